@@ -1,0 +1,1 @@
+"""Rank items from users' lifelong histories at a fixed serving cost."""

@@ -1,0 +1,1 @@
+"""Settings, and the recipes and overrides that they come from."""

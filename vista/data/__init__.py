@@ -1,0 +1,1 @@
+"""Logs, vocabularies, histories and point-in-time examples."""

@@ -1,0 +1,60 @@
+"""What a workspace's events hold, whatever files they came from.
+
+Readers hand over Arrow tables with these columns:
+
+    user_id, item_id      strings, plain or dictionary-encoded
+    time                  int64: microseconds since 1970 (UTC), or a position
+    label:<task>          int8, 0 or 1
+    <feature>.column      a string, a list of strings or a float32, by its kind; null if missing
+    history:<column>      only with `own_history`: lists, oldest first, of `item_id` and of any
+                          categorical item features
+"""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+USER = "user_id"
+ITEM = "item_id"
+TIME = "time"
+
+Kind = Literal["categorical", "multi", "numeric"]
+Owner = Literal["item", "context", "user"]
+
+
+def label_column(task: str) -> str:
+    return f"label:{task}"
+
+
+def history_column(column: str) -> str:
+    return f"history:{column}"
+
+
+class Feature(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    kind: Kind
+    owner: Owner
+    joined: bool = False
+    """Whether it comes from the item or user table, and not from the log's own rows."""
+
+    @property
+    def column(self) -> str:
+        return f"feature:{self.name}"
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    tasks: tuple[str, ...]
+    features: tuple[Feature, ...] = ()
+    positives_only: bool = False
+    """The log has no labels: every event is a positive of its one task, `label`."""
+    clock: bool = True
+    """Whether time is a clock's, and not a plain position."""
+    own_history: bool = False
+    """Each row is a labelled candidate that brings its own history, as in FuxiCTR."""
+
+    def features_of(self, *owners: Owner) -> list[Feature]:
+        return [feature for feature in self.features if feature.owner in owners]

@@ -1,0 +1,130 @@
+"""Local paths and `s3://` URIs behind one small class."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, Any
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from vista.errors import VistaError
+
+
+def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system that holds `url`, and the path within it."""
+    if url.startswith("s3://"):
+        # Other processes write here too, so a cached listing would hide their files.
+        return fsspec.filesystem("s3", use_listings_cache=False), url.removeprefix("s3://")
+    if "://" in url and not url.startswith("file://"):
+        raise VistaError(f"{url}: only local paths and s3:// URIs are supported.")
+    return LocalFileSystem(), os.path.abspath(os.path.expanduser(url.removeprefix("file://")))
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file or folder. It is only a URL, so it travels to Ray workers as it is."""
+
+    url: str
+
+    @classmethod
+    def of(cls, url: str | os.PathLike[str]) -> "Location":
+        """Make a local path absolute: workers do not share the caller's working directory."""
+        fs, path = filesystem(os.fspath(url))
+        return cls(path if isinstance(fs, LocalFileSystem) else f"s3://{path.rstrip('/')}")
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url}/{name}")
+
+    def __str__(self) -> str:
+        return self.url
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        return filesystem(self.url)[0]
+
+    @property
+    def path(self) -> str:
+        return self.url.removeprefix("s3://")
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    @property
+    def is_local(self) -> bool:
+        return not self.url.startswith("s3://")
+
+    def is_file(self) -> bool:
+        return bool(self.fs.isfile(self.path))
+
+    def children(self) -> list["Location"]:
+        if not self.fs.isdir(self.path):
+            return []
+        names = (path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(self.path, False))
+        return [self / name for name in sorted(names)]
+
+    def open(self) -> IO[bytes]:
+        return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb")
+
+    def read_bytes(self) -> bytes:
+        return bytes(self.fs.cat_file(self.path))
+
+    def read_json(self) -> Any:
+        try:
+            return json.loads(self.read_bytes())
+        except ValueError as error:
+            raise VistaError(f"{self} is damaged: it is not JSON ({error}).") from error
+
+    def sha256(self) -> str:
+        with self.open() as file:
+            digest = hashlib.sha256()
+            while block := file.read(1 << 22):
+                digest.update(block)
+        return digest.hexdigest()
+
+    @contextmanager
+    def create(self, *, durable: bool = True) -> Iterator[IO[bytes]]:
+        """Write the file so that readers see the old content or the whole new one.
+
+        Scratch files pass `durable=False` to skip waiting for the disk.
+        """
+        if not self.is_local:
+            upload = self.fs.open(self.path, "wb", autocommit=False)
+            try:
+                with upload:
+                    yield upload
+            except BaseException:
+                upload.discard()
+                raise
+            upload.commit()
+            return
+        folder = os.path.dirname(self.path)
+        os.makedirs(folder, exist_ok=True)
+        draft = os.path.join(folder, f".{self.name}.{uuid.uuid4().hex[:8]}")
+        try:
+            with open(draft, "wb") as file:
+                yield file
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(draft, self.path)
+        finally:
+            with suppress(FileNotFoundError):
+                os.unlink(draft)
+
+    def write_bytes(self, content: bytes) -> None:
+        with self.create() as file:
+            file.write(content)
+
+    def write_json(self, value: Any) -> None:
+        self.write_bytes(json.dumps(value, indent=2).encode() + b"\n")
+
+    def remove(self) -> None:
+        """Delete the file, or the folder and all in it, if it is there."""
+        with suppress(FileNotFoundError):
+            self.fs.rm(self.path, recursive=True)

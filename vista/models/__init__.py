@@ -1,0 +1,1 @@
+"""The model in plain PyTorch. Nothing here imports Ray."""

@@ -1,0 +1,1 @@
+"""From histories and a model to a snapshot, on Ray Data."""

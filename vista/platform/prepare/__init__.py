@@ -1,0 +1,1 @@
+"""From logs to per-user histories, on Ray Data."""

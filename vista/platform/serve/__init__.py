@@ -1,0 +1,1 @@
+"""From a snapshot to scores, over HTTP on Ray Serve."""

@@ -1,0 +1,1 @@
+"""From histories to a model, on Ray Train."""

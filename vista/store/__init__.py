@@ -1,0 +1,1 @@
+"""What a workspace holds, and the format of each part."""
