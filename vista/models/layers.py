@@ -1,0 +1,52 @@
+"""The pieces of a stage-1 layer."""
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+def normalize(x: Tensor) -> Tensor:
+    """Layer normalization with no gain or bias, which the next linear map would absorb.
+
+    RMS normalization would do as well, but PyTorch has no fused CPU kernel for it.
+    """
+    return F.layer_norm(x, x.shape[-1:])
+
+
+class SGLU(nn.Module):
+    """TransNormerLLM's simple gated linear unit, `(x Wᵤ ⊙ x Wᵥ) Wₒ`, with no activation."""
+
+    def __init__(self, dim: int, hidden: int) -> None:
+        super().__init__()
+        self.gate = nn.Linear(dim, hidden, bias=False)
+        self.up = nn.Linear(dim, hidden, bias=False)
+        self.down = nn.Linear(hidden, dim, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        out: Tensor = self.down(self.gate(x) * self.up(x))
+        return out
+
+
+class Layer(nn.Module):
+    """A pre-norm residual layer, minus the attention between `project` and `finish`."""
+
+    def __init__(self, dim: int, heads: int, hidden: int, *, normalize_attention: bool) -> None:
+        super().__init__()
+        self.heads = heads
+        self.normalize_attention = normalize_attention
+        self.query = nn.Linear(dim, dim, bias=False)
+        self.key = nn.Linear(dim, dim, bias=False)
+        self.value = nn.Linear(dim, dim, bias=False)
+        self.out = nn.Linear(dim, dim, bias=False)
+        self.sglu = SGLU(dim, hidden)
+
+    def project(self, x: Tensor, *maps: nn.Linear) -> list[Tensor]:
+        """Normalize `[..., dim]` and apply each map, giving `[..., heads, head_dim]`."""
+        x = normalize(x)
+        return [linear(x).unflatten(-1, (self.heads, -1)) for linear in maps]
+
+    def finish(self, x: Tensor, attended: Tensor) -> Tensor:
+        """Add the attention's output, `[..., heads, head_dim]`, and then the SGLU's to `x`."""
+        attended = attended.flatten(-2)
+        x = x + self.out(normalize(attended) if self.normalize_attention else attended)
+        out: Tensor = x + self.sglu(normalize(x))
+        return out
