@@ -1,0 +1,31 @@
+"""Reading logs, as people have them, into the columns of `vista.data.schema`.
+
+`find_files` lists a log, `infer_layout` decides once what its columns mean, `plan_splits` cuts it
+into units of work, and `read_split` reads one, in any process.
+"""
+
+from vista.data.logs.discover import LogFile, find_files, fingerprint
+from vista.data.logs.infer import infer_layout
+from vista.data.logs.layout import Layout
+from vista.data.logs.rejects import check_rejects
+from vista.data.logs.request import canonical_id, parse_feature, parse_labels, parse_time
+from vista.data.logs.rows import Chunk
+from vista.data.logs.splits import Split, plan_splits, read_split, read_table
+
+__all__ = [
+    "Chunk",
+    "Layout",
+    "LogFile",
+    "Split",
+    "canonical_id",
+    "check_rejects",
+    "find_files",
+    "fingerprint",
+    "infer_layout",
+    "parse_feature",
+    "parse_labels",
+    "parse_time",
+    "plan_splits",
+    "read_split",
+    "read_table",
+]

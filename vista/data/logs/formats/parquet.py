@@ -1,0 +1,111 @@
+"""Parquet, read by row groups."""
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from vista.data.logs import limits
+from vista.data.logs.cells import is_list, preview
+from vista.data.logs.discover import LogFile
+from vista.data.logs.formats.source import Batch, Part, Source
+from vista.errors import VistaError
+from vista.files import Location
+
+
+@contextmanager
+def _open(url: str) -> Iterator[pq.ParquetFile]:
+    try:
+        with Location(url).open() as stream:
+            found = pq.ParquetFile(stream)
+            # Strings stay encoded: that is faster, and a small file cannot fill the memory.
+            strings = [leaf.path for leaf in found.schema if leaf.physical_type == "BYTE_ARRAY"]
+            yield pq.ParquetFile(
+                stream,
+                metadata=found.metadata,
+                read_dictionary=strings,
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                coerce_int96_timestamp_unit="us",
+                page_checksum_verification=True,
+            )
+    except (OSError, pa.ArrowException, UnicodeDecodeError) as error:
+        raise VistaError(f"{url}: cannot read it as Parquet: {str(error).strip()}") from error
+
+
+def open_source(file: LogFile) -> Source:
+    with _open(file.url) as parquet:
+        return Source(file, "parquet", tuple(parquet.schema_arrow.names))
+
+
+def plan_parts(source: Source) -> list[Part]:
+    with _open(source.file.url) as parquet:
+        counts = [parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups)]
+    parts, start, line, rows, total = [], 0, 1, 0, max(sum(counts), 1)
+    for index, count in enumerate(counts):
+        rows += count
+        if index + 1 == len(counts) or rows + counts[index + 1] > limits.SPLIT_ROWS:
+            parts.append(Part(start, index + 1, line, source.file.size * rows // total))
+            start, line, rows = index + 1, line + rows, 0
+    return parts
+
+
+def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[Batch, None, None]:
+    line = part.line
+    with _open(source.file.url) as parquet:
+        for group in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
+            rows = _batch_rows(source, parquet.metadata.row_group(group), columns)
+            rows = min(rows, limits.SAMPLE_ROWS) if part.sample else rows
+            for batch in parquet.iter_batches(rows, [group], columns, use_threads=False):
+                pieces = 1 + sum(map(_decoded_bytes, batch.columns)) // limits.CHUNK_BYTES
+                step = max(1, -(-batch.num_rows // pieces))
+                for start in range(0, batch.num_rows, step):
+                    piece = batch.slice(start, step)
+                    values = {n: _plain(piece.column(piece.schema.names.index(n))) for n in columns}
+                    lines = np.arange(line, line + piece.num_rows)
+                    yield Batch(values, lines, partial(_row_text, values))
+                    line += piece.num_rows
+
+
+def _batch_rows(source: Source, group: pq.RowGroupMetaData, columns: Sequence[str]) -> int:
+    """How many rows fit in a chunk, judged before anything is decompressed."""
+    size = 0
+    for leaf in map(group.column, range(group.num_columns)):
+        path = leaf.path_in_schema
+        if path in columns or path.partition(".")[0] in columns:
+            size += max(leaf.total_uncompressed_size, 4 * leaf.num_values)
+    row_bytes = max(1, size // max(group.num_rows, 1))
+    if row_bytes > limits.MAX_LINE_BYTES:
+        raise VistaError(
+            f"{source.file.url}: its rows are longer than the limit of "
+            f"{limits.MAX_LINE_BYTES:,} bytes."
+        )
+    return min(limits.CHUNK_ROWS, limits.CHUNK_BYTES // row_bytes)
+
+
+def _decoded_bytes(column: pa.Array) -> int:
+    if is_list(column):
+        return _decoded_bytes(column.flatten())
+    if pa.types.is_dictionary(column.type) and column.type.value_type in (pa.string(), pa.binary()):
+        return int(pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0)
+    return 0
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    """Spell UUIDs as text files and requests do."""
+    if not isinstance(column.type, pa.UuidType):
+        return column
+    filled = column.storage.fill_null(bytes(16))
+    raw = filled.buffers()[1].to_pybytes()[16 * filled.offset :][: 16 * len(filled)]
+    digits = np.frombuffer(raw.hex().encode(), np.uint8).reshape(-1, 32)
+    spelled = np.insert(digits, [8, 12, 16, 20], ord("-"), axis=1).ravel().view("S36")
+    return pc.if_else(column.storage.is_valid(), pa.array(spelled).cast(pa.string()), None)
+
+
+def _row_text(columns: dict[str, pa.Array], indices: np.ndarray) -> pa.Array:
+    cells = [preview(column.take(indices)) for column in columns.values()]
+    return pc.binary_join_element_wise(*cells, ",")

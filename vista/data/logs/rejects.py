@@ -1,0 +1,47 @@
+"""Rows that cannot be used, and how many of them a run tolerates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from vista.config.data import DataConfig
+from vista.errors import VistaError
+
+SCHEMA = pa.schema(
+    [
+        ("file", pa.string()),
+        ("line", pa.int64()),
+        ("reason", pa.string()),
+        ("text", pa.string()),
+        ("malformed", pa.bool_()),
+    ]
+)
+
+
+def rejected(
+    url: str, lines: np.ndarray, reason: str | pa.Array, text: pa.Array, *, malformed: bool = True
+) -> pa.Table:
+    count = len(lines)
+    reasons = pa.repeat(reason, count) if isinstance(reason, str) else reason
+    columns = [pa.repeat(url, count), lines, reasons, text, pa.repeat(malformed, count)]
+    return pa.table(columns, schema=SCHEMA)
+
+
+def describe(reject: Mapping[str, Any]) -> str:
+    return f"{reject['file']}, line {reject['line']}: {reject['reason']}."
+
+
+def check_rejects(
+    rows: int, malformed: int, first: Mapping[str, Any] | None, config: DataConfig
+) -> None:
+    """Stop if too many of the `rows` read, rejects included, were malformed.
+
+    `first` is the first malformed row of the rejects.
+    """
+    if malformed / max(rows, malformed, 1) > config.max_malformed:
+        raise VistaError(
+            f"{describe(first) + ' ' if first else ''}{malformed:,} of {rows:,} rows are "
+            f"malformed, more than data.max_malformed={config.max_malformed:g} allows."
+        )

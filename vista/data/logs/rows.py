@@ -1,0 +1,169 @@
+"""From a file's own columns to the canonical ones, with the rejects set apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vista.config.data import DataConfig
+from vista.data import schema
+from vista.data.logs import cells, names, numbers, rejects, times
+from vista.data.logs.cells import Parsed, mask
+from vista.data.logs.formats.source import Batch, Source
+from vista.data.logs.layout import Label, Layout
+from vista.data.schema import ITEM, TIME, USER, Feature
+from vista.errors import VistaError
+
+_ITEM_HISTORY = schema.history_column(ITEM)
+
+
+class Chunk(NamedTuple):
+    rows: pa.Table
+    rejects: pa.Table
+
+
+@dataclass(frozen=True)
+class Field:
+    """One canonical column, and how it is made from one of the file's."""
+
+    name: str
+    column: str
+    parse: Callable[[pa.Array], Parsed]
+    required: bool = False
+
+
+def log_fields(
+    source: Source, layout: Layout, config: DataConfig, *, scoring: bool, labelled: bool
+) -> list[Field]:
+    """Find the layout's columns in this file, or say which one it lacks."""
+    if not source.named and layout.width not in (None, len(source.stored)):
+        raise VistaError(
+            f"{source.file.url} has no header and {len(source.stored)} columns, where the log has "
+            f"{layout.width}. Give it the same columns, or a header."
+        )
+    fields = [
+        Field(role, _locate(source, column, role, f"the log's {what}"), cells.ids, not scoring)
+        for role, column, what in ((USER, layout.user, "user"), (ITEM, layout.item, "item"))
+    ]
+    if layout.time and (not scoring or source.find(layout.time) or source.find("timestamp")):
+        # A later file may spell its dates in a way that the first did not have to settle.
+        spelled = config.time_format if config.time_format != "position" else None
+        time_format = layout.time_format if layout.time_format != "auto" else spelled or "auto"
+        parse = partial(times.times, time_format=time_format, decimal=source.decimal)
+        column = _locate(source, layout.time, "timestamp", "the log's time")
+        fields.append(Field(TIME, column, parse, required=True))
+    if labelled or not scoring:
+        fields += _label_fields(source, layout, labelled)
+    for feature in layout.events.features:
+        column = layout.features[feature.name]
+        absent = not (source.find(column) or source.find(feature.name))
+        if not (feature.joined or (scoring and absent and feature.owner != "context")):
+            column = _locate(source, column, feature.name, f"one of data.{feature.owner}_features")
+            fields.append(feature_field(feature, column, source.decimal, layout))
+    for name, column in layout.history.items():
+        values = cells.plain_ids if name == ITEM else cells.categories
+        parse = partial(cells.sequences, separator=layout.history_separator, parse=values)
+        column = source.require(column, "data.history")
+        fields.append(Field(schema.history_column(name), column, parse))
+    return fields
+
+
+def _locate(source: Source, column: str, canonical: str, role: str) -> str:
+    return source.find(column) or source.find(canonical) or source.require(column, role)
+
+
+def _label_fields(source: Source, layout: Layout, labelled: bool) -> list[Field]:
+    labels = layout.labels
+    if layout.events.positives_only and labelled:
+        labels = (Label(task="label", column="label"),)
+    elif layout.events.positives_only and layout.settings["tasks"] is None:
+        for column in source.columns:
+            if any(names.key(column) in tier for tier in (*names.LABEL, *names.RATING)):
+                raise VistaError(
+                    f'{source.file.url} has labels, in column "{column}", but the log holds '
+                    "positives only. Remove that column and the negative rows, or use a new "
+                    "workspace."
+                )
+    fields = []
+    for label in labels:
+        if not source.find(label.column) and source.find(label.task):
+            label = Label(task=label.task, column=label.task)
+        column = source.require(label.column, f"for the task {label.task}")
+        parse = partial(numbers.labels, label=label, decimal=source.decimal)
+        fields.append(Field(schema.label_column(label.task), column, parse, required=True))
+    return fields
+
+
+def feature_field(feature: Feature, column: str, decimal: str | None, layout: Layout) -> Field:
+    if feature.kind == "categorical":
+        return Field(feature.column, column, cells.categories)
+    if feature.kind == "multi":
+        separator = layout.separators[feature.name]
+        return Field(feature.column, column, partial(cells.multi, separator=separator))
+    return Field(feature.column, column, partial(_numeric, decimal=decimal))
+
+
+def _numeric(column: pa.Array, decimal: str | None) -> Parsed:
+    values, faults = numbers.numbers(column, decimal)
+    return Parsed(values.cast(pa.float32()), faults)
+
+
+def convert(batch: Batch, fields: list[Field], url: str) -> Chunk:
+    """Every row of the batch ends up in the rows or, once, in the rejects."""
+    parsed = {field.name: _parse(batch, field, url) for field in fields}
+    refused = list(batch.broken)
+    keep = np.ones(len(batch.lines), bool)
+
+    def reject(rows: np.ndarray, reason: str, column: str | None, malformed: bool = True) -> None:
+        indices = np.flatnonzero(rows & keep)
+        if not len(indices):
+            return
+        keep[indices] = False
+        why = reason
+        if column is not None:
+            shown = cells.preview(batch.columns[column].take(indices))
+            where = f'" in column "{column}": {reason}'
+            why = pc.binary_join_element_wise('cannot read "', shown, where, "")
+        lines, text = batch.lines[indices], batch.text(indices)
+        refused.append(rejects.rejected(url, lines, why, text, malformed=malformed))
+
+    for field in fields:
+        values, faults = parsed[field.name]
+        for rows, reason in faults:
+            reject(rows, reason, field.column)
+        if field.required and values.null_count:
+            # An anonymous visit, or one with no item, is a sound row that is of no use.
+            is_id = field.name in (USER, ITEM)
+            what = field.name.removesuffix("_id").partition(":")[0]
+            reason = f'no {what} in column "{field.column}"'
+            reject(mask(values.is_null()), reason, None, malformed=not is_id)
+        if field.name.startswith(schema.history_column("")):
+            items = parsed[_ITEM_HISTORY].values
+            gaps = cells.rows_with(items, mask(items.values.is_null()))
+            reject(gaps, "an item of the history is empty", field.column)
+            uneven = cells.lengths(values) != cells.lengths(items)
+            reject(uneven, "not as long as the history of items", field.column)
+
+    columns = {name: values for name, (values, _) in parsed.items()}
+    if not keep.all():
+        columns = {name: values.filter(keep) for name, values in columns.items()}
+        columns |= {name: cells.encode(columns[name]) for name in (USER, ITEM) if name in columns}
+    table = pa.concat_tables([rejects.SCHEMA.empty_table(), *refused])
+    return Chunk(pa.table(columns), table.sort_by("line"))
+
+
+def _parse(batch: Batch, field: Field, url: str) -> Parsed:
+    column = batch.columns[field.column]
+    try:
+        values, faults = field.parse(column)
+    except (VistaError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+        raise VistaError(f'{url}: cannot read column "{field.column}": {error}.') from error
+    if batch.undecodable:
+        text = pc.binary_join(column, "") if cells.is_list(column) else column
+        reason = "the file is not UTF-8; set data.encoding to its code page, such as cp1252"
+        faults = [(mask(pc.match_substring(text, "\ufffd")), reason), *faults]
+    return Parsed(values, faults)

@@ -1,0 +1,82 @@
+"""Cutting a log into units of work, and reading one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from vista.config.data import DataConfig
+from vista.data.logs import cells, formats, rejects, tables
+from vista.data.logs.discover import LogFile
+from vista.data.logs.formats.source import Part, Source
+from vista.data.logs.layout import Layout
+from vista.data.logs.rows import Chunk, Field, convert, feature_field, log_fields
+from vista.data.schema import ITEM, USER
+from vista.errors import VistaError
+
+
+@dataclass(frozen=True)
+class Split:
+    source: Source
+    part: Part
+    fields: list[Field]
+    strict: bool = False
+    """Whether a row that cannot be read is an error, and not a reject."""
+
+    @property
+    def url(self) -> str:
+        return self.source.file.url
+
+    @property
+    def size(self) -> int:
+        return self.part.size
+
+
+def open_log(file: LogFile, layout: Layout, config: DataConfig) -> Source | None:
+    return formats.open_source(file, config, [layout.user, layout.item, *layout.features.values()])
+
+
+def plan_splits(
+    files: Sequence[LogFile],
+    layout: Layout,
+    config: DataConfig,
+    *,
+    scoring: bool = False,
+    labelled: bool = False,
+) -> list[Split]:
+    """Units of work in file order, after checking that every file has the layout's columns.
+
+    With `scoring`, each row in gives one row out: ids may be null, and labels, the time and item
+    features may be absent. With `labelled`, the files must have labels, even if the log has none.
+    """
+    splits = []
+    for file in files:
+        if source := open_log(file, layout, config):
+            fields = log_fields(source, layout, config, scoring=scoring, labelled=labelled)
+            splits += [Split(source, part, fields, scoring) for part in formats.plan_parts(source)]
+    return splits
+
+
+def read_split(split: Split) -> Iterator[Chunk]:
+    """The split's rows in file order, a bounded number at a time."""
+    columns = list(dict.fromkeys(field.column for field in split.fields))
+    for batch in formats.read_part(split.source, split.part, columns):
+        chunk = convert(batch, split.fields, split.url)
+        if split.strict and chunk.rejects.num_rows:
+            raise VistaError(rejects.describe(chunk.rejects.slice(0, 1).to_pylist()[0]))
+        if chunk.rows.num_rows or chunk.rejects.num_rows:
+            yield chunk
+
+
+def read_table(
+    owner: Literal["item", "user"], layout: Layout, config: DataConfig
+) -> Iterator[Chunk]:
+    """The id and the joined features of each row of the item or user table, if one is set."""
+    features = [feature for feature in layout.events.features_of(owner) if feature.joined]
+    key, log_column = (ITEM, layout.item) if owner == "item" else (USER, layout.user)
+    columns = [layout.features[feature.name] for feature in features]
+    for source in tables.open_table(owner, config, [log_column, *columns]):
+        fields = [Field(key, tables.id_column(owner, source, log_column), cells.ids, True)]
+        for feature, column in zip(features, columns, strict=True):
+            name = source.require(column, f"data.{owner}_features")
+            fields.append(feature_field(feature, name, source.decimal, layout))
+        yield from read_split(Split(source, Part(), fields))

@@ -1,0 +1,148 @@
+"""A time column of any type, as microseconds since 1970 or as positions.
+
+A time format is a value of `data.time_format`, or "auto": numbers since 1970 in the unit that their
+size shows, and dates that can be read only one way.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vista.config.data import TIME_UNITS
+from vista.data.logs import dates
+from vista.data.logs.cells import (
+    WHOLE_WITH_POINT,
+    Parsed,
+    as_text,
+    by_distinct,
+    faults_of,
+    is_number,
+    mask,
+    matches,
+    plain_ids,
+    without,
+)
+from vista.data.logs.numbers import floats, numbers
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# From 1973 to 2100. That is less than a factor of 1,000, so a number fits one unit at most.
+EARLIEST, LATEST = 10**8, 4_102_444_800
+_YEAR_10000 = 253_402_300_800
+_EXCEL_1970 = 25_569
+_INTEGER = r"^-?(\d{1,18}|[1-8]\d{18})$"
+_COMPACT = ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
+_NOT_A_POSITION = "this log's times are positions, which are whole numbers; see data.time_format"
+
+
+def times(column: pa.Array, time_format: str, decimal: str | None = ".") -> Parsed:
+    """int64, with null for a missing time."""
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        return _from_arrow(column, time_format)
+    if is_number(column) and "%" not in time_format:
+        if pa.types.is_floating(column.type):
+            values = floats(column)
+            missing = np.isnan(values)
+        else:
+            missing = mask(column.is_null())
+            values = column.fill_null(0).to_numpy()
+        micros, read = _from_numbers(values, time_format)
+        faults = faults_of((~read & ~missing, _reason(time_format)))
+        return Parsed(
+            pa.array(micros, mask=None if read.all() and not missing.any() else ~read | missing),
+            faults,
+        )
+    if pa.types.is_string(column.type) and "%" not in time_format:
+        with suppress(pa.ArrowInvalid):
+            # A failing cast is slow, so see first whether it stands a chance.
+            column[:16].cast(pa.int64())
+            return times(column.cast(pa.int64()), time_format)
+    return by_distinct(column, lambda distinct: _from_text(distinct, time_format, decimal))
+
+
+def _reason(time_format: str) -> str:
+    if time_format == "position":
+        return _NOT_A_POSITION
+    if time_format == "auto":
+        return "not a date, nor a time since 1970 in s, ms, us or ns. Set data.time_format"
+    return f"not a time with data.time_format={time_format}"
+
+
+def _from_arrow(column: pa.Array, time_format: str) -> Parsed:
+    if time_format == "position":
+        faults = faults_of((mask(column.is_valid()), _NOT_A_POSITION))
+        return Parsed(pa.nulls(len(column), pa.int64()), faults)
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("ms"))
+    return times(column.cast(pa.int64()), column.type.unit)
+
+
+def _scale(values: np.ndarray, unit: str) -> np.ndarray:
+    if values.dtype.kind == "f":
+        return np.asarray(np.rint(values * (1e6 / PER_SECOND[unit])).astype(np.int64))
+    values = values.astype(np.int64, copy=False)
+    return values // 1000 if unit == "ns" else values * (10**6 // PER_SECOND[unit])
+
+
+def _from_numbers(values: np.ndarray, time_format: str) -> dates.Times:
+    if time_format == "position":
+        read = (values > -(2**63)) & (values < 2**63)
+        if values.dtype.kind == "f":
+            read &= values == np.floor(values)
+        return np.where(read, values, 0).astype(np.int64), read
+    if time_format == "excel":
+        values, time_format = np.rint((values.astype(float) - _EXCEL_1970) * 86_400), "s"
+    if time_format in PER_SECOND:
+        bound = min(_YEAR_10000 * PER_SECOND[time_format], 2**63 - 1)
+        read = (values > -bound) & (values < bound)
+        return _scale(np.where(read, values, 0), time_format), read
+    micros, read = np.zeros(len(values), np.int64), np.zeros(len(values), bool)
+    for unit, ticks in PER_SECOND.items():
+        fits = (values >= EARLIEST * ticks) & (values < LATEST * ticks)
+        if fits.all():
+            return _scale(values, unit), fits
+        micros[fits] = _scale(values[fits], unit)
+        read |= fits
+    return micros, read
+
+
+def _from_text(values: pa.Array, time_format: str, decimal: str | None) -> Parsed:
+    text = plain_ids(values).values if is_number(values) else as_text(values)
+    plain = time_format != "position" and "%" not in time_format
+    if plain and (iso := dates.read_iso(text)) is not None:
+        return Parsed(iso, [])
+    text = pc.replace_substring_regex(text, WHOLE_WITH_POINT, r"\1")
+    micros, read = np.zeros(len(text), np.int64), np.zeros(len(text), bool)
+    if time_format != "position":
+        micros, read = dates.read_dates(text, time_format)
+    # Under a pattern of digits alone, a number that does not fit it is a bad date, not seconds.
+    if not time_format.replace("%", "").isalpha() or "%" not in time_format:
+        whole = matches(text, _INTEGER) & ~read
+        integers = text.filter(whole).cast(pa.int64()).to_numpy()
+        micros[whole], read[whole] = _from_numbers(integers, time_format)
+        rest = ~whole & ~read
+        fractions = floats(numbers(text.filter(rest), decimal).values)
+        micros[rest], read[rest] = _from_numbers(fractions, time_format)
+
+    unread = ~read & mask(text.is_valid())
+    unordered = unread & matches(text, dates.NEEDS_ORDER) & (time_format in ("auto", *TIME_UNITS))
+    faults = faults_of(
+        (unordered, "day or month first? Set data.time_format to day-first or month-first"),
+        (unread, _reason(time_format)),
+    )
+    return Parsed(without(pa.array(micros), ~read), faults)
+
+
+def infer_format(sample: pa.Array) -> str:
+    """The format of these times, given as text. Dates that stay ambiguous fail when read."""
+    sample = pc.replace_substring_regex(sample.drop_null(), WHOLE_WITH_POINT, r"\1")
+    values = floats(numbers(sample, ".").values)
+    values = values[~np.isnan(values)]
+    if 2 * len(values) <= len(sample):
+        return dates.infer_order(sample.unique()) or "auto"
+    for pattern in _COMPACT:
+        shaped = matches(sample, rf"^(199|20[0-3])\d{{{len(pattern) - 1}}}$")
+        if shaped.mean() > 0.9 and dates.read_dates(sample, pattern)[1].mean() > 0.9:
+            return pattern
+    return "position" if np.median(values) < EARLIEST else "auto"
