@@ -1,37 +1,45 @@
 """Stage 1: seed tokens attend to a user's history and come out as its summary."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
-from vista.models.layers import Layer, normalize
-from vista.models.mixers import CausalMixer, FullMixer, SoftmaxMixer, read_seeds
-from vista.ops.activations import ACTIVATIONS, check_activations
-from vista.ops.causal import scan
+from vista.models.layers import normalize
+from vista.models.stacks.base import Settings, Stack, State, Tokens
+from vista.models.stacks.causal import CausalStack
+from vista.models.stacks.full import FullStack
+from vista.models.stacks.softmax import SoftmaxStack
+from vista.ops.activations import check_activations
 from vista.ops.jagged import Jagged, check_offsets, owners
-from vista.ops.segments import segment
+
+__all__ = ["Attention", "State", "Summarizer"]
 
 Attention = Literal["qla", "qla_causal", "softmax"]
 
-_CHUNK = 1024
-_DISTANCES = sorted({round(2 ** (step / 2)) for step in range(41)})
-
-
-@dataclass(frozen=True)
-class State:
-    """What block-causal attention remembers of a history's first `events`; flat float32."""
-
-    events: int
-    values: Tensor
+_STACKS: dict[str, type[Stack]] = {
+    "qla": FullStack,
+    "qla_causal": CausalStack,
+    "softmax": SoftmaxStack,
+}
 
 
 class Summarizer(nn.Module):
+    """Compresses a history of any length into `seeds` normalized tokens.
+
+    Weights stay in float32. Under `torch.autocast` the layers compute in its dtype, while states
+    and summaries are still float32.
+
+    Args:
+        attention: "qla" is the paper's. "qla_causal" is block-causal, which allows cuts inside a
+            history and resuming from a `State`. "softmax" is quadratic, for comparison.
+        block: Events per block in "qla_causal".
+        inner: QLA's activation of queries and keys.
+        outer: QLA's activation of the state.
+        hidden: The width of the SGLU.
+        checkpoint: Recompute activations in the backward pass instead of keeping them.
+    """
+
     def __init__(
         self,
         *,
@@ -47,107 +55,87 @@ class Summarizer(nn.Module):
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
+        settings = Settings(dim, heads, layers, seeds, block, inner, outer, hidden, checkpoint)
+        for name in ("dim", "heads", "layers", "seeds", "block", "hidden"):
+            if getattr(settings, name) < 1:
+                raise ValueError(f"{name} must be at least 1, got {getattr(settings, name)}.")
+        if dim % heads:
+            raise ValueError(f"dim must be a multiple of heads, got {dim} and {heads}.")
+        if attention not in _STACKS:
+            raise ValueError(f"attention must be one of {', '.join(_STACKS)}; got {attention!r}.")
         check_activations(inner, outer)
-        self.dim, self.heads, self.attention, self.block = dim, heads, attention, block
-        self.inner, self.outer, self.checkpoint = inner, outer, checkpoint
-        self.seeds = nn.Parameter(torch.randn(seeds, dim))
-        self.layers = nn.ModuleList(
-            Layer(dim, heads, hidden, normalize_attention=attention != "softmax")
-            for _ in range(layers)
-        )
-        if attention == "qla_causal":
-            half_lives = torch.logspace(14, 1, heads, base=2)
-            self.log_rate = nn.Parameter((math.log(2) / half_lives).log().repeat(layers, 1))
-        else:
-            self.distance = nn.Parameter(0.02 * torch.randn(len(_DISTANCES) + 1, dim))
+        self.dim, self.attention, self.block = dim, attention, block
+        self.stack = _STACKS[attention](settings)
 
     def forward(self, history: Jagged, cuts: Jagged | None = None) -> Tensor:
-        x, lengths = history.values, history.lengths
-        check_offsets("history.offsets", history.offsets, x)
-        if cuts is None:
-            user, cut = torch.arange(len(lengths), device=x.device), lengths
-        else:
-            user, cut = owners(cuts.offsets, len(cuts.values)), cuts.values
-            valid = cut == lengths[user]
-            if self.attention == "qla_causal":
-                valid |= (cut >= 0) & (cut < lengths[user]) & (cut % self.block == 0)
-            if not valid.all():
-                raise ValueError("A cut must be a block boundary or the history's whole length.")
-        if self.attention == "qla_causal":
-            mixer = CausalMixer(history, user, cut, self.block, self.heads, self.inner, self.outer)
-        else:
-            ends = history.offsets[1:][owners(history.offsets, len(x))]
-            x = self._mark(x, ends - 1 - torch.arange(len(x), device=x.device))
-            if self.attention == "qla":
-                mixer = FullMixer(history, self.heads, self.inner, self.outer)
-            else:
-                mixer = SoftmaxMixer(history, len(self.seeds))
-        seeds = self.seeds[None]
-        for index, layer in enumerate(self.layers):
-            args = [layer, x, seeds, index == len(self.layers) - 1]
-            if self.attention == "qla_causal":
-                args.append(-self.log_rate[index].exp())
-            x, seeds = (
-                checkpoint(mixer, *args, use_reentrant=False) if self.checkpoint else mixer(*args)
-            )
-        seeds = normalize(seeds)
-        return seeds if cuts is None or self.attention == "qla_causal" else seeds[user]
+        """Compress each history, `[events, dim]` packed, into `[users, seeds, dim]`.
 
-    def _mark(self, x: Tensor, distance: Tensor) -> Tensor:
-        bucket = torch.bucketize(distance, distance.new_tensor(_DISTANCES), right=True)
-        return x + F.embedding(bucket, self.distance)
+        With `cuts`, int64 prefix lengths grouped by user in any order, summarize each of those
+        prefixes instead: `[cuts, seeds, dim]`. A cut is the user's whole length or, in
+        "qla_causal", any multiple of `block` within it.
+        """
+        if history.values.shape[1:] != (self.dim,):
+            raise ValueError(
+                f"history.values must be [events, {self.dim}], got {list(history.values.shape)}."
+            )
+        check_offsets("history.offsets", history.offsets, history.values)
+        lengths = history.lengths
+        if cuts is None:
+            user, cut = torch.arange(len(lengths), device=lengths.device), lengths
+        else:
+            user, cut = self._check_cuts(cuts, lengths), cuts.values
+        return self._finish(self.stack(history, user, cut))
 
     @torch.no_grad()
     def stream(
-        self, tokens: Callable[[int, int], Tensor], length: int, state: State | None = None
+        self, tokens: Tokens, length: int, state: State | None = None
     ) -> tuple[Tensor, State | None]:
-        device = self.seeds.device
-        if self.attention != "qla_causal":
-            return self(Jagged(tokens(0, length), torch.tensor([0, length], device=device)))[
-                0
-            ], None
-        d = self.dim // self.heads
-        psi = ACTIVATIONS[self.outer]
-        shape = (len(self.layers), self.heads, d * d + 1)
-        carry = (
-            self.seeds.new_zeros(shape)
-            if state is None
-            else state.values.to(device).view(shape).clone()
-        )
-        start = 0 if state is None else state.events
-        boundary = length - length % self.block
-        step = max(_CHUNK // self.block, 1) * self.block
+        """Summarize one history into `[seeds, dim]`, reading it through `tokens(start, stop)`.
 
-        def advance(a: int, b: int) -> None:
-            x = tokens(a, b)
-            offsets = torch.arange(0, b - a + self.block, self.block, device=device).clamp(
-                max=b - a
-            )
-            segments = segment(offsets, b - a, self.heads)
-            for index, layer in enumerate(self.layers):
-                q, k, v = layer.project(x, layer.query, layer.key, layer.value)
-                sizes = offsets.diff()[:, None, None].expand(-1, self.heads, 1)
-                sums = torch.cat([segments.write(k, v, self.inner).flatten(2), sizes], 2)
-                with torch.autocast(device.type, enabled=False):
-                    totals = scan(
-                        torch.cat([carry[index][None], sums]),
-                        torch.arange(len(offsets), device=device),
-                        -self.log_rate[index].exp(),
-                    )[1:]
-                carry[index] = totals[-1]
-                if index < len(self.layers) - 1:
-                    states = psi(totals[..., :-1] / totals[..., -1:]).unflatten(2, (d, d))
-                    x = layer.finish(x, segments.read(q, states, self.inner))
+        Memory does not grow with `length`, except in "softmax". "qla" reads the history once per
+        layer. "qla_causal" reads it once and also returns the state at its last full block; given
+        that state later, it reads only the events from `state.events` on.
+        """
+        if length < 0:
+            raise ValueError(f"length must be at least 0, got {length}.")
+        if state is not None and self.attention != "qla_causal":
+            raise ValueError(f'Only "qla_causal" resumes from a state, not "{self.attention}".')
 
-        for a in range(start, boundary, step):
-            advance(a, min(a + step, boundary))
-        saved = State(boundary, carry.flatten().clone())
-        if boundary < length:
-            advance(boundary, length)
-        seeds = self.seeds[None]
-        for layer, total in zip(self.layers, carry, strict=True):
-            states = psi(total[:, :-1] / total[:, -1:].clamp(min=1)).view(1, -1, d, d)
-            seeds = layer.finish(
-                seeds, read_seeds(layer.project(seeds, layer.query)[0], states, self.inner)
+        def checked(start: int, stop: int) -> Tensor:
+            x = tokens(start, stop)
+            if x.shape != (stop - start, self.dim):
+                raise ValueError(
+                    f"tokens({start}, {stop}) must be [{stop - start}, {self.dim}], "
+                    f"got {list(x.shape)}."
+                )
+            return x
+
+        seeds, state = self.stack.stream(checked, length, state)
+        return self._finish(seeds), state
+
+    def _finish(self, seeds: Tensor) -> Tensor:
+        return normalize(seeds.to(self.stack.seeds.dtype))
+
+    def _check_cuts(self, cuts: Jagged, lengths: Tensor) -> Tensor:
+        """Raise unless this mode can make every cut, and return each cut's user."""
+        cut = cuts.values
+        if cut.dtype != torch.int64 or cut.ndim != 1:
+            raise ValueError(
+                f"cuts.values must be int64 [cuts], got {cut.dtype} {list(cut.shape)}."
             )
-        return normalize(seeds[0]), saved
+        check_offsets("cuts.offsets", cuts.offsets, cut)
+        if len(cuts.lengths) != len(lengths):
+            raise ValueError(f"cuts has {len(cuts.lengths)} users, but history has {len(lengths)}.")
+        user = owners(cuts.offsets, len(cut))
+        whole = lengths[user]
+        valid, rule = cut == whole, "the whole length"
+        if self.attention == "qla_causal":
+            valid |= (cut >= 0) & (cut < whole) & (cut % self.block == 0)
+            rule += f" or a multiple of {self.block} within it"
+        if not valid.all():
+            bad = int((~valid).nonzero()[0])
+            raise ValueError(
+                f"Cannot cut user {int(user[bad])}'s {int(whole[bad])} events at {int(cut[bad])}: "
+                f'in "{self.attention}" a cut must be {rule}.'
+            )
+        return user

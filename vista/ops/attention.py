@@ -7,7 +7,7 @@ from vista.ops.activations import ACTIVATIONS, check_activations
 from vista.ops.causal import block_at, running_means
 from vista.ops.jagged import QKV, check_offsets, split
 from vista.ops.reference import reference_qla
-from vista.ops.segments import segment
+from vista.ops.segments import Segments
 
 BACKENDS = ("auto", "reference", "cpu", "triton")
 
@@ -86,20 +86,21 @@ def qla(
         phi, psi = ACTIVATIONS[inner], ACTIVATIONS[outer]
         lengths = source_offsets.diff()
         if block is None:
-            segments = segment(source_offsets, rows, heads, backend)
+            segments = Segments(source_offsets, rows, heads, backend=backend)
             sums = segments.write(source.k, source.v, inner)
-            final = states = psi(sums / lengths.clamp(min=1)[:, None, None, None])
+            final = states = psi(sums / lengths.clamp(min=1)[:, None, None])
         else:
             blocks = split(source_offsets, rows, block)
-            segments = segment(blocks.offsets, rows, heads, backend)
+            segments = Segments(blocks.offsets, rows, heads, longest=block, backend=backend)
             sums = segments.write(source.k, source.v, inner)
-            states = psi(running_means(sums, blocks, log_decay))
+            means, _ = running_means(sums, blocks.offsets.diff(), blocks.position, log_decay)
+            states = psi(means)
             users = torch.arange(lengths.shape[0], device=lengths.device)
-            final = states[block_at(blocks, block, users, lengths)]
+            final = states.index_select(1, block_at(blocks, block, users, lengths))
         source_out = segments.read(source.q, states, inner)
         if target.q.shape[0] == 0:
             return source_out, target.q.clone()
-        candidates = segment(target_offsets, target.q.shape[0], heads, backend)
+        candidates = Segments(target_offsets, target.q.shape[0], heads, backend=backend)
         own = (phi(target.q) * phi(target.k)).sum(-1, keepdim=True) * target.v
         return source_out, candidates.read(target.q, final, inner) + own
 
@@ -137,3 +138,5 @@ def _check_causal(block: int | None, log_decay: Tensor | None, like: Tensor) -> 
             f"log_decay must be [{like.shape[1]}] on {like.device}, one value per head; "
             f"got {list(log_decay.shape)} on {log_decay.device}."
         )
+    if not torch.compiler.is_compiling() and not ((log_decay <= 0) & log_decay.isfinite()).all():
+        raise ValueError(f"log_decay must be finite and at most 0; got {log_decay.tolist()}.")

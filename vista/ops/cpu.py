@@ -1,39 +1,54 @@
-"""`write` and `read` as batched matrix multiplies over fixed-size tiles of the packed rows."""
+"""`write` and `read` in plain PyTorch, as one batched matrix multiply over all tiles."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from vista.ops.activations import ACTIVATIONS
-from vista.ops.jagged import owners, split
+from vista.ops.jagged import owners
 
 
-class TiledSegments:
-    """Only a segment's last tile has unused slots, so the work follows the number of rows."""
+class _Move(torch.autograd.Function):
+    """`x[index]`, where no row is taken twice and the index `len(x)` gives zeros.
 
-    def __init__(self, offsets: Tensor, rows: int, heads: int) -> None:
-        self.segments = len(offsets) - 1
-        mean = max(rows // max(self.segments, 1), 1)
-        self.size = size = min(max(1 << mean.bit_length(), 8), 128)
-        tiles = split(offsets, rows, size)
-        self.owner = tiles.owner[:-1]
-        head = torch.arange(heads)
-        row = tiles.offsets[:-2, None] + torch.arange(size)
-        stop = tiles.offsets[1:-1, None]
-        self.used = (row < stop)[:, None, :, None]
-        self.gather = (torch.minimum(row, stop - 1)[:, None] * heads + head[:, None]).flatten()
-        tile = owners(tiles.offsets, rows)
-        slot = torch.arange(rows) - tiles.offsets[tile]
-        self.scatter = ((tile[:, None] * heads + head) * size + slot[:, None]).flatten()
+    The gradient is then another gather, which is several times faster than autograd's scatter.
+    """
 
-    def _tile(self, x: Tensor) -> Tensor:
-        _, heads, head_dim = x.shape
-        return x.flatten(0, 1).index_select(0, self.gather).view(-1, heads, self.size, head_dim)
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, index: Tensor, inverse: Tensor) -> Tensor:
+        ctx.save_for_backward(index, inverse)
+        if index.shape[0] > x.shape[0]:
+            x = torch.cat([x, x.new_zeros(1, x.shape[1])])
+        return x.index_select(0, index)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        index, inverse = ctx.saved_tensors
+        return _Move.apply(grad, inverse, index), None, None
+
+
+class CpuTiles:
+    """Tiles of at most `size` rows, laid out as `[heads, tiles, size, head_dim]`."""
+
+    def __init__(self, offsets: Tensor, rows: int, heads: int, size: int) -> None:
+        tiles = offsets.shape[0] - 1
+        self.shape = (heads, tiles, size)
+        tile = owners(offsets, rows)
+        slot = tile * size + torch.arange(rows, device=offsets.device) - offsets[tile]
+        head = torch.arange(heads, device=offsets.device)
+        self.to_rows = (slot[:, None] + head * (tiles * size)).flatten()
+        self.to_tiles = offsets.new_full((heads * tiles * size,), rows * heads).scatter_(
+            0, self.to_rows, torch.arange(rows * heads, device=offsets.device)
+        )
 
     def write(self, k: Tensor, v: Tensor, activation: str) -> Tensor:
-        parts = self._tile(ACTIVATIONS[activation](k)).mT @ (self._tile(v) * self.used)
-        parts = parts.to(torch.promote_types(k.dtype, torch.float32))
-        return parts.new_zeros(self.segments, *parts.shape[1:]).index_add(0, self.owner, parts)
+        return self._tile(ACTIVATIONS[activation](k)).mT @ self._tile(v)
 
     def read(self, q: Tensor, states: Tensor, activation: str) -> Tensor:
-        out = self._tile(ACTIVATIONS[activation](q)) @ states.to(q.dtype)[self.owner]
-        return out.flatten(0, 2).index_select(0, self.scatter).view(q.shape)
+        out = self._tile(ACTIVATIONS[activation](q)) @ states
+        return _Move.apply(out.flatten(0, 2), self.to_rows, self.to_tiles).view(q.shape)
+
+    def _tile(self, x: Tensor) -> Tensor:
+        tiled = _Move.apply(x.flatten(0, 1), self.to_tiles, self.to_rows)
+        return tiled.view(*self.shape, x.shape[2])

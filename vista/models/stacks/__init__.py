@@ -1,0 +1,1 @@
+"""The summarizer's layers, run in each attention mode."""
