@@ -3,10 +3,12 @@
 import hashlib
 import json
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any
 
 import fsspec
@@ -23,6 +25,15 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     if "://" in url and not url.startswith("file://"):
         raise VistaError(f"{url}: only local paths and s3:// URIs are supported.")
     return LocalFileSystem(), os.path.abspath(os.path.expanduser(url.removeprefix("file://")))
+
+
+def scratch() -> Path:
+    """This user's folder for logs and caches on this machine."""
+    folder = Path(tempfile.gettempdir()) / f"vista-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != os.getuid():
+        raise VistaError(f"{folder} belongs to another user. Set TMPDIR to a folder of your own.")
+    return folder
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,9 @@ class Location:
     def is_local(self) -> bool:
         return not self.url.startswith("s3://")
 
+    def exists(self) -> bool:
+        return bool(self.fs.exists(self.path))
+
     def is_file(self) -> bool:
         return bool(self.fs.isfile(self.path))
 
@@ -68,8 +82,11 @@ class Location:
         names = (path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(self.path, False))
         return [self / name for name in sorted(names)]
 
-    def open(self) -> IO[bytes]:
-        return open(self.path, "rb") if self.is_local else self.fs.open(self.path, "rb")
+    def open(self, *, seeks: bool = False) -> IO[bytes]:
+        """A reader that `seeks` for a few pieces gets no read-ahead, which S3 would charge for."""
+        if self.is_local:
+            return open(self.path, "rb")
+        return self.fs.open(self.path, "rb", cache_type="none" if seeks else "readahead")
 
     def read_bytes(self) -> bytes:
         return bytes(self.fs.cat_file(self.path))

@@ -14,6 +14,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from vista.models.inputs import Inputs
+
 USER = "user_id"
 ITEM = "item_id"
 TIME = "time"
@@ -58,3 +60,21 @@ class Schema(BaseModel):
 
     def features_of(self, *owners: Owner) -> list[Feature]:
         return [feature for feature in self.features if feature.owner in owners]
+
+    @property
+    def label_columns(self) -> list[str]:
+        return [label_column(task) for task in self.tasks]
+
+    @property
+    def inputs(self) -> Inputs:
+        def columns(*owners: Owner, numeric: bool) -> tuple[str, ...]:
+            features = self.features_of(*owners)
+            return tuple(f.column for f in features if (f.kind == "numeric") == numeric)
+
+        return Inputs(
+            item_ids=(ITEM, *columns("item", numeric=False)),
+            labels=tuple(self.label_columns),
+            item_numbers=columns("item", numeric=True),
+            context_ids=columns("context", "user", numeric=False),
+            context_numbers=columns("context", "user", numeric=True),
+        )

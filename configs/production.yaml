@@ -1,0 +1,17 @@
+# The paper's production model. It does not give the heads, the hidden width or the window.
+# Add `--set model.attention=qla_causal` for incremental refreshes and training in linear time.
+model:
+  dim: 256
+  heads: 4
+  hidden: 512
+  seeds: 128
+  attention: qla
+  block: 128
+  summarizer_layers: 3
+  ranker_layers: 3
+  recent: 0
+  direct: false
+  reconstruction_weight: 1.0
+  reconstruction_window: 64
+train:
+  learning_rate: 0.0005

@@ -1,0 +1,3 @@
+from vista.cli.main import main
+
+main()

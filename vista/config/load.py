@@ -1,0 +1,131 @@
+"""The whole configuration: defaults, then the workspace's, then a recipe, then overrides."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from vista.config.base import Section
+from vista.config.data import DataConfig
+from vista.config.model import ModelConfig
+from vista.config.steps import ServeConfig, SummarizeConfig, TrainConfig
+from vista.errors import VistaError
+from vista.files import Location
+
+
+class Config(Section):
+    data: DataConfig = DataConfig()
+    model: ModelConfig = ModelConfig()
+    train: TrainConfig = TrainConfig()
+    summarize: SummarizeConfig = SummarizeConfig()
+    serve: ServeConfig = ServeConfig()
+
+    def chosen(self) -> dict[str, Any]:
+        """What was set and not left to a default, without secrets."""
+        values = self.model_dump(exclude_unset=True, exclude={"serve": {"api_key"}})
+        # A later command may run from another folder.
+        for key in ("item_table", "user_table"):
+            if path := getattr(self.data, key):
+                values["data"][key] = Location.of(path).url
+        return {section: keys for section, keys in values.items() if keys}
+
+
+def load_config(
+    remembered: Mapping[str, Any] | None = None,
+    recipe: str | None = None,
+    overrides: Sequence[str] = (),
+) -> Config:
+    layers = [remembered or {}, _read_recipe(recipe) if recipe else {}, *map(_override, overrides)]
+    values: dict[str, Any] = {}
+    for layer in layers:
+        values = _merged(values, layer)
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise VistaError(_explain(error)) from None
+
+
+def bundled_recipes() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    # A wheel holds the recipes inside the package; a checkout holds them beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+
+
+def all_keys() -> dict[str, Any]:
+    """Every `section.key`, with its pydantic field."""
+    keys = {}
+    for section, field in Config.model_fields.items():
+        assert isinstance(field.default, BaseModel)
+        for key, inner in type(field.default).model_fields.items():
+            keys[f"{section}.{key}"] = inner
+    return keys
+
+
+def parse_yaml(text: str | bytes, source: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise VistaError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
+
+
+def _read_recipe(recipe: str) -> Mapping[str, Any]:
+    bundled = bundled_recipes()
+    file = Location.of(bundled.get(recipe, recipe))
+    if not file.is_file():
+        raise VistaError(f"{recipe}: no such file or bundled recipe ({', '.join(bundled)}).")
+    values = parse_yaml(file.read_bytes(), recipe) or {}
+    if not isinstance(values, dict):
+        raise VistaError(f"{recipe}: a recipe holds sections such as `data:` and `model:`.")
+    return values
+
+
+def _override(setting: str) -> dict[str, Any]:
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise VistaError(f"--set {setting}: write it as key=value, such as train.workers=2.")
+    key = key.strip()
+    value: Any = text if key == "serve.api_key" else _value(text, key)
+    for name in reversed(key.split(".", 2)):
+        value = {name: value}
+    return value
+
+
+def _value(text: str, key: str) -> Any:
+    if text.lstrip().startswith(("[", "{", '"', "'")):
+        return parse_yaml(text, f"--set {key}={text}")
+    # Bare text such as `%d/%m/%Y`, `|` or `::` is meant as it stands, whatever YAML makes of it.
+    try:
+        value = yaml.safe_load(text)
+    except yaml.YAMLError:
+        return text
+    if value is None:
+        return None if text in ("", "null", "~") else text
+    return value if isinstance(value, int | float) else text
+
+
+def _merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in top.items():
+        below = merged.get(key)
+        both = isinstance(below, dict) and isinstance(value, dict)
+        merged[key] = _merged(merged[key], value) if both else value
+    return merged
+
+
+def _explain(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    key = ".".join(map(str, problem["loc"][:2]))
+    if problem["type"] == "extra_forbidden":
+        if len(problem["loc"]) == 1 and isinstance(problem["input"], dict) and problem["input"]:
+            key += f".{next(iter(problem['input']))}"
+        close = difflib.get_close_matches(key, all_keys(), n=1)
+        hint = f"Did you mean {close[0]}?" if close else "See docs/configuration.md."
+        return f"Unknown configuration key {key}. {hint}"
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "list_type":
+        message += f", such as [{problem['input']}]"
+    return f"Bad value for {key}: {message}."

@@ -1,0 +1,50 @@
+"""The `model` section: the architecture."""
+
+from typing import Literal, Self
+
+from pydantic import Field, PositiveInt, model_validator
+
+from vista.config.base import Section
+
+Activation = Literal["silu", "shifted_elu", "identity"]
+
+
+class ModelConfig(Section):
+    dim: PositiveInt = Field(64, multiple_of=4)
+    """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
+    heads: PositiveInt = 4
+    """Attention heads. They must divide `dim`."""
+    hidden: PositiveInt = 128
+    """Width of the gated units and of the head."""
+    seeds: PositiveInt = 8
+    """Tokens in a user's summary."""
+    attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
+    """The summarizer's attention."""
+    block: PositiveInt = 16
+    """Events per block of `qla_causal`."""
+    inner_activation: Activation = "silu"
+    """QLA's activation of queries and keys."""
+    outer_activation: Activation = "silu"
+    """QLA's activation of the state."""
+    summarizer_layers: PositiveInt = 1
+    """Layers of stage 1."""
+    ranker_layers: PositiveInt = 1
+    """Layers of stage 2."""
+    ranker_attention: Literal["softmax", "qla"] = "softmax"
+    """How candidates attend to the summary."""
+    recent: int = Field(16, ge=0)
+    """Raw events that the ranker sees beside the summary. The paper has 0."""
+    direct: bool = True
+    """Give the head the product of the candidate and what it read. The paper has none."""
+    dropout: float = Field(0.1, ge=0, lt=1)
+    """Dropout in the ranker."""
+    reconstruction_weight: float = Field(0.1, ge=0)
+    """Weight of the reconstruction loss."""
+    reconstruction_window: int = Field(16, ge=2)
+    """Events that the decoder reconstructs from a summary."""
+
+    @model_validator(mode="after")
+    def _heads_divide_dim(self) -> Self:
+        if self.dim % self.heads:
+            raise ValueError(f"heads ({self.heads}) must divide dim ({self.dim})")
+        return self

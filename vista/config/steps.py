@@ -1,0 +1,89 @@
+"""The `train`, `summarize` and `serve` sections."""
+
+from typing import Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr
+
+from vista.config.base import Section
+
+Precision = Literal["auto", "float32", "bfloat16"]
+Sharding = Literal["auto", "planner", "table_wise", "row_wise", "column_wise", "replicated"]
+
+
+class TrainConfig(Section):
+    workers: PositiveInt | None = None
+    """Data-parallel workers. Unset means one per GPU, or one."""
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """`auto` takes GPUs if the cluster has any."""
+    precision: Precision = "auto"
+    """`auto` is bfloat16 where the hardware has it and the model is wide enough to gain."""
+    sharding: Sharding = "auto"
+    """How tables are spread. `auto` is TorchRec's `planner`, or `replicated` without TorchRec."""
+    seed: int = Field(0, ge=0)
+    """Seeds the weights, the examples and their order."""
+    epochs: PositiveInt = 20
+    """At most this many passes over the log."""
+    max_steps: PositiveInt | None = None
+    """At most this many steps, and at most as many again for the refit."""
+    patience: PositiveInt = 2
+    """Stop at this many validations that fail to improve. Each lowers the learning rates."""
+    batch_size: PositiveInt | None = None
+    """Logged rows per step, over all workers. Unset means 128 to 1,024, by the log's size."""
+    batch_events: PositiveInt = 65_536
+    """History events per step, over all workers."""
+    max_history: int = Field(16_384, ge=2)
+    """Longer histories are trained on in windows this long. Summaries always read all events."""
+    cuts: PositiveInt = 12
+    """Points in each history, per epoch, at which a summary is frozen to score what follows."""
+    negatives: PositiveInt = 4
+    """Uniform negatives per event of a positives-only log. Together they weigh as one."""
+    learning_rate: PositiveFloat = 2e-3
+    """AdamW's, for the dense layers."""
+    embedding_learning_rate: PositiveFloat = 0.05
+    """Row-wise Adagrad's, for the tables."""
+    embedding_l2: float = Field(1.0, ge=0)
+    """Penalty on each embedding's squared norm, per epoch, against the summed log loss."""
+    weight_decay: float = Field(0.01, ge=0)
+    """AdamW's."""
+    unknown_rate: float = Field(0.02, ge=0, lt=1)
+    """Share of ids hidden in training, which trains the unknown-id row."""
+    holdout: float = Field(0.1, gt=0, lt=1)
+    """Share of events, the newest, held out for validation."""
+    holdout_by: Literal["auto", "time", "user"] = "auto"
+    """One cut in `time`, or one per `user`. `auto` takes time if most later rows have a history."""
+    refit: bool = True
+    """After validation, also learn from the held-out events."""
+    validate_every: PositiveInt | None = None
+    """Steps between validations. Unset means each epoch."""
+    checkpoint_every: PositiveInt = 1000
+    """Steps between checkpoints. Each validation also writes one."""
+    activation_checkpointing: bool = False
+    """Recompute stage 1 in the backward pass, to save memory."""
+
+
+class SummarizeConfig(Section):
+    actors: PositiveInt | None = None
+    """Actors that summarize. Unset means one per GPU, or else per CPU."""
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """As `train.device`."""
+    precision: Precision = "auto"
+    """As `train.precision`."""
+    batch_events: PositiveInt = 16_384
+    """Events and seed tokens per forward pass."""
+    stream_from: PositiveInt = 4096
+    """Histories this long are read in chunks, and `qla_causal` stores their state."""
+
+
+class ServeConfig(Section):
+    replicas: PositiveInt = 1
+    """Ray Serve replicas."""
+    cpus: PositiveInt = 1
+    """CPUs, and so threads, per replica."""
+    precision: Precision = "auto"
+    """As `train.precision`. `vista score` uses it too."""
+    api_key: SecretStr | None = None
+    """If set, scoring needs `Authorization: Bearer KEY`. Never stored. Or set `VISTA_API_KEY`."""
+    stale_seconds: PositiveFloat = 4 * 3600
+    """A summary from an older snapshot is reported as `stale`."""
+    poll_seconds: PositiveFloat = 5
+    """How often a replica looks for a new snapshot."""

@@ -1,0 +1,181 @@
+"""Point-in-time examples: which summary, recent events and labelled rows go together.
+
+These are only indexes into histories. Every worker works out the same ones, and so the same
+steps, whatever the number of workers.
+"""
+
+from dataclasses import dataclass, fields
+from itertools import pairwise
+
+import numpy as np
+
+from vista.config.model import ModelConfig
+from vista.config.steps import TrainConfig
+from vista.data.columns import Array, offsets_of, ranges, run_starts, sums
+from vista.data.histories import Histories
+
+_MOST_TARGETS = 256  # In one training example.
+_MEAN_TARGETS = 64  # At most, between the cuts of a causal pass.
+# A user's targets are dealt into a few passes, so that they reach different steps.
+_MOST_PASSES = 4
+_WITHOUT_RECENT = 0.15
+_LAGGING = 0.25
+_RECONSTRUCTED = 0.125
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Examples in runs that share one pass of stage 1. Positions count from a user's first event.
+
+    The summary reads events `start:cut`. The ranker reads the `recent` events before `seen`,
+    and scores packed targets `first:stop`, all strictly later than event `seen - 1`.
+    """
+
+    user: Array
+    start: Array
+    cut: Array
+    seen: Array
+    recent: Array
+    first: Array
+    stop: Array
+    window: Array
+    """Where a window to reconstruct starts; -1 for none."""
+    passes: Array
+    """Offsets of each pass's examples. The last of them has the pass's longest cut."""
+
+    @property
+    def pass_events(self) -> Array:
+        return (self.cut - self.start)[self.passes[1:] - 1]
+
+    @property
+    def pass_targets(self) -> Array:
+        return sums(self.stop - self.first, self.passes)
+
+    def select(self, passes: Array) -> "Examples":
+        index, offsets = ranges(self.passes[passes], self.passes[passes + 1])
+        arrays = {f.name: getattr(self, f.name)[index] for f in fields(self) if f.name != "passes"}
+        return Examples(**arrays, passes=offsets)
+
+
+def training_examples(
+    histories: Histories,
+    held_out: Array,
+    model: ModelConfig,
+    train: TrainConfig,
+    rng: np.random.Generator,
+    *,
+    refit: bool = False,
+) -> Examples:
+    """Make each target before `held_out` part of exactly one example.
+
+    For the refit: each held-out target, and as many earlier ones so that they are not forgotten.
+    """
+    causal = model.attention == "qla_causal"
+    half = max(train.max_history // 2 // model.block, 1) * model.block
+    first, stop = _target_runs(histories, held_out, train.cuts, half, causal, rng)
+    user = histories.target_user[first]
+    keep = first < held_out[user]
+    if refit:
+        keep = ~keep | (rng.random(len(keep)) < train.holdout)
+    first, stop, user = first[keep], stop[keep], user[keep]
+    seen = histories.visible[first]
+
+    lane = seen
+    if causal:
+        lanes = np.clip(histories.targets.lengths[user] // _MEAN_TARGETS, 1, _MOST_PASSES)
+        # A cut inside the first block gets its own short pass, or it would round down to nothing.
+        lane = np.where(seen < model.block, seen, -1 - rng.integers(0, lanes))
+    keys = (lane, (first - histories.targets.offsets[user]) // half, seen // half, user)
+    order = np.lexsort(keys)
+    passes = np.append(np.flatnonzero(run_starts(*(key[order] for key in keys))), len(order))
+    first, stop, user, seen = first[order], stop[order], user[order], seen[order]
+    start = np.maximum(seen // half - 1, 0) * half
+
+    # Between snapshots a summary lags behind the recent events, so some do here too.
+    sizes = np.diff(passes)
+    if causal:
+        end = np.repeat(seen[passes[1:] - 1], sizes)
+        cut = np.where(seen == end, seen, seen - seen % model.block)
+    else:
+        lag = rng.integers(0, model.recent + 1, len(sizes)) * (rng.random(len(sizes)) < _LAGGING)
+        cut = np.maximum(seen - np.repeat(lag, sizes), start)
+    recent = np.minimum(seen, model.recent) * (rng.random(len(seen)) >= _WITHOUT_RECENT)
+    seen = np.where(recent > 0, seen, cut)
+
+    latest = np.maximum(cut - model.reconstruction_window, start)
+    chosen = (cut - start > 1) & (rng.random(len(cut)) < _RECONSTRUCTED)
+    window = np.where(chosen, rng.integers(start, latest + 1), -1)
+    return Examples(user, start, cut, seen, recent, first, stop, window, passes)
+
+
+def _target_runs(
+    histories: Histories,
+    held_out: Array,
+    cuts: int,
+    half: int,
+    causal: bool,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Divide the targets into runs, at random changes of time."""
+    user, offsets = histories.target_user, histories.targets.offsets
+    ties = np.flatnonzero(run_starts(user, histories.visible))
+    rate = cuts / np.clip(histories.targets.lengths, 1, half)
+    if causal:
+        rate = np.maximum(rate, 1 / _MEAN_TARGETS)
+    if histories.rows is not None:
+        rate = np.ones_like(rate)
+    starts = np.zeros(len(user) + 1, bool)
+    starts[ties] = rng.random(len(ties)) < rate[user[ties]] * np.diff(ties, append=len(user))
+    starts[offsets] = starts[held_out] = True
+    index = np.arange(len(starts))
+    starts |= (index - np.maximum.accumulate(index * starts)) % _MOST_TARGETS == 0
+    bounds = np.flatnonzero(starts)
+    return bounds[:-1], bounds[1:]
+
+
+def frozen_examples(histories: Histories, first: Array, recent: int) -> Examples:
+    """Each user's targets from `first` on, scored as in production: from one frozen summary.
+
+    Rows that bring their own history are scored from that.
+    """
+    stop = histories.targets.offsets[1:]
+    user = np.flatnonzero(first < stop)
+    first, stop = first[user], stop[user]
+    if histories.rows is not None:
+        index, _ = ranges(first, stop)
+        starts = np.flatnonzero(run_starts(histories.target_user[index], histories.visible[index]))
+        first, user = index[starts], histories.target_user[index[starts]]
+        stop = first + np.diff(starts, append=len(index))
+    seen, zero = histories.visible[first], np.zeros_like(user)
+    passes = np.arange(len(user) + 1)
+    return Examples(user, zero, seen, seen, np.minimum(seen, recent), first, stop, zero - 1, passes)
+
+
+def steps(examples: Examples, order: Array, targets: int, events: int) -> list[Array]:
+    """Divide passes, in this order, into even steps that keep near both budgets."""
+    cost = np.maximum(examples.pass_targets / targets, examples.pass_events / events)[order]
+    return [order[part] for part in budgeted(cost)]
+
+
+def budgeted(cost: Array) -> list[slice]:
+    """Runs of about equal total cost, about 1 at most. A larger entry stands by itself."""
+    if len(cost) == 0:
+        return []
+    total = np.cumsum(cost)
+    run = ((total - cost) * (np.ceil(total[-1]) / max(total[-1], 1e-9))).astype(np.int64)
+    bounds = offsets_of(np.unique(np.cumsum(run_starts(run) | (cost >= 1)), return_counts=True)[1])
+    return [slice(start, stop) for start, stop in pairwise(bounds)]
+
+
+def share_of(cost: Array, rank: int, workers: int) -> Array:
+    """One worker's entries, with the costliest dealt first, each to whoever has least."""
+    if workers == 1:
+        return np.arange(len(cost))
+    loads, mine = [0.0] * workers, []
+    order = np.argsort(-cost, kind="stable")
+    for entry, amount in zip(order.tolist(), cost[order].tolist(), strict=True):
+        lightest = loads.index(min(loads))
+        loads[lightest] += amount
+        if lightest == rank:
+            mine.append(entry)
+    return np.sort(np.array(mine, np.int64))

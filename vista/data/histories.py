@@ -1,0 +1,151 @@
+"""Users' histories in memory: each stored once, packed, oldest event first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from vista.data.catalog import Catalog
+from vista.data.columns import (
+    Array,
+    Columns,
+    concatenate,
+    offsets_of,
+    owners,
+    ranges,
+    run_starts,
+    take,
+)
+from vista.data.hashing import hash_ids
+from vista.data.schema import TIME, Schema
+from vista.models.inputs import GAP
+
+
+@dataclass(frozen=True)
+class Packed:
+    """One sequence of rows per user, in order of time."""
+
+    columns: Columns
+    offsets: Array
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    def time_before(self, sequences: Array, counts: Array) -> Array:
+        """The time of the last of these sequences' first `counts` rows; 0 where there are none."""
+        time = np.zeros(len(counts), np.int64)
+        time[counts > 0] = self.columns[TIME][(self.offsets[sequences] + counts - 1)[counts > 0]]
+        return time
+
+    def spans(self, starts: Array, stops: Array) -> "Packed":
+        """New sequences, from ranges of the packed rows."""
+        index, offsets = ranges(starts, stops)
+        return Packed(take(self.columns, index), offsets)
+
+    def select(self, users: Array) -> "Packed":
+        return self.spans(self.offsets[users], self.offsets[users + 1])
+
+    def one(self, user: int) -> "Packed":
+        """A view of one sequence, where `select` would copy it."""
+        start, stop = self.offsets[user : user + 2]
+        return Packed(take(self.columns, slice(start, stop)), np.array([0, stop - start]))
+
+    def last(self, users: Array, count: int) -> "Packed":
+        stops = self.offsets[users + 1]
+        return self.spans(np.maximum(self.offsets[users], stops - count), stops)
+
+    @classmethod
+    def join(cls, parts: Sequence["Packed"]) -> "Packed":
+        lengths = np.concatenate([part.lengths for part in parts])
+        return cls(concatenate([part.columns for part in parts]), offsets_of(lengths))
+
+    @classmethod
+    def group(cls, columns: Columns, user: Array, users: int) -> "Packed":
+        """Pack loose rows. Rows that tie in time keep their order."""
+        order = np.argsort(columns[TIME], kind="stable")
+        # NumPy has a radix sort for 16-bit keys only.
+        for shift in range(0, max(users - 1, 1).bit_length(), 16):
+            order = order[np.argsort((user[order] >> shift).astype(np.uint16), kind="stable")]
+        return cls(take(columns, order), offsets_of(np.bincount(user, minlength=users)))
+
+
+@dataclass(frozen=True)
+class Histories:
+    users: pa.Array
+    events: Packed
+    profiles: Columns
+    """User features, one row per user."""
+    rows: Packed | None = None
+    """Labelled candidates, for logs whose rows bring their own history.
+
+    A row's time is then the number of events that it sees, and a user whose histories disagree
+    appears several times in a row, the longest first.
+    """
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    @property
+    def targets(self) -> Packed:
+        """The labelled rows to learn from."""
+        return self.events if self.rows is None else self.rows
+
+    @cached_property
+    def keys(self) -> Array:
+        return hash_ids(self.users)
+
+    @cached_property
+    def target_user(self) -> Array:
+        return owners(self.targets.offsets)
+
+    @cached_property
+    def visible(self) -> Array:
+        """For each target, how many of its user's events are strictly earlier."""
+        time = self.targets.columns[TIME]
+        if self.rows is not None:
+            return time
+        tie_start = np.where(run_starts(self.target_user, time), np.arange(len(time)), 0)
+        return np.maximum.accumulate(tie_start) - self.events.offsets[self.target_user]
+
+    def firsts(self) -> Array:
+        """The one entry that stands for each user."""
+        return np.flatnonzero(run_starts(self.users.dictionary_encode().indices.to_numpy()))
+
+    def completed(self, catalog: Catalog) -> "Histories":
+        """Add the columns that are derived and not stored: item features, and gaps."""
+        events = Packed(catalog.complete(self.events.columns), self.events.offsets)
+        rows = self.rows and Packed(catalog.complete(self.rows.columns), self.rows.offsets)
+        return replace(self, events=with_gaps(events, catalog.schema), rows=rows)
+
+    @classmethod
+    def join(cls, parts: Sequence["Histories"]) -> "Histories":
+        rows = [part.rows for part in parts if part.rows is not None]
+        return cls(
+            pa.concat_arrays([part.users for part in parts]),
+            Packed.join([part.events for part in parts]),
+            concatenate([part.profiles for part in parts]),
+            Packed.join(rows) if rows else None,
+        )
+
+    def select(self, users: Array) -> "Histories":
+        return Histories(
+            self.users.take(users),
+            self.events.select(users),
+            take(self.profiles, users),
+            self.rows and self.rows.select(users),
+        )
+
+
+def elapsed(later: Array, earlier: Array, schema: Schema) -> Array:
+    """The value of a gap."""
+    return (np.maximum(later - earlier, 0) / (1e6 if schema.clock else 1)).astype(np.float32)
+
+
+def with_gaps(events: Packed, schema: Schema) -> Packed:
+    time = events.columns[TIME]
+    gap = elapsed(time, np.roll(time, 1), schema)
+    gap[events.offsets[:-1][events.lengths > 0]] = -1
+    return Packed(events.columns | {GAP: gap}, events.offsets)

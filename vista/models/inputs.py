@@ -1,0 +1,32 @@
+"""The names of the columns that a model reads."""
+
+from dataclasses import dataclass
+
+# What the model knows of time. Neither depends on when a summary is made.
+GAP = "gap"
+"""Seconds (or positions) since the last event seen; -1 when there is none."""
+DEPTH = "depth"
+"""For a candidate, the number of events seen."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Id columns have an embedding table of the same name."""
+
+    item_ids: tuple[str, ...]
+    labels: tuple[str, ...]
+    item_numbers: tuple[str, ...] = ()
+    context_ids: tuple[str, ...] = ()
+    context_numbers: tuple[str, ...] = ()
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return self.item_ids + self.context_ids
+
+    @property
+    def event(self) -> tuple[str, ...]:
+        return (*self.item_ids, *self.item_numbers, *self.labels, GAP)
+
+    @property
+    def candidate(self) -> tuple[str, ...]:
+        return (*self.tables, *self.item_numbers, *self.context_numbers, GAP, DEPTH)

@@ -1,0 +1,213 @@
+"""Join the Ray cluster in `RAY_ADDRESS`, or run an embedded one for as long as it is needed.
+
+Ray reads its settings from the environment when it is imported. So the steps check their input
+first, enter `cluster()`, and only then import the modules that import Ray.
+"""
+
+import logging
+import os
+import secrets
+import shutil
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+
+import psutil
+
+from vista.errors import VistaError
+from vista.files import scratch
+from vista.progress import QUIET, Progress
+
+EMBEDDED = "VISTA_EMBEDDED"
+"""Set in every process of an embedded cluster."""
+
+_CALM = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
+    "GRPC_VERBOSITY": "ERROR",
+}
+
+
+_keeper: ContextVar[ExitStack | None] = ContextVar("keeper", default=None)
+
+
+@contextmanager
+def cluster(progress: Progress = QUIET) -> Iterator[None]:
+    """Be connected to Ray. Nested uses, and a caller's own `ray.init`, are left as they are."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    address = os.environ.get("RAY_ADDRESS")
+    with ExitStack() as own:
+        stack = _keeper.get() or own
+        stack.enter_context(_environment(_CALM))
+        stack.enter_context(_native_errors_to_log())
+        with progress.bar(f"Joining Ray at {address}" if address else "Starting Ray"):
+            stack.enter_context(_joined(address) if address else _embedded())
+        yield
+
+
+@contextmanager
+def one_cluster() -> Iterator[None]:
+    """Keep the cluster that the first step inside starts, for the steps after it."""
+    with ExitStack() as stack:
+        stack.callback(_keeper.reset, _keeper.set(_keeper.get() or stack))
+        yield
+
+
+@cache
+def log_file() -> Path:
+    """Where Ray's logging, and the output of its workers, goes for this process."""
+    return scratch() / f"ray-{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}.log"
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    import ray
+
+    _divert_logging()
+    try:
+        ray.init(address=address, configure_logging=False, log_to_driver=False)
+    except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+        raise VistaError(
+            f"Cannot join the Ray cluster in RAY_ADDRESS ({address}): {error}"
+        ) from error
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+@contextmanager
+def _embedded() -> Iterator[None]:
+    home = Path(tempfile.mkdtemp(prefix="ray-", dir=scratch()))
+    # Without this file in its HOME, Ray asks the cloud metadata addresses where it is running.
+    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    (home / "token").write_text(secrets.token_hex(32))
+    settings = {
+        EMBEDDED: "1",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN_PATH": str(home / "token"),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "GLOO_SOCKET_IFNAME": "lo",
+        "NCCL_SOCKET_IFNAME": "lo",
+        **_fast_ingress(home),
+    }
+    ours = psutil.Process()
+    others = set(ours.children(recursive=True))
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, home, ignore_errors=True)
+        stack.enter_context(_environment(settings))
+        import ray
+
+        _divert_logging()
+        # In case Ray was imported, and so read its settings, before they were set.
+        ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+        ray._raylet.Config.initialize("")
+        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+        real_home = str(Path.home())
+        started: set[psutil.Process] = set()
+        try:
+            with _environment({"HOME": str(home)}):
+                ray.init(
+                    address="local",
+                    include_dashboard=False,
+                    configure_logging=False,
+                    log_to_driver=False,
+                    runtime_env={
+                        "env_vars": {"HOME": real_home},
+                        "worker_process_setup_hook": "vista.platform.loopback.bind_loopback",
+                    },
+                    _node_ip_address="127.0.0.1",
+                )
+            started = set(ours.children()) - others
+            session = ray._private.worker._global_node.get_logs_dir_path()
+            os.write(2, f"The cluster's own logs are in {session}\n".encode())
+            yield
+        finally:
+            _stop(started)
+
+
+def _fast_ingress(home: Path) -> dict[str, str]:
+    """Ray Serve's HAProxy mode, with files and side ports that no other cluster shares."""
+    files = {
+        "CONFIG_FILE_LOC": "haproxy.cfg",
+        "SOCKET_PATH": "admin",
+        "EXPORTER_SOCKET_PATH": "export",
+        "METRICS_SOCKET_PATH": "metrics",
+        "SERVER_STATE_BASE": "",
+        "SERVER_STATE_FILE": "state",
+    }
+    return {
+        "RAY_SERVE_THROUGHPUT_OPTIMIZED": "1",
+        "RAY_SERVE_ENABLE_HA_PROXY": "1",
+        "RAY_SERVE_HAPROXY_NBTHREAD": "1",
+        "RAY_SERVE_HAPROXY_METRICS_PORT": str(free_port()),
+        # No outside load balancer has to notice that a replica is going.
+        "RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S": "0",
+        **{f"RAY_SERVE_HAPROXY_{key}": str(home / name) for key, name in files.items()},
+    }
+
+
+def _stop(started: set[psutil.Process]) -> None:
+    """Shut Ray down, and end any of its own descendants that outlive it."""
+    import ray
+
+    family = set(started)
+    for process in started:
+        with suppress(psutil.NoSuchProcess):
+            family.update(process.children(recursive=True))
+    ray.shutdown()
+    for process in family:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+
+
+@contextmanager
+def _native_errors_to_log() -> Iterator[None]:
+    """Ray's C++ writes straight to descriptor 2. Python's own `sys.stderr` goes where it did."""
+    with open(os.dup(2), "w", buffering=1) as terminal, open(log_file(), "ab") as log:
+        os.dup2(log.fileno(), 2)
+        try:
+            with redirect_stderr(terminal if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield
+        finally:
+            os.dup2(terminal.fileno(), 2)
+
+
+def _divert_logging() -> None:
+    handler = logging.FileHandler(log_file())
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    # Each of these sets up its console handlers on import, so import first and replace after.
+    import ray.data
+    import ray.serve  # noqa: F401
+
+    for name in ("ray", "ray.data", "ray.serve"):
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [handler], False
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {key: os.environ.get(key) for key in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            if value is None:
+                os.environ.pop(key, None)
+            else:
+                os.environ[key] = value

@@ -1,0 +1,77 @@
+"""A trained model at work, without gradients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vista.config.steps import Precision, SummarizeConfig
+from vista.data.batches import to_rows
+from vista.data.columns import Array
+from vista.data.examples import budgeted
+from vista.data.histories import Packed
+from vista.files import Location
+from vista.models.batch import Tables
+from vista.models.summarizer import State
+from vista.models.vista import Vista
+from vista.platform.compute import Compute
+from vista.store.model import read_model
+from vista.store.model_manifest import Weights
+
+
+@dataclass(frozen=True)
+class Inference:
+    model: Vista
+    tables: Tables
+    compute: Compute
+    limits: SummarizeConfig = field(default_factory=SummarizeConfig)
+
+    @classmethod
+    def load(
+        cls,
+        folder: Location,
+        device: str,
+        precision: Precision,
+        limits: SummarizeConfig | None = None,
+        weights: Weights = "published",
+    ) -> "Inference":
+        model, tables = read_model(folder, torch.device(device), weights)
+        compute = Compute.on(device, precision, model.config.dim)
+        return cls(model, tables, compute, limits or SummarizeConfig())
+
+    @torch.no_grad()
+    def summarize(
+        self, events: Packed, users: Array | None = None, resume: Mapping[int, State] = {}
+    ) -> tuple[Tensor, dict[int, State]]:
+        """Summaries `[users, seeds, dim]`, and the states of the histories that were streamed.
+
+        Short histories go in batches of a budget of events, and long ones in chunks.
+        """
+        config, device = self.model.config, self.compute.device
+        users = np.arange(len(events.lengths)) if users is None else users
+        events = Packed({n: events.columns[n] for n in self.model.inputs.event}, events.offsets)
+        lengths = events.lengths[users]
+        summaries = torch.empty(len(users), config.seeds, config.dim, device=device)
+        states = {}
+        short = np.flatnonzero(lengths < self.limits.stream_from)
+        with self.compute.autocast():
+            for part in budgeted((lengths[short] + config.seeds) / self.limits.batch_events):
+                history = to_rows(events.select(users[short[part]]), device)
+                summaries[short[part]] = self.model.summarize(history, self.tables).float()
+            for at in np.flatnonzero(lengths >= self.limits.stream_from).tolist():
+                user = int(users[at])
+                history = to_rows(events.one(user), device)
+                summaries[at], state = self.model.stream(history, self.tables, resume.get(user))
+                if state is not None:
+                    states[user] = state
+        return summaries, states
+
+    @torch.no_grad()
+    def rank(self, summaries: Tensor, recent: Packed, candidates: Packed) -> Array:
+        """Logits `[candidates, tasks]`."""
+        device = self.compute.device
+        rows = to_rows(recent, device), to_rows(candidates, device)
+        with self.compute.autocast():
+            return self.model.rank(summaries.to(device), *rows, self.tables).cpu().numpy()

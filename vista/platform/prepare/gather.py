@@ -1,0 +1,179 @@
+"""The second half of the shuffle: merge one bucket's new rows into its stored histories."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vista.data import own_history
+from vista.data.catalog import Catalog, blank
+from vista.data.columns import Array, Columns, concatenate, contiguous, is_missing, overwrite, take
+from vista.data.hashing import bucket_of, hash_ids
+from vista.data.histories import Histories, Packed
+from vista.data.schema import ITEM, TIME, USER, Schema
+from vista.files import Location
+from vista.platform.prepare.scatter import read_slices
+from vista.store.catalog import read_catalog
+from vista.store.dataset import Bucket, Dataset, read_bucket, write_bucket
+
+NEVER = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One item feature's newest value, for each item that has one in a bucket."""
+
+    items: Array
+    time: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Gathered:
+    bucket: Bucket
+    newest_time: int
+    items: Array
+    events: Array
+    """How many events each of `items` has."""
+    sightings: dict[str, Sighting]
+
+
+@dataclass(frozen=True)
+class Gather:
+    schema: Schema
+    catalog_folder: Location
+    event_files: list[Location]
+    profile_files: list[Location]
+    slices: int
+    buckets: int
+    before: Dataset | None
+    folder: Location
+
+    def __call__(self, bucket: int) -> Gathered:
+        catalog = _catalog(self.schema, self.catalog_folder)
+        histories = self._stored(bucket)
+        if (events := self._staged(self.event_files, bucket)) is not None:
+            add = _add_rows if self.schema.own_history else _add_events
+            histories = add(histories, events, catalog)
+        if (profiles := self._staged(self.profile_files, bucket)) is not None:
+            histories = _add_profiles(histories, profiles, catalog)
+        write_bucket(histories, self.folder, bucket)
+        return _describe(histories, catalog)
+
+    def _stored(self, bucket: int) -> Histories:
+        if self.before is None:
+            return _nobody(self.schema, pa.array([], pa.large_string()))
+        parent = bucket * len(self.before.manifest.buckets) // self.buckets
+        stored = read_bucket(self.before.folder, parent)
+        mine = np.flatnonzero(bucket_of(stored.keys, self.buckets) == bucket)
+        return stored if len(mine) == len(stored) else stored.select(mine)
+
+    def _staged(self, files: list[Location], bucket: int) -> pa.Table | None:
+        share = self.slices // self.buckets
+        mine = range(bucket * share, (bucket + 1) * share)
+        tables = [pa.Table.from_batches(read_slices(file, mine)) for file in files]
+        if not any(len(table) for table in tables):
+            return None
+        return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
+
+
+_catalog = lru_cache(maxsize=1)(read_catalog)
+
+
+def _nobody(schema: Schema, users: pa.Array) -> Histories:
+    """These users, with no events."""
+    logged = [f for f in schema.features_of("item", "context") if not f.joined]
+    columns = {TIME: np.empty(0, np.int64), ITEM: np.empty(0, np.int32)} | blank(logged, 0)
+    columns |= {name: np.empty(0, np.int8) for name in schema.label_columns}
+    empty = Packed(columns, np.zeros(len(users) + 1, np.int64))
+    profiles = blank(schema.features_of("user"), len(users))
+    return Histories(users, empty, profiles, empty if schema.own_history else None)
+
+
+def _add_events(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories:
+    ids = contiguous(table[USER]).cast(pa.large_string())
+    encoded = pa.concat_arrays([stored.users, ids]).dictionary_encode()
+    # Users stand in order of their hash, so that two versions of a bucket read in step.
+    order = np.argsort(hash_ids(encoded.dictionary), kind="stable")
+    place = np.argsort(order).astype(np.int32)[encoded.indices.to_numpy()]
+    old_place, user = place[: len(stored)], place[len(stored) :]
+
+    columns = catalog.encode(table.drop_columns(USER))
+    if catalog.schema.positives_only:
+        columns[catalog.schema.label_columns[0]] = np.ones(len(table), np.int8)
+    if len(stored):
+        columns = concatenate([stored.events.columns, columns])
+        user = np.concatenate([old_place[stored.target_user], user])
+    profiles = blank(catalog.schema.features_of("user"), len(order))
+    overwrite(profiles, old_place, stored.profiles)
+    events = Packed.group(columns, user, len(order))
+    return Histories(encoded.dictionary.take(order), events, profiles)
+
+
+def _add_rows(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories:
+    new = own_history.from_rows(table, catalog)
+    if len(stored) == 0:
+        return own_history.merge_prefixes(new)
+    merged = own_history.merge_prefixes(Histories.join([_like(stored, new), new]))
+    return _with_profiles(merged, stored.users, stored.profiles)
+
+
+def _add_profiles(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories:
+    """Set users' features. A user who is only in the table gets an empty history."""
+    ids = contiguous(table[USER]).cast(pa.large_string())
+    unseen = ids.filter(pc.invert(pc.is_in(ids, stored.users))).unique()
+    joined = Histories.join([stored, _like(_nobody(catalog.schema, unseen), stored)])
+    joined = joined.select(np.argsort(joined.keys, kind="stable"))
+    last_first = np.arange(len(ids))[::-1]
+    features = take(catalog.encode(table.drop_columns(USER)), last_first)
+    return _with_profiles(joined, ids.take(last_first), features)
+
+
+def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Histories:
+    row = pc.index_in(histories.users, ids).fill_null(-1).to_numpy()
+    profiles = {name: values.copy() for name, values in histories.profiles.items()}
+    overwrite(profiles, np.flatnonzero(row >= 0), take(features, row[row >= 0]))
+    return replace(histories, profiles=profiles)
+
+
+def _like(histories: Histories, model: Histories) -> Histories:
+    """Give histories that have no events the event columns of `model`."""
+    if histories.events.offsets[-1]:
+        return histories
+    columns = take(model.events.columns, slice(0, 0))
+    return replace(histories, events=Packed(columns, histories.events.offsets))
+
+
+def _describe(histories: Histories, catalog: Catalog) -> Gathered:
+    packs = [histories.events] + ([histories.rows] if histories.rows else [])
+    counts = np.bincount(np.concatenate([packed.columns[ITEM] for packed in packs]))
+    items = np.flatnonzero(counts)
+    sightings = {}
+    for name in catalog.items:
+        seen = [
+            {column: packed.columns[column] for column in (ITEM, TIME, name)}
+            for packed in packs
+            if name in packed.columns
+        ]
+        if seen:
+            sightings[name] = _newest(concatenate(seen), name, len(counts))
+    targets = histories.targets
+    active = histories.users.filter(targets.lengths > 0)
+    bucket = Bucket(
+        users=len(active.unique()),
+        events=targets.offsets[-1],
+        size=sum(packed.offsets[-1] for packed in packs),
+    )
+    newest_time = int(targets.columns[TIME].max(initial=NEVER))
+    return Gathered(bucket, newest_time, items, counts[items], sightings)
+
+
+def _newest(columns: Columns, name: str, item_rows: int) -> Sighting:
+    time = np.where(is_missing(columns[name]), NEVER, columns[TIME])
+    newest = np.full(item_rows, NEVER)
+    np.maximum.at(newest, columns[ITEM], time)
+    rows = np.flatnonzero((time == newest[columns[ITEM]]) & (time != NEVER))
+    items, first = np.unique(columns[ITEM][rows], return_index=True)
+    return Sighting(items, time[rows[first]], columns[name][rows[first]])

@@ -1,0 +1,217 @@
+"""Shuffle new rows by user, through storage, into the next version of the prepared data.
+
+The driver holds vocabularies and the catalog. It never holds events or users.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from vista.config.data import DataConfig
+from vista.data.catalog import Catalog, blank
+from vista.data.columns import overwrite
+from vista.data.logs import (
+    Chunk,
+    Layout,
+    LogFile,
+    check_rejects,
+    plan_splits,
+    read_split,
+    read_table,
+)
+from vista.data.schema import ITEM
+from vista.data.vocabulary import Hashed, Listed, Vocabulary
+from vista.errors import VistaError
+from vista.files import Location
+from vista.platform.fan_out import on_tasks
+from vista.platform.prepare.gather import NEVER, Gather, Gathered
+from vista.platform.prepare.scatter import Scattered, scatter
+from vista.progress import Progress
+from vista.store.catalog import write_catalog
+from vista.store.dataset import Bucket, Dataset
+
+BUCKET_SIZE = 1 << 20
+"""Buckets double in number until they hold at most this many events, on average."""
+_FEWEST_BUCKETS = 4
+_MOST_BUCKETS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Shuffled:
+    catalog: Catalog
+    buckets: list[Bucket]
+    newest_time: int
+    rejects: list[Location]
+
+
+@dataclass(frozen=True)
+class Job:
+    files: list[LogFile]
+    tables: set[str]
+    """Which of the "item" and "user" tables to read."""
+    layout: Layout
+    config: DataConfig
+    hash_rows: dict[str, int]
+    before: Dataset | None
+    folder: Location
+
+    @property
+    def staging(self) -> Location:
+        return self.folder / "staging"
+
+    def run(self, progress: Progress) -> Shuffled:
+        stored = self.before.manifest.buckets if self.before else []
+        stored_size = sum(bucket.size for bucket in stored)
+        # Rows are not counted yet. Slice finely enough for a log of half a byte per row.
+        slices = _buckets_for(stored_size + 2 * sum(file.size for file in self.files), len(stored))
+
+        vocabularies = _Vocabularies(self._known())
+        events, profiles = self._scatter(slices, vocabularies, progress)
+        item_table, table_part = self._read_item_table(vocabularies)
+        if self.before is None and not any(part.rows for part in events):
+            raise VistaError(f"{self.files[0].url}: the log has no usable events.")
+        catalog = self._catalog(vocabularies.settled(), item_table)
+        write_catalog(catalog, self.staging / "catalog")
+
+        size = stored_size + sum(part.size for part in events + profiles)
+        gather = Gather(
+            schema=catalog.schema,
+            catalog_folder=self.staging / "catalog",
+            event_files=[file for part in events for file in part.files],
+            profile_files=[file for part in profiles for file in part.files],
+            slices=slices,
+            buckets=min(slices, _buckets_for(size, len(stored))),
+            before=self.before,
+            folder=self.folder,
+        )
+        rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
+        with progress.bar("Building histories", gather.buckets) as advance:
+            tally = _Tally(catalog)
+            for done, (number, gathered) in enumerate(on_tasks(gather, gather.buckets), 1):
+                tally.add(number, gathered)
+                advance(done, "")
+        buckets = [tally.buckets[number] for number in range(gather.buckets)]
+        return Shuffled(tally.catalog, buckets, tally.newest_time, rejects)
+
+    def _known(self) -> dict[str, Vocabulary]:
+        return dict(self.before.catalog.vocabularies) if self.before else self._empty()
+
+    def _empty(self) -> dict[str, Vocabulary]:
+        return {
+            name: Hashed.empty(self.hash_rows[name]) if name in self.hash_rows else Listed.empty()
+            for name in self.layout.events.inputs.tables
+        }
+
+    def _scatter(
+        self, slices: int, vocabularies: "_Vocabularies", progress: Progress
+    ) -> tuple[list[Scattered], list[Scattered]]:
+        """Scatter the log's splits, and the user table as one more."""
+        layout, config, staging, empty = self.layout, self.config, self.staging, self._empty()
+        splits = plan_splits(self.files, layout, config) if self.files else []
+
+        def work(number: int) -> Scattered:
+            is_log = number < len(splits)
+            chunks = read_split(splits[number]) if is_log else read_table("user", layout, config)
+            return scatter(chunks, empty, slices, staging / str(number))
+
+        count = len(splits) + ("user" in self.tables)
+        parts: dict[int, Scattered] = {}
+        with progress.bar("Reading", count) as advance:
+            for number, part in on_tasks(work, count) if count else ():
+                vocabularies.add(part.ids)
+                parts[number] = replace(part, ids={})
+                advance(len(parts), "")
+        ordered = [parts[number] for number in range(count)]
+        by_file = defaultdict(list)
+        for number, part in enumerate(ordered):
+            by_file[splits[number].url if number < len(splits) else None].append(part)
+        for group in by_file.values():
+            self._check(group)
+        return ordered[: len(splits)], ordered[len(splits) :]
+
+    def _read_item_table(self, vocabularies: "_Vocabularies") -> tuple[list[pa.Table], Scattered]:
+        chunks: Iterable[Chunk] = ()
+        if "item" in self.tables:
+            chunks = read_table("item", self.layout, self.config)
+        tables, part = [], Scattered()
+        for number, chunk in enumerate(chunks):
+            part.note_rejects(chunk.rejects, self.staging / f"items-{number}.rejects")
+            part.note_ids(chunk.rows, self._empty())
+            part.rows += len(chunk.rows)
+            tables.append(chunk.rows)
+        self._check([part])
+        vocabularies.add(part.ids)
+        return tables, part
+
+    def _check(self, parts: list[Scattered]) -> None:
+        """Hold one file to the limit by itself, or a broken one could hide among good ones."""
+        first = next((part.first_malformed for part in parts if part.malformed), None)
+        rows = sum(part.rows + part.rejected for part in parts)
+        check_rejects(rows, sum(part.malformed for part in parts), first, self.config)
+
+    def _catalog(self, vocabularies: dict[str, Vocabulary], tables: list[pa.Table]) -> Catalog:
+        schema, rows = self.layout.events, vocabularies[ITEM].rows
+        items = blank(schema.features_of("item"), rows)
+        catalog = Catalog(schema, vocabularies, items, np.zeros(rows, np.int64))
+        if self.before:
+            old = self.before.catalog
+            overwrite(items, np.arange(len(old.popularity)), old.items)
+        for table in tables:
+            columns = catalog.encode(table)
+            overwrite(items, columns.pop(ITEM), columns)
+        return catalog
+
+
+class _Vocabularies:
+    """Collects the splits' ids, in memory that follows the distinct ids and not the splits."""
+
+    def __init__(self, known: dict[str, Vocabulary]) -> None:
+        self.known = known
+        self.pending: dict[str, list[pa.Array]] = defaultdict(list)
+
+    def add(self, ids: dict[str, list[pa.Array]]) -> None:
+        for name, arrays in ids.items():
+            pending = self.pending[name]
+            pending += arrays
+            if sum(map(len, pending)) > 2 * len(pending[0]) + (1 << 20):
+                pending[:] = [pa.chunked_array(pending).unique()]
+
+    def settled(self) -> dict[str, Vocabulary]:
+        return self.known | {
+            name: self.known[name].grown(pa.chunked_array(arrays).unique())
+            for name, arrays in self.pending.items()
+        }
+
+
+class _Tally:
+    """Folds the buckets' results into the catalog, the same whichever finishes first."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self.buckets: dict[int, Bucket] = {}
+        self.newest_time = int(NEVER)
+        rows = len(catalog.popularity)
+        self.seen = {name: (np.full(rows, NEVER), np.full(rows, -1)) for name in catalog.items}
+
+    def add(self, number: int, gathered: Gathered) -> None:
+        self.buckets[number] = gathered.bucket
+        self.newest_time = max(self.newest_time, gathered.newest_time)
+        self.catalog.popularity[gathered.items] += gathered.events
+        for name, sighting in gathered.sightings.items():
+            time, source = self.seen[name]
+            held = time[sighting.items]
+            wins = (sighting.time > held) | (
+                (sighting.time == held) & (number > source[sighting.items])
+            )
+            items = sighting.items[wins]
+            time[items], source[items] = sighting.time[wins], number
+            overwrite(self.catalog.items, items, {name: sighting.values[wins]})
+
+
+def _buckets_for(size: int, at_least: int) -> int:
+    needed = 1 << math.ceil(math.log2(max(size / BUCKET_SIZE, 1)))
+    return max(min(needed, _MOST_BUCKETS), at_least, _FEWEST_BUCKETS)

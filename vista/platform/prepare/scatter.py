@@ -1,0 +1,99 @@
+"""The first half of the shuffle: read a split, and store its rows grouped by user hash."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vista.data.columns import contiguous, offsets_of
+from vista.data.hashing import bucket_of, hash_ids
+from vista.data.logs import Chunk
+from vista.data.schema import USER, history_column
+from vista.data.vocabulary import Vocabulary, distinct
+from vista.files import Location
+
+
+@dataclass
+class Scattered:
+    """What the driver needs to know of one split."""
+
+    files: list[Location] = field(default_factory=list)
+    rows: int = 0
+    size: int = 0
+    """Rows, plus the events of their own histories."""
+    ids: dict[str, list[pa.Array]] = field(default_factory=dict)
+    rejects: list[Location] = field(default_factory=list)
+    rejected: int = 0
+    malformed: int = 0
+    first_malformed: dict[str, Any] | None = None
+
+    def note_ids(self, table: pa.Table, vocabularies: dict[str, Vocabulary]) -> None:
+        for name, vocabulary in vocabularies.items():
+            for column in {name, history_column(name)} & set(table.column_names):
+                kept = vocabulary.worth_keeping(distinct(table[column]))
+                self.ids.setdefault(name, []).append(kept)
+
+    def note_rejects(self, rejects: pa.Table, file: Location) -> None:
+        if len(rejects) == 0:
+            return
+        _write(rejects.to_batches(), rejects.schema, file)
+        self.rejects.append(file)
+        malformed = rejects.filter(rejects["malformed"])
+        self.rejected += len(rejects)
+        self.malformed += len(malformed)
+        if self.first_malformed is None and len(malformed):
+            self.first_malformed = malformed.sort_by("line").slice(0, 1).to_pylist()[0]
+
+
+def scatter(
+    chunks: Iterable[Chunk], vocabularies: dict[str, Vocabulary], slices: int, folder: Location
+) -> Scattered:
+    """Write each chunk as a file of `slices` record batches, one per range of the user hash."""
+    result = Scattered()
+    for number, chunk in enumerate(chunks):
+        result.note_rejects(chunk.rejects, folder / f"{number}.rejects")
+        table = chunk.rows
+        if len(table) == 0:
+            continue
+        table = table.unify_dictionaries().combine_chunks()
+        result.note_ids(table, vocabularies)
+        result.rows += len(table)
+        result.size += len(table)
+        if (listed := history_column("item_id")) in table.column_names:
+            result.size += len(pc.list_flatten(table[listed]))
+        result.files.append(folder / f"{number}.rows")
+        batches = _by_slice(table, slices)
+        _write(batches, batches[0].schema, result.files[-1])
+    return result
+
+
+def read_slices(file: Location, slices: Iterable[int] | None = None) -> Iterator[pa.RecordBatch]:
+    with file.open(seeks=True) as source:
+        reader = pa.ipc.open_file(source)
+        for number in range(reader.num_record_batches) if slices is None else slices:
+            yield reader.get_batch(number)
+
+
+def _by_slice(table: pa.Table, slices: int) -> list[pa.RecordBatch]:
+    users = contiguous(table[USER]).dictionary_encode()
+    slice_of = bucket_of(hash_ids(users.dictionary), slices).astype(np.uint16)
+    slice_of = slice_of[users.indices.to_numpy()]
+    order = pa.array(np.argsort(slice_of, kind="stable"))
+    columns = [_plain(contiguous(column).take(order)) for column in table.columns]
+    batch = pa.record_batch(columns, names=table.column_names)
+    bounds = offsets_of(np.bincount(slice_of, minlength=slices))
+    return [batch.slice(bounds[at], bounds[at + 1] - bounds[at]) for at in range(slices)]
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    """Decode a dictionary, or every reader of one slice would have to load all of it."""
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def _write(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: Location) -> None:
+    with file.create(durable=False) as out, pa.ipc.new_file(out, schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)

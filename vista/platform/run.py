@@ -1,0 +1,22 @@
+"""`vista run`: from logs to a snapshot, on one cluster."""
+
+from collections.abc import Sequence
+
+from vista.config.load import Config
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.cluster import one_cluster
+from vista.platform.prepare.step import prepare
+from vista.platform.train.step import train
+from vista.progress import QUIET, Progress
+from vista.store.model_manifest import ModelManifest
+from vista.store.workspace import Workspace
+
+
+def run(
+    logs: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
+) -> ModelManifest:
+    with one_cluster():
+        prepare(logs, workspace, config, progress)
+        model = train(workspace, config, progress)
+        summarize(workspace, config, progress)
+    return model

@@ -1,0 +1,1 @@
+"""Stage 2 from a snapshot, in process: for files, and for the server."""

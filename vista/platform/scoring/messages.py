@@ -1,0 +1,49 @@
+"""The request and response of `POST /v1/score`."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StrictInt
+
+MOST_ITEMS = 10_000
+MOST_RECENT = 1_000
+
+_ID = {"type": ["string", "integer"]}
+# Values are checked as they are encoded, against the workspace's own columns. A union here would
+# check them twice, and report one bad value once per member.
+Id = Annotated[Any, Field(json_schema_extra=_ID)]
+Item = Annotated[
+    Any, Field(json_schema_extra={"anyOf": [_ID, {"type": "object", "required": ["item_id"]}]})
+]
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        use_attribute_docstrings=True,
+        json_schema_extra={"examples": [{"user_id": "u42", "items": ["a", "b"], "top_k": 10}]},
+    )
+
+    user_id: Id
+    items: list[Item] = Field(max_length=MOST_ITEMS)
+    """Ids, or objects with `item_id` and any item features."""
+    context: dict[str, Any] | None = None
+    """Context features, and user features to use in place of the stored ones."""
+    recent: list[dict[str, Any]] | None = Field(None, max_length=MOST_RECENT)
+    """Events since the snapshot: `item_id`, and optionally `timestamp`, labels and features."""
+    timestamp: Annotated[Any, Field(json_schema_extra={"type": ["string", "number"]})] = None
+    """When the items would be shown, written as the log writes time. Unset means now."""
+    top_k: StrictInt | None = Field(None, ge=1)
+    """Return only this many, best first by the first task."""
+
+
+class SummaryInfo(BaseModel):
+    status: Literal["hit", "stale", "miss"]
+    age_seconds: int | None
+
+
+class Response(BaseModel):
+    item_ids: list[str | int]
+    scores: dict[str, list[float]]
+    summary: SummaryInfo
+    model_version: str
+    snapshot_id: str

@@ -1,0 +1,178 @@
+"""From requests, in the caller's own ids and values, to responses."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vista.data.columns import Array, Columns, concatenate, offsets_of, take
+from vista.data.histories import Packed, elapsed
+from vista.data.logs import canonical_id, parse_feature, parse_labels, parse_time
+from vista.data.schema import ITEM, TIME, Feature
+from vista.errors import VistaError
+from vista.models.inputs import GAP
+from vista.platform.scoring.messages import Request
+from vista.platform.scoring.scorer import Scorer, probabilities
+from vista.store.mapped import Entry
+
+
+class BadField(VistaError):
+    def __init__(self, field: str, problem: str) -> None:
+        super().__init__(f"{field}: {problem}")
+        self.field, self.problem = field, problem
+
+
+@dataclass(frozen=True)
+class Query:
+    """A request, checked and encoded for one scorer."""
+
+    entry: Entry
+    candidates: Columns
+    item_ids: list[Any]
+    top_k: int | None
+
+
+def encode(scorer: Scorer, request: Request) -> Query:
+    entry = scorer.summaries.get(_each("user_id", _id, [request.user_id])[0])
+    time = None
+    if request.timestamp is not None:
+        (time,) = _each("timestamp", lambda t: parse_time(t, scorer.layout), [request.timestamp])
+    if request.recent:
+        entry = _with_recent(scorer, entry, request.recent, time)
+
+    features = {feature.name for feature in scorer.schema.features_of("item")}
+    for index, item in enumerate(request.items):
+        if isinstance(item, dict):
+            _only(f"items[{index}]", item, features | {ITEM})
+    ids, candidates = _items(scorer, "items", request.items)
+    candidates[TIME] = np.full(len(ids), scorer.now(entry) if time is None else time)
+
+    context = request.context or {}
+    wanted = scorer.schema.features_of("context", "user")
+    _only("context", context, {feature.name for feature in wanted})
+    profile = dict(entry.profile)
+    for feature in wanted:
+        if feature.owner == "context":
+            candidates[feature.column] = _feature(scorer, "context", feature, [context]).repeat(
+                len(ids), 0
+            )
+        elif feature.name in context:
+            profile[feature.column] = _feature(scorer, "context", feature, [context])
+    return Query(replace(entry, profile=profile), candidates, ids, request.top_k)
+
+
+def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
+    """One response per query, from one pass of the ranker."""
+    offsets = offsets_of([len(query.item_ids) for query in queries])
+    candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
+    scores = probabilities(scorer.logits([query.entry for query in queries], candidates))
+    age = scorer.manifest.age_seconds
+    found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
+    responses = []
+    for query, own in zip(queries, np.split(scores, offsets[1:-1]), strict=True):
+        ids = query.item_ids
+        if query.top_k is not None:
+            best = np.argsort(-own[:, 0], kind="stable")[: query.top_k]
+            ids, own = [ids[index] for index in best], own[best]
+        responses.append(
+            {
+                "item_ids": ids,
+                "scores": dict(zip(scorer.schema.tasks, own.T.tolist(), strict=True)),
+                "summary": found if query.entry.known else {"status": "miss", "age_seconds": None},
+                "model_version": scorer.manifest.model_version,
+                "snapshot_id": scorer.snapshot_id,
+            }
+        )
+    return responses
+
+
+def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any], Columns]:
+    """The ids as they were given, and their columns, with omitted features looked up."""
+    ids = [item.get(ITEM) if isinstance(item, dict) else item for item in items]
+    row_of = scorer.catalog.vocabularies[ITEM].encode_one
+    columns = {ITEM: np.array(list(map(row_of, _each(field + "[{}].item_id", _id, ids))), np.int32)}
+    known = scorer.catalog.describe(columns[ITEM])
+    if any(isinstance(item, dict) for item in items):
+        given = [item if isinstance(item, dict) else {} for item in items]
+        for feature in scorer.schema.features_of("item"):
+            columns[feature.column] = _feature(scorer, field + "[{}]", feature, given)
+        known = scorer.catalog.complete(columns)
+    return ids, known
+
+
+def _with_recent(
+    scorer: Scorer, entry: Entry, recent: Sequence[dict[str, Any]], time: int | None
+) -> Entry:
+    """Merge the request's events into the snapshot's, by time, and keep the last few."""
+    layout, schema = scorer.layout, scorer.schema
+    _, columns = _items(scorer, "recent", recent)
+    named = {ITEM, "timestamp", *(feature.name for feature in schema.features_of("item"))}
+    others = [{key: event[key] for key in event.keys() - named} for event in recent]
+    labels = np.array(
+        _each("recent[{}]", lambda event: parse_labels(event, layout), others), np.int8
+    )
+    columns |= dict(zip(schema.label_columns, labels.T | schema.own_history, strict=True))
+    stamps = _each(
+        "recent[{}].timestamp",
+        lambda value: None if value is None else parse_time(value, layout),
+        [event.get("timestamp") for event in recent],
+    )
+    # Events with no time come last, in the order given, just before the candidates.
+    untimed = stamps.count(None)
+    latest = max([entry.last_time, *(stamp for stamp in stamps if stamp is not None)])
+    end = max(scorer.now(entry), latest + 1 + untimed) if time is None else time
+    slots = iter(range(end - untimed, end))
+    columns[TIME] = np.array([next(slots) if stamp is None else stamp for stamp in stamps])
+
+    held = set(zip(entry.recent[ITEM].tolist(), entry.recent[TIME].tolist(), strict=True))
+    pairs = zip(columns[ITEM].tolist(), columns[TIME].tolist(), strict=True)
+    usable = np.flatnonzero([pair not in held and pair[1] < end for pair in pairs])
+    count = scorer.inference.model.config.recent
+    if count == 0 or len(usable) == 0:
+        return entry
+    new = take(columns, usable) | {GAP: np.full(len(usable), -1, np.float32)}
+    merged = concatenate([entry.recent, new])
+    merged = take(merged, np.argsort(merged[TIME], kind="stable"))
+    merged[GAP][1:] = elapsed(merged[TIME][1:], merged[TIME][:-1], schema)
+    return replace(
+        entry,
+        events=entry.events + len(usable),
+        last_time=int(merged[TIME][-1]),
+        recent=take(merged, slice(-count, None)),
+    )
+
+
+def _feature(
+    scorer: Scorer, field: str, feature: Feature, holders: Sequence[Mapping[str, Any]]
+) -> Array:
+    name = feature.name.replace("{", "{{").replace("}", "}}")
+    values = _each(
+        f"{field}.{name}",
+        lambda value: None if value is None else parse_feature(value, feature, scorer.layout),
+        [holder.get(feature.name) for holder in holders],
+    )
+    return scorer.catalog.encode_values(feature, values)
+
+
+def _id(value: Any) -> str:
+    if type(value) not in (str, int, float):
+        raise VistaError("an id is required, as a string or a number.")
+    return canonical_id(value)
+
+
+def _each(field: str, parse: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
+    """Parse every value. A failure names `field`, with the value's index in place of `{}`."""
+    parsed: list[Any] = []
+    try:
+        for value in values:
+            parsed.append(parse(value))
+    except VistaError as error:
+        raise BadField(field.format(len(parsed)), str(error)) from None
+    return parsed
+
+
+def _only(field: str, given: Mapping[str, Any], allowed: set[str]) -> None:
+    for key in sorted(given.keys() - allowed):
+        takes = ", ".join(sorted(allowed)) or "nothing here"
+        raise BadField(f"{field}.{key}", f"unknown field. This ranker takes {takes}.")

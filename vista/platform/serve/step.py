@@ -1,0 +1,70 @@
+"""`vista serve`: run the endpoint for as long as the caller wants it."""
+
+import os
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import httpx
+from pydantic import SecretStr
+
+from vista.config.load import Config
+from vista.config.steps import ServeConfig
+from vista.errors import VistaError
+from vista.platform.cluster import cluster
+from vista.progress import QUIET, Progress
+from vista.store.workspace import Workspace
+
+_READY_SECONDS = 60
+
+
+@contextmanager
+def serving(
+    workspace: Workspace, config: Config, host: str, port: int, progress: Progress = QUIET
+) -> Iterator[str]:
+    """Yields the endpoint's URL once it answers."""
+    snapshot = workspace.require("snapshots")
+    settings = config.serve.model_copy(update={"api_key": api_key_of(config.serve)})
+    local = not os.environ.get("RAY_ADDRESS")
+    if local:
+        _check_free(host, port)
+    url = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
+    with cluster(progress), ExitStack() as stack:
+        with progress.bar("Starting the server"):
+            from vista.platform.scoring.scorer import Scorer
+            from vista.platform.serve.deployment import deployed
+
+            # A damaged pair gets its own message here. The replicas then share the mapped copy.
+            summaries = Scorer(workspace, snapshot, settings.precision).summaries
+            stack.enter_context(deployed(workspace, settings, host, port))
+            del summaries
+            if local:
+                _wait_until_ready(url)
+        yield url
+
+
+def api_key_of(config: ServeConfig) -> SecretStr | None:
+    return config.api_key or SecretStr(os.environ.get("VISTA_API_KEY", "")) or None
+
+
+def _check_free(host: str, port: int) -> None:
+    try:
+        socket.create_server((host, port)).close()
+    except OSError as error:
+        raise VistaError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --host or --port."
+        ) from error
+
+
+def _wait_until_ready(url: str) -> None:
+    deadline = time.monotonic() + _READY_SECONDS
+    while True:
+        try:
+            httpx.get(f"{url}/readyz", trust_env=False).raise_for_status()
+        except httpx.HTTPError as error:
+            if time.monotonic() > deadline:
+                raise VistaError(f"The server at {url} did not become ready: {error}") from error
+            time.sleep(0.1)
+        else:
+            return

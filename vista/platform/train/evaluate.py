@@ -1,0 +1,50 @@
+"""`vista evaluate`: metrics on the held-out events, of the weights that never saw them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from vista.config.load import Config
+from vista.data.holdout import Holdout
+from vista.data.metrics import Tally, TaskMetrics
+from vista.platform.cluster import cluster
+from vista.progress import QUIET, Progress
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
+from vista.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    from vista.platform.inference import Inference
+
+
+def evaluate(
+    workspace: Workspace, config: Config, progress: Progress = QUIET
+) -> dict[str, TaskMetrics]:
+    dataset = Dataset.open(workspace.require("data"))
+    model = workspace.require("models")
+    work = partial(_evaluator, dataset, ModelManifest.read(model).holdout)
+    total = Tally.empty(len(dataset.schema.tasks))
+    with cluster(progress), progress.bar("Evaluating", len(dataset.manifest.buckets)) as advance:
+        from vista.platform.model_actors import over_buckets
+
+        tallies = over_buckets(work, dataset, model, config.summarize, "validated")
+        for done, tally in enumerate(tallies, 1):
+            total.merge(tally)
+            advance(done, "")
+    return total.metrics(dataset.schema.tasks)
+
+
+def _evaluator(
+    dataset: Dataset, holdout: Holdout, inference: "Inference"
+) -> Callable[[int], Tally]:
+    from vista.platform.train.validation import score_batch, tally_held_out
+    from vista.platform.train.world import World
+
+    def tally_bucket(bucket: int) -> Tally:
+        histories, tally = dataset.read([bucket]), Tally.empty(len(dataset.schema.tasks))
+        held_out, score = holdout.first(histories), partial(score_batch, inference)
+        model = inference.model.config
+        tally_held_out(tally, histories, held_out, dataset.catalog, model, score, World())
+        return tally
+
+    return tally_bucket

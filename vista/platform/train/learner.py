@@ -1,0 +1,116 @@
+"""The weights and their optimizers: one step of learning, and saving and restoring them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed.checkpoint as dcp
+import torch.nn.functional as F
+from torch import Tensor
+
+from vista.config.steps import TrainConfig
+from vista.data.batches import tensor
+from vista.data.columns import Columns
+from vista.errors import VistaError
+from vista.files import Location
+from vista.models.vista import Vista
+from vista.platform.compute import Compute
+from vista.platform.train.feed import Step
+from vista.platform.train.tables import TrainableTables
+from vista.platform.train.world import World
+from vista.store.model import write_weights
+
+_LARGEST_NORM = 1.0
+
+
+@dataclass(frozen=True)
+class Losses:
+    log_loss: float
+    reconstruction: float
+
+
+class Learner:
+    def __init__(
+        self,
+        model: Vista,
+        tables: TrainableTables,
+        config: TrainConfig,
+        compute: Compute,
+        world: World,
+    ) -> None:
+        self.model, self.tables, self.config = model.to(compute.device), tables, config
+        self.compute, self.world = compute, world
+        parameters = list(model.parameters())
+        # All gradients are views of one buffer, with the losses at its end. One all-reduce then
+        # serves a step, even where a worker's share is empty and leaves some layers unused.
+        sizes = [parameter.numel() for parameter in parameters]
+        self.buffer = torch.zeros(sum(sizes) + 3, device=compute.device)
+        self.gradient, self.losses = self.buffer[:-3], self.buffer[-3:]
+        for parameter, view in zip(parameters, self.gradient.split(sizes), strict=True):
+            parameter.grad = view.view_as(parameter)
+        self.optimizer = torch.optim.AdamW(
+            parameters, lr=0.0, betas=(0.9, 0.99), weight_decay=config.weight_decay, fused=True
+        )
+        # Moves nothing, and creates the state that a checkpoint is loaded into.
+        self.optimizer.step()
+        for state in self.optimizer.state.values():
+            state["step"].zero_()
+
+    def fetch(self, ids: Columns) -> dict[str, Tensor]:
+        return self.tables.lookup({n: tensor(rows, self.compute.device) for n, rows in ids.items()})
+
+    def learn(self, step: Step, rate: float) -> Losses:
+        """Take one step, at `rate` times the configured learning rates."""
+        device, model = self.compute.device, self.model.train()
+        rows = {name: values.requires_grad_() for name, values in self.fetch(step.ids).items()}
+        with self.compute.autocast():
+            logits, errors = model(
+                step.mine.batch(device, model.config.reconstruction_window), rows
+            )
+        labels, weights = tensor(step.mine.labels, device), tensor(step.mine.weights, device)
+        log_loss = F.binary_cross_entropy_with_logits(
+            logits, labels, weights[:, None], reduction="sum"
+        )
+        reconstruction = errors.sum() / max(step.windows, 1)
+
+        self.buffer.zero_()
+        (log_loss + model.config.reconstruction_weight * step.rows * reconstruction).backward()
+        self.losses.copy_(torch.stack([log_loss, weights.sum(), reconstruction]).detach())
+        self.world.sum(self.buffer)
+        norm = self.gradient.norm() / step.rows
+        total, weight, error, size = torch.cat([self.losses, norm[None]]).tolist()
+        if not abs(total + error + size) < float("inf"):
+            raise VistaError(
+                "The loss is not finite, so training stopped and published nothing. "
+                "Lower train.learning_rate and train.embedding_learning_rate."
+            )
+        self.gradient.mul_(min(_LARGEST_NORM / max(size, 1e-12), 1) / step.rows)
+        self.optimizer.param_groups[0]["lr"] = self.config.learning_rate * rate
+        self.optimizer.step()
+
+        gradients = {}
+        for name, values in rows.items():
+            due = tensor(step.penalty[name], torch.device("cpu")).to(device, torch.float32)
+            decay = 2 * self.config.embedding_l2 * due[:, None] * values.detach()
+            gradients[name] = decay if values.grad is None else decay + values.grad
+        self.tables.update(gradients, self.config.embedding_learning_rate * rate)
+        return Losses(total / weight / labels.shape[1], error)
+
+    def save(self, folder: Location) -> None:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            dcp.save(self._state(), checkpoint_id=folder.url)
+
+    def restore(self, folder: Location) -> None:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            dcp.load(self._state(), checkpoint_id=folder.url)
+
+    def export(self, folder: Location) -> dict[str, str]:
+        """Write the weights in the published format. Returns all workers' checksums."""
+        dense = self.model if self.world.leads else None
+        mine = write_weights(folder, self.world.rank, dense, self.tables.pieces())
+        return {name: mark for each in self.world.gather(mine) for name, mark in each.items()}
+
+    def _state(self) -> dict[str, Any]:
+        adam = {name: self.optimizer.state[each] for name, each in self.model.named_parameters()}
+        return {"dense": self.model.state_dict(), "adam": adam, "tables": self.tables.state()}

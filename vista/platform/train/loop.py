@@ -1,0 +1,208 @@
+"""What each worker runs: fit with early stopping, then refit on the held-out events."""
+
+import uuid
+from contextlib import closing, nullcontext
+
+import torch
+
+from vista.data.batches import Assembled, tensor
+from vista.data.hashing import combine
+from vista.data.metrics import Tally, TaskMetrics
+from vista.files import Location
+from vista.models.vista import Vista
+from vista.platform.compute import Compute
+from vista.platform.inference import Inference
+from vista.platform.train.board import Board
+from vista.platform.train.feed import Feed, Step
+from vista.platform.train.learner import Learner
+from vista.platform.train.tables import TrainableTables
+from vista.platform.train.validation import Scored, score_batch, tally_held_out
+from vista.platform.train.world import World
+from vista.progress import Advance
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest, Weights
+from vista.store.run import Position, RunManifest
+
+_WARM_UP = 20
+_RATE_DROP = 0.25
+_LEAST_GAIN = 5e-4
+
+
+class Loop:
+    def __init__(
+        self,
+        dataset: Dataset,
+        folder: Location,
+        tables: TrainableTables,
+        compute: Compute,
+        advance: Advance,
+    ) -> None:
+        """Start, or carry on, the run recorded in `folder`."""
+        self.dataset, self.folder, self.advance = dataset, folder, advance
+        self.world = World.current()
+        self.run = RunManifest.read(folder)
+        self.config, self.state = self.run.train, self.run.state
+        self.feed = Feed(dataset, self.run, self.world)
+        self.learner = Learner(self._new_model(), tables, self.config, compute, self.world)
+        if self.state.checkpoint:
+            self.learner.restore(self._checkpoints / self.state.checkpoint)
+        self.board = Board(folder / "tensorboard", self.state.steps) if self.world.leads else None
+        self.note = ""
+
+    def train(self, destination: Location) -> None:
+        """Run to the end, and write the model to `destination`."""
+        state = self.state
+        with closing(self.board) if self.board else nullcontext():
+            if state.phase == "fit":
+                self._fit()
+            weights: dict[Weights, dict[str, str]] = {}
+            if self.config.refit:
+                self._refit()
+                weights["published"] = self.learner.export(destination / "published")
+            self._restore_best()
+            weights["validated"] = self.learner.export(destination / "validated")
+        if self.world.leads:
+            ModelManifest(
+                model=self.run.model,
+                train=self.config,
+                events=self.dataset.schema,
+                rows=self.dataset.catalog.table_rows,
+                data_version=self.dataset.version,
+                holdout=self.run.holdout,
+                steps=state.steps,
+                metrics=state.best_metrics,
+                weights=weights,
+            ).write(destination)
+
+    def _fit(self) -> None:
+        state, config = self.state, self.config
+        while not self._finished() and state.position.epoch < config.epochs:
+            for step in self.feed.epoch(state.position):
+                self._learn(step, f"epoch {state.position.epoch + 1}")
+                if config.validate_every and state.steps % config.validate_every == 0:
+                    self._validate()
+                elif state.steps % config.checkpoint_every == 0:
+                    self._checkpoint()
+                if self._finished():
+                    break
+            else:
+                state.position = Position(epoch=state.position.epoch + 1)
+                if not config.validate_every:
+                    self._validate()
+        if state.validated_at != state.steps:
+            self._validate()
+        self._restore_best()
+        state.phase, state.position = "refit", Position(epoch=config.epochs)
+        state.checkpoint = state.best_checkpoint
+        self._record()
+
+    def _refit(self) -> None:
+        state = self.state
+        for step in self.feed.epoch(state.position, refit=True):
+            if state.refit_steps == self.config.max_steps:
+                break
+            self._learn(step, "refit on the held-out events")
+            state.refit_steps += 1
+            if state.steps % self.config.checkpoint_every == 0:
+                self._checkpoint()
+
+    def _finished(self) -> bool:
+        state = self.state
+        return state.strikes >= self.config.patience or state.steps == self.config.max_steps
+
+    def _learn(self, step: Step, title: str) -> None:
+        state = self.state
+        # Seeded by step, so that a resumed run drops out what an uninterrupted one does.
+        torch.manual_seed(int(combine(self.config.seed, state.steps, self.world.rank)[0]))
+        drops = 1 if state.phase == "refit" else state.strikes
+        rate = min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**drops
+        losses = self.learner.learn(step, rate)
+        state.steps, state.position = state.steps + 1, step.after
+        self.advance(step.done, title + self.note)
+        if self.board and (state.steps % 10 == 0 or state.steps == 1):
+            values = {"log_loss": losses.log_loss, "reconstruction": losses.reconstruction}
+            values["learning_rate"] = rate * self.config.learning_rate
+            self.board.write(state.steps, {f"train/{key}": value for key, value in values.items()})
+
+    def _validate(self) -> None:
+        """Keep the weights if they are the best so far, and else go back to those that are."""
+        state, metrics = self.state, self._metrics()
+        state.validated_at = state.steps
+        for task, figures in metrics.items() if self.board else ():
+            assert self.board
+            values = figures.model_dump(exclude={"rows"})
+            self.board.write(state.steps, {f"{task}/{key}": value for key, value in values.items()})
+        loss, best = _loss(metrics), _loss(state.best_metrics)
+        if best and loss > best * (1 - _LEAST_GAIN):
+            state.strikes += 1
+        improved = not best or loss < best
+        if improved:
+            state.best_metrics = metrics
+            auc = next(iter(metrics.values())).auc
+            self.note = "" if auc is None else f", best AUC {auc:.4f}"
+        else:
+            self._restore_best()
+        self._checkpoint(best=improved)
+
+    def _metrics(self) -> dict[str, TaskMetrics]:
+        learner, schema = self.learner, self.dataset.schema
+
+        def score(batch: Assembled) -> Scored:
+            batch, ids = batch.compact(schema.inputs.tables)
+            inference = Inference(learner.model.eval(), learner.fetch(ids), learner.compute)
+            return score_batch(inference, batch)
+
+        tally = Tally.empty(len(schema.tasks))
+        for group in map(self.feed.group, self.feed.groups):
+            tally_held_out(
+                tally,
+                group.histories,
+                group.held_out,
+                self.dataset.catalog,
+                self.run.model,
+                score,
+                self.world,
+            )
+        return tally.metrics(schema.tasks)
+
+    @property
+    def _checkpoints(self) -> Location:
+        return self.folder / "checkpoints"
+
+    def _checkpoint(self, *, best: bool = False) -> None:
+        # A new name each time: the recorded checkpoint must stay whole until the next one is.
+        name = f"{self.state.steps:09d}-{self.world.gather(uuid.uuid4().hex[:6])[0]}"
+        self.learner.save(self._checkpoints / name)
+        self.state.checkpoint = name
+        if best:
+            self.state.best_checkpoint = name
+        self._record()
+
+    def _record(self) -> None:
+        self.world.gather(None)  # No worker is still reading a checkpoint that is about to go.
+        if self.board:
+            self.run.write(self.folder)
+            self.board.flush()
+            for old in self._checkpoints.children():
+                if old.name not in (self.state.checkpoint, self.state.best_checkpoint):
+                    old.remove()
+
+    def _restore_best(self) -> None:
+        assert self.state.best_checkpoint
+        self.learner.restore(self._checkpoints / self.state.best_checkpoint)
+
+    def _new_model(self) -> Vista:
+        torch.manual_seed(self.config.seed)
+        inputs = self.dataset.schema.inputs
+        model = Vista(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
+        group = self.feed.group(self.feed.groups[0])
+        sample = group.training_columns()
+        model.calibrate({name: tensor(each, torch.device("cpu")) for name, each in sample.items()})
+        if self.dataset.schema.positives_only:
+            torch.nn.init.zeros_(model.ranker.logits.bias)  # Negatives weigh as much as positives.
+        return model
+
+
+def _loss(metrics: dict[str, TaskMetrics]) -> float:
+    """0 where nothing is held out: every validation then counts as the best."""
+    return sum(figures.log_loss or 0 for figures in metrics.values())

@@ -1,0 +1,71 @@
+"""`vista train`: start or resume a run, and publish its model."""
+
+import numpy as np
+
+from vista.config.load import Config
+from vista.data.holdout import Holdout
+from vista.errors import VistaError
+from vista.files import Location
+from vista.platform.cluster import cluster
+from vista.progress import QUIET, Progress
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
+from vista.store.run import RunManifest
+from vista.store.workspace import Workspace
+
+_SAMPLE = 1 << 21
+
+
+def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
+    dataset = Dataset.open(workspace.require("data"))
+    folder = open_run(workspace, dataset, config, progress)
+    with workspace.draft("models") as destination, cluster(progress):
+        from vista.platform.train.launch import launch
+
+        launch(dataset, folder, destination, progress)
+        manifest = ModelManifest.read(destination)
+    RunManifest.read(folder).model_copy(update={"model_version": destination.name}).write(folder)
+    (folder / "checkpoints").remove()
+    workspace.remember(config)
+    progress.say(f"Published model {destination.name} after {manifest.steps:,} steps.")
+    return manifest
+
+
+def open_run(
+    workspace: Workspace, dataset: Dataset, config: Config, progress: Progress = QUIET
+) -> Location:
+    """The folder of the interrupted run that matches, or else of a new one."""
+    last = workspace.current("runs")
+    run = RunManifest.read(last) if last else None
+    if last and run and run.resumes(dataset.version, config.model, config.train):
+        progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
+        run.model_copy(update={"train": config.train}).write(last)
+        return last
+    if run and run.model_version is None and run.state.steps:
+        progress.say("Starting afresh: the interrupted run had other data or settings.")
+    with workspace.draft("runs") as folder:
+        RunManifest(
+            data_version=dataset.version,
+            model=config.model,
+            train=config.train,
+            holdout=_holdout(dataset, config),
+        ).write(folder)
+    # So that a bare `vista train` resumes it.
+    workspace.remember(config)
+    return folder
+
+
+def _holdout(dataset: Dataset, config: Config) -> Holdout:
+    # Buckets are random samples of users, so the first few stand for all.
+    events = np.cumsum([bucket.events for bucket in dataset.manifest.buckets])
+    sample = dataset.read(range(min(int(np.searchsorted(events, _SAMPLE)) + 1, len(events))))
+    schema, settings = dataset.schema, config.train
+    holdout = Holdout.choose(sample, settings.holdout, settings.holdout_by, schema.clock)
+    if (holdout.first(sample) == sample.targets.offsets[:-1]).all():
+        raise VistaError(
+            "The newest events, which are held out, are the whole log: nearly all share one time. "
+            "Check data.time, or set train.holdout_by=user."
+        )
+    if schema.positives_only and dataset.manifest.items < 2:
+        raise VistaError("A log with no labels needs at least two items, to draw negatives from.")
+    return holdout

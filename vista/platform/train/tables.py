@@ -1,0 +1,105 @@
+"""Embedding tables in training: the interface, and plain tables replicated on every worker."""
+
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from vista.data.hashing import combine
+from vista.platform.train.world import World
+from vista.store.model import Piece
+
+EPSILON = 0.05
+"""Adagrad's. Gradients are of the summed loss, so a row's first faint ones barely move it."""
+
+_INITIAL_SCALE = 0.01
+_CHUNK = 1 << 14
+
+
+class TrainableTables(Protocol):
+    """Every method is collective: all workers call it, with or without ids of their own."""
+
+    def lookup(self, ids: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The rows of these distinct ids, `[ids, dim]`, detached."""
+
+    def update(self, gradients: Mapping[str, Tensor], learning_rate: float) -> None:
+        """One step of row-wise Adagrad on the rows last looked up, summed over the workers."""
+
+    def state(self) -> dict[str, Any]:
+        """Weights and accumulators, which a checkpoint reads and restores in place."""
+
+    def pieces(self) -> Iterator[Piece]:
+        """What this worker holds, each part of a table on exactly one worker."""
+
+
+def torchrec_obstacle() -> str | None:
+    """Why TorchRec cannot hold the tables here, if it cannot."""
+    try:
+        importlib.import_module("vista.platform.train.sharded")
+    except (ImportError, OSError, RuntimeError, AttributeError) as error:
+        cause = str(error).partition("\n")[0]
+        return (
+            f"TorchRec cannot load ({cause}). For sharding without a GPU, run: "
+            "pip uninstall -y fbgemm-gpu && pip install fbgemm-gpu-cpu==1.9.0"
+        )
+    return None
+
+
+def initialize(piece: Piece, number: int, dim: int, seed: int) -> None:
+    """Give table `number` the same first values, however it is cut into pieces."""
+    rows, width = piece.values.shape
+    for start in range(piece.row - piece.row % _CHUNK, piece.row + rows, _CHUNK):
+        generator = torch.Generator().manual_seed(int(combine(seed, number, start)[0]))
+        chunk = _INITIAL_SCALE * torch.randn(_CHUNK, dim, generator=generator)
+        low, high = max(start, piece.row), min(start + _CHUNK, piece.row + rows)
+        values = chunk[low - start : high - start, piece.column : piece.column + width]
+        piece.values[low - piece.row : high - piece.row].copy_(values)
+
+
+class Replicated:
+    """The fallback where TorchRec cannot load, and the oracle for the sharded tables."""
+
+    def __init__(
+        self, rows: Mapping[str, int], dim: int, seed: int, device: torch.device, world: World
+    ) -> None:
+        self.world = world
+        self.weights = {name: torch.empty(n, dim, device=device) for name, n in rows.items()}
+        self.squares = {name: torch.zeros(n, device=device) for name, n in rows.items()}
+        self.ids: Mapping[str, Tensor] = {}
+        for number, (name, values) in enumerate(self.weights.items()):
+            initialize(Piece(name, 0, 0, values), number, dim, seed)
+
+    def lookup(self, ids: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        self.ids = ids
+        return {name: self.weights[name].index_select(0, rows) for name, rows in ids.items()}
+
+    def update(self, gradients: Mapping[str, Tensor], learning_rate: float) -> None:
+        for name, local in gradients.items():
+            ids, gradient = self._summed(self.ids[name], local)
+            squares = self.squares[name][ids] + gradient.square().mean(1)
+            self.squares[name][ids] = squares
+            step = gradient * (-learning_rate / (squares.sqrt() + EPSILON))[:, None]
+            self.weights[name].index_add_(0, ids, step)
+
+    def state(self) -> dict[str, Any]:
+        return {"weights": self.weights, "squares": self.squares}
+
+    def pieces(self) -> Iterator[Piece]:
+        if self.world.leads:
+            yield from (Piece(name, 0, 0, values) for name, values in self.weights.items())
+
+    def _summed(self, ids: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        if self.world.size == 1:
+            return ids, gradient
+        most = ids.new_tensor(len(ids))
+        dist.all_reduce(most, dist.ReduceOp.MAX)
+        # Padding is a zero gradient for row 0.
+        padded = ids.new_zeros(self.world.size, int(most))
+        dist.all_gather(list(padded), torch.cat([ids, padded[0, len(ids) :]]))
+        distinct = padded.unique()
+        total = gradient.new_zeros(len(distinct), gradient.shape[1])
+        total[torch.searchsorted(distinct, ids)] = gradient
+        return distinct, self.world.sum(total)

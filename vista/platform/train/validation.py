@@ -1,0 +1,59 @@
+"""Score held-out events as production would: from summaries frozen at the cut."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vista.config.model import ModelConfig
+from vista.data.batches import Assembled, Assembler
+from vista.data.catalog import Catalog
+from vista.data.columns import Array
+from vista.data.examples import frozen_examples, steps
+from vista.data.histories import Histories
+from vista.data.metrics import Tally
+from vista.platform.inference import Inference
+from vista.platform.train.feed import my_share
+from vista.platform.train.world import World
+
+_TARGETS, _EVENTS = 2048, 65_536
+
+
+@dataclass(frozen=True)
+class Scored:
+    users: Array
+    labels: Array
+    logits: Array
+
+
+def score_batch(inference: Inference, batch: Assembled) -> Scored:
+    summaries, _ = inference.summarize(batch.history)
+    logits = inference.rank(summaries, batch.recent, batch.candidates)
+    return Scored(batch.users, batch.labels, logits)
+
+
+def tally_held_out(
+    tally: Tally,
+    histories: Histories,
+    held_out: Array,
+    catalog: Catalog,
+    model: ModelConfig,
+    score: Callable[[Assembled], Scored],
+    world: World,
+) -> None:
+    """Add each held-out row exactly once. Every worker ends with the same tally.
+
+    A positives-only log gets one negative per event, the same one every time.
+    """
+    examples = frozen_examples(histories, held_out, model.recent)
+    assemble = Assembler(histories, catalog)
+    plan = steps(
+        examples, np.arange(len(examples.user)), _TARGETS * world.size, _EVENTS * world.size
+    )
+    mine = [score(assemble(my_share(examples.select(step), model, world))) for step in plan]
+    if parts := [part for each in world.gather(mine) for part in each]:
+        tally.add(
+            np.concatenate([part.users for part in parts]),
+            np.concatenate([part.labels for part in parts]),
+            np.concatenate([part.logits for part in parts]),
+        )

@@ -1,0 +1,112 @@
+"""Prepared data: a catalog, and histories in buckets that each fit in one process."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
+from pydantic import BaseModel
+
+from vista.data.catalog import Catalog
+from vista.data.columns import columns_under, contiguous, lengths_of, offsets_of, to_arrow
+from vista.data.histories import Histories, Packed
+from vista.data.logs import Layout
+from vista.data.schema import ITEM, USER, Schema
+from vista.files import Location
+from vista.store.catalog import read_catalog
+from vista.store.formats import Manifest
+
+
+class Bucket(BaseModel):
+    users: int
+    events: int
+    """The log's rows."""
+    size: int
+    """Rows held in memory, which own histories add to."""
+
+
+class DatasetManifest(Manifest):
+    FORMAT = 1
+
+    layout: Layout
+    sources: dict[str, str]
+    """The files read so far, by fingerprint."""
+    tables: dict[str, str]
+    """A fingerprint of the item table and of the user table, as last read."""
+    hash_rows: dict[str, int]
+    buckets: list[Bucket]
+    items: int
+    rejected: int
+    newest_time: int
+
+    @property
+    def events(self) -> int:
+        return sum(bucket.events for bucket in self.buckets)
+
+    @property
+    def users(self) -> int:
+        return sum(bucket.users for bucket in self.buckets)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    folder: Location
+    manifest: DatasetManifest
+
+    @classmethod
+    def open(cls, folder: Location) -> "Dataset":
+        return cls(folder, DatasetManifest.read(folder))
+
+    def __reduce__(self) -> tuple[type, tuple[Location, DatasetManifest]]:
+        # Workers read the catalog themselves; it does not travel in task arguments.
+        return Dataset, (self.folder, self.manifest)
+
+    @property
+    def version(self) -> str:
+        return self.folder.name
+
+    @property
+    def schema(self) -> Schema:
+        return self.manifest.layout.events
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return read_catalog(self.schema, self.folder / "catalog")
+
+    def read(self, buckets: Iterable[int]) -> Histories:
+        """Histories, ready for the model."""
+        parts = [read_bucket(self.folder, bucket) for bucket in buckets]
+        return Histories.join(parts).completed(self.catalog)
+
+
+def write_bucket(histories: Histories, folder: Location, bucket: int) -> None:
+    """One row per user. Arrow's own file format, because its lists are our packed layout."""
+    arrays = {USER: histories.users}
+    for part, packed in (("events", histories.events), ("rows", histories.rows)):
+        if packed is not None:
+            for name, values in packed.columns.items():
+                arrays[f"{part}/{name}"] = to_arrow(values, packed.offsets)
+    arrays |= {f"profile/{name}": to_arrow(values) for name, values in histories.profiles.items()}
+    table = pa.table(arrays)
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with (
+        _file(folder, bucket).create() as file,
+        pa.ipc.new_file(file, table.schema, options=options) as writer,
+    ):
+        writer.write_table(table)
+
+
+def read_bucket(folder: Location, bucket: int) -> Histories:
+    table = pa.ipc.open_file(pa.BufferReader(_file(folder, bucket).read_bytes())).read_all()
+
+    def packed(part: str) -> Packed:
+        return Packed(columns_under(part, table), offsets_of(lengths_of(table[f"{part}/{ITEM}"])))
+
+    rows = packed("rows") if f"rows/{ITEM}" in table.column_names else None
+    return Histories(
+        contiguous(table[USER]), packed("events"), columns_under("profile", table), rows
+    )
+
+
+def _file(folder: Location, bucket: int) -> Location:
+    return folder / "histories" / f"bucket-{bucket:05d}.arrow"

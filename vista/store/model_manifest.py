@@ -1,0 +1,30 @@
+"""What a model's folder says of itself. Reading it does not import torch."""
+
+from typing import Literal
+
+from vista.config.model import ModelConfig
+from vista.config.steps import TrainConfig
+from vista.data.holdout import Holdout
+from vista.data.metrics import TaskMetrics
+from vista.data.schema import Schema
+from vista.store.formats import Manifest
+
+Weights = Literal["validated", "published"]
+"""Before and after the refit on the held-out events."""
+
+
+class ModelManifest(Manifest):
+    FORMAT = 1
+
+    model: ModelConfig
+    train: TrainConfig
+    events: Schema
+    rows: dict[str, int]
+    """Of each embedding table."""
+    data_version: str
+    holdout: Holdout
+    steps: int
+    metrics: dict[str, TaskMetrics]
+    """Of the validated weights, on the held-out events."""
+    weights: dict[Weights, dict[str, str]]
+    """Checksums, by folder and file."""

@@ -1,0 +1,16 @@
+"""Summaries as int8, with one float32 scale per token."""
+
+import numpy as np
+
+from vista.data.columns import Array
+
+
+def quantize(summaries: Array) -> tuple[Array, Array]:
+    """`[..., dim]` floats to int8 values and `[...]` scales."""
+    scale = np.abs(summaries).max(-1) / np.float32(127)
+    values = np.rint(summaries / np.maximum(scale, np.finfo(np.float32).tiny)[..., None])
+    return values.astype(np.int8), scale
+
+
+def dequantize(values: Array, scale: Array) -> Array:
+    return values * scale[..., None]
