@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from vista.models.host_memory import tune_host_memory
 from vista.models.layers import normalize
 from vista.models.stacks.base import Settings, Stack, State, Tokens
 from vista.models.stacks.causal import CausalStack
@@ -64,6 +65,7 @@ class Summarizer(nn.Module):
         if attention not in _STACKS:
             raise ValueError(f"attention must be one of {', '.join(_STACKS)}; got {attention!r}.")
         check_activations(inner, outer)
+        tune_host_memory()
         self.dim, self.attention, self.block = dim, attention, block
         self.stack = _STACKS[attention](settings)
 

@@ -48,15 +48,18 @@ def split(offsets: Tensor, rows: int, size: int) -> Pieces:
     segments = offsets.shape[0] - 1
     counts = (offsets.diff() + size - 1) // size
     first = torch.cat([offsets.new_zeros(1), counts.cumsum(0)])
-    # The exact count would stall a GPU and break a compiled graph; a bound does neither.
-    exact = offsets.is_cpu and not torch.compiler.is_compiling()
-    pieces = int(first[-1]) if exact else rows // size + segments
+    pieces = int(first[-1]) if _can_count(offsets) else rows // size + segments
     index = torch.arange(pieces + 1, device=offsets.device)
     owner = torch.searchsorted(first, index, right=True) - 1
     position = (index - first[owner]) * (owner < segments)
     return Pieces(
         torch.cat([offsets[owner] + position * size, offsets[-1:]]), owner, position, first
     )
+
+
+def _can_count(offsets: Tensor) -> bool:
+    # Reading a count would stall a GPU and break a compiled graph; a bound does neither.
+    return offsets.is_cpu and not torch.compiler.is_compiling()
 
 
 def owners(offsets: Tensor, rows: int) -> Tensor:

@@ -4,6 +4,9 @@ A program handles one tile of rows, one head and one strip of columns. No argume
 length, so nothing recompiles for one, and addresses inherit 64 bits from the offsets.
 """
 
+# Triton reads annotations as part of a kernel's signature, so only constants have them.
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
 import triton
 import triton.language as tl
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from vista.ops.triton_kernels import read_kernel, write_kernel
 
+_INTERPRETED: bool = triton.knobs.runtime.interpret
+
 
 class TritonTiles:
     """One program for each tile and head. The kernels mask a tile's end, and copy nothing."""
@@ -27,9 +29,6 @@ class TritonTiles:
 
     def read(self, q: Tensor, states: Tensor, activation: str) -> Tensor:
         return read(q, states, self.offsets, activation)
-
-
-_INTERPRETED: bool = triton.knobs.runtime.interpret
 
 
 def launch_settings(head_dim: int, dtype: torch.dtype, amd: bool) -> dict[str, Any]:

@@ -50,7 +50,6 @@ class Stack(nn.Module, ABC):
 
     def __init__(self, settings: Settings, *, normalize_attention: bool = True) -> None:
         super().__init__()
-        _keep_freed_memory()
         self.settings = settings
         self.seeds = nn.Parameter(torch.randn(settings.seeds, settings.dim))
         self.layers: Any = nn.ModuleList(
@@ -112,12 +111,3 @@ class Distance(nn.Module):
 
     def forward(self, x: Tensor, distance: Tensor) -> Tensor:
         return x + F.embedding(torch.bucketize(distance, self.edges, right=True), self.weight)
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each chunk's buffers to the kernel, only to fault them in again.
-
-    That takes a third of a forward pass. glibc keeps up to twice the largest mapping that it has
-    seen freed, if under 32 MiB, so free one. The pages are never touched.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
