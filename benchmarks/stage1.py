@@ -1,0 +1,188 @@
+"""Stage 1 on one CPU thread with the production recipe, each figure beside its baseline.
+
+Times are CPU seconds, so other load on the machine matters little. Run `python -m
+benchmarks.stage1`; it takes about two minutes.
+"""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from vista.models.layers import normalize
+from vista.models.precision import Precision, compute_dtype
+from vista.models.summarizer import Attention, Summarizer
+from vista.ops import Jagged
+from vista.ops.activations import ACTIVATIONS
+
+DIM, HEADS, LAYERS, SEEDS, HIDDEN, BLOCK = 256, 4, 3, 128, 512, 128
+MODES: tuple[Attention, ...] = ("qla", "qla_causal")
+# Mean 2,000, longest 16,000.
+SKEWED = [16_000, 6_000, 3_500, 2_000, 1_400, 1_000, 700, 450, 300, 220, 160, 110, 80, 50, 20, 10]
+
+
+def production(attention: Attention) -> Summarizer:
+    torch.manual_seed(0)
+    return Summarizer(
+        dim=DIM,
+        heads=HEADS,
+        layers=LAYERS,
+        seeds=SEEDS,
+        attention=attention,
+        block=BLOCK,
+        inner="silu",
+        outer="silu",
+        hidden=HIDDEN,
+    )
+
+
+def against_softmax(events: int = 16_000, precision: Precision = "auto") -> dict[str, Any]:
+    """Forward and backward, against the same layers with PyTorch's fused softmax attention."""
+    dtype, history = compute_dtype(precision, "cpu"), _histories([events])
+    history.values.requires_grad_()
+
+    def step(attention: Attention) -> Callable[[], None]:
+        model = production(attention)
+
+        def run() -> None:
+            with _autocast(dtype):
+                summary = model(history)
+            summary.backward(torch.randn_like(summary))
+
+        return run
+
+    seconds = _best({mode: step(mode) for mode in (*MODES, "softmax")}, repeats=2)
+    return {
+        "events": events,
+        "dtype": _name(dtype),
+        "seconds": seconds,
+        "speedup": {mode: seconds["softmax"] / seconds[mode] for mode in MODES},
+    }
+
+
+def against_matmul(events: int = 16_000, precision: Precision = "auto") -> dict[str, Any]:
+    """Useful FLOP/s of the forward pass, as a share of one large matrix multiply's."""
+    dtype, history, side = compute_dtype(precision, "cpu"), _histories([events]), 4096
+    a, b = torch.randn(2, side, side).to(dtype)
+    runs = {mode: _inference(production(mode), history, dtype) for mode in MODES}
+    seconds = _best({**runs, "matmul": lambda: a @ b}, repeats=5)
+    flops = {"matmul": 2 * side**3} | {mode: useful_flops(mode, events) for mode in MODES}
+    rate = {name: flops[name] / seconds[name] / 1e9 for name in seconds}
+    return {
+        "events": events,
+        "dtype": _name(dtype),
+        "seconds": seconds,
+        "gflops": rate,
+        "share": {mode: rate[mode] / rate["matmul"] for mode in MODES},
+    }
+
+
+def against_padding(precision: Precision = "auto") -> dict[str, Any]:
+    """Forward on skewed lengths, against the paper's formulas on a padded float32 batch.
+
+    `speedup_float32` leaves lower precision out, and shows what packing alone is worth.
+    """
+    dtype, history, full = compute_dtype(precision, "cpu"), _histories(SKEWED), production("qla")
+    results: dict[str, Tensor] = {}
+    runs: dict[str, Callable[[], object]] = {
+        "padded": lambda: results.update(padded=padded_reference(full, history))
+    }
+    for mode in MODES:
+        runs[mode] = _inference(production(mode), history, dtype)
+        runs[f"{mode}_float32"] = _inference(production(mode), history, torch.float32)
+    seconds = _best(runs, repeats=2)
+    error = _inference(full, history, dtype)() - results["padded"]
+    return {
+        "lengths": SKEWED,
+        "dtype": _name(dtype),
+        "seconds": seconds,
+        "speedup": {mode: seconds["padded"] / seconds[mode] for mode in MODES},
+        "speedup_float32": {mode: seconds["padded"] / seconds[f"{mode}_float32"] for mode in MODES},
+        "relative_error": float(error.norm() / results["padded"].norm()),
+    }
+
+
+def useful_flops(attention: Attention, events: int) -> int:
+    """The matrix multiplies that a summary needs: no norms, gates, scan or skipped outputs."""
+    state = 2 * DIM * (DIM // HEADS)
+    write = 2 * 2 * DIM * DIM + state
+    read = 2 * 2 * DIM * DIM + state + 3 * 2 * DIM * HIDDEN
+    seed = read + (write if attention == "qla" else 0)
+    return events * (LAYERS * write + (LAYERS - 1) * read) + SEEDS * LAYERS * seed
+
+
+@torch.no_grad()
+def padded_reference(model: Summarizer, history: Jagged) -> Tensor:
+    """A "qla" summarizer on `[users, seeds + longest, dim]`. It too skips unused outputs."""
+    stack: Any = model.stack
+    phi, psi = ACTIVATIONS[stack.settings.inner], ACTIVATIONS[stack.settings.outer]
+    lengths, seeds = history.lengths, len(stack.seeds)
+    x = pad_sequence(list(history.values.split(lengths.tolist())), batch_first=True)
+    distance = lengths[:, None] - 1 - torch.arange(-seeds, x.shape[1])
+    x = stack.distance(x, distance[:, seeds:].contiguous())
+    x = torch.cat([stack.seeds.expand(len(x), -1, -1), x], 1)
+    real = (distance >= 0)[:, :, None, None]
+    for layer in stack.layers:
+        if layer is stack.layers[-1]:
+            k, v = layer.project(x, layer.key, layer.value)
+            x = x[:, :seeds]
+            (q,) = layer.project(x, layer.query)
+        else:
+            q, k, v = layer.project(x, layer.query, layer.key, layer.value)
+        sums = torch.einsum("unhk,unhv->uhkv", phi(k), v * real)
+        state = psi(sums / (lengths + seeds).view(-1, 1, 1, 1))
+        x = layer.finish(x, torch.einsum("unhk,uhkv->unhv", phi(q), state))
+    return normalize(x)
+
+
+def _histories(lengths: list[int]) -> Jagged:
+    values = torch.randn(sum(lengths), DIM, generator=torch.Generator().manual_seed(0))
+    return Jagged(values, torch.tensor([0, *lengths]).cumsum(0))
+
+
+def _inference(model: Summarizer, history: Jagged, dtype: torch.dtype) -> Callable[[], Tensor]:
+    def run() -> Tensor:
+        with torch.no_grad(), _autocast(dtype):
+            return model(history)
+
+    return run
+
+
+def _autocast(dtype: torch.dtype) -> torch.autocast:
+    return torch.autocast("cpu", dtype, enabled=dtype != torch.float32)
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def _best(runs: dict[Any, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Each run's least CPU time. They take turns, so that a busy spell touches them all."""
+    best = dict.fromkeys(runs, float("inf"))
+    with _one_thread():
+        for _ in range(repeats):
+            for name, run in runs.items():
+                start = time.process_time()
+                run()
+                best[name] = min(best[name], time.process_time() - start)
+    return best
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+if __name__ == "__main__":
+    for measure in (against_softmax, against_matmul, against_padding):
+        print(measure.__name__, json.dumps(measure(), indent=2), flush=True)
