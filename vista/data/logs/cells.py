@@ -15,8 +15,12 @@ from vista.errors import VistaError
 
 SPACES = " \t\n\r\v\f\0\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 SQL_NULL = "\\N"
-WHOLE_WITH_POINT = r"^(0|-?[1-9][0-9]*)\.0+$"
-_ROUNDED = r"^-?[0-9]([.,][0-9]+)?[eE]\+[0-9]+$"
+# 17850.0 is 17850. But 1.000 may be a thousand, so it is not 1.
+_WHOLE_WITH_POINT = r"^(0|-?[1-9]\d*)(?:\.00?|\.0000+|,0)$|^(-?[1-9]\d{3,})\.000$"
+_ROUNDED = r"^-?\d([.,]\d+)?[eE]\+\d+$"
+_GROUPED = r"^[1-9]\d{0,2}([,\x{a0}\x{202f}]\d{3})+$"
+_MAYBE_REFORMATTED = r"[.,+\x{a0}\x{202f}]"
+PRINTED_LIST = r"""^\[(['"].*|[-0-9., ]*)\]$"""
 
 Fault = tuple[np.ndarray, str]
 """Which rows cannot be read, and why."""
@@ -62,10 +66,20 @@ def encode(column: pa.Array) -> pa.DictionaryArray:
         raise VistaError(f"it holds values of type {column.type}, not single values")
     if pa.types.is_null(column.type):
         column = column.cast(pa.string())
-    if not pa.types.is_dictionary(column.type):
-        return column.dictionary_encode()
-    used = column.indices.dictionary_encode()
-    return pa.DictionaryArray.from_arrays(used.indices, column.dictionary.take(used.dictionary))
+    if pa.types.is_dictionary(column.type):
+        used = encode(column.indices)
+        dictionary = column.dictionary.take(used.dictionary)
+        return pa.DictionaryArray.from_arrays(used.indices, dictionary, safe=False)
+    if pa.types.is_signed_integer(column.type) and len(column) and not column.null_count:
+        values = column.to_numpy()
+        if values.min() >= 0 and (top := int(values.max())) < 8 * len(values):
+            # Small integers index a table, which is several times as fast as hashing them.
+            occurs = np.zeros(top + 1, bool)
+            occurs[values] = True
+            codes = np.cumsum(occurs, dtype=np.int32) - 1
+            distinct = np.flatnonzero(occurs)
+            return pa.DictionaryArray.from_arrays(codes.take(values), distinct, safe=False)
+    return column.dictionary_encode()
 
 
 def _spread(faults: list[Fault], indices: pa.Array) -> list[Fault]:
@@ -109,33 +123,36 @@ def _spell_floats(values: pa.Array) -> Parsed:
     return Parsed(without(text, rounded | np.isnan(numbers)), faults_of((rounded, reason)))
 
 
+def drop_zero_fraction(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, _WHOLE_WITH_POINT, r"\1\2")
+
+
 def _spell_ids(values: pa.Array) -> Parsed:
+    if pa.types.is_integer(values.type):
+        return Parsed(values.cast(pa.string()), [])
     if pa.types.is_floating(values.type):
         return _spell_floats(values)
     text = as_text(values)
-    rounded = np.zeros(len(text), bool)
-    if matches(text, r"[.+]").any():
-        text = pc.replace_substring_regex(text, WHOLE_WITH_POINT, r"\1")
-        rounded = matches(text, _ROUNDED)
     long = mask(pc.greater(pc.binary_length(text), limits.MAX_ID_BYTES))
+    text, reformatted = without(text, long), np.zeros(len(text), bool)
+    if matches(text, _MAYBE_REFORMATTED).any():
+        text = drop_zero_fraction(text)
+        reformatted = matches(text, f"{_ROUNDED}|{_GROUPED}")
     faults = faults_of(
         (long, f"longer than the limit of {limits.MAX_ID_BYTES} bytes"),
-        (rounded, "an exponent has replaced its digits; export the column as text"),
+        (reformatted, "formatted as a quantity, as spreadsheets do; export the column as text"),
     )
-    return Parsed(without(text, long | rounded), faults)
+    return Parsed(without(text, reformatted), faults)
 
 
 def ids(column: pa.Array) -> Parsed:
     """Dictionary-encoded strings. The dictionary has no nulls, repeats or unused values."""
     encoded = encode(column)
-    if pa.types.is_integer(encoded.dictionary.type):
-        spelled = encoded.dictionary.cast(pa.string())
-        return Parsed(pa.DictionaryArray.from_arrays(encoded.indices, spelled, safe=False), [])
     spelled, faults = _spell_ids(encoded.dictionary)
-    if spelled.null_count or not spelled.equals(encoded.dictionary):
-        values = spelled.dictionary_encode().take(encoded.indices)
-    else:
-        values = encoded
+    is_distinct = pa.types.is_integer(encoded.dictionary.type)
+    if is_distinct or (not spelled.null_count and spelled.equals(encoded.dictionary)):
+        return Parsed(pa.DictionaryArray.from_arrays(encoded.indices, spelled, safe=False), [])
+    values = spelled.dictionary_encode().take(encoded.indices)
     return Parsed(values, _spread(faults, encoded.indices))
 
 
@@ -145,12 +162,13 @@ def plain_ids(column: pa.Array) -> Parsed:
 
 def _spell_categories(values: pa.Array) -> Parsed:
     text, faults = _spell_ids(values)
+    text = pc.replace_substring(text, "\xa0", " ")
     truth = matches(text, "^(True|TRUE|False|FALSE)$")
     return Parsed(pc.utf8_normalize(pc.if_else(truth, pc.ascii_lower(text), text), "NFC"), faults)
 
 
 def categories(column: pa.Array) -> Parsed:
-    """Like ids, but accents and true and false have one spelling each."""
+    """Like ids, but accents, spaces, and true and false have one spelling each."""
     return by_distinct(column, _spell_categories)
 
 
@@ -166,11 +184,11 @@ def lengths(lists: pa.Array) -> np.ndarray:
 
 def sequences(column: pa.Array, separator: str, parse: Callable[[pa.Array], Parsed]) -> Parsed:
     """Lists of strings, from lists or from joined text. A gap stays, as a null."""
-    faults = []
+    faults: list[Fault] = []
     if not is_list(column):
-        text = as_text(column) if not is_number(column) else plain_ids(column).values
-        printed = matches(text, r"""^\[(['"].*|[-0-9., ]*)\]$""")
-        faults = faults_of((printed, f"a printed list; join its values with {separator} instead"))
+        text, faults = plain_ids(column) if is_number(column) else Parsed(as_text(column), [])
+        reason = f"a printed list; join its values with {separator} instead"
+        faults += faults_of((matches(text, PRINTED_LIST), reason))
         column = pc.split_pattern(text, separator)
     values, inner = parse(column.flatten())
     lists = _lists_like(column, values)

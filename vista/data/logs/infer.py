@@ -110,7 +110,7 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
         features={feature.name: column for feature, column, _ in found},
         separators={f.name: separator for f, _, separator in found if f.kind == "multi"},
         history={_history_name(column, item, found): past for column, past in pasts.items()},
-        history_separator=infer_separator(sample, pasts[item], "^") if pasts else "^",
+        history_separator=_history_separator(sample, item, pasts[item]) if pasts else "^",
         width=None if source.named else len(source.stored),
         settings=config.model_dump(mode="json", include=set(_DECIDES)),
     )
@@ -146,6 +146,12 @@ def _history_columns(source: Source, config: DataConfig, item: str) -> dict[str,
     return {item: pairs[item], **pairs} if pairs else {}
 
 
+def _history_separator(sample: Sample, item: str, past: str) -> str:
+    items = sample.text(item)
+    marks = [m for m in "|;, " if not pc.any(pc.match_substring(items, m)).as_py()]
+    return infer_separator(sample, past, "".join(["^", *marks]))
+
+
 def _history_name(column: str, item: str, found: list[Found]) -> str:
     if column == item:
         return ITEM
@@ -176,7 +182,9 @@ def _check_settings(files: Sequence[LogFile], config: DataConfig, known: Layout)
     for owner, table in (("item", config.item_table), ("user", config.user_table)):
         if table and not any(f.joined and f.owner == owner for f in known.events.features):
             raise contradiction(f"{owner}_table")
-    stated = config.model_dump(mode="json", include=set(_DECIDES), exclude_defaults=True)
+    stated = config.model_dump(
+        mode="json", include=set(_DECIDES), exclude_unset=True, exclude_none=True
+    )
     changed = [key for key, value in stated.items() if value != known.settings.get(key)]
     if known.time_format == "auto" and config.time_format != "position":
         # This only says how the new files spell the same clock.
@@ -202,16 +210,26 @@ def _check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
     time = known.time and (source.find(known.time) or source.find("timestamp"))
     if time and not config.time_format and len(text := sample.text(time)):
         found, before = times.infer_format(text), known.time_format
-        if (found == "position") == known.events.clock:
-            raise conflict(time, *("positions", "clock times")[:: 1 if known.events.clock else -1])
-        if {found, before} == {"day-first", "month-first"}:
-            raise conflict(time, f"{found} dates", f"{before} dates")
+        if found == "position" and known.events.clock:
+            raise conflict(time, "positions", "clock times")
+        if found != "position" and not known.events.clock:
+            raise conflict(time, "clock times", "positions")
+        if found not in ("auto", before):
+            raise conflict(time, f"{found} dates", "another kind (see data.time_format)")
     for feature in known.events.features:
         column = source.find(known.features[feature.name])
-        if column and not feature.joined and feature.kind == "categorical":
+        if not column or feature.joined:
+            continue
+        if feature.kind == "categorical":
             kind = stated_kind(feature.name, column, config) or infer_kind(sample, column)
             if kind != "categorical":
                 raise conflict(column, f"{kind} values", "categorical ones (see data.kinds)")
+        elif separator := known.separators.get(feature.name):
+            mark = infer_separator(sample, column, separator + "|^")
+            if mark != separator:
+                raise conflict(
+                    column, f'values joined by "{mark}"', f'ones joined by "{separator}"'
+                )
     if known.events.positives_only and known.settings["tasks"] is None:
         for column in filter(names.is_outcome, source.columns):
             if column not in known.features.values():

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow.compute as pc
 
 from vista.config.data import Column, DataConfig
@@ -11,6 +10,7 @@ from vista.data.logs.sample import Sample, spread
 from vista.data.schema import Feature, Kind, Owner
 from vista.errors import VistaError
 
+_AMOUNT = r"^-?\p{Sc}\s?-?\d[\d.,]*$|^-?\d[\d.,]*\s?(\p{Sc}|%)$|^-?\d+[.,]\d+ \pL{1,3}$"
 _DECLARED: dict[str, Kind] = {"token": "categorical", "token_seq": "multi", "float": "numeric"}
 
 
@@ -106,33 +106,34 @@ def _feature(
         name = "category"
     kind = stated_kind(name, column, config) or infer_kind(sample, column)
     feature = Feature(name=name, kind=kind, owner=owner, joined=joined)
-    return Found(feature, column, infer_separator(sample, column, "|"))
+    return Found(feature, column, infer_separator(sample, column, "|^;,"))
 
 
 def infer_kind(sample: Sample, column: str) -> Kind:
     source, text = sample.source, sample.text(column)
     if (declared := source.declared.get(column)) in _DECLARED:
         return _DECLARED[declared]
-    if sample.is_list(column) or cells.matches(text, r"[|^]").any():
+    if sample.is_list(column) or cells.matches(text, f"[|^]|{cells.PRINTED_LIST}").any():
         return "multi"
+    if 2 * cells.matches(text, _AMOUNT).sum() > len(text):
+        raise VistaError(
+            f'{source.file.url}: column "{column}" holds numbers with a unit, such as "{text[0]}". '
+            f"Remove the unit, or set data.kinds={{{column}: categorical}}."
+        )
+    if source.decimal == "." and cells.matches(text, r"^\d+(,\d+)+$").any():
+        raise VistaError(
+            f'{source.file.url}: does column "{column}" hold lists, or numbers with commas? '
+            f"Set data.kinds={{{column}: multi}} or data.kinds={{{column}: numeric}}."
+        )
     values, faults = numbers.numbers(text, source.decimal or ",")
     read = numbers.floats(values.drop_null())
     unread = sum(int(rows.sum()) for rows, _ in faults)
-    if unread > 0.1 * len(read) or (read == np.floor(read)).all():
-        return "categorical"
-    if source.decimal == "." and cells.matches(text, r"^\d+,\d+$").any():
-        raise VistaError(
-            f'{source.file.url}: does column "{column}" hold lists, or numbers with a decimal '
-            f"comma? Set data.kinds={{{column}: multi}} or data.kinds={{{column}: numeric}}."
-        )
-    return "numeric"
+    return "categorical" if unread > 0.1 * len(read) or (read % 1 == 0).all() else "numeric"
 
 
-def infer_separator(sample: Sample, column: str, default: str) -> str:
-    """What joins the values of a column, supposing that it holds several."""
+def infer_separator(sample: Sample, column: str, marks: str) -> str:
+    """The first of `marks` that occurs in the column, or else the first of them."""
     if sample.source.declared.get(column) == "token_seq":
         return " "
     text = sample.text(column)
-    return next(
-        (mark for mark in "|^;," if pc.any(pc.match_substring(text, mark)).as_py()), default
-    )
+    return next((m for m in marks if pc.any(pc.match_substring(text, m)).as_py()), marks[0])

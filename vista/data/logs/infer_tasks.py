@@ -12,6 +12,7 @@ from vista.errors import VistaError
 
 _MAX_BEHAVIOURS = 16
 _STARS, _GOOD_STARS = 5.0, 4.0
+_STRAY_SHARE = 0.01
 
 
 def infer_labels(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[Label]:
@@ -60,6 +61,11 @@ def _choose(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[
             f"{source.file.url}: which of {found} are the labels? Set data.tasks or data.behaviour."
         )
     if rating:
+        if set(numbers.floats(numbers.flags(sample.text(rating).unique()).values)) == {1}:
+            raise VistaError(
+                f'{source.file.url}: every rating in the first rows of "{rating}" is 1. If every '
+                f"row is a positive, set data.tasks=[]; otherwise set data.tasks=[{rating}]."
+            )
         return [_label(sample, "label", rating, config)]
     if behaviour:
         return _behaviours(sample, behaviour, config)
@@ -82,7 +88,7 @@ def _refuse_unclaimed_labels(sample: Sample, free: list[str]) -> None:
 
 
 def _is_binary(sample: Sample, column: str) -> bool:
-    values = numbers.floats(numbers.flags(sample.text(column).unique()).values)
+    values = numbers.floats(numbers.flags(sample.text(column).unique()[:16]).values)
     return not np.isnan(values).any() and set(values) in ({0, 1}, {-1, 1})
 
 
@@ -97,14 +103,14 @@ def _named(sample: Sample, task: Column, config: DataConfig) -> Label:
 
 def _label(sample: Sample, task: str, column: str, config: DataConfig) -> Label:
     values = numbers.floats(numbers.flags(sample.text(column)).values)
-    values = values[~np.isnan(values)]
+    values = values[np.isfinite(values)]
     graded = not np.isin(values, (0, 1)).all()
     is_rating = any(names.key(column) in tier for tier in names.RATING)
     if config.rating_threshold is not None and (graded or is_rating):
         return Label(task=task, column=column, threshold=config.rating_threshold)
     if not (graded and is_rating):
         return Label(task=task, column=column)
-    if values.min() < 0 or values.max() <= 1 or np.mean(values > _STARS) > config.max_malformed:
+    if values.min() < 0 or values.max() <= 1 or np.mean(values > _STARS) > _STRAY_SHARE:
         raise VistaError(
             f'{sample.source.file.url}: the ratings in "{column}" run from {values.min():g} to '
             f"{values.max():g}. Set data.rating_threshold to the lowest that is a positive."

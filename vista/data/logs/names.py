@@ -46,7 +46,7 @@ _OUTCOME = re.compile(
     "hate|longview|profileenter|purchased?|buy|bought|conversion|converted|addtocart|finish(ed)?|"
     "favou?rited?|watched)|iscomment"
 )
-_TYPED = re.compile(r"(.+):(token|token_seq|float|float_seq)")
+_TYPED = re.compile(r"(.+):(token|token_seq|float|float_seq)", re.IGNORECASE)
 
 
 def key(name: str) -> str:
@@ -61,7 +61,7 @@ def is_outcome(name: str) -> bool:
 def split_type(name: str) -> tuple[str, str | None]:
     """The two halves of RecBole's `name:type`."""
     match = _TYPED.fullmatch(name)
-    return (match[1], match[2]) if match else (name, None)
+    return (match[1], match[2].lower()) if match else (name, None)
 
 
 def history_of(name: str) -> Tiers:

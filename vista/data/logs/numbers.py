@@ -19,10 +19,14 @@ from vista.data.logs.cells import (
 )
 from vista.data.logs.layout import Label
 
-TRUE = ("true", "t", "yes", "y")
-FALSE = ("false", "f", "no", "n")
+_TRUE = ("true", "t", "yes", "y")
+_FALSE = ("false", "f", "no", "n")
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 _MISSING = r"(?i)^(na|n/a|#n/a|<na>|-?nan|null|none|-)$"
+_NOT_A_LABEL = (
+    "a label is 0 or 1, or true or false. Set data.rating_threshold for ratings or counts, or "
+    "data.tasks to choose other columns"
+)
 _GROUPING = r" '\x{a0}\x{202f}"
 
 
@@ -63,7 +67,7 @@ def _read_text(values: pa.Array, decimal: str | None) -> Parsed:
 def numbers(column: pa.Array, decimal: str | None) -> Parsed:
     """float64, with null for a missing value."""
     if is_number(column) or pa.types.is_boolean(column.type) or pa.types.is_decimal(column.type):
-        values, faults = column, []
+        values, faults = Parsed(column, [])
     else:
         values, faults = by_distinct(column, lambda distinct: _read_text(distinct, decimal))
     result = floats(values)
@@ -74,10 +78,10 @@ def numbers(column: pa.Array, decimal: str | None) -> Parsed:
 
 def _read_flags(values: pa.Array) -> Parsed:
     text = pc.ascii_lower(as_text(values))
-    text = pc.if_else(pc.is_in(text, pa.array(TRUE)), "1", text)
-    text = pc.if_else(pc.is_in(text, pa.array(FALSE)), "0", text)
+    text = pc.if_else(pc.is_in(text, pa.array(_TRUE)), "1", text)
+    text = pc.if_else(pc.is_in(text, pa.array(_FALSE)), "0", text)
     values, faults = _read_text(text, ".")
-    return Parsed(values, [(rows, "a label is 0 or 1, or true or false") for rows, _ in faults])
+    return Parsed(values, [(rows, _NOT_A_LABEL) for rows, _ in faults])
 
 
 def flags(column: pa.Array) -> Parsed:
@@ -101,7 +105,7 @@ def labels(column: pa.Array, label: Label, decimal: str | None) -> Parsed:
     if label.threshold is None:
         positive = value == 1
         odd = ~positive & (value != 0) & ~np.isnan(value)
-        reason = "a label is 0 or 1; for ratings or counts, set data.rating_threshold"
+        reason = _NOT_A_LABEL
     else:
         # A float32 rating of 3.7 is a little under the float64 threshold of 3.7.
         positive = value.astype(np.float32) >= np.float32(label.threshold)

@@ -19,6 +19,7 @@ from vista.data.schema import Feature
 from vista.errors import VistaError
 
 _PLAIN = re.compile(r"[\w-]([\w &/:@()'-]*[\w)])?", re.ASCII)
+_WORDY = re.compile(r"[^\W\deE]")
 _TRUTHS = ("True", "TRUE", "False", "FALSE")
 _EXACT = 2**53
 
@@ -54,10 +55,10 @@ def canonical_id(value: str | int | float) -> str:
     """The id as the readers spell it: 42, "42" and 42.0 are all "42"."""
     if (plain := _plain_id(value)) is not None:
         return plain
-    if isinstance(value, str) and "." not in value and "+" not in value:
+    if isinstance(value, str) and value.isprintable() and _WORDY.search(value):
         text = value.strip(cells.SPACES)
-        if text.isprintable() and 0 < len(text.encode()) <= limits.MAX_ID_BYTES:
-            return text if text != cells.SQL_NULL else _required(None, value, "an id")
+        if len(text.encode()) <= limits.MAX_ID_BYTES and text != cells.SQL_NULL:
+            return text
     return str(_required(_parse_one(value, cells.plain_ids), value, "an id"))
 
 
@@ -85,7 +86,7 @@ def parse_time(value: str | int | float, layout: Layout) -> int:
 
 @lru_cache(maxsize=4096, typed=True)
 def _odd_category(value: str | int | float) -> str | None:
-    return _parse_one(value, cells.categories)  # type: ignore[no-any-return]
+    return _parse_one(value, cells.categories)
 
 
 def _category(value: object) -> str | None:
@@ -119,7 +120,10 @@ def parse_feature(
             number = _number(value)
             return None if number is None else float(np.float32(number))
         if isinstance(value, str):
-            value = value.split(layout.separators[feature.name])
+            separator = layout.separators[feature.name]
+            if "[" in value:
+                return _parse_one(value, partial(cells.multi, separator=separator))
+            value = value.split(separator)
         parts = value if isinstance(value, list) else [value]
         if sum(part not in ("", None) for part in parts) > limits.MAX_VALUES:
             raise VistaError(f"more than the limit of {limits.MAX_VALUES} values.")

@@ -4,7 +4,7 @@ A time format is a value of `data.time_format`, or "auto": numbers since 1970 in
 size shows, and dates that can be read only one way.
 """
 
-from contextlib import suppress
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from vista.config.data import TIME_UNITS
 from vista.data.logs import dates
 from vista.data.logs.cells import (
-    WHOLE_WITH_POINT,
     Parsed,
     as_text,
     by_distinct,
+    drop_zero_fraction,
     faults_of,
     is_number,
     mask,
@@ -33,7 +33,10 @@ _YEAR_10000 = 253_402_300_800
 _EXCEL_1970 = 25_569
 _INTEGER = r"^-?(\d{1,18}|[1-8]\d{18})$"
 _COMPACT = ("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
-_NOT_A_POSITION = "this log's times are positions, which are whole numbers; see data.time_format"
+_NOT_A_POSITION = (
+    "this log's times were taken for positions, which are whole numbers. If they are seconds or a "
+    "spreadsheet's days, set data.time_format to s or excel"
+)
 
 
 def times(column: pa.Array, time_format: str, decimal: str | None = ".") -> Parsed:
@@ -49,16 +52,15 @@ def times(column: pa.Array, time_format: str, decimal: str | None = ".") -> Pars
             values = column.fill_null(0).to_numpy()
         micros, read = _from_numbers(values, time_format)
         faults = faults_of((~read & ~missing, _reason(time_format)))
-        return Parsed(
-            pa.array(micros, mask=None if read.all() and not missing.any() else ~read | missing),
-            faults,
-        )
-    if pa.types.is_string(column.type) and "%" not in time_format:
-        with suppress(pa.ArrowInvalid):
-            # A failing cast is slow, so see first whether it stands a chance.
-            column[:16].cast(pa.int64())
-            return times(column.cast(pa.int64()), time_format)
+        return Parsed(without(pa.array(micros), ~read | missing), faults)
+    if pa.types.is_string(column.type) and "%" not in time_format and _all_digits(column):
+        return times(column.cast(pa.int64()), time_format)
     return by_distinct(column, lambda distinct: _from_text(distinct, time_format, decimal))
+
+
+def _all_digits(text: pa.Array) -> bool:
+    short = pc.less_equal(pc.binary_length(text), 18)
+    return bool(pc.all(pc.and_(short, pc.ascii_is_decimal(text))).as_py())
 
 
 def _reason(time_format: str) -> str:
@@ -112,12 +114,12 @@ def _from_text(values: pa.Array, time_format: str, decimal: str | None) -> Parse
     plain = time_format != "position" and "%" not in time_format
     if plain and (iso := dates.read_iso(text)) is not None:
         return Parsed(iso, [])
-    text = pc.replace_substring_regex(text, WHOLE_WITH_POINT, r"\1")
+    text = drop_zero_fraction(text)
     micros, read = np.zeros(len(text), np.int64), np.zeros(len(text), bool)
     if time_format != "position":
         micros, read = dates.read_dates(text, time_format)
     # Under a pattern of digits alone, a number that does not fit it is a bad date, not seconds.
-    if not time_format.replace("%", "").isalpha() or "%" not in time_format:
+    if not re.fullmatch("(%.)+", time_format):
         whole = matches(text, _INTEGER) & ~read
         integers = text.filter(whole).cast(pa.int64()).to_numpy()
         micros[whole], read[whole] = _from_numbers(integers, time_format)
@@ -136,7 +138,7 @@ def _from_text(values: pa.Array, time_format: str, decimal: str | None) -> Parse
 
 def infer_format(sample: pa.Array) -> str:
     """The format of these times, given as text. Dates that stay ambiguous fail when read."""
-    sample = pc.replace_substring_regex(sample.drop_null(), WHOLE_WITH_POINT, r"\1")
+    sample = drop_zero_fraction(sample)
     values = floats(numbers(sample, ".").values)
     values = values[~np.isnan(values)]
     if 2 * len(values) <= len(sample):

@@ -25,7 +25,7 @@ _UNIT_SEPARATOR = "\x1f"
 
 
 def _has_quoting(delimiter: str) -> bool:
-    """Arrow takes one byte as a delimiter. Longer ones, such as `::`, are used instead of quotes."""
+    """Arrow takes one byte as a delimiter. Longer ones, such as `::`, come without quotes."""
     return len(delimiter.encode()) == 1
 
 
@@ -41,7 +41,8 @@ def split_fields(row: str, delimiter: str) -> list[str] | None:
         return row.split(delimiter)
     fields, position = [], 0
     while position <= len(row) and (match := _loose_field(delimiter).match(row, position)):
-        if match[1] is None and match[0].lstrip(" ").startswith('"') and match[0].count('"') % 2:
+        unclosed = match[0].lstrip(" ").startswith('"') and match[0].count('"') % 2
+        if match[1] is None and (unclosed or "\n" in match[0]):
             return None
         fields.append(match[0] if match[1] is None else match[1].replace('""', '"'))
         position = match.end() + 1
@@ -98,19 +99,12 @@ def _join_rows(lines: Lines, source: Source) -> tuple[Lines, Lines | None]:
             count = first
             break
         row = "\n".join(lines.text[first : last + 1].to_pylist())
-        if _is_one_row(row, source):
+        if len(split_fields(row, source.delimiter) or ()) == len(source.stored):
             starts_row[first + 1 : last + 1] = False
     offsets = np.append(np.flatnonzero(starts_row[:count]), count)
     text = pc.binary_join(pa.ListArray.from_arrays(offsets.astype(np.int32), lines.text), "\n")
     held = Lines(lines.text[count:], lines.numbers[count:], lines.undecodable)
     return Lines(text, lines.numbers[offsets[:-1]], lines.undecodable), held if held.text else None
-
-
-def _is_one_row(row: str, source: Source) -> bool:
-    """Whether every line end is inside a properly quoted field, and the fields add up."""
-    fields = split_fields(row, source.delimiter)
-    outside = re.sub('"(?:[^"]|"")*+"(?= *(?:' + re.escape(source.delimiter) + r"|\Z))", "", row)
-    return fields is not None and len(fields) == len(source.stored) and "\n" not in outside
 
 
 def _tidy(rows: pa.Array, delimiter: str) -> tuple[pa.Array, np.ndarray]:
@@ -145,8 +139,8 @@ def _parse(lines: Lines, source: Source, columns: Sequence[str]) -> Batch:
     broken = []
     if not (sound := widths == width).all():
         found = pa.array(widths[~sound])
-        counted = f" fields where {width} were expected"
-        reasons = pc.binary_join_element_wise(found.cast(pa.string()), counted, "")
+        expected = f"expected {width} fields, found "
+        reasons = pc.binary_join_element_wise(expected, found.cast(pa.string()), "")
         reasons = pc.if_else(pc.equal(found, 0), "a quote is never closed", reasons)
         bad = lines.where(~sound)
         broken.append(rejected(source.file.url, bad.numbers, reasons, bad.text))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import dropwhile
 from typing import NamedTuple
 
 from vista.config.data import DataConfig
@@ -18,6 +19,7 @@ _DELIMITERS = ("::", "\t", "\x01", ";", ",", "|")
 _HEAD_LINES = 200
 _TITLE_LINES = 50
 _NUMERIC = re.compile(r"[-+]?\d[\d.,:/ TZ+-]*")
+_SEPARATOR_LINE = re.compile(r'"?sep=."?')
 _USUAL = {name for tiers in (names.USER, names.ITEM, names.TIME) for t in tiers for name in t}
 
 Row = tuple[int, list[str]]
@@ -44,22 +46,23 @@ def open_source(file: LogFile, head: Head, config: DataConfig, expected: Sequenc
     reading = _best_reading(file, head, config, _USUAL | set(map(names.key, expected)))
     rows, width = reading.rows, reading.width
     header = reading.header if reading.known_names else _unknown_header(rows, width)
-    declared, skip = {}, 0
+    declared = {}
     if header is None:
-        fits = config.columns is not None and len(config.columns) == width
-        stored = config.columns if config.columns and fits else list(map(str, range(width)))
+        skip = head[0][0] if _SEPARATOR_LINE.fullmatch(head[0][1]) else 0
+        given = _fit(config.columns, rows) if config.columns else []
+        named = len(given) == width
+        stored = given if named else list(map(str, range(width)))
     else:
         _refuse_rows_above(file, rows, header)
         skip, fields = rows[header]
         typed = [names.split_type(name) for name in _fit(fields, rows[header + 1 :])]
-        stored = [name for name, _ in typed]
+        named, stored = True, [name for name, _ in typed]
         declared = {name: kind for name, kind in typed if kind}
-        fits = False
     return Source(
         file,
         "delimited",
         tuple(stored),
-        named=fits or header is not None,
+        named=named,
         encoding=config.encoding,
         delimiter=reading.delimiter,
         skip=skip,
@@ -115,7 +118,9 @@ def _count_names(fields: list[str], known: set[str]) -> int:
 
 def _unknown_header(rows: list[Row], width: int) -> int | None:
     """A header of unfamiliar names shows as a row of words above a column of numbers."""
-    first, *below = (index for index, (_, fields) in enumerate(rows) if len(fields) == width)
+    full = [index for index, (_, fields) in enumerate(rows) if len(fields) == width]
+    # A spreadsheet pads its title with separators.
+    first, *below = list(dropwhile(lambda index: not any(rows[index][1][1:]), full)) or full
     if any(map(_NUMERIC.fullmatch, rows[first][1])):
         return None
     for column, name in enumerate(rows[first][1]):

@@ -21,7 +21,7 @@ from vista.data.logs.rejects import rejected
 from vista.errors import VistaError
 
 _STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?')
-_SCALAR = r"-?\d[\d.eE+-]*|true|false"
+_SCALAR = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|true|false"
 _FEW_LINES = 64
 
 
@@ -36,7 +36,8 @@ def _load(line: str) -> dict[str, Any]:
     try:
         record = json.loads(line, parse_int=_Number, parse_float=str, parse_constant=_constant)
     except json.JSONDecodeError as error:
-        raise ValueError(f"not JSON: {error.msg} at character {error.pos + 1}") from None
+        hint = "; nor is it UTF-8, so set data.encoding" if "\ufffd" in line else ""
+        raise ValueError(f"not JSON: {error.msg} at character {error.pos + 1}{hint}") from None
     if not isinstance(record, dict):
         raise ValueError("not a JSON object")
     return record
@@ -78,18 +79,18 @@ def open_source(file: LogFile, head: Head, config: DataConfig) -> Source:
 
 
 def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[Batch, None, None]:
-    with closing(read_lines(source.file.url, part, source.encoding)) as pieces:
-        for piece in pieces:
-            lines = piece.filled()
+    size = limits.SAMPLE_CELLS // max(len(columns), 1) if part.sample else limits.CHUNK_ROWS
+    with closing(read_lines(source.file.url, part, source.encoding)) as blocks:
+        for lines in (piece for block in blocks for piece in block.filled().pieces(size)):
             faults: dict[int, str] = {}
             # A sample takes every key, of whatever type, only to look at it.
             table = _parse(lines, source, columns, faults, lenient=part.sample)
             sound = ~np.isin(lines.numbers, list(faults))
-            bad, lines = lines.where(~sound), lines.where(sound)
+            bad, good = lines.where(~sound), lines.where(sound)
             reasons = pa.array(faults.values(), pa.string())
             broken = [rejected(source.file.url, bad.numbers, reasons, bad.text)]
             values = {name: table[name].combine_chunks() for name in columns}
-            yield Batch(values, lines.numbers, lines.text.take, broken, lines.undecodable)
+            yield Batch(values, good.numbers, good.text.take, broken, good.undecodable)
 
 
 def _parse(
@@ -103,11 +104,7 @@ def _parse(
     if count > _FEW_LINES and not lenient:
         if (table := _parse_with_arrow(lines.text, source, columns)) is not None:
             return table.cast(schema)
-        step = max(_FEW_LINES, count // 32)
-        pieces = (
-            Lines(lines.text[at : at + step], lines.numbers[at : at + step], lines.undecodable)
-            for at in range(0, count, step)
-        )
+        pieces = lines.pieces(max(_FEW_LINES, count // 32))
         return pa.concat_tables(_parse(p, source, columns, faults, lenient=False) for p in pieces)
     records = []
     for number, line in zip(lines.numbers.tolist(), lines.text.to_pylist(), strict=True):

@@ -20,21 +20,31 @@ from vista.files import Location
 @contextmanager
 def _open(url: str) -> Iterator[pq.ParquetFile]:
     try:
-        with Location(url).open() as stream:
+        with Location(url).open(seeks=True) as stream:
             found = pq.ParquetFile(stream)
-            # Strings stay encoded: that is faster, and a small file cannot fill the memory.
-            strings = [leaf.path for leaf in found.schema if leaf.physical_type == "BYTE_ARRAY"]
             yield pq.ParquetFile(
                 stream,
                 metadata=found.metadata,
-                read_dictionary=strings,
-                buffer_size=1 << 20,
+                read_dictionary=_encoded_strings(found.metadata),
+                buffer_size=limits.READ_BYTES,
                 pre_buffer=False,
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
             )
     except (OSError, pa.ArrowException, UnicodeDecodeError) as error:
         raise VistaError(f"{url}: cannot read it as Parquet: {str(error).strip()}") from error
+
+
+def _encoded_strings(metadata: pq.FileMetaData) -> list[str]:
+    """The columns to keep encoded: that is faster, and a small file cannot fill the memory."""
+    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+    return [
+        leaf.path
+        for index, leaf in enumerate(metadata.schema)
+        if leaf.physical_type == "BYTE_ARRAY"
+        # Arrow cannot read the delta encodings into a dictionary.
+        and not any("DELTA" in "".join(group.column(index).encodings) for group in groups)
+    ]
 
 
 def open_source(file: LogFile) -> Source:
@@ -57,21 +67,40 @@ def plan_parts(source: Source) -> list[Part]:
 def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[Batch, None, None]:
     line = part.line
     with _open(source.file.url) as parquet:
-        for group in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
-            rows = _batch_rows(source, parquet.metadata.row_group(group), columns)
-            rows = min(rows, limits.SAMPLE_ROWS) if part.sample else rows
-            for batch in parquet.iter_batches(rows, [group], columns, use_threads=False):
-                pieces = 1 + sum(map(_decoded_bytes, batch.columns)) // limits.CHUNK_BYTES
-                step = max(1, -(-batch.num_rows // pieces))
-                for start in range(0, batch.num_rows, step):
-                    piece = batch.slice(start, step)
-                    values = {n: _plain(piece.column(piece.schema.names.index(n))) for n in columns}
-                    lines = np.arange(line, line + piece.num_rows)
-                    yield Batch(values, lines, partial(_row_text, values))
-                    line += piece.num_rows
+        most = limits.SAMPLE_ROWS if part.sample else limits.CHUNK_ROWS
+        for batch in _merge_small(_batches(source, parquet, part, columns, most), most):
+            values = {n: _plain(batch.column(batch.schema.names.index(n))) for n in columns}
+            yield Batch(values, np.arange(line, line + len(batch)), partial(_row_text, values))
+            line += len(batch)
 
 
-def _batch_rows(source: Source, group: pq.RowGroupMetaData, columns: Sequence[str]) -> int:
+def _batches(
+    source: Source, parquet: pq.ParquetFile, part: Part, columns: Sequence[str], most: int
+) -> Iterator[pa.RecordBatch]:
+    for group in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
+        rows = min(most, _batch_rows(source, parquet.metadata.row_group(group), set(columns)))
+        for batch in parquet.iter_batches(rows, [group], columns, use_threads=False):
+            pieces = 1 + sum(map(_decoded_bytes, batch.columns)) // limits.CHUNK_BYTES
+            step = max(1, -(-len(batch) // pieces))
+            yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+
+
+def _merge_small(batches: Iterator[pa.RecordBatch], most: int) -> Iterator[pa.RecordBatch]:
+    """Each chunk has a cost of its own, and some writers make row groups of a few rows."""
+    held: list[pa.RecordBatch] = []
+    rows = size = 0
+    for batch in batches:
+        more = batch.nbytes + sum(map(_decoded_bytes, batch.columns))
+        if held and (rows + len(batch) > most or size + more > limits.CHUNK_BYTES):
+            yield pa.concat_batches(held) if len(held) > 1 else held[0]
+            held, rows, size = [], 0, 0
+        held.append(batch)
+        rows, size = rows + len(batch), size + more
+    if held:
+        yield pa.concat_batches(held) if len(held) > 1 else held[0]
+
+
+def _batch_rows(source: Source, group: pq.RowGroupMetaData, columns: set[str]) -> int:
     """How many rows fit in a chunk, judged before anything is decompressed."""
     size = 0
     for leaf in map(group.column, range(group.num_columns)):
@@ -84,7 +113,7 @@ def _batch_rows(source: Source, group: pq.RowGroupMetaData, columns: Sequence[st
             f"{source.file.url}: its rows are longer than the limit of "
             f"{limits.MAX_LINE_BYTES:,} bytes."
         )
-    return min(limits.CHUNK_ROWS, limits.CHUNK_BYTES // row_bytes)
+    return limits.CHUNK_BYTES // row_bytes
 
 
 def _decoded_bytes(column: pa.Array) -> int:

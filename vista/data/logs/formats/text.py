@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -34,6 +35,10 @@ class Lines(NamedTuple):
         if keep.all():
             return self
         return Lines(self.text.filter(keep), self.numbers[keep], self.undecodable)
+
+    def pieces(self, size: int) -> Iterator["Lines"]:
+        for at in range(0, len(self.text), size):
+            yield Lines(self.text[at : at + size], self.numbers[at : at + size], self.undecodable)
 
     def filled(self, padding: str = "") -> "Lines":
         """Without the lines that hold only spaces and `padding`."""
@@ -75,7 +80,9 @@ def open_bytes(url: str) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed as they are read."""
     try:
         with ExitStack() as stack:
-            stream = stack.enter_context(Location(url).open())
+            # S3's own read-ahead would fetch tens of megabytes for a look at the header.
+            file: Any = stack.enter_context(Location(url).open(seeks=True))
+            stream: IO[bytes] = stack.enter_context(io.BufferedReader(file, limits.READ_BYTES))
             start = stream.read(16)
             stream.seek(0)
             for magic, decompress in _DECOMPRESSORS.items():
@@ -171,9 +178,14 @@ def read_lines(url: str, part: Part, encoding: str | None) -> Generator[Lines, N
             too_long = mask(pc.greater(pc.binary_length(text), limits.MAX_LINE_BYTES))
             if too_long.any():
                 raise _too_long(url, first + int(too_long.argmax()))
-            for start in range(0, len(text), limits.CHUNK_ROWS):
-                piece = text.slice(start, limits.CHUNK_ROWS)
-                yield Lines(piece, np.arange(len(piece)) + first + start, undecodable)
+            lines = Lines(text, np.arange(first, first + len(text)), undecodable)
+            for piece in lines.pieces(limits.CHUNK_ROWS):
+                if len(piece.text) > limits.MAX_BLANK_LINES and not len(piece.filled().text):
+                    raise VistaError(
+                        f"{url}, line {piece.numbers[0]}: more than the limit of "
+                        f"{limits.MAX_BLANK_LINES:,} blank lines in a row."
+                    )
+                yield piece
 
 
 def head(url: str, encoding: str | None) -> Head:
@@ -182,8 +194,6 @@ def head(url: str, encoding: str | None) -> Head:
             text, numbers, _ = piece.filled()
             if len(text):
                 return list(zip(numbers[:5000].tolist(), text[:5000].to_pylist(), strict=True))
-            if piece.numbers[-1] >= limits.CHUNK_ROWS:
-                raise VistaError(f"{url} starts with over a million blank lines. Is it a log?")
     return []
 
 
@@ -192,7 +202,7 @@ def plan_parts(file: LogFile, *, quoted: bool) -> list[Part]:
     whole = [Part(size=file.size)]
     if file.size <= limits.SPLIT_BYTES:
         return whole
-    with Location(file.url).open() as stream:
+    with Location(file.url).open(seeks=True) as stream:
         magic = stream.read(16)
     if magic.startswith(tuple(_DECOMPRESSORS)) or _wide_encoding(magic):
         return whole

@@ -1,0 +1,109 @@
+"""Files read by a layout that another file decided: appended, scored or evaluated."""
+
+import pytest
+
+from tests.data.logs.reading import HEADER, T, events, micros
+from vista.errors import VistaError
+
+SETTINGS = {"context_features": ["tab"]}
+FIRST = events(2, category=[1, 2], tab=[0, 1], label=[0, 1])
+
+
+@pytest.fixture
+def layout(load):
+    return load(FIRST, **SETTINGS).layout
+
+
+def test_a_csv_in_other_spellings_appends_to_parquet(load, layout):
+    later = "Label,Tab,Category,itemId,UserID,timestamp\ntrue,1,2.0,i,u,2023-11-14T22:13:20Z\n"
+    result = load(later, layout, **SETTINGS, user="user_id", tasks=["label"])
+    assert (result.layout, result.rows) == (layout, load(FIRST, **SETTINGS).rows[1:])
+
+
+def test_a_later_file_may_say_how_its_dates_are_ordered(load, layout):
+    later = FIRST | {"timestamp": ["01/02/2024"] * 2}
+    assert load(later, layout, time_format="day-first")["time"] == [micros(2024, 2, 1)] * 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"category": None},
+        {"category": [["a"], ["b"]]},
+        {"category": [0.5, 1.5]},
+        {"label": None},
+        {"label": [3, 5]},
+        {"timestamp": [0, 1]},
+        {"timestamp": [2024013115] * 2},
+    ],
+    ids=str,
+)
+def test_a_conflicting_column_is_named(load, layout, change):
+    later = {name: values for name, values in (FIRST | change).items() if values}
+    with pytest.raises(VistaError, match=f'column "{next(iter(change))}"'):
+        load(later, layout, **SETTINGS)
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [
+        ({"timestamp": [0]}, {"timestamp": [T]}),
+        ({"timestamp": ["31/01/2024"]}, {"timestamp": ["01/31/2024"]}),
+        ({"category": ["a|b"]}, {"category": ["a^b"]}),
+        ({}, {"label": [0]}),
+        ({}, {"clicked": [0]}),
+    ],
+    ids=str,
+)
+def test_a_change_of_meaning_is_refused(load, first, later):
+    with pytest.raises(VistaError, match=f'column "{next(iter(later))}"'):
+        load(events(1, **later), load(events(1, **first)).layout)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"user": "tab"},
+        {"tasks": []},
+        {"item_features": []},
+        {"context_features": []},
+        {"kinds": {"tab": "numeric"}},
+        {"time_format": "position"},
+        {"item_table": "items.csv"},
+    ],
+    ids=str,
+)
+def test_a_contradicting_setting_is_named(load, layout, change):
+    with pytest.raises(VistaError, match=rf"data\.{next(iter(change))}=.* contradicts"):
+        load(FIRST, layout, **SETTINGS | change)
+
+
+def test_columns_without_names_must_be_as_many_as_before(load):
+    positions = {"user": 0, "item": 1, "time": 2}
+    layout = load(f"u,i,{T}\n", **positions).layout
+    assert load(events(1), layout, scoring=True)["user_id"] == ["u"]
+    with pytest.raises(VistaError, match="4 columns, where the log has 3"):
+        load(f"0,u,i,{T}\n", layout, scoring=True)
+
+
+def test_scoring_keeps_every_row_and_needs_only_ids_and_context(load, layout):
+    result = load("user_id,item_id,tab,label\n,a,1,?\nu,,,?\n", layout, scoring=True)
+    assert result.rows == [
+        {"user_id": None, "item_id": "a", "feature:tab": "1"},
+        {"user_id": "u", "item_id": None, "feature:tab": None},
+    ]
+    with pytest.raises(VistaError, match='no column "tab"'):
+        load("user_id,item_id\nu,a\n", layout, scoring=True)
+
+
+@pytest.mark.parametrize("row", ["u,i,soon,1", "u,i"])
+def test_scoring_stops_at_a_row_that_it_cannot_read(load, layout, row):
+    with pytest.raises(VistaError, match="log1, line 3"):
+        load(f"{HEADER},tab\nu,i,{T},1\n{row}\n", layout, scoring=True)
+
+
+def test_a_test_file_brings_labels_to_a_log_of_positives(load):
+    layout = load(events(1)).layout
+    assert load(events(2, label=[1, 0]), layout, labelled=True)["label:label"] == [1, 0]
+    with pytest.raises(VistaError, match='no column "label"'):
+        load(events(1), layout, labelled=True)
