@@ -1,19 +1,16 @@
 """Stage 1 on one CPU thread with the production recipe, each figure beside its baseline.
 
-Times are CPU seconds, so other load on the machine matters little. Run `python -m
-benchmarks.stage1`; it takes about two minutes.
+Times are CPU seconds, so other load on the machine matters little.
 """
 
-import json
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from benchmarks.timing import best
 from vista.models.layers import normalize
 from vista.models.precision import Precision, compute_dtype
 from vista.models.summarizer import Attention, Summarizer
@@ -56,7 +53,7 @@ def against_softmax(events: int = 16_000, precision: Precision = "auto") -> dict
 
         return run
 
-    seconds = _best({mode: step(mode) for mode in (*MODES, "softmax")}, repeats=2)
+    seconds = best({mode: step(mode) for mode in (*MODES, "softmax")}, repeats=2)
     return {
         "events": events,
         "dtype": _name(dtype),
@@ -70,7 +67,7 @@ def against_matmul(events: int = 16_000, precision: Precision = "auto") -> dict[
     dtype, history, side = compute_dtype(precision, "cpu"), _histories([events]), 4096
     a, b = torch.randn(2, side, side).to(dtype)
     runs = {mode: _inference(production(mode), history, dtype) for mode in MODES}
-    seconds = _best({**runs, "matmul": lambda: a @ b}, repeats=5)
+    seconds = best({**runs, "matmul": lambda: a @ b}, repeats=5)
     flops = {"matmul": 2 * side**3} | {mode: useful_flops(mode, events) for mode in MODES}
     rate = {name: flops[name] / seconds[name] / 1e9 for name in seconds}
     return {
@@ -95,7 +92,7 @@ def against_padding(precision: Precision = "auto") -> dict[str, Any]:
     for mode in MODES:
         runs[mode] = _inference(production(mode), history, dtype)
         runs[f"{mode}_float32"] = _inference(production(mode), history, torch.float32)
-    seconds = _best(runs, repeats=2)
+    seconds = best(runs, repeats=2)
     error = _inference(full, history, dtype)() - results["padded"]
     return {
         "lengths": SKEWED,
@@ -159,30 +156,3 @@ def _autocast(dtype: torch.dtype) -> torch.autocast:
 
 def _name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
-
-
-def _best(runs: dict[Any, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """Each run's least CPU time. They take turns, so that a busy spell touches them all."""
-    best = dict.fromkeys(runs, float("inf"))
-    with _one_thread():
-        for _ in range(repeats):
-            for name, run in runs.items():
-                start = time.process_time()
-                run()
-                best[name] = min(best[name], time.process_time() - start)
-    return best
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-if __name__ == "__main__":
-    for measure in (against_softmax, against_matmul, against_padding):
-        print(measure.__name__, json.dumps(measure(), indent=2), flush=True)

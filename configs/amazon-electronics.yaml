@@ -7,3 +7,21 @@ data:
   history:
     item_id: item_history
     cate_id: cate_history
+# The paper's settings (appendix D), with two departures: the head has one hidden layer, as wide as
+# the paper's first, and the tables learn by Adagrad under our own per-epoch penalty.
+model:
+  dim: 64
+  heads: 4
+  hidden: 1024
+  seeds: 128
+  attention: qla
+  summarizer_layers: 1
+  ranker_layers: 1
+  recent: 0
+  direct: false
+  dropout: 0
+  reconstruction_weight: 1.0
+train:
+  learning_rate: 0.0005
+  batch_size: 1024
+  patience: 4

@@ -5,3 +5,23 @@ data:
   item: video_id
   time: time_ms
   tasks: [is_click, is_like, long_view]
+# The paper's settings (appendix D), with two departures: the head has one hidden layer, as wide as
+# the paper's first, and the tables learn by Adagrad.
+model:
+  dim: 32
+  heads: 4
+  hidden: 512
+  seeds: 128
+  attention: qla
+  summarizer_layers: 1
+  ranker_layers: 1
+  recent: 0
+  direct: false
+  dropout: 0
+  reconstruction_weight: 1.0
+train:
+  learning_rate: 0.0001
+  batch_size: 1024
+  patience: 5
+  embedding_l2: 0
+  max_history: 256

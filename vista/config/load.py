@@ -1,6 +1,7 @@
 """The whole configuration: defaults, then the workspace's, then a recipe, then overrides."""
 
 import difflib
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -97,14 +98,10 @@ def _override(setting: str) -> dict[str, Any]:
 def _value(text: str, key: str) -> Any:
     if text.lstrip().startswith(("[", "{", '"', "'")):
         return parse_yaml(text, f"--set {key}={text}")
-    # Bare text such as `%d/%m/%Y`, `|` or `::` is meant as it stands, whatever YAML makes of it.
-    try:
-        value = yaml.safe_load(text)
-    except yaml.YAMLError:
-        return text
-    if value is None:
-        return None if text in ("", "null", "~") else text
-    return value if isinstance(value, int | float) else text
+    # YAML would read `007` as 7, `no` as false and `|` as nothing. Pydantic knows the key's type.
+    if re.fullmatch("0|[1-9][0-9]*", text):
+        return int(text)
+    return None if text in ("", "null") else text
 
 
 def _merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ Activation = Literal["silu", "shifted_elu", "identity"]
 
 
 class ModelConfig(Section):
-    dim: PositiveInt = Field(64, multiple_of=4)
+    dim: PositiveInt = Field(default=64, multiple_of=4)
     """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
     heads: PositiveInt = 4
     """Attention heads. They must divide `dim`."""
@@ -32,15 +32,15 @@ class ModelConfig(Section):
     """Layers of stage 2."""
     ranker_attention: Literal["softmax", "qla"] = "softmax"
     """How candidates attend to the summary."""
-    recent: int = Field(16, ge=0)
+    recent: int = Field(default=16, ge=0)
     """Raw events that the ranker sees beside the summary. The paper has 0."""
     direct: bool = True
     """Give the head the product of the candidate and what it read. The paper has none."""
-    dropout: float = Field(0.1, ge=0, lt=1)
+    dropout: float = Field(default=0.1, ge=0, lt=1)
     """Dropout in the ranker."""
-    reconstruction_weight: float = Field(0.1, ge=0)
+    reconstruction_weight: float = Field(default=0.1, ge=0)
     """Weight of the reconstruction loss."""
-    reconstruction_window: int = Field(16, ge=2)
+    reconstruction_window: int = Field(default=16, ge=2)
     """Events that the decoder reconstructs from a summary."""
 
     @model_validator(mode="after")

@@ -19,7 +19,7 @@ class TrainConfig(Section):
     """`auto` is bfloat16 where the hardware has it and the model is wide enough to gain."""
     sharding: Sharding = "auto"
     """How tables are spread. `auto` is TorchRec's `planner`, or `replicated` without TorchRec."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seeds the weights, the examples and their order."""
     epochs: PositiveInt = 20
     """At most this many passes over the log."""
@@ -31,7 +31,7 @@ class TrainConfig(Section):
     """Logged rows per step, over all workers. Unset means 128 to 1,024, by the log's size."""
     batch_events: PositiveInt = 65_536
     """History events per step, over all workers."""
-    max_history: int = Field(16_384, ge=2)
+    max_history: int = Field(default=16_384, ge=2)
     """Longer histories are trained on in windows this long. Summaries always read all events."""
     cuts: PositiveInt = 12
     """Points in each history, per epoch, at which a summary is frozen to score what follows."""
@@ -41,13 +41,13 @@ class TrainConfig(Section):
     """AdamW's, for the dense layers."""
     embedding_learning_rate: PositiveFloat = 0.05
     """Row-wise Adagrad's, for the tables."""
-    embedding_l2: float = Field(1.0, ge=0)
+    embedding_l2: float = Field(default=1.0, ge=0)
     """Penalty on each embedding's squared norm, per epoch, against the summed log loss."""
-    weight_decay: float = Field(0.01, ge=0)
+    weight_decay: float = Field(default=0.01, ge=0)
     """AdamW's."""
-    unknown_rate: float = Field(0.02, ge=0, lt=1)
+    unknown_rate: float = Field(default=0.02, ge=0, lt=1)
     """Share of ids hidden in training, which trains the unknown-id row."""
-    holdout: float = Field(0.1, gt=0, lt=1)
+    holdout: float = Field(default=0.1, gt=0, lt=1)
     """Share of events, the newest, held out for validation."""
     holdout_by: Literal["auto", "time", "user"] = "auto"
     """One cut in `time`, or one per `user`. `auto` takes time if most later rows have a history."""

@@ -51,7 +51,7 @@ def overwrite(columns: Columns, index: Array, values: Columns) -> None:
 def is_missing(values: Array) -> Array:
     if values.dtype.kind == "f":
         return np.isnan(values)
-    return values == 0 if values.ndim == 1 else ~values.any(axis=1)
+    return values == 0 if values.ndim == 1 else np.count_nonzero(values, axis=1) == 0
 
 
 def offsets_of(lengths: Array | Sequence[int]) -> Array:

@@ -8,15 +8,18 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import socket
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -30,6 +33,8 @@ EMBEDDED = "VISTA_EMBEDDED"
 _CALM = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
+    # That handler aborts the process three seconds after a SIGTERM, in the middle of a clean stop.
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
     "GRPC_VERBOSITY": "ERROR",
 }
 
@@ -75,11 +80,9 @@ def free_port() -> int:
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
-    import ray
-
-    _divert_logging()
+    ray = _quiet_ray()
     try:
-        ray.init(address=address, configure_logging=False, log_to_driver=False)
+        _init(address=address)
     except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
         raise VistaError(
             f"Cannot join the Ray cluster in RAY_ADDRESS ({address}): {error}"
@@ -110,34 +113,38 @@ def _embedded() -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, home, ignore_errors=True)
         stack.enter_context(_environment(settings))
-        import ray
-
-        _divert_logging()
+        ray = _quiet_ray()
         # In case Ray was imported, and so read its settings, before they were set.
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
         ray._raylet.Config.initialize("")
         ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
-        real_home = str(Path.home())
-        started: set[psutil.Process] = set()
+        workers = {
+            "env_vars": {"HOME": str(Path.home())},
+            "worker_process_setup_hook": "vista.platform.loopback.bind_loopback",
+        }
         try:
             with _environment({"HOME": str(home)}):
-                ray.init(
+                _init(
                     address="local",
                     include_dashboard=False,
-                    configure_logging=False,
-                    log_to_driver=False,
-                    runtime_env={
-                        "env_vars": {"HOME": real_home},
-                        "worker_process_setup_hook": "vista.platform.loopback.bind_loopback",
-                    },
+                    runtime_env=workers,
                     _node_ip_address="127.0.0.1",
                 )
-            started = set(ours.children()) - others
-            session = ray._private.worker._global_node.get_logs_dir_path()
-            os.write(2, f"The cluster's own logs are in {session}\n".encode())
-            yield
         finally:
-            _stop(started)
+            stack.callback(_stop, set(ours.children()) - others)
+        session = ray._private.worker._global_node.get_logs_dir_path()
+        os.write(2, f"The cluster's own logs are in {session}\n".encode())
+        yield
+
+
+def _init(**options: Any) -> None:
+    import ray
+
+    handler = signal.getsignal(signal.SIGTERM)
+    ray.init(configure_logging=False, log_to_driver=False, **options)
+    _quiet_ray()  # It has just cleared its handlers.
+    if callable(handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)  # Ray has put in its own.
 
 
 def _fast_ingress(home: Path) -> dict[str, str]:
@@ -147,6 +154,7 @@ def _fast_ingress(home: Path) -> dict[str, str]:
         "SOCKET_PATH": "admin",
         "EXPORTER_SOCKET_PATH": "export",
         "METRICS_SOCKET_PATH": "metrics",
+        "LOG_TARGET": "syslog",
         "SERVER_STATE_BASE": "",
         "SERVER_STATE_FILE": "state",
     }
@@ -155,6 +163,7 @@ def _fast_ingress(home: Path) -> dict[str, str]:
         "RAY_SERVE_ENABLE_HA_PROXY": "1",
         "RAY_SERVE_HAPROXY_NBTHREAD": "1",
         "RAY_SERVE_HAPROXY_METRICS_PORT": str(free_port()),
+        "RAY_SERVE_FALLBACK_PROXY_HTTP_PORT": str(free_port()),
         # No outside load balancer has to notice that a replica is going.
         "RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S": "0",
         **{f"RAY_SERVE_HAPROXY_{key}": str(home / name) for key, name in files.items()},
@@ -187,16 +196,23 @@ def _native_errors_to_log() -> Iterator[None]:
             os.dup2(terminal.fileno(), 2)
 
 
-def _divert_logging() -> None:
-    handler = logging.FileHandler(log_file())
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+def _quiet_ray() -> Any:
+    """Import Ray, and send what it would print to the log file."""
     # Each of these sets up its console handlers on import, so import first and replace after.
     import ray.data
-    import ray.serve  # noqa: F401
+    import ray.serve
 
+    handler = logging.FileHandler(log_file())
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
     for name in ("ray", "ray.data", "ray.serve"):
         logger = logging.getLogger(name)
         logger.handlers, logger.propagate = [handler], False
+
+    def log_notice(data: Any, ignore_prefix: bool) -> None:
+        logging.getLogger("ray").warning("%s: %s", data["pid"], " ".join(data["lines"]))
+
+    ray._private.worker.print_to_stdstream = log_notice
+    return ray
 
 
 @contextmanager

@@ -14,7 +14,7 @@ def bind_loopback() -> None:
         return int(add_port(server, address.replace("[::]", "127.0.0.1")))
 
     def start_loopback_metrics(port: int, app: Any, **options: Any) -> Any:
-        return start_metrics(port, app, **(options | {"addr": "127.0.0.1"}))
+        return start_metrics(port, app, addr="127.0.0.1", **options)
 
     tls_utils.add_port_to_grpc_server = add_loopback_port
     metrics.start_metrics_wsgi_server = start_loopback_metrics  # type: ignore[assignment]

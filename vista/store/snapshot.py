@@ -90,7 +90,11 @@ class Summaries:
         """Views of the batch's memory."""
         return cls(
             batch[USER],
-            *(from_arrow(batch[n]) for n in ("events", "last_time", "digest", "summary", "scale")),
+            from_arrow(batch["events"]),
+            from_arrow(batch["last_time"]),
+            from_arrow(batch["digest"]),
+            from_arrow(batch["summary"]),
+            from_arrow(batch["scale"]),
             Packed(columns_under("recent", batch), offsets_of(lengths_of(batch[f"recent/{TIME}"]))),
             columns_under("profile", batch),
         )

@@ -32,7 +32,8 @@ def summarize(
         if previous and previous.manifest.model_version != model.name:
             previous = None
         work = partial(BucketSummarizer, dataset=dataset, previous=previous, folder=folder)
-        checksums, counts = {}, Counter[str]()
+        checksums: dict[str, str] = {}
+        counts: Counter[str] = Counter()
         with progress.bar("Summarizing", buckets) as advance:
             for done, written in enumerate(over_buckets(work, dataset, model, config.summarize), 1):
                 checksums |= written.checksums

@@ -85,7 +85,8 @@ _catalog = lru_cache(maxsize=1)(read_catalog)
 def _nobody(schema: Schema, users: pa.Array) -> Histories:
     """These users, with no events."""
     logged = [f for f in schema.features_of("item", "context") if not f.joined]
-    columns = {TIME: np.empty(0, np.int64), ITEM: np.empty(0, np.int32)} | blank(logged, 0)
+    columns = blank(logged, 0)
+    columns |= {TIME: np.empty(0, np.int64), ITEM: np.empty(0, np.int32)}
     columns |= {name: np.empty(0, np.int8) for name in schema.label_columns}
     empty = Packed(columns, np.zeros(len(users) + 1, np.int64))
     profiles = blank(schema.features_of("user"), len(users))

@@ -66,7 +66,7 @@ def prepare(
             tables=tables,
             hash_rows=hash_rows,
             buckets=result.buckets,
-            items=np.count_nonzero(result.catalog.popularity),
+            items=int(np.count_nonzero(result.catalog.popularity)),
             rejected=rejected + (old.rejected if old else 0),
             newest_time=result.newest_time,
         )

@@ -28,11 +28,11 @@ class Request(BaseModel):
     """Ids, or objects with `item_id` and any item features."""
     context: dict[str, Any] | None = None
     """Context features, and user features to use in place of the stored ones."""
-    recent: list[dict[str, Any]] | None = Field(None, max_length=MOST_RECENT)
+    recent: list[dict[str, Any]] | None = Field(default=None, max_length=MOST_RECENT)
     """Events since the snapshot: `item_id`, and optionally `timestamp`, labels and features."""
     timestamp: Annotated[Any, Field(json_schema_extra={"type": ["string", "number"]})] = None
     """When the items would be shown, written as the log writes time. Unset means now."""
-    top_k: StrictInt | None = Field(None, ge=1)
+    top_k: StrictInt | None = Field(default=None, ge=1)
     """Return only this many, best first by the first task."""
 
 

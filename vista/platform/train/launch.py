@@ -2,8 +2,10 @@
 
 import os
 import tempfile
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -34,7 +36,7 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
     """Carry out the run recorded in `folder`, and write its model to `destination`."""
     config = RunManifest.read(folder).train
     share = allot("train", config.device, config.workers, without_gpus=1)
-    mailbox = ray.remote(num_cpus=0)(_Mailbox).remote()
+    mailbox: Any = ray.remote(num_cpus=0)(_Mailbox).remote()
     storage = folder / "ray"
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:
         trainer = ray.train.torch.TorchTrainer(
@@ -53,33 +55,36 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
                 else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(storage.fs)),
             ),
         )
-        finished = []
-        with progress.bar("Training", 1) as advance, ThreadPoolExecutor(1) as pool:
-
-            def relay() -> None:
-                while True:
-                    last = bool(finished)
-                    done, note, lines = ray.get(mailbox.take.remote())  # type: ignore[attr-defined]
-                    advance(done, note)
-                    for line in lines:
-                        progress.say(line)
-                    if last:
-                        return
-                    time.sleep(_RELAY_SECONDS)
-
-            relaying = pool.submit(relay)
-            try:
-                trainer.fit()
-            except ray.train.TrainingFailedError as error:
-                for cause in getattr(error, "worker_failures", {}).values():
-                    if isinstance(cause, VistaError):
-                        raise VistaError(str(cause)) from error
-                raise
-            finally:
-                finished.append(True)
-            relaying.result()
+        with progress.bar("Training", 1) as advance:
+            fitting = _in_background(trainer.fit)
+            while True:
+                finished = bool(wait([fitting], _RELAY_SECONDS).done)
+                done, note, lines = ray.get(mailbox.take.remote())
+                advance(done, note)
+                for line in lines:
+                    progress.say(line)
+                if finished:
+                    break
+    for cause in getattr(fitting.exception(), "worker_failures", {}).values():
+        if isinstance(cause, VistaError):
+            raise VistaError(str(cause))
+    fitting.result()
     ray.kill(mailbox)
     storage.remove()
+
+
+def _in_background(work: Callable[[], object]) -> Future[object]:
+    """On the main thread, `fit` takes over Ctrl-C for good and makes it exit with status 0."""
+    future: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 class _Mailbox:

@@ -49,21 +49,28 @@ class Learner:
         self.gradient, self.losses = self.buffer[:-3], self.buffer[-3:]
         for parameter, view in zip(parameters, self.gradient.split(sizes), strict=True):
             parameter.grad = view.view_as(parameter)
-        self.optimizer = torch.optim.AdamW(
-            parameters, lr=0.0, betas=(0.9, 0.99), weight_decay=config.weight_decay, fused=True
-        )
+        # Only linear maps decay. On QLA's rates, for one, decay would shorten the memory.
+        maps = {each.weight for each in model.modules() if isinstance(each, torch.nn.Linear)}
+        groups = [
+            {"params": [p for p in parameters if p in maps], "weight_decay": config.weight_decay},
+            {"params": [p for p in parameters if p not in maps], "weight_decay": 0.0},
+        ]
+        self.optimizer = torch.optim.AdamW(groups, lr=0.0, betas=(0.9, 0.99), fused=True)
         # Moves nothing, and creates the state that a checkpoint is loaded into.
         self.optimizer.step()
         for state in self.optimizer.state.values():
             state["step"].zero_()
 
-    def fetch(self, ids: Columns) -> dict[str, Tensor]:
-        return self.tables.lookup({n: tensor(rows, self.compute.device) for n, rows in ids.items()})
+    def fetch(self, ids: Columns, rate: float = 0) -> dict[str, Tensor]:
+        rows = {name: tensor(values, self.compute.device) for name, values in ids.items()}
+        return self.tables.lookup(rows, self.config.embedding_learning_rate * rate)
 
     def learn(self, step: Step, rate: float) -> Losses:
         """Take one step, at `rate` times the configured learning rates."""
         device, model = self.compute.device, self.model.train()
-        rows = {name: values.requires_grad_() for name, values in self.fetch(step.ids).items()}
+        rows = {
+            name: values.requires_grad_() for name, values in self.fetch(step.ids, rate).items()
+        }
         with self.compute.autocast():
             logits, errors = model(
                 step.mine.batch(device, model.config.reconstruction_window), rows
@@ -86,7 +93,8 @@ class Learner:
                 "Lower train.learning_rate and train.embedding_learning_rate."
             )
         self.gradient.mul_(min(_LARGEST_NORM / max(size, 1e-12), 1) / step.rows)
-        self.optimizer.param_groups[0]["lr"] = self.config.learning_rate * rate
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.config.learning_rate * rate
         self.optimizer.step()
 
         gradients = {}
@@ -94,7 +102,7 @@ class Learner:
             due = tensor(step.penalty[name], torch.device("cpu")).to(device, torch.float32)
             decay = 2 * self.config.embedding_l2 * due[:, None] * values.detach()
             gradients[name] = decay if values.grad is None else decay + values.grad
-        self.tables.update(gradients, self.config.embedding_learning_rate * rate)
+        self.tables.update(gradients)
         return Losses(total / weight / labels.shape[1], error)
 
     def save(self, folder: Location) -> None:

@@ -69,7 +69,11 @@ class Sharded:
         for piece in self.pieces():
             initialize(piece, numbers[piece.table], dim, seed)
 
-    def lookup(self, ids: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
+        optimizer = self.module.fused_optimizer
+        for group in optimizer.param_groups:
+            group["lr"] = learning_rate
+        optimizer.step()  # This only hands the rate to the kernels, which step in `backward`.
         # One bag per table. TorchRec is told of a batch of 1 on every worker, whatever it holds.
         values = [ids[name] for name in self.keys]
         features = KeyedJaggedTensor(
@@ -81,11 +85,7 @@ class Sharded:
         self.rows = {name: found[key].values() for name, key in self.keys.items()}
         return {name: rows.detach() for name, rows in self.rows.items()}
 
-    def update(self, gradients: Mapping[str, Tensor], learning_rate: float) -> None:
-        optimizer = self.module.fused_optimizer
-        for group in optimizer.param_groups:
-            group["lr"] = learning_rate
-        optimizer.step()  # This only hands the rate to the kernels, which step in `backward`.
+    def update(self, gradients: Mapping[str, Tensor]) -> None:
         torch.autograd.backward(list(self.rows.values()), [gradients[name] for name in self.rows])
 
     def state(self) -> dict[str, Any]:

@@ -22,10 +22,13 @@ _CHUNK = 1 << 14
 class TrainableTables(Protocol):
     """Every method is collective: all workers call it, with or without ids of their own."""
 
-    def lookup(self, ids: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The rows of these distinct ids, `[ids, dim]`, detached."""
+    def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
+        """The rows of these distinct ids, `[ids, dim]`, detached.
 
-    def update(self, gradients: Mapping[str, Tensor], learning_rate: float) -> None:
+        The rate is that of the update to come: FBGEMM's kernels take it at the lookup.
+        """
+
+    def update(self, gradients: Mapping[str, Tensor]) -> None:
         """One step of row-wise Adagrad on the rows last looked up, summed over the workers."""
 
     def state(self) -> dict[str, Any]:
@@ -69,19 +72,20 @@ class Replicated:
         self.weights = {name: torch.empty(n, dim, device=device) for name, n in rows.items()}
         self.squares = {name: torch.zeros(n, device=device) for name, n in rows.items()}
         self.ids: Mapping[str, Tensor] = {}
+        self.learning_rate = 0.0
         for number, (name, values) in enumerate(self.weights.items()):
             initialize(Piece(name, 0, 0, values), number, dim, seed)
 
-    def lookup(self, ids: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        self.ids = ids
+    def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
+        self.ids, self.learning_rate = ids, learning_rate
         return {name: self.weights[name].index_select(0, rows) for name, rows in ids.items()}
 
-    def update(self, gradients: Mapping[str, Tensor], learning_rate: float) -> None:
+    def update(self, gradients: Mapping[str, Tensor]) -> None:
         for name, local in gradients.items():
             ids, gradient = self._summed(self.ids[name], local)
             squares = self.squares[name][ids] + gradient.square().mean(1)
             self.squares[name][ids] = squares
-            step = gradient * (-learning_rate / (squares.sqrt() + EPSILON))[:, None]
+            step = gradient * (-self.learning_rate / (squares.sqrt() + EPSILON))[:, None]
             self.weights[name].index_add_(0, ids, step)
 
     def state(self) -> dict[str, Any]:

@@ -1,0 +1,43 @@
+# Needs only Python 3.11 or later and make. Everything is installed into .venv.
+PYTHON ?= python3
+ACCELERATOR ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda || echo cpu)
+BIN := .venv/bin
+UV := uv==0.13.15
+INSTALLED := .venv/installed-$(ACCELERATOR)
+
+.PHONY: install demo test lint benchmark lock clean
+
+install: $(INSTALLED)
+
+# The lists are complete, so nothing is resolved: TorchRec would pull in FBGEMM's CUDA build,
+# which cannot be imported without a driver and overwrites the CPU build.
+$(INSTALLED): requirements/$(ACCELERATOR).txt pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check $(UV)
+	rm -f .venv/installed-*
+	$(BIN)/uv pip uninstall --quiet --python $(BIN)/python fbgemm-gpu fbgemm-gpu-cpu
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode \
+		--requirement $< --editable .
+	touch $@
+
+demo: install
+	$(BIN)/vista demo
+
+test: install
+	$(BIN)/pytest -q
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: install
+	$(BIN)/python -m benchmarks
+
+lock: install
+	$(BIN)/uv pip compile --quiet --no-header --no-annotate --all-extras --python-version 3.11 \
+		--output-file requirements/cuda.txt pyproject.toml
+	sed 's/^fbgemm-gpu==/fbgemm-gpu-cpu==/' requirements/cuda.txt > requirements/cpu.txt
+
+clean:
+	rm -rf .venv

@@ -1,0 +1,1 @@
+"""Speed and quality, each figure measured beside its baseline in the same run."""

@@ -1,0 +1,48 @@
+"""`python -m benchmarks [NAME...]`: measure speed, print the figures, and keep them as JSON."""
+
+import argparse
+import importlib
+import json
+from contextlib import nullcontext
+from pathlib import Path
+
+from vista.platform.cluster import cluster
+
+RESULTS = Path("build/benchmarks")
+
+# Each measure's module and function, and whether it needs a cluster.
+MEASURES = {
+    "prepare": ("preparing.against_duckdb", False),
+    "softmax": ("stage1.against_softmax", False),
+    "matmul": ("stage1.against_matmul", False),
+    "padding": ("stage1.against_padding", False),
+    "kernels": ("kernels.compiled_kernels", False),
+    "cache": ("serving.cache_against_summarizing", True),
+    "http": ("serving.over_http", True),
+    "long": ("summarizing.long_histories", True),
+    "refresh": ("summarizing.incremental_refresh", True),
+    "job": ("summarizing.job_overhead", True),
+    "din": ("training.against_din", True),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(MEASURES))
+    names = parser.parse_args().names or list(MEASURES)
+    if unknown := set(names) - MEASURES.keys():
+        parser.error(f"no such measure: {', '.join(sorted(unknown))}")
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        path, needs_cluster = MEASURES[name]
+        module, function = path.split(".")
+        with cluster() if needs_cluster else nullcontext():
+            result = getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+        (RESULTS / f"{name}.json").write_text(json.dumps(result, indent=2))
+        result.pop("kernels", None)
+        brief = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.4g}"))
+        print(name, json.dumps(brief), flush=True)
+
+
+if __name__ == "__main__":
+    main()

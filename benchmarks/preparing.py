@@ -1,0 +1,46 @@
+"""`vista prepare` on generated Parquet, beside DuckDB sorting the same file."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from benchmarks.timing import peak_memory, wall
+from vista.data.synthetic import write_log
+from vista.files import Location
+from vista.platform.status import status
+from vista.store.workspace import Workspace
+
+
+def against_duckdb() -> dict[str, Any]:
+    small, large = _measure(5_000_000), _measure(50_000_000)
+    growth = large["seconds"]["vista"] / small["seconds"]["vista"]
+    return {"5_million": small, "50_million": large, "growth": growth}
+
+
+def _measure(events: int) -> dict[str, Any]:
+    """The whole command, with Ray's start and stop."""
+    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name:
+        folder = Path(name)
+        log = folder / "log.parquet"
+        write_log(Location.of(log), events, users=events // 100, items=100_000)
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "vista", "prepare", str(log), "-w", str(folder / "ws")]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            with peak_memory(process.pid) as memory:
+                assert process.wait() == 0
+                ours = time.perf_counter() - start
+        assert status(Workspace.at(folder / "ws"))["events"] == events
+        query = f"copy (from '{log}' order by user_id, timestamp) to '{folder}/sorted.parquet'"
+        with duckdb.connect() as database:
+            theirs = wall(lambda: database.execute(query))
+    return {
+        "seconds": {"vista": ours, "duckdb": theirs},
+        "events_per_second": {"vista": events / ours, "duckdb": events / theirs},
+        "times_duckdb": ours / theirs,
+        "peak_gb": max(memory),
+    }

@@ -1,0 +1,100 @@
+"""Ranking 100 candidates with the production recipe: in process, and over HTTP."""
+
+import http.client
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import best, children_cpu, one_thread
+from benchmarks.workspaces import ITEMS, workspace_of
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.cluster import free_port
+from vista.platform.scoring.messages import Request
+from vista.platform.scoring.queries import answer, encode
+from vista.platform.scoring.scorer import Scorer
+from vista.platform.serve.step import serving
+from vista.store.dataset import Dataset
+from vista.store.workspace import Workspace
+
+
+def request_for(user: int) -> dict[str, Any]:
+    return {"user_id": user, "items": np.random.default_rng(0).integers(0, ITEMS, 100).tolist()}
+
+
+def in_process(scorer: Scorer, request: dict[str, Any]) -> None:
+    answer(scorer, [encode(scorer, Request(**request))], 3600)
+
+
+def cache_against_summarizing() -> dict[str, Any]:
+    """A whole request from the cache, against stage 1 alone on 12,000 events."""
+    with workspace_of([12_000], "production") as workspace:
+        scorer = _scorer(workspace)
+        events = Dataset.open(workspace.require("data")).read(range(4)).events
+        events = events.select(np.flatnonzero(events.lengths))
+        # In one piece, which is faster for the paper's full attention than streaming it.
+        limits = scorer.inference.limits.model_copy(update={"stream_from": 20_000})
+        stage1 = type(scorer.inference)(**vars(scorer.inference) | {"limits": limits})
+        runs = {
+            "cached": lambda: [in_process(scorer, request) for request in [request_for(0)] * 20],
+            "summarize": partial(stage1.summarize, events),
+        }
+        seconds = best(runs, repeats=8)
+    seconds["cached"] /= 20
+    return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
+
+
+def over_http(requests: int = 1500) -> dict[str, Any]:
+    """One replica. The server's CPU is that of the whole cluster, idle processes included."""
+    with workspace_of([100, 1_000_000], "production") as workspace:
+        scorer, port = _scorer(workspace), free_port()
+        bodies = [json.dumps(request_for(user)).encode() for user in range(2)]
+        result: dict[str, Any] = {}
+        with serving(workspace, workspace.config(), "127.0.0.1", port):
+            _send(port, bodies * 200)
+            short, long = _send(port, bodies * (requests // 2)).reshape(-1, 2).T
+            result["latency_ms"] = {"100": _quantiles(short), "1000000": _quantiles(long)}
+            result["long_over_short"] = float(np.median(long) / np.median(short))
+
+            for clients in (1, 8):
+                with one_thread():
+                    request, start = request_for(0), time.process_time()
+                    for _ in range(requests):
+                        in_process(scorer, request)
+                    direct = requests / (time.process_time() - start)
+                cpu = children_cpu()
+                with ThreadPoolExecutor(clients) as pool:
+                    work = [bodies[:1] * (requests // clients)] * clients
+                    times = np.concatenate(list(pool.map(partial(_send, port), work)))
+                served = len(times) / (children_cpu() - cpu)
+                result[f"{clients}_clients"] = {
+                    "per_cpu_second": {"http": served, "in_process": direct},
+                    "share": served / direct,
+                    "latency_ms": _quantiles(times),
+                }
+    return result
+
+
+def _scorer(workspace: Workspace) -> Scorer:
+    summarize(workspace, workspace.config())
+    return Scorer(workspace, workspace.require("snapshots"), "auto")
+
+
+def _send(port: int, bodies: list[bytes]) -> np.ndarray:
+    connection, times = http.client.HTTPConnection("127.0.0.1", port), []
+    for body in bodies:
+        start = time.perf_counter()
+        connection.request("POST", "/v1/score", body)
+        response = connection.getresponse()
+        content = response.read()
+        times.append(time.perf_counter() - start)
+        assert json.loads(content)["summary"]["status"] == "hit"
+    connection.close()
+    return np.array(times)
+
+
+def _quantiles(seconds: np.ndarray) -> dict[str, float]:
+    return {f"p{share}": float(np.percentile(seconds, share) * 1e3) for share in (50, 99)}

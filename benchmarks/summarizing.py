@@ -1,0 +1,120 @@
+"""Summarizing with the production recipe: long histories, refreshes, and the job's overhead."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ray
+import torch
+
+from benchmarks.stage1 import MODES
+from benchmarks.timing import best, wall
+from benchmarks.workspaces import append, publish_untrained, workspace_of
+from vista.data.batches import to_rows
+from vista.data.hashing import bucket_of, hash_id
+from vista.platform.batch_summarize.bucket import BucketSummarizer
+from vista.platform.batch_summarize.previous import Previous
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.inference import Inference
+from vista.store.dataset import Dataset
+from vista.store.mapped import MappedSummaries
+from vista.store.quantization import dequantize
+from vista.store.workspace import Workspace
+
+_SPAWN = multiprocessing.get_context("spawn")
+
+
+def long_histories() -> dict[str, Any]:
+    """One user, from the stored history to the written part, in a process of its own."""
+    seconds: dict[str, dict[int, float]] = {mode: {} for mode in MODES}
+    gigabytes: dict[str, float] = {}
+    for events in (10_000, 100_000, 1_000_000):
+        with workspace_of([events], "production") as workspace:
+            for mode in MODES:
+                publish_untrained(workspace, f"model.attention={mode}")
+                with ProcessPoolExecutor(1, _SPAWN) as pool:
+                    job = pool.submit(_alone, workspace, 3 if events < 1_000_000 else 1)
+                    seconds[mode][events], gigabytes[mode] = job.result()
+    growth = {mode: seconds[mode][1_000_000] / seconds[mode][100_000] for mode in MODES}
+    return {"seconds": seconds, "growth": growth, "peak_gb": gigabytes}
+
+
+def incremental_refresh() -> dict[str, Any]:
+    """100 new events on 100,000. Both sides read the bucket and write its part and state."""
+    with workspace_of([100_000], "production", "model.attention=qla_causal") as workspace:
+        manifest = summarize(workspace, workspace.config())
+        previous = Previous(workspace.require("snapshots"), manifest)
+        append(workspace, [100], seconds_later=10**7)
+        runs = {"refresh": _first_user(workspace, previous), "whole": _first_user(workspace, None)}
+        seconds = best(runs, repeats=4)
+
+        summaries = []
+        for full in (False, True):
+            manifest = summarize(workspace, workspace.config(), full=full)
+            entry = MappedSummaries(workspace.require("snapshots"), manifest).get("0")
+            summaries.append(dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale))
+    steps = np.abs(summaries[0] - summaries[1]) / entry.scale[:, None]
+    return {
+        "seconds": seconds,
+        "speedup": seconds["whole"] / seconds["refresh"],
+        "difference_in_int8_steps": {"mean": float(steps.mean()), "most": float(steps.max())},
+    }
+
+
+def job_overhead(users: int = 2000, length: int = 2000) -> dict[str, Any]:
+    """`vista summarize` against one bare process per CPU, on histories already in memory.
+
+    Its steady state is its time less that of the same job on a few users, which is start-up.
+    """
+    cpus = int(ray.cluster_resources()["CPU"])
+    with workspace_of([10] * 16, "production") as workspace:
+        start_up = min(
+            wall(partial(summarize, workspace, workspace.config(), full=True)) for _ in range(2)
+        )
+    with workspace_of([length] * users, "production") as workspace:
+        whole = wall(partial(summarize, workspace, workspace.config()))
+        with _SPAWN.Manager() as manager, ProcessPoolExecutor(cpus, _SPAWN) as pool:
+            work = partial(_bare, workspace, manager.Barrier(cpus), cpus)
+            bare = max(pool.map(work, range(cpus)))
+    return {
+        "cpus": cpus,
+        "events": users * length,
+        "seconds": {"job": whole, "start_up": start_up, "bare": bare},
+        "events_per_second": users * length / (whole - start_up),
+        "share": bare / (whole - start_up),
+    }
+
+
+def _first_user(workspace: Workspace, previous: Previous | None) -> Any:
+    dataset = Dataset.open(workspace.require("data"))
+    inference = Inference.load(workspace.require("models"), "cpu", "auto")
+    bucket = bucket_of(np.array([hash_id("0")], np.uint64), len(dataset.manifest.buckets))[0]
+    return partial(BucketSummarizer(inference, dataset, previous, workspace.root / "out"), bucket)
+
+
+def _alone(workspace: Workspace, repeats: int) -> tuple[float, float]:
+    seconds = best({"run": _first_user(workspace, None)}, repeats)["run"]
+    with open("/proc/self/status") as status:
+        peak = next(line for line in status if line.startswith("VmHWM"))
+    return seconds, int(peak.split()[1]) * 1024 / 1e9
+
+
+@torch.no_grad()
+def _bare(workspace: Workspace, barrier: Any, workers: int, rank: int) -> float:
+    torch.set_num_threads(1)
+    dataset = Dataset.open(workspace.require("data"))
+    inference = Inference.load(workspace.require("models"), "cpu", "auto")
+    events = dataset.read(range(len(dataset.manifest.buckets))).events
+    mine = np.arange(rank, len(events.lengths), workers)
+    parts = np.array_split(mine, events.lengths[mine].sum() // inference.limits.batch_events)
+    batches = [to_rows(events.select(part), inference.compute.device) for part in parts]
+    with inference.compute.autocast():
+        inference.model.summarize(batches[0], inference.tables)
+        barrier.wait()
+        start = time.perf_counter()
+        for batch in batches:
+            inference.model.summarize(batch, inference.tables)
+    return time.perf_counter() - start

@@ -1,0 +1,70 @@
+"""Clocks and gauges."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+import psutil
+import torch
+
+
+def best(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Each run's least CPU time on one thread. They take turns, so a busy spell touches all."""
+    least = dict.fromkeys(runs, float("inf"))
+    with one_thread():
+        for _ in range(repeats):
+            for name, run in runs.items():
+                start = time.process_time()
+                run()
+                least[name] = min(least[name], time.process_time() - start)
+    return least
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def wall(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def children_cpu() -> float:
+    """CPU seconds so far of this process's living descendants: the whole embedded cluster."""
+    total = 0.0
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            total += sum(child.cpu_times()[:2])
+    return total
+
+
+@contextmanager
+def peak_memory(pid: int) -> Iterator[list[float]]:
+    """Samples, in GB, of a process and its descendants together, with shared pages counted once."""
+    samples, done = [0.0], threading.Event()
+
+    def sample() -> None:
+        while not done.wait(0.5):
+            total = 0
+            with suppress(psutil.NoSuchProcess):
+                root = psutil.Process(pid)
+                for process in [root, *root.children(recursive=True)]:
+                    with suppress(psutil.NoSuchProcess):
+                        total += process.memory_full_info().pss
+            samples.append(total / 1e9)
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        thread.join()

@@ -1,0 +1,65 @@
+"""Workspaces of generated histories under an untrained model, which costs what a trained one does."""
+
+import tempfile
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import torch
+
+from vista.data.holdout import Holdout
+from vista.data.synthetic import generate
+from vista.models.vista import Vista
+from vista.platform.prepare.step import prepare
+from vista.store.dataset import Dataset
+from vista.store.model import Piece, write_weights
+from vista.store.model_manifest import ModelManifest
+from vista.store.workspace import Workspace
+
+ITEMS = 20_000
+
+
+@contextmanager
+def workspace_of(lengths: Sequence[int], recipe: str, *overrides: str) -> Iterator[Workspace]:
+    """User `i` has `lengths[i]` events."""
+    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
+        workspace = Workspace.at(folder)
+        workspace.remember(workspace.config(recipe, overrides))
+        append(workspace, lengths)
+        publish_untrained(workspace)
+        yield workspace
+
+
+def append(workspace: Workspace, lengths: Sequence[int], seconds_later: int = 0) -> Dataset:
+    table = pa.concat_tables(generate(sum(lengths), 1, ITEMS))
+    users = np.random.default_rng(0).permutation(np.repeat(np.arange(len(lengths)), lengths))
+    table = table.set_column(0, "user_id", pa.array(users))
+    table = table.set_column(
+        2, "timestamp", pa.array(table["timestamp"].to_numpy() + seconds_later)
+    )
+    file = workspace.root / f"{uuid.uuid4().hex}.parquet"
+    pq.write_table(table, file.path)
+    return prepare([file.url], workspace, workspace.config())
+
+
+def publish_untrained(workspace: Workspace, *overrides: str) -> None:
+    dataset, config = Dataset.open(workspace.require("data")), workspace.config(None, overrides)
+    torch.manual_seed(0)
+    rows = dataset.catalog.table_rows
+    pieces = [Piece(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
+    model = Vista(config.model, dataset.schema.inputs)
+    with workspace.draft("models") as folder:
+        ModelManifest(
+            model=config.model,
+            train=config.train,
+            events=dataset.schema,
+            rows=rows,
+            data_version=dataset.version,
+            holdout=Holdout(share=config.train.holdout),
+            steps=0,
+            metrics={},
+            weights={"validated": write_weights(folder / "validated", 0, model, pieces)},
+        ).write(folder)

@@ -1,0 +1,42 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.support import RICH, SMALL, rich_log, write
+from vista.config.load import load_config
+from vista.platform.cluster import cluster
+from vista.platform.run import run
+from vista.store.workspace import Workspace
+
+pytest_plugins = ["tests.s3"]
+
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+os.environ.pop("RAY_ADDRESS", None)
+os.environ.pop("VISTA_API_KEY", None)
+
+
+@pytest.fixture(scope="session")
+def ray_cluster(s3_settings):
+    """One embedded cluster for all tests. Its workers inherit the S3 settings."""
+    with cluster():
+        yield
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    return Workspace.at(tmp_path / "ws")
+
+
+@pytest.fixture(scope="session")
+def trained(ray_cluster, tmp_path_factory):
+    """`vista run` on two row-wise workers, with every kind of feature. Tests only read it."""
+    folder = tmp_path_factory.mktemp("trained")
+    workspace = Workspace.at(folder / "ws")
+    overrides = ["train.workers=2", "train.sharding=row_wise", "train.epochs=3"]
+    config = load_config(overrides=[*RICH, *SMALL, *overrides, "summarize.stream_from=200"])
+    run([write(folder / "log.parquet", rich_log())], workspace, config)
+    return workspace

@@ -1,0 +1,118 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import random_model, tiny_config
+from vista.models.batch import Rows, Windows
+from vista.models.inputs import Inputs
+from vista.models.ranker import _Softmax
+from vista.models.reconstruction import Reconstruction
+from vista.ops import QKV, Jagged
+
+INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), ())
+ROWS = {"item": 30, "tags": 6, "tab": 3}
+
+
+def rows(count, seed):
+    torch.manual_seed(seed)
+    return {
+        "item": torch.randint(0, 30, (count,)),
+        "tags": torch.randint(0, 6, (count, 2)),
+        "tab": torch.randint(0, 3, (count,)),
+        "price": torch.randn(count).log(),  # Half are missing.
+        "click": torch.randint(0, 2, (count,)),
+        "like": torch.randint(0, 2, (count,)),
+        "gap": torch.rand(count) * 1e4,
+        "depth": torch.randint(0, 99, (count,)),
+    }
+
+
+def packed(parts):
+    lengths = torch.tensor([0] + [len(part["item"]) for part in parts])
+    return Rows({k: torch.cat([part[k] for part in parts]) for k in parts[0]}, lengths.cumsum(0))
+
+
+@torch.no_grad()
+def scores(model, tables, users):
+    history, recent, candidates = (packed(parts) for parts in zip(*users, strict=True))
+    return model.rank(model.summarize(history, tables), recent, candidates, tables)
+
+
+@pytest.mark.parametrize("ranker", ["softmax", "qla"])
+@pytest.mark.parametrize("attention", ["qla", "qla_causal", "softmax"])
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 20), st.integers(0, 3), st.integers(0, 9)), min_size=1, max_size=4
+    )
+)
+def test_score_ignores_other_candidates_their_order_and_other_users(attention, ranker, sizes):
+    config = tiny_config(
+        attention=attention, ranker_attention=ranker, summarizer_layers=2, ranker_layers=2
+    )
+    model, tables = random_model(config, INPUTS, ROWS)
+    users = [[rows(n, 3 * u + i) for i, n in enumerate(each)] for u, each in enumerate(sizes)]
+    together = scores(model, tables, users)
+    assert together.isfinite().all()
+
+    alone = [
+        scores(model, tables, [(history, recent, {k: v[at : at + 1] for k, v in each.items()})])
+        for history, recent, each in users
+        for at in range(len(each["item"]))
+    ]
+    torch.testing.assert_close(together, torch.cat([together[:0], *alone]), atol=2e-4, rtol=0)
+    backwards = [(h, r, {k: v.flip(0) for k, v in each.items()}) for h, r, each in users[::-1]]
+    torch.testing.assert_close(
+        together, scores(model, tables, backwards).flip(0), atol=2e-4, rtol=0
+    )
+
+
+def test_ranker_attention_matches_masked_softmax():
+    torch.manual_seed(0)
+    memory, targets = QKV(*torch.randn(3, 5, 2, 4)), QKV(*torch.randn(3, 3, 2, 4))
+    attend = _Softmax(
+        Jagged(memory.q, torch.tensor([0, 5])), Jagged(targets.q, torch.tensor([0, 3])), None
+    )
+    sees = torch.eye(8, dtype=torch.bool)
+    sees[:, :5] = True
+    q, k, v = (torch.cat(pair).transpose(0, 1) for pair in zip(memory, targets, strict=True))
+    expected = torch.nn.functional.scaled_dot_product_attention(q, k, v, sees).transpose(0, 1)
+    torch.testing.assert_close(torch.cat(attend(*memory, targets)), expected)
+
+
+@pytest.mark.parametrize(
+    ("part", "column"),
+    [(0, "item"), (0, "click"), (0, "tags"), (0, "gap"), (1, "item"), (2, "tab"), (2, "price")],
+)
+def test_every_input_reaches_the_score(part, column):
+    model, tables = random_model(tiny_config(), INPUTS, ROWS)
+    user = [rows(12, 0), rows(3, 1), rows(8, 2)]
+    before = scores(model, tables, [user])
+    user[part][column] = rows(len(user[part][column]), 9)[column]
+    assert not torch.allclose(scores(model, tables, [user]), before, atol=1e-4)
+
+
+def test_ids_newer_than_the_tables_score_as_unknown():
+    model, tables = random_model(tiny_config(), INPUTS, ROWS)
+    user = [rows(5, 0), rows(2, 1), rows(1, 2)]
+    newer, unknown = (user[2] | {"item": torch.tensor([row])} for row in (999, 0))
+    assert torch.equal(*(scores(model, tables, [[*user[:2], each]]) for each in (newer, unknown)))
+
+
+def test_reconstruction_learns_from_the_summary_and_leaves_its_targets_alone():
+    torch.manual_seed(0)
+    decoder = Reconstruction(tiny_config())
+    summaries = torch.randn(2, 3, 16, requires_grad=True)
+    history = torch.randn(10, 16, requires_grad=True)
+    decoder(summaries, history, Windows(*torch.tensor([[1], [5], [3]]))).sum().backward()
+    assert summaries.grad.abs().sum((1, 2)).bool().tolist() == [False, True]
+    # Event 7 is only a target, and so is read by no earlier position.
+    assert history.grad.abs().sum(1).nonzero().flatten().tolist() == [5, 6]
+
+
+def test_models_and_ops_import_neither_ray_nor_torchrec():
+    code = "import sys, vista.models.vista; assert not {'ray', 'torchrec'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

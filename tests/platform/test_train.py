@@ -1,0 +1,146 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import safetensors.torch
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support import CPU, SMALL, Lines, copy_of, log, prepared, train_here
+from vista.errors import VistaError
+from vista.platform.train import feed
+from vista.platform.train.evaluate import evaluate
+from vista.platform.train.step import train
+from vista.store.dataset import Dataset
+from vista.store.model import read_model
+from vista.store.model_manifest import ModelManifest
+
+pytestmark = pytest.mark.usefixtures("ray_cluster")
+
+
+def weights(folder):
+    model, tables = read_model(folder, CPU)
+    return model.state_dict() | tables
+
+
+def interrupt_after(count):
+    left = iter(range(count))
+
+    def advance(done, note):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+
+    return advance
+
+
+def test_two_sharded_workers_match_one_unsharded_worker(trained, tmp_path):
+    workspace = copy_of(trained, tmp_path)
+    settings = ["model.dropout=0", "train.max_steps=12", "train.checkpoint_every=2"]
+    alone = train_here(workspace, *settings)
+    # The sharded run takes over at step 2, so this also covers resuming on more workers.
+    with pytest.raises(KeyboardInterrupt):
+        train_here(workspace, *settings, advance=interrupt_after(2))
+    said = Lines()
+    sharded = train(workspace, workspace.config(), said)
+    assert "from step 2" in said.text
+    assert "2 cpu worker(s), with TorchRec" in said.text
+    torch.testing.assert_close(
+        weights(workspace.current("models")), weights(alone), atol=2e-4, rtol=0
+    )
+    assert weights(alone)["item_id"].abs().max() > 0.1
+    for task, figures in ModelManifest.read(alone).metrics.items():
+        assert dict(sharded.metrics[task]) == pytest.approx(dict(figures), abs=1e-3)
+
+
+def test_each_worker_holds_only_its_share_of_a_row_wise_table(trained):
+    folder = trained.current("models")
+    rows = ModelManifest.read(folder).rows["item_id"]
+    shares = [
+        {
+            key: len(values)
+            for key, values in safetensors.torch.load_file(file.path).items()
+            if "item_id" in key
+        }
+        for file in (folder / "published").children()
+        if file.name.startswith("tables")
+    ]
+    half = -(-rows // 2)
+    assert shares == [{"0,0,item_id": half}, {f"{half},0,item_id": rows - half}]
+
+
+def test_every_sharding_learns_and_restores_as_plain_tables_do(tmp_path):
+    command = [sys.executable, Path(__file__).with_name("two_ranks.py"), tmp_path]
+    ranks = [subprocess.Popen([*command, str(rank)]) for rank in range(2)]
+    try:
+        assert [rank.wait(240) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_fewer_users_than_workers_and_each_row_is_validated_once(workspace):
+    users = np.repeat(["heavy", "light"], [290, 10])
+    table = log(300).set_column(0, "user_id", pa.array(users))
+    settings = ["train.workers=3", "train.epochs=1", "train.holdout_by=user", "train.holdout=0.2"]
+    prepared(workspace, table, *SMALL, *settings)
+    assert train(workspace, workspace.config()).metrics["label"].rows == 58 + 2
+
+
+def test_evaluate_repeats_the_trainers_metrics_and_the_model_has_learned(trained):
+    manifest = ModelManifest.read(trained.current("models"))
+    time = Dataset.open(trained.current("data")).read(range(4)).events.columns["time"]
+    for task, figures in evaluate(trained, trained.config()).items():
+        assert figures.rows == (time >= manifest.holdout.since).sum()
+        assert dict(figures) == pytest.approx(dict(manifest.metrics[task]), abs=1e-3)
+    # Item popularity alone gives about 0.6 on this log.
+    assert manifest.metrics["label"].auc > 0.68
+
+
+def test_the_published_weights_learned_more_than_the_validated(trained):
+    folder = trained.current("models")
+    published, validated = (read_model(folder, CPU, each)[1] for each in ("published", "validated"))
+    assert not torch.equal(published["item_id"], validated["item_id"])
+
+
+def test_tensorboard_has_the_loss_and_each_tasks_metrics(trained):
+    events = EventAccumulator((trained.current("runs") / "tensorboard").path).Reload()
+    assert {"train/log_loss", "label/auc", "like/ne"} <= set(events.Tags()["scalars"])
+
+
+def test_random_labels_validate_near_chance_and_stop_early(workspace):
+    labels = np.random.default_rng(0).integers(0, 2, 20_000)
+    table = log(20_000, 100).set_column(4, "label", pa.array(labels))
+    baskets = table["timestamp"].to_numpy() // 400_000 * 400_000
+    prepared(workspace, table.set_column(2, "timestamp", pa.array(baskets)), *SMALL)
+    manifest = ModelManifest.read(train_here(workspace, "train.holdout=0.2", "train.epochs=50"))
+    assert manifest.metrics["label"].auc == pytest.approx(0.5, abs=0.03)
+    assert manifest.steps < 10 * 20_000 / 128
+
+
+@pytest.mark.parametrize("attention", ["qla_causal", "qla", "softmax"])
+def test_a_resumed_run_ends_where_an_uninterrupted_one_does(workspace, monkeypatch, attention):
+    monkeypatch.setattr(feed, "GROUP_SIZE", 500)
+    settings = [f"model.attention={attention}", "train.epochs=2", "train.checkpoint_every=5"]
+    prepared(workspace, log(1500, 30).drop_columns("label"), *SMALL, *settings)
+    whole = train_here(workspace)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            train_here(workspace, advance=interrupt_after(11))
+    torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
+
+
+def test_a_loss_that_is_not_finite_publishes_nothing(workspace):
+    prepared(workspace, log(1500), *SMALL)
+    with pytest.raises(VistaError, match="not finite"):
+        train_here(workspace, "train.learning_rate=1e30")
+    assert workspace.current("models") is None
+
+
+def test_the_production_recipe_trains_in_bfloat16(workspace):
+    prepared(workspace, log(300, 3))
+    workspace.remember(workspace.config("production", ["train.precision=bfloat16"]))
+    folder = train_here(workspace, "train.max_steps=1", "train.activation_checkpointing=true")
+    assert 0 < ModelManifest.read(folder).metrics["label"].log_loss < 2

@@ -1,0 +1,67 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vista.errors import VistaError
+from vista.files import Location
+from vista.store.quantization import dequantize, quantize
+from vista.store.snapshot import SnapshotManifest
+
+
+def test_a_failed_draft_leaves_the_published_version(workspace):
+    with workspace.draft("models") as first:
+        (first / "file").write_bytes(b"1")
+
+    def fail():
+        with workspace.draft("models") as second:
+            (second / "file").write_bytes(b"2")
+            assert workspace.current("models") == first
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fail()
+    assert [each.name for each in (workspace.root / "models").children()] == [
+        first.name,
+        "current.json",
+    ]
+
+
+def test_a_draft_does_not_overwrite_one_published_meanwhile(workspace):
+    with (
+        pytest.raises(VistaError, match="Another command"),
+        workspace.draft("data"),
+        workspace.draft("data") as inner,
+    ):
+        (inner / "file").write_bytes(b"")
+    assert workspace.current("data") == inner
+
+
+def test_a_failed_write_keeps_the_old_content(tmp_path):
+    file = Location.of(tmp_path / "file")
+    file.write_bytes(b"old")
+    with pytest.raises(TypeError), file.create() as out:
+        out.writelines([b"new", None])
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "manifest.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(VistaError, match=r"format 99.*Upgrade"):
+        SnapshotManifest.read(Location.of(tmp_path))
+
+
+def test_configuration_is_remembered_without_the_api_key(workspace):
+    workspace.remember(workspace.config("production", ["train.seed=3", "serve.api_key=hunter2"]))
+    config = workspace.config(None, ["model.seeds=64"])
+    assert (config.train.seed, config.model.dim, config.model.seeds) == (3, 256, 64)
+    assert b"hunter2" not in (workspace.root / "config.yaml").read_bytes()
+
+
+@given(st.integers(0, 99), st.sampled_from([0, 1e-20, 1, 1e6]))
+def test_int8_is_within_half_a_step(seed, size):
+    summaries = (np.random.default_rng(seed).normal(size=(3, 4, 16)) * size).astype(np.float32)
+    error = np.abs(dequantize(*quantize(summaries)) - summaries)
+    assert (error <= np.abs(summaries).max(-1, keepdims=True) / 253.9).all()

@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import pytest
+
+from vista.config.load import Config, all_keys, bundled_recipes, load_config
+from vista.errors import VistaError
+
+
+@pytest.mark.parametrize("name", bundled_recipes())
+def test_bundled_recipes_set_a_model(name):
+    assert load_config(recipe=name).chosen()["model"]
+
+
+def test_the_default_recipe_is_the_defaults():
+    assert load_config(recipe="default").model_dump() == Config().model_dump()
+
+
+def test_the_production_recipe_is_the_papers():
+    model = load_config(recipe="production").model
+    assert (model.summarizer_layers, model.ranker_layers, model.seeds, model.dim) == (
+        3,
+        3,
+        128,
+        256,
+    )
+    assert (model.attention, model.recent, model.direct) == ("qla", 0, False)
+
+
+@pytest.mark.parametrize(
+    ("setting", "expected"),
+    [
+        ("data.user=0", 0),
+        ("data.user=UserID", "UserID"),
+        ("data.user=no", "no"),
+        ("data.user=007", "007"),
+        ("data.delimiter=::", "::"),
+        ("data.delimiter=|", "|"),
+        ("data.time_format=%d/%m/%Y", "%d/%m/%Y"),
+        ("data.tasks=[a,b]", ["a", "b"]),
+        ("train.learning_rate=1e-4", 1e-4),
+        ("train.refit=false", False),
+        ("train.max_steps=null", None),
+    ],
+)
+def test_overrides_mean_what_they_say(setting, expected):
+    section, key = setting.partition("=")[0].split(".")
+    assert getattr(getattr(load_config(overrides=[setting]), section), key) == expected
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("train.worker=2", "Unknown configuration key train.worker. Did you mean train.workers"),
+        ("trian.workers=2", "key trian.workers. Did you mean train.workers"),
+        ("train.workers=0", "train.workers: Input should be greater than 0"),
+        ("model.heads=5", r"heads \(5\) must divide dim"),
+        ("data.tasks=click", r"such as \[click\]"),
+        ("train.workers", "key=value"),
+    ],
+)
+def test_a_bad_setting_is_named(setting, message):
+    with pytest.raises(VistaError, match=message):
+        load_config(overrides=[setting])
+
+
+def test_every_key_is_documented():
+    page = (Path(__file__).parents[1] / "docs" / "configuration.md").read_text()
+    assert [key for key in all_keys() if f"`{key}`" not in page] == []

@@ -1,0 +1,32 @@
+"""The training loop in this process: one worker, plain tables, and no Ray."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from vista.config.load import Config
+from vista.files import scratch
+from vista.platform.compute import Compute
+from vista.platform.train.loop import Loop
+from vista.platform.train.step import open_run
+from vista.platform.train.tables import Replicated
+from vista.platform.train.world import World
+from vista.progress import Advance
+from vista.store.dataset import Dataset
+from vista.store.workspace import Workspace
+
+
+@contextmanager
+def local_loop(
+    workspace: Workspace, config: Config, advance: Advance = lambda done, note: None
+) -> Iterator[Loop]:
+    """A run on the workspace's data that leaves no record in it."""
+    dataset = Dataset.open(workspace.require("data"))
+    compute = Compute.on("cpu", config.train.precision, config.model.dim)
+    tables = Replicated(
+        dataset.catalog.table_rows, config.model.dim, config.train.seed, compute.device, World()
+    )
+    with tempfile.TemporaryDirectory(dir=scratch()) as aside:
+        yield Loop(
+            dataset, open_run(Workspace.at(aside), dataset, config), tables, compute, advance
+        )
