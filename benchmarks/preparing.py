@@ -30,10 +30,10 @@ def _measure(events: int) -> dict[str, Any]:
         write_log(Location.of(log), events, users=events // 100, items=100_000)
         start = time.perf_counter()
         command = [sys.executable, "-m", "vista", "prepare", str(log), "-w", str(folder / "ws")]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            with peak_memory(process.pid) as memory:
-                assert process.wait() == 0
-                ours = time.perf_counter() - start
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        with peak_memory(process.pid) as memory:
+            assert process.wait() == 0
+            ours = time.perf_counter() - start
         assert status(Workspace.at(folder / "ws"))["events"] == events
         query = f"copy (from '{log}' order by user_id, timestamp) to '{folder}/sorted.parquet'"
         with duckdb.connect() as database:

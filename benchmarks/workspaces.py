@@ -1,4 +1,4 @@
-"""Workspaces of generated histories under an untrained model, which costs what a trained one does."""
+"""Generated histories under an untrained model, which costs what a trained one does."""
 
 import tempfile
 import uuid
@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import torch
 
 from vista.data.holdout import Holdout
+from vista.data.statistics import model_inputs
 from vista.data.synthetic import generate
 from vista.models.vista import Vista
 from vista.platform.prepare.step import prepare
@@ -50,7 +51,7 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
     torch.manual_seed(0)
     rows = dataset.catalog.table_rows
     pieces = [Piece(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
-    model = Vista(config.model, dataset.schema.inputs)
+    model = Vista(config.model, model_inputs(dataset.schema, config.model, None))
     with workspace.draft("models") as folder:
         ModelManifest(
             model=config.model,

@@ -9,6 +9,8 @@ model:
   summarizer_layers: 1
   ranker_layers: 1
   recent: 16
+  counted: 1024
+  trends: true
   direct: true
   reconstruction_weight: 0.1
   reconstruction_window: 16

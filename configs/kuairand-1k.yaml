@@ -16,6 +16,8 @@ model:
   summarizer_layers: 1
   ranker_layers: 1
   recent: 0
+  counted: 0
+  trends: false
   direct: false
   dropout: 0
   reconstruction_weight: 1.0

@@ -10,6 +10,8 @@ model:
   summarizer_layers: 3
   ranker_layers: 3
   recent: 0
+  counted: 0
+  trends: false
   direct: false
   reconstruction_weight: 1.0
   reconstruction_window: 64

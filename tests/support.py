@@ -26,7 +26,7 @@ from vista.store.workspace import Workspace
 
 CPU = torch.device("cpu")
 SMALL = ["model.dim=16", "model.heads=2", "model.hidden=32", "model.seeds=4", "model.block=4"]
-SMALL += ["model.recent=4", "model.reconstruction_window=4"]
+SMALL += ["model.recent=4", "model.counted=100", "model.reconstruction_window=4"]
 RICH = ["data.tasks=[label,like]", "data.item_features=[category,tags,price]"]
 RICH += ["data.context_features=[tab]"]
 

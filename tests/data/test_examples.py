@@ -13,6 +13,7 @@ from vista.data.columns import ranges
 from vista.data.examples import frozen_examples, share_of, steps, training_examples
 from vista.data.histories import Packed
 from vista.data.holdout import Holdout
+from vista.data.statistics import model_inputs
 
 lengths = st.lists(st.integers(0, 60), min_size=1, max_size=6)
 attention = st.sampled_from(["qla", "qla_causal", "softmax"])
@@ -31,7 +32,7 @@ def test_each_event_is_a_target_once_and_sees_only_earlier_times(lengths, attent
     held_out, offsets = Holdout(share=0.2).first(histories), histories.events.offsets
     time = histories.events.columns["time"]
     training = for_training(histories, tiny_config(attention=attention), seed, held_out)
-    validation = frozen_examples(histories, held_out, 3)
+    validation = frozen_examples(histories, held_out, tiny_config())
 
     trained, validated = (ranges(e.first, e.stop)[0] for e in (training, validation))
     assert sorted([*trained, *validated]) == list(range(sum(lengths)))
@@ -49,7 +50,9 @@ def test_each_event_is_a_target_once_and_sees_only_earlier_times(lengths, attent
 @pytest.mark.parametrize("frozen", [False, True])
 def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention, frozen):
     config, catalog = tiny_config(attention=attention, summarizer_layers=2), catalog_of()
-    model, tables = random_model(config, catalog.schema.inputs, {"item_id": ITEMS})
+    model, tables = random_model(
+        config, model_inputs(catalog.schema, config, None), {"item_id": ITEMS}
+    )
     histories = histories_of([45])
     time = histories.events.columns["time"]
 
@@ -61,9 +64,9 @@ def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention,
         altered = replace(histories, events=Packed(columns, histories.events.offsets))
         examples = for_training(altered, config)
         if frozen:
-            examples = frozen_examples(altered, altered.visible[[row]], config.recent)
+            examples = frozen_examples(altered, altered.visible[[row]], config)
         with torch.no_grad():
-            logits, _ = model(Assembler(altered, catalog)(examples).batch(CPU, 4), tables)
+            logits, _ = model(Assembler(altered, catalog, 20)(examples).batch(CPU, 4), tables)
         return logits[ranges(examples.first, examples.stop)[0] == row].item()
 
     nothing = np.zeros(45, bool)

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from tests.support import random_model, tiny_config
 from vista.models.batch import Rows, Windows
 from vista.models.inputs import Inputs
-from vista.models.ranker import _Softmax
 from vista.models.reconstruction import Reconstruction
+from vista.models.target_attention import softmax_attention
+from vista.models.tiles import Tiles
 from vista.ops import QKV, Jagged
 
-INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), ())
+INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), (), 2)
 ROWS = {"item": 30, "tags": 6, "tab": 3}
 
 
@@ -27,6 +28,7 @@ def rows(count, seed):
         "click": torch.randint(0, 2, (count,)),
         "like": torch.randint(0, 2, (count,)),
         "gap": torch.rand(count) * 1e4,
+        "statistics": torch.randn(count, 2),
         "depth": torch.randint(0, 99, (count,)),
     }
 
@@ -73,14 +75,12 @@ def test_score_ignores_other_candidates_their_order_and_other_users(attention, r
 def test_ranker_attention_matches_masked_softmax():
     torch.manual_seed(0)
     memory, targets = QKV(*torch.randn(3, 5, 2, 4)), QKV(*torch.randn(3, 3, 2, 4))
-    attend = _Softmax(
-        Jagged(memory.q, torch.tensor([0, 5])), Jagged(targets.q, torch.tensor([0, 3])), None
-    )
+    tiles = Tiles(Jagged(memory.q, torch.tensor([0, 5])), Jagged(targets.q, torch.tensor([0, 3])))
     sees = torch.eye(8, dtype=torch.bool)
     sees[:, :5] = True
     q, k, v = (torch.cat(pair).transpose(0, 1) for pair in zip(memory, targets, strict=True))
     expected = torch.nn.functional.scaled_dot_product_attention(q, k, v, sees).transpose(0, 1)
-    torch.testing.assert_close(torch.cat(attend(*memory, targets)), expected)
+    torch.testing.assert_close(softmax_attention(tiles, memory, targets), expected)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from vista.platform.scoring.step import score
 from vista.platform.serve.step import serving
 from vista.store.dataset import Dataset
 from vista.store.model import read_model
+from vista.store.trends import read_trends
 from vista.store.workspace import Workspace
 
 
@@ -80,10 +81,16 @@ def test_trainer_files_and_http_agree(server, tmp_path):
     first = histories.events.offsets[1:] - np.bincount(
         histories.target_user[new], minlength=len(histories)
     )
-    assemble = Assembler(histories, Dataset.open(copy.current("data")).catalog)
     model, tables = read_model(copy.current("models"), CPU)
+    catalog, trends = (
+        Dataset.open(copy.current("data")).catalog,
+        read_trends(copy.current("snapshots")),
+    )
+    assemble = Assembler(histories, catalog, model.config.counted, trends)
     with torch.no_grad():
-        logits, _ = model(assemble(frozen_examples(histories, first, 4)).batch(CPU, 4), tables)
+        logits, _ = model(
+            assemble(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables
+        )
     np.testing.assert_allclose(logits.sigmoid()[np.argsort(time[new])], from_file, atol=5e-3)
 
 

@@ -7,17 +7,20 @@ from pydantic import Field, PositiveInt, model_validator
 from vista.config.base import Section
 
 Activation = Literal["silu", "shifted_elu", "identity"]
+Architecture = Literal["vista", "din", "two_tower", "mha", "sasrec", "hstu"]
 
 
 class ModelConfig(Section):
+    architecture: Architecture = "vista"
+    """The baselines have no summary. They read the last `recent` events for every request."""
     dim: PositiveInt = Field(default=64, multiple_of=4)
     """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
     heads: PositiveInt = 4
     """Attention heads. They must divide `dim`."""
     hidden: PositiveInt = 128
     """Width of the gated units and of the head."""
-    seeds: PositiveInt = 8
-    """Tokens in a user's summary."""
+    seeds: int = Field(default=8, ge=0)
+    """Tokens in a user's summary. With 0, the ranker has the recent events only."""
     attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
     """The summarizer's attention."""
     block: PositiveInt = 16
@@ -34,6 +37,10 @@ class ModelConfig(Section):
     """How candidates attend to the summary."""
     recent: int = Field(default=16, ge=0)
     """Raw events that the ranker sees beside the summary. The paper has 0."""
+    counted: int = Field(default=1024, ge=0)
+    """Last events over which a candidate's item and categories are counted. The paper has 0."""
+    trends: bool = True
+    """Give the head each item's recent traffic, if validation is by time. The paper has none."""
     direct: bool = True
     """Give the head the product of the candidate and what it read. The paper has none."""
     dropout: float = Field(default=0.1, ge=0, lt=1)
@@ -42,6 +49,19 @@ class ModelConfig(Section):
     """Weight of the reconstruction loss."""
     reconstruction_window: int = Field(default=16, ge=2)
     """Events that the decoder reconstructs from a summary."""
+
+    @property
+    def summarizes(self) -> bool:
+        return self.architecture == "vista" and self.seeds > 0
+
+    @property
+    def summary_tokens(self) -> int:
+        """A model with no summary has one token of zeros in its place."""
+        return self.seeds if self.summarizes else 1
+
+    @property
+    def kept_events(self) -> int:
+        return max(self.recent, self.counted)
 
     @model_validator(mode="after")
     def _heads_divide_dim(self) -> Self:

@@ -9,12 +9,15 @@ import torch
 
 from vista.data.catalog import Catalog
 from vista.data.columns import Array, Columns, owners, ranges, take
+from vista.data.counts import Counts
 from vista.data.examples import Examples
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Histories, Packed, elapsed
 from vista.data.schema import ITEM, TIME
+from vista.data.statistics import statistics
+from vista.data.trends import Trends
 from vista.models.batch import Batch, Rows, Windows
-from vista.models.inputs import DEPTH, GAP
+from vista.models.inputs import DEPTH, GAP, STATISTICS
 from vista.ops import Jagged
 
 
@@ -68,6 +71,8 @@ class Assembler:
 
     histories: Histories
     catalog: Catalog
+    counted: int = 0
+    trends: Trends | None = None
     seed: int = 0
     negatives: int = 1
     """Per event, for positives-only logs."""
@@ -77,6 +82,10 @@ class Assembler:
     def pool(self) -> Array:
         """The items that negatives are drawn from."""
         return np.flatnonzero(self.catalog.popularity).astype(np.int32)
+
+    @cached_property
+    def counts(self) -> Counts | None:
+        return Counts(self.histories.events.columns, self.catalog.schema) if self.counted else None
 
     def __call__(self, examples: Examples) -> Assembled:
         base = self.histories.events.offsets[examples.user]
@@ -99,7 +108,11 @@ class Assembler:
             columns |= self.catalog.describe(self._with_negatives(columns[ITEM], copy, draws))
         inputs = self.catalog.schema.inputs
         labels = np.stack([columns[name] for name in inputs.labels], 1) * (copy == 0)[:, None]
-        candidates = self._hidden({name: columns[name] for name in inputs.candidate}, draws)
+        candidates = self._hidden({name: columns[name].copy() for name in inputs.candidate}, draws)
+        stops = (base + examples.seen)[example]
+        starts = np.maximum(base[example], stops - self.counted)
+        lags = uniform(self.seed, index)
+        candidates[STATISTICS] = statistics(columns, self.counts, starts, stops, self.trends, lags)
         return Assembled(
             examples,
             history,

@@ -70,7 +70,7 @@ def training_examples(
 
     For the refit: each held-out target, and as many earlier ones so that they are not forgotten.
     """
-    causal = model.attention == "qla_causal"
+    causal = model.attention == "qla_causal" or not model.summarizes
     half = max(train.max_history // 2 // model.block, 1) * model.block
     first, stop = _target_runs(histories, held_out, train.cuts, half, causal, rng)
     user = histories.target_user[first]
@@ -99,8 +99,12 @@ def training_examples(
     else:
         lag = rng.integers(0, model.recent + 1, len(sizes)) * (rng.random(len(sizes)) < _LAGGING)
         cut = np.maximum(seen - np.repeat(lag, sizes), start)
-    recent = np.minimum(seen, model.recent) * (rng.random(len(seen)) >= _WITHOUT_RECENT)
-    seen = np.where(recent > 0, seen, cut)
+    recent = np.minimum(seen, model.recent)
+    if model.summarizes:
+        recent *= rng.random(len(seen)) >= _WITHOUT_RECENT
+        seen = np.where(recent > 0, seen, cut)
+    else:
+        cut = start
 
     latest = np.maximum(cut - model.reconstruction_window, start)
     chosen = (cut - start > 1) & (rng.random(len(cut)) < _RECONSTRUCTED)
@@ -133,7 +137,7 @@ def _target_runs(
     return bounds[:-1], bounds[1:]
 
 
-def frozen_examples(histories: Histories, first: Array, recent: int) -> Examples:
+def frozen_examples(histories: Histories, first: Array, model: ModelConfig) -> Examples:
     """Each user's targets from `first` on, scored as in production: from one frozen summary.
 
     Rows that bring their own history are scored from that.
@@ -148,7 +152,8 @@ def frozen_examples(histories: Histories, first: Array, recent: int) -> Examples
         stop = first + np.diff(starts, append=len(index))
     seen, zero = histories.visible[first], np.zeros_like(user)
     passes = np.arange(len(user) + 1)
-    return Examples(user, zero, seen, seen, np.minimum(seen, recent), first, stop, zero - 1, passes)
+    cut, recent = seen * model.summarizes, np.minimum(seen, model.recent)
+    return Examples(user, zero, cut, seen, recent, first, stop, zero - 1, passes)
 
 
 def steps(examples: Examples, order: Array, targets: int, events: int) -> list[Array]:

@@ -7,6 +7,8 @@ GAP = "gap"
 """Seconds (or positions) since the last event seen; -1 when there is none."""
 DEPTH = "depth"
 """For a candidate, the number of events seen."""
+STATISTICS = "statistics"
+"""For a candidate, `Inputs.statistics` numbers that are already scaled."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Inputs:
     item_numbers: tuple[str, ...] = ()
     context_ids: tuple[str, ...] = ()
     context_numbers: tuple[str, ...] = ()
+    statistics: int = 0
 
     @property
     def tables(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
 from vista.models.batch import Batch, Rows, Tables
-from vista.models.inputs import Inputs
+from vista.models.inputs import STATISTICS, Inputs
 from vista.models.ranker import Ranker
 from vista.models.reconstruction import Reconstruction
 from vista.models.summarizer import State, Summarizer
@@ -21,25 +21,15 @@ class Vista(nn.Module):
         super().__init__()
         self.config, self.inputs = config, inputs
         self.tokens = Tokens(inputs, config.dim)
-        self.summarizer = Summarizer(
-            dim=config.dim,
-            heads=config.heads,
-            layers=config.summarizer_layers,
-            seeds=config.seeds,
-            attention=config.attention,
-            block=config.block,
-            inner=config.inner_activation,
-            outer=config.outer_activation,
-            hidden=config.hidden,
-            checkpoint=checkpoint,
-        )
-        self.ranker = Ranker(config, len(inputs.labels))
-        self.decoder = Reconstruction(config) if config.reconstruction_weight else None
+        self.summarizer = _summarizer(config, checkpoint) if config.summarizes else None
+        self.ranker = Ranker(config, inputs)
+        reconstructs = config.summarizes and config.reconstruction_weight
+        self.decoder = Reconstruction(config) if reconstructs else None
 
     def forward(self, batch: Batch, tables: Tables) -> tuple[Tensor, Tensor]:
         """Logits `[candidates, tasks]`, and the reconstruction error of each window."""
         history = self._events(batch.history, tables)
-        summaries = self.summarizer(history, batch.cuts)
+        summaries = self._summaries(history, batch.cuts)
         logits = self.rank(summaries, batch.recent, batch.candidates, tables)
         if self.decoder is None or len(batch.windows.example) == 0:
             return logits, logits.new_zeros(0)
@@ -47,7 +37,7 @@ class Vista(nn.Module):
 
     def summarize(self, history: Rows, tables: Tables) -> Tensor:
         """Compress each history into `[users, seeds, dim]`."""
-        return self.summarizer(self._events(history, tables))
+        return self._summaries(self._events(history, tables), None)
 
     def stream(
         self, history: Rows, tables: Tables, state: State | None = None
@@ -57,13 +47,16 @@ class Vista(nn.Module):
         def tokens(start: int, stop: int) -> Tensor:
             return self.tokens.event(history.between(start, stop), tables)
 
+        assert self.summarizer
         return self.summarizer.stream(tokens, int(history.offsets[-1]), state)
 
     def rank(self, summaries: Tensor, recent: Rows, candidates: Rows, tables: Tables) -> Tensor:
         """Logits `[candidates, tasks]`. Its cost does not depend on the history's length."""
         items = Jagged(self.tokens.item(candidates.columns, tables), candidates.offsets)
         context = self.tokens.context(candidates.columns, tables)
-        return self.ranker(summaries, self._events(recent, tables), items, context)
+        return self.ranker(
+            summaries, self._events(recent, tables), items, context, candidates.columns[STATISTICS]
+        )
 
     @torch.no_grad()
     def calibrate(self, columns: Mapping[str, Tensor]) -> None:
@@ -75,3 +68,24 @@ class Vista(nn.Module):
 
     def _events(self, events: Rows, tables: Tables) -> Jagged:
         return Jagged(self.tokens.event(events.columns, tables), events.offsets)
+
+    def _summaries(self, history: Jagged, cuts: Jagged | None) -> Tensor:
+        if self.summarizer:
+            return self.summarizer(history, cuts)
+        count = len(cuts.values) if cuts else len(history.lengths)
+        return history.values.new_zeros(count, 1, self.config.dim)
+
+
+def _summarizer(config: ModelConfig, checkpoint: bool) -> Summarizer:
+    return Summarizer(
+        dim=config.dim,
+        heads=config.heads,
+        layers=config.summarizer_layers,
+        seeds=config.seeds,
+        attention=config.attention,
+        block=config.block,
+        inner=config.inner_activation,
+        outer=config.outer_activation,
+        hidden=config.hidden,
+        checkpoint=checkpoint,
+    )

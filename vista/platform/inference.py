@@ -14,6 +14,7 @@ from vista.data.examples import budgeted
 from vista.data.histories import Packed
 from vista.files import Location
 from vista.models.batch import Tables
+from vista.models.layers import Layer
 from vista.models.summarizer import State
 from vista.models.vista import Vista
 from vista.platform.compute import Compute
@@ -39,6 +40,10 @@ class Inference:
     ) -> "Inference":
         model, tables = read_model(folder, torch.device(device), weights)
         compute = Compute.on(device, precision, model.config.dim)
+        # Autocast would convert these again on every call.
+        for layer in model.modules():
+            if isinstance(layer, Layer):
+                layer.to(compute.dtype)
         return cls(model, tables, compute, limits or SummarizeConfig())
 
     @torch.no_grad()
@@ -51,6 +56,8 @@ class Inference:
         """
         config, device = self.model.config, self.compute.device
         users = np.arange(len(events.lengths)) if users is None else users
+        if not config.summarizes:
+            return torch.zeros(len(users), 1, config.dim, device=device), {}
         events = Packed({n: events.columns[n] for n in self.model.inputs.event}, events.offsets)
         lengths = events.lengths[users]
         summaries = torch.empty(len(users), config.seeds, config.dim, device=device)

@@ -53,7 +53,7 @@ def read_model(
     manifest = ModelManifest.read(folder)
     if weights not in manifest.weights:
         weights = "validated"  # There was no refit.
-    model = Vista(manifest.model, manifest.events.inputs)
+    model = Vista(manifest.model, manifest.inputs)
     tables = {name: torch.empty(rows, manifest.model.dim) for name, rows in manifest.rows.items()}
     for name, checksum in manifest.weights[weights].items():
         file = folder / weights / name

@@ -7,6 +7,9 @@ from vista.config.steps import TrainConfig
 from vista.data.holdout import Holdout
 from vista.data.metrics import TaskMetrics
 from vista.data.schema import Schema
+from vista.data.statistics import model_inputs
+from vista.data.trends import Span
+from vista.models.inputs import Inputs
 from vista.store.formats import Manifest
 
 Weights = Literal["validated", "published"]
@@ -23,8 +26,14 @@ class ModelManifest(Manifest):
     """Of each embedding table."""
     data_version: str
     holdout: Holdout
+    span: Span | None = None
+    """Set if the model reads trends."""
     steps: int
     metrics: dict[str, TaskMetrics]
     """Of the validated weights, on the held-out events."""
     weights: dict[Weights, dict[str, str]]
     """Checksums, by folder and file."""
+
+    @property
+    def inputs(self) -> Inputs:
+        return model_inputs(self.events, self.model, self.span)

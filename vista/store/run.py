@@ -8,6 +8,7 @@ from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.holdout import Holdout
 from vista.data.metrics import TaskMetrics
+from vista.data.trends import Span
 from vista.store.formats import Manifest
 
 # These change where and how a run computes, and not what.
@@ -42,6 +43,8 @@ class RunManifest(Manifest):
     model: ModelConfig
     train: TrainConfig
     holdout: Holdout
+    span: Span | None = None
+    """Set if the model reads trends."""
     state: State = State()
     model_version: str | None = None
     """Set once the run has published it."""

@@ -11,7 +11,8 @@ from vista.data.catalog import blank
 from vista.data.columns import Array, take
 from vista.data.examples import budgeted
 from vista.data.histories import Histories, Packed
-from vista.data.schema import TIME
+from vista.data.statistics import kept_columns
+from vista.data.trends import Span, decayed_sums
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.summarizer import State
@@ -30,6 +31,8 @@ class Written:
     checksums: dict[str, str]
     counts: Counter[str]
     """Users `carried` over, `resumed` from a state and `computed` whole; and `events` read."""
+    activity: tuple[Array, Array] | None
+    """The bucket's part of the items' trends."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class BucketSummarizer:
     dataset: Dataset
     previous: Previous | None
     folder: Location
+    span: Span | None = None
 
     def __call__(self, bucket: int) -> Written:
         histories = self.dataset.read([bucket])
@@ -49,7 +53,12 @@ class BucketSummarizer:
             self._write_unknown_user(histories)
             names.append(UNKNOWN_USER)
         files = {name: self.folder / name for name in names}
-        return Written({name: f.sha256() for name, f in files.items() if f.is_file()}, counts)
+        checksums = {name: file.sha256() for name, file in files.items() if file.is_file()}
+        schema, newest = self.dataset.schema, self.dataset.manifest.newest_time
+        events, span = histories.events.columns, self.span
+        return Written(
+            checksums, counts, decayed_sums(events, schema, span, newest) if span else None
+        )
 
     def _write(self, histories: Histories, bucket: int, part: str, state: str) -> Counter[str]:
         config, previous, lengths = (
@@ -66,11 +75,11 @@ class BucketSummarizer:
             old_rows = Reusable(previous, part_name(parent), histories, digests, stack)
             old_states = Reusable(previous, state_name(parent), histories, digests, stack)
             rows_out, states_out = (PartWriter(self.folder / n, stack) for n in (part, state))
-            size = config.seeds * config.dim
+            size = config.summary_tokens * config.dim
             for run in budgeted(np.full(len(histories), size / _ROW_GROUP_BYTES)):
                 users = np.arange(run.start, run.stop)
                 values = np.empty((len(users), size), np.int8)
-                scale = np.empty((len(users), config.seeds), np.float32)
+                scale = np.empty((len(users), config.summary_tokens), np.float32)
                 same = old_rows.events[users] == lengths[users]
                 if same.any():
                     values[same], scale[same] = old_rows.summaries(users[same])
@@ -106,7 +115,8 @@ class BucketSummarizer:
         self, histories: Histories, users: Array, digest: Array, values: Array, scale: Array
     ) -> pa.Table:
         events = histories.events
-        names = (*self.dataset.schema.inputs.event, TIME)
+        config = self.inference.model.config
+        names = kept_columns(self.dataset.schema, config)
         kept = Packed({name: events.columns[name] for name in names}, events.offsets)
         return Summaries(
             histories.users.take(users),
@@ -115,7 +125,7 @@ class BucketSummarizer:
             digest,
             values,
             scale,
-            kept.last(users, self.inference.model.config.recent),
+            kept.last(users, config.kept_events),
             take(histories.profiles, users),
         ).to_table()
 

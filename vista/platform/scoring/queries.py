@@ -107,7 +107,13 @@ def _with_recent(
     """Merge the request's events into the snapshot's, by time, and keep the last few."""
     layout, schema = scorer.layout, scorer.schema
     _, columns = _items(scorer, "recent", recent)
-    named = {ITEM, "timestamp", *(feature.name for feature in schema.features_of("item"))}
+    named = {
+        ITEM,
+        "timestamp",
+        *(feature.name for feature in schema.features_of("item", "context")),
+    }
+    for feature in schema.features_of("context"):
+        columns[feature.column] = _feature(scorer, "recent[{}]", feature, recent)
     others = [{key: event[key] for key in event.keys() - named} for event in recent]
     labels = np.array(
         _each("recent[{}]", lambda event: parse_labels(event, layout), others), np.int8
@@ -128,7 +134,7 @@ def _with_recent(
     held = set(zip(entry.recent[ITEM].tolist(), entry.recent[TIME].tolist(), strict=True))
     pairs = zip(columns[ITEM].tolist(), columns[TIME].tolist(), strict=True)
     usable = np.flatnonzero([pair not in held and pair[1] < end for pair in pairs])
-    count = scorer.inference.model.config.recent
+    count = scorer.inference.model.config.kept_events
     if count == 0 or len(usable) == 0:
         return entry
     new = take(columns, usable) | {GAP: np.full(len(usable), -1, np.float32)}

@@ -30,7 +30,7 @@ def score_rows(scorer: Scorer, table: pa.Table) -> tuple[Array, int]:
     sizes = np.diff(starts, append=len(user))
     config = scorer.inference.model.config
     logits, early = np.empty((len(user), len(scorer.schema.tasks)), np.float32), 0
-    for part in budgeted((sizes + config.seeds + config.recent) / _TOKENS):
+    for part in budgeted((sizes + config.summary_tokens + config.recent) / _TOKENS):
         entries = [scorer.summaries.get(names[each]) for each in user[order[starts[part]]]]
         offsets = offsets_of(sizes[part])
         rows = order[starts[part.start] :][: offsets[-1]]
@@ -55,8 +55,8 @@ def _score_own_histories(scorer: Scorer, table: pa.Table) -> Array:
         profiles = concatenate([scorer.summaries.get(u).profile for u in table[USER].to_pylist()])
     histories = Histories(histories.users, histories.events, profiles, histories.rows)
     config = scorer.inference.model.config
-    examples = frozen_examples(histories, np.arange(len(table)), config.recent)
-    assemble = Assembler(histories, scorer.catalog, negatives=0)
-    plan = steps(examples, np.arange(len(table)), _TOKENS // config.seeds, _TOKENS)
+    examples = frozen_examples(histories, np.arange(len(table)), config)
+    assemble = Assembler(histories, scorer.catalog, config.counted, negatives=0)
+    plan = steps(examples, np.arange(len(table)), _TOKENS // config.summary_tokens, _TOKENS)
     scored = [score_batch(scorer.inference, assemble(examples.select(step))) for step in plan]
     return np.concatenate([each.logits for each in scored])

@@ -8,15 +8,19 @@ import torch
 from vista.config.steps import Precision
 from vista.data.batches import timing
 from vista.data.columns import Array, concatenate, offsets_of, owners, take
+from vista.data.counts import Counts
 from vista.data.histories import Packed
 from vista.data.schema import TIME
+from vista.data.statistics import statistics
 from vista.files import Location
+from vista.models.inputs import STATISTICS
 from vista.platform.inference import Inference
 from vista.store.catalog import read_catalog
 from vista.store.formats import verify
 from vista.store.mapped import Entry, MappedSummaries
 from vista.store.quantization import dequantize
 from vista.store.snapshot import SnapshotManifest
+from vista.store.trends import TRENDS, read_trends
 from vista.store.workspace import Workspace
 
 
@@ -27,12 +31,13 @@ class Scorer:
         self.layout, self.schema = manifest.layout, manifest.layout.events
         self.inputs = self.schema.inputs
         for name, checksum in manifest.checksums.items():
-            if name.startswith("catalog/"):
+            if name.startswith(("catalog/", TRENDS)):
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
         self.inference = Inference.load(
             workspace.root / "models" / manifest.model_version, "cpu", precision
         )
+        self.trends = read_trends(snapshot) if TRENDS in manifest.checksums else None
         self.summaries = MappedSummaries(snapshot, manifest)
 
     def now(self, entry: Entry) -> int:
@@ -53,16 +58,23 @@ class Scorer:
         columns = take(concatenate([entry.profile for entry in entries]), owner)
         columns |= candidates.columns
         columns |= timing(columns[TIME], last_time, np.ascontiguousarray(depth), self.catalog)
-        columns = {name: columns[name] for name in self.inputs.candidate}
 
-        scale = np.stack([entry.scale for entry in entries])
-        values = np.stack([entry.values for entry in entries]).reshape(*scale.shape, -1)
-        recent = Packed(
+        config = self.inference.model.config
+        kept = Packed(
             concatenate([entry.recent for entry in entries]),
             offsets_of([len(entry.recent[TIME]) for entry in entries]),
         )
+        counts = Counts(kept.columns, self.schema) if config.counted else None
+        stops = kept.offsets[1:][owner]
+        starts = np.maximum(kept.offsets[owner], stops - config.counted)
+        inputs = {name: columns[name] for name in self.inputs.candidate}
+        inputs[STATISTICS] = statistics(columns, counts, starts, stops, self.trends)
+
+        scale = np.stack([entry.scale for entry in entries])
+        values = np.stack([entry.values for entry in entries]).reshape(*scale.shape, -1)
         summaries = torch.from_numpy(dequantize(values, scale))
-        return self.inference.rank(summaries, recent, Packed(columns, candidates.offsets))
+        recent = kept.last(np.arange(len(entries)), config.recent)
+        return self.inference.rank(summaries, recent, Packed(inputs, candidates.offsets))
 
 
 def probabilities(logits: Array) -> Array:

@@ -5,12 +5,13 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from vista.config.load import Config
-from vista.data.holdout import Holdout
 from vista.data.metrics import Tally, TaskMetrics
+from vista.files import Location
 from vista.platform.cluster import cluster
 from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
+from vista.store.trends import read_trends
 from vista.store.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def evaluate(
 ) -> dict[str, TaskMetrics]:
     dataset = Dataset.open(workspace.require("data"))
     model = workspace.require("models")
-    work = partial(_evaluator, dataset, ModelManifest.read(model).holdout)
+    work = partial(_evaluator, dataset, model)
     total = Tally.empty(len(dataset.schema.tasks))
     with cluster(progress), progress.bar("Evaluating", len(dataset.manifest.buckets)) as advance:
         from vista.platform.model_actors import over_buckets
@@ -35,16 +36,20 @@ def evaluate(
 
 
 def _evaluator(
-    dataset: Dataset, holdout: Holdout, inference: "Inference"
+    dataset: Dataset, folder: Location, inference: "Inference"
 ) -> Callable[[int], Tally]:
+    from vista.data.batches import Assembler
     from vista.platform.train.validation import score_batch, tally_held_out
     from vista.platform.train.world import World
 
+    manifest = ModelManifest.read(folder)
+    model, score = manifest.model, partial(score_batch, inference)
+    trends = read_trends(folder / "validated") if manifest.span else None
+
     def tally_bucket(bucket: int) -> Tally:
         histories, tally = dataset.read([bucket]), Tally.empty(len(dataset.schema.tasks))
-        held_out, score = holdout.first(histories), partial(score_batch, inference)
-        model = inference.model.config
-        tally_held_out(tally, histories, held_out, dataset.catalog, model, score, World())
+        assemble = Assembler(histories, dataset.catalog, model.counted, trends)
+        tally_held_out(tally, assemble, manifest.holdout.first(histories), model, score, World())
         return tally
 
     return tally_bucket

@@ -16,6 +16,7 @@ from vista.data.batches import Assembled, Assembler
 from vista.data.columns import Array, Columns, take
 from vista.data.examples import Examples, budgeted, share_of, steps, training_examples
 from vista.data.histories import Histories
+from vista.data.trends import Trends
 from vista.platform.train.world import World
 from vista.store.dataset import Dataset
 from vista.store.run import Position, RunManifest
@@ -46,7 +47,7 @@ def groups_of(dataset: Dataset) -> list[range]:
 
 def my_share(examples: Examples, model: ModelConfig, world: World) -> Examples:
     """This worker's passes, with the tokens to compute balanced over the workers."""
-    per_example = np.diff(examples.passes) * (model.seeds + model.recent)
+    per_example = np.diff(examples.passes) * (model.summary_tokens + model.recent)
     cost = examples.pass_events + examples.pass_targets + per_example
     return examples.select(share_of(cost, world.rank, world.size))
 
@@ -97,9 +98,27 @@ class Feed:
             self._loaded = Group(self.dataset, buckets, self.run)
         return self._loaded
 
+    @cached_property
+    def trends(self) -> Trends | None:
+        span, since = self.run.span, self.run.holdout.since
+        if span is None or since is None:
+            return None
+        parts = (self.group(buckets).histories.events.columns for buckets in self.groups)
+        rows = len(self.dataset.catalog.popularity)
+        return Trends.through(parts, self.dataset.schema, rows, span, since)
+
+    @cached_property
+    def held_out_trends(self) -> Trends | None:
+        """Frozen at the cut, as the summaries are."""
+        since = self.run.holdout.since
+        return (
+            Trends.frozen(self.trends.as_of(since)) if self.trends and since is not None else None
+        )
+
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
         """The rest of the epoch that `start` is in."""
         model, train, epoch = self.run.model, self.run.train, start.epoch
+        trends = self.trends
         order = np.random.default_rng([train.seed, epoch]).permutation(len(self.groups))
         for place in range(start.group, len(order)):
             group = self.group(self.groups[order[place]])
@@ -112,6 +131,8 @@ class Feed:
             assemble = Assembler(
                 group.histories,
                 self.dataset.catalog,
+                model.counted,
+                trends,
                 int(rng.integers(1 << 62)),
                 train.negatives,
                 train.unknown_rate,

@@ -1,4 +1,4 @@
-"""The training loop in this process: one worker, plain tables, and no Ray."""
+"""Training in this process: one worker, plain tables, and no Ray."""
 
 import tempfile
 from collections.abc import Iterator
@@ -6,13 +6,16 @@ from contextlib import contextmanager
 
 from vista.config.load import Config
 from vista.files import scratch
+from vista.platform.batch_summarize.job import write_snapshot
 from vista.platform.compute import Compute
+from vista.platform.inference import Inference
 from vista.platform.train.loop import Loop
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
 from vista.platform.train.world import World
 from vista.progress import Advance
 from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
 from vista.store.workspace import Workspace
 
 
@@ -30,3 +33,18 @@ def local_loop(
         yield Loop(
             dataset, open_run(Workspace.at(aside), dataset, config), tables, compute, advance
         )
+
+
+def fit_locally(
+    workspace: Workspace, config: Config, advance: Advance = lambda done, note: None
+) -> ModelManifest:
+    """Train and summarize the workspace's data in this process, and publish both."""
+    with local_loop(workspace, config, advance) as loop, workspace.draft("models") as model:
+        loop.train(model)
+    settings, buckets = config.summarize, range(len(loop.dataset.manifest.buckets))
+    inference = Inference.load(model, "cpu", settings.precision, settings)
+    with workspace.draft("snapshots") as folder:
+        write_snapshot(
+            loop.dataset, model, None, folder, lambda work: map(work(inference), buckets)
+        )
+    return ModelManifest.read(model)

@@ -5,9 +5,10 @@ from contextlib import closing, nullcontext
 
 import torch
 
-from vista.data.batches import Assembled, tensor
+from vista.data.batches import Assembled, Assembler, tensor
 from vista.data.hashing import combine
 from vista.data.metrics import Tally, TaskMetrics
+from vista.data.statistics import model_inputs
 from vista.files import Location
 from vista.models.vista import Vista
 from vista.platform.compute import Compute
@@ -22,6 +23,7 @@ from vista.progress import Advance
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest, Weights
 from vista.store.run import Position, RunManifest
+from vista.store.trends import write_trends
 
 _WARM_UP = 20
 _RATE_DROP = 0.25
@@ -62,6 +64,8 @@ class Loop:
             self._restore_best()
             weights["validated"] = self.learner.export(destination / "validated")
         if self.world.leads:
+            if trends := self.feed.held_out_trends:
+                write_trends(trends.features[0], destination / "validated")
             ModelManifest(
                 model=self.run.model,
                 train=self.config,
@@ -69,6 +73,7 @@ class Loop:
                 rows=self.dataset.catalog.table_rows,
                 data_version=self.dataset.version,
                 holdout=self.run.holdout,
+                span=self.run.span,
                 steps=state.steps,
                 metrics=state.best_metrics,
                 weights=weights,
@@ -153,16 +158,10 @@ class Loop:
             return score_batch(inference, batch)
 
         tally = Tally.empty(len(schema.tasks))
+        model, trends = self.run.model, self.feed.held_out_trends
         for group in map(self.feed.group, self.feed.groups):
-            tally_held_out(
-                tally,
-                group.histories,
-                group.held_out,
-                self.dataset.catalog,
-                self.run.model,
-                score,
-                self.world,
-            )
+            assemble = Assembler(group.histories, self.dataset.catalog, model.counted, trends)
+            tally_held_out(tally, assemble, group.held_out, model, score, self.world)
         return tally.metrics(schema.tasks)
 
     @property
@@ -193,7 +192,7 @@ class Loop:
 
     def _new_model(self) -> Vista:
         torch.manual_seed(self.config.seed)
-        inputs = self.dataset.schema.inputs
+        inputs = model_inputs(self.dataset.schema, self.run.model, self.run.span)
         model = Vista(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
         group = self.feed.group(self.feed.groups[0])
         sample = group.training_columns()

@@ -4,6 +4,8 @@ import numpy as np
 
 from vista.config.load import Config
 from vista.data.holdout import Holdout
+from vista.data.schema import TIME
+from vista.data.trends import Span
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster import cluster
@@ -43,19 +45,21 @@ def open_run(
         return last
     if run and run.model_version is None and run.state.steps:
         progress.say("Starting afresh: the interrupted run had other data or settings.")
+    holdout, span = _survey(dataset, config)
     with workspace.draft("runs") as folder:
         RunManifest(
             data_version=dataset.version,
             model=config.model,
             train=config.train,
-            holdout=_holdout(dataset, config),
+            holdout=holdout,
+            span=span,
         ).write(folder)
     # So that a bare `vista train` resumes it.
     workspace.remember(config)
     return folder
 
 
-def _holdout(dataset: Dataset, config: Config) -> Holdout:
+def _survey(dataset: Dataset, config: Config) -> tuple[Holdout, Span | None]:
     # Buckets are random samples of users, so the first few stand for all.
     events = np.cumsum([bucket.events for bucket in dataset.manifest.buckets])
     sample = dataset.read(range(min(int(np.searchsorted(events, _SAMPLE)) + 1, len(events))))
@@ -68,4 +72,8 @@ def _holdout(dataset: Dataset, config: Config) -> Holdout:
         )
     if schema.positives_only and dataset.manifest.items < 2:
         raise VistaError("A log with no labels needs at least two items, to draw negatives from.")
-    return holdout
+    # With a cut per user, other users' trends would come from after it.
+    if not (config.model.trends and schema.clock and holdout.since is not None):
+        return holdout, None
+    start = min(int(np.quantile(sample.targets.columns[TIME], 0.01)), holdout.since - 1)
+    return holdout, Span(start=start, end=dataset.manifest.newest_time)

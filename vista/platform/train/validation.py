@@ -7,10 +7,8 @@ import numpy as np
 
 from vista.config.model import ModelConfig
 from vista.data.batches import Assembled, Assembler
-from vista.data.catalog import Catalog
 from vista.data.columns import Array
 from vista.data.examples import frozen_examples, steps
-from vista.data.histories import Histories
 from vista.data.metrics import Tally
 from vista.platform.inference import Inference
 from vista.platform.train.feed import my_share
@@ -34,9 +32,8 @@ def score_batch(inference: Inference, batch: Assembled) -> Scored:
 
 def tally_held_out(
     tally: Tally,
-    histories: Histories,
+    assemble: Assembler,
     held_out: Array,
-    catalog: Catalog,
     model: ModelConfig,
     score: Callable[[Assembled], Scored],
     world: World,
@@ -45,8 +42,7 @@ def tally_held_out(
 
     A positives-only log gets one negative per event, the same one every time.
     """
-    examples = frozen_examples(histories, held_out, model.recent)
-    assemble = Assembler(histories, catalog)
+    examples = frozen_examples(assemble.histories, held_out, model)
     plan = steps(
         examples, np.arange(len(examples.user)), _TARGETS * world.size, _EVENTS * world.size
     )

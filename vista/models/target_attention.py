@@ -1,0 +1,67 @@
+"""VISTA's stage 2: each candidate attends to its user's memory and to itself, never to another."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from vista.config.model import ModelConfig
+from vista.models.layers import Layer
+from vista.models.tiles import Tiles
+from vista.ops import QKV, Jagged, qla
+
+
+class TargetAttention(nn.Module):
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.config = config
+        linear = config.ranker_attention == "qla"
+        self.layers = nn.ModuleList(
+            Layer(config.dim, config.heads, config.hidden, normalize_attention=linear)
+            for _ in range(config.ranker_layers)
+        )
+
+    def forward(self, memory: Jagged, candidates: Jagged) -> Tensor:
+        """What each candidate reads, `[candidates, dim]`. The memory is worked on once for all."""
+        tiles = None if self.config.ranker_attention == "qla" else Tiles(memory, candidates)
+        # One matrix of both, so that each weight is read once.
+        x, split = torch.cat([memory.values, candidates.values]), len(memory.values)
+        for layer in self.layers:
+            assert isinstance(layer, Layer)
+            # Nothing reads the memory after the last layer, so there it has no outputs.
+            skip = split if layer is self.layers[-1] else 0
+            (q,) = layer.project(x[skip:], layer.query)
+            k, v = layer.project(x, layer.key, layer.value)
+            sources = QKV(q[: split - skip], k[:split], v[:split])
+            targets = QKV(q[split - skip :], k[split:], v[split:])
+            if tiles:
+                attended = softmax_attention(tiles, sources, targets)
+            else:
+                to_memory, to_candidates = qla(
+                    sources._replace(q=sources.k) if skip else sources,
+                    memory.offsets,
+                    targets,
+                    candidates.offsets,
+                    inner=self.config.inner_activation,
+                    outer=self.config.outer_activation,
+                )
+                attended = torch.cat([to_memory[skip:], to_candidates])
+            x = layer.finish(x[skip:], attended)
+        return x
+
+
+def softmax_attention(tiles: Tiles, sources: QKV, targets: QKV) -> Tensor:
+    """The outputs of the sources, if they bring queries, followed by those of the targets."""
+    k, v = tiles.padded(sources.k), tiles.padded(sources.v)
+    q = targets.q * targets.q.shape[-1] ** -0.5
+    scores = tiles.tiled(q) @ tiles.per_tile(k).transpose(2, 3)
+    if tiles.ragged:
+        scores = scores.masked_fill(~tiles.per_tile(tiles.present)[:, None, None], -torch.inf)
+    own = tiles.tiled((q * targets.k).sum(-1, keepdim=True))
+    weights = torch.cat([scores, own], -1).softmax(-1)
+    out = tiles.untiled(weights[..., :-1] @ tiles.per_tile(v))
+    out = torch.addcmul(out, tiles.untiled(weights[..., -1:]), targets.v)
+    if len(sources.q) == 0:
+        return out
+    mask = tiles.present[:, None, None] if tiles.ragged else None
+    among = F.scaled_dot_product_attention(tiles.padded(sources.q), k, v, mask)
+    return torch.cat([tiles.unpadded(among), out])
