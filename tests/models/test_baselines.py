@@ -80,6 +80,7 @@ def batch(events, candidates, dtype=torch.float32):
 )
 def test_outputs_and_gradients_match_the_formula(name, events, counts, monkeypatch):
     monkeypatch.setattr(hstu, "BLOCK", 8)
+    monkeypatch.setattr("vista.models.baselines.din._PAIRS", 100)
     reader = make(name).double()
     memory, candidates = batch(events, counts, torch.float64)
     users = zip(

@@ -10,6 +10,8 @@ from vista.models.tiles import Tiles
 from vista.ops import Jagged
 
 _UNITS = 36
+_PAIRS = 1 << 15
+"""Pairs of a candidate and an event at once, so that their hidden units stay in cache."""
 
 
 class DIN(nn.Module):
@@ -31,18 +33,29 @@ class DIN(nn.Module):
         tiles = Tiles(memory, candidates)
         # Padding repeats the first token, which is zeros and so adds nothing to the sum.
         events = tiles.per_tile(tiles.padded(memory.values[:, None]))[:, 0]
-        hidden = self._unit(tiles.tiled(candidates.values[:, None])[:, 0], events)
-        weights = self.weigh(self.activation(hidden))[..., 0]
-        return tiles.untiled((weights @ events)[:, None])[:, 0]
+        c = tiles.tiled(candidates.values[:, None])[:, 0]
+        size = max(_PAIRS // (c.shape[1] * events.shape[1]), 1)
+        sums = torch.cat(list(map(self._weighted_sum, c.split(size), events.split(size))))
+        return tiles.untiled(sums[:, None])[:, 0]
 
-    def _unit(self, c: Tensor, e: Tensor) -> Tensor:
-        """`self.unit` for every pair, `[tiles, candidates, events, units]`, term by term."""
-        of_c, of_e, of_difference, of_product = self.unit.weight.chunk(4, 1)
-        of_c, from_e = of_c + of_difference, F.linear(e, of_e - of_difference, self.unit.bias)
-        if c.shape[1] < _UNITS:
-            from_pairs = F.linear(c[:, :, None] * e[:, None], of_product)
-            return from_pairs + F.linear(c, of_c)[:, :, None] + from_e[:, None]
-        # With many candidates, a matrix for each event is smaller than a product for each pair.
-        maps = torch.addcmul(of_c, e[:, :, None], of_product).flatten(1, 2)
-        hidden = torch.baddbmm(from_e.flatten(1)[:, None], c, maps.mT)
-        return hidden.view(*c.shape[:2], e.shape[1], _UNITS)
+    def _weighted_sum(self, c: Tensor, events: Tensor) -> Tensor:
+        # PReLU(h) is `slope * h + (1 - slope) * ReLU(h)`. Its linear part folds into one unit,
+        # and the rest has a much faster backward pass than PReLU's own.
+        unit, weigh, slope = self.unit, self.weigh.weight, self.activation.weight
+        linear = _pairwise(c, events, weigh @ unit.weight, weigh @ unit.bias)
+        hidden = _pairwise(c, events, unit.weight, unit.bias).relu_()
+        weights = F.linear(hidden.view(-1, _UNITS), (1 - slope) * weigh)
+        weights = weights.view(linear.shape) + slope * linear + self.weigh.bias
+        return weights @ events
+
+
+def _pairwise(c: Tensor, e: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A linear map of each `[c, e, c - e, c * e]`, as `[tiles, candidates, events * units]`."""
+    of_c, of_e, of_difference, of_product = weight.chunk(4, 1)
+    of_c, from_e = of_c + of_difference, F.linear(e, of_e - of_difference, bias)
+    if c.shape[1] < len(weight):
+        from_pairs = F.linear(c[:, :, None] * e[:, None], of_product)
+        return (from_pairs + F.linear(c, of_c)[:, :, None] + from_e[:, None]).flatten(2)
+    # With many candidates, a matrix for each event is smaller than a product for each pair.
+    maps = torch.addcmul(of_c, e[:, :, None], of_product).flatten(1, 2)
+    return torch.baddbmm(from_e.flatten(1)[:, None], c, maps.mT)
