@@ -3,9 +3,12 @@
 import signal
 import sys
 
+from vista.cli import analysis
 from vista.cli.commands import app
 from vista.cli.output import err
 from vista.errors import VistaError
+
+app.add_typer(analysis.app)
 
 
 def main() -> None:

@@ -1,0 +1,75 @@
+"""Scores of a sample of the held-out rows, from the weights that never saw them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vista.config.steps import SummarizeConfig
+from vista.data.batches import Assembler
+from vista.data.columns import Array, owners, ranges
+from vista.data.examples import Examples, frozen_examples, steps
+from vista.data.histories import Histories
+from vista.data.schema import TIME
+from vista.files import Location
+from vista.platform.inference import Inference
+from vista.platform.train.validation import score_batch
+from vista.progress import Progress
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
+from vista.store.trends import read_trends
+
+SAMPLE = 1 << 21
+"""Buckets, each a random sample of users, are read until they hold this many events."""
+_TARGETS, _EVENTS = 2048, 65_536
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    buckets: int
+    """How many were read, from the first."""
+    users: Array
+    labels: Array
+    logits: Array
+    """`[rows, tasks]`, as `labels` is."""
+    history: Array
+    """Each row's user's events before the cut."""
+    age: Array
+    """From the cut to the row: seconds, or events where time is a position."""
+
+
+def score_held_out(
+    dataset: Dataset, folder: Location, config: SummarizeConfig, progress: Progress
+) -> HeldOut | None:
+    """None if the sample has no held-out rows."""
+    manifest = ModelManifest.read(folder)
+    inference = Inference.load(folder, "cpu", config.precision, config, "validated")
+    trends = read_trends(folder / "validated") if manifest.span else None
+    sizes = np.cumsum([bucket.size for bucket in dataset.manifest.buckets])
+    buckets, parts = min(int(np.searchsorted(sizes, SAMPLE)) + 1, len(sizes)), []
+    with progress.bar("Scoring the held-out events", buckets) as advance:
+        for bucket in range(buckets):
+            histories = dataset.read([bucket])
+            assemble = Assembler(histories, dataset.catalog, manifest.model.counted, trends)
+            examples = frozen_examples(histories, manifest.holdout.first(histories), manifest.model)
+            for step in steps(examples, np.arange(len(examples.user)), _TARGETS, _EVENTS):
+                batch = assemble(examples.select(step))
+                scored = score_batch(inference, batch)
+                places = _history_and_age(histories, batch.examples, manifest)
+                # Each sampled negative follows its positive, and shares its place.
+                history, age = (np.repeat(p, len(scored.logits) // len(p)) for p in places)
+                parts.append((scored.users, scored.labels, scored.logits, history, age))
+            advance(bucket + 1, "")
+    return HeldOut(buckets, *map(np.concatenate, zip(*parts, strict=True))) if parts else None
+
+
+def _history_and_age(
+    histories: Histories, examples: Examples, manifest: ModelManifest
+) -> tuple[Array, Array]:
+    index, offsets = ranges(examples.first, examples.stop)
+    example = owners(offsets)
+    seen = examples.seen[example]
+    if not manifest.events.clock or manifest.events.own_history:
+        return seen, histories.visible[index] - seen
+    since = manifest.holdout.since
+    cut = histories.events.time_before(examples.user[example], seen) if since is None else since
+    return seen, (histories.targets.columns[TIME][index] - cut) / 1e6

@@ -1,0 +1,33 @@
+"""`vista report`: gather what there is to show of the current model, and write the page."""
+
+from vista.config.load import Config
+from vista.errors import VistaError
+from vista.files import Location
+from vista.progress import QUIET, Progress
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
+from vista.store.workspace import Workspace
+
+
+def report(workspace: Workspace, out: str, config: Config, progress: Progress = QUIET) -> None:
+    destination = Location.of(out)
+    if not destination.name.endswith((".html", ".htm")):
+        raise VistaError(f"--out {out}: the report is a web page, so name an .html file.")
+    model = workspace.require("models")
+    manifest, dataset = ModelManifest.read(model), Dataset.open(workspace.require("data"))
+    from vista.platform.report.curves import read_curves
+    from vista.platform.report.held_out import score_held_out
+    from vista.platform.report.page import Page
+    from vista.platform.report.summary_map import map_summaries
+
+    snapshot = workspace.current("snapshots")
+    page = Page(
+        model.name,
+        manifest,
+        dataset,
+        read_curves(workspace, model.name),
+        score_held_out(dataset, model, config.summarize, progress),
+        map_summaries(snapshot) if snapshot else None,
+    )
+    destination.write_bytes(page.html().encode())
+    progress.say(f"Wrote the report on model {model.name} to {destination}.")
