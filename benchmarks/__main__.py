@@ -18,6 +18,7 @@ MEASURES = {
     "padding": ("stage1.against_padding", False),
     "kernels": ("kernels.compiled_kernels", False),
     "cache": ("serving.cache_against_summarizing", True),
+    "hstu": ("hstu.against_hstu", True),
     "http": ("serving.over_http", True),
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),

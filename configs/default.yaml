@@ -1,6 +1,6 @@
 # Sized for a small machine. These are the defaults: `-c default` returns a workspace to this model.
 model:
-  dim: 64
+  dim: 32
   heads: 4
   hidden: 128
   seeds: 8
@@ -9,7 +9,7 @@ model:
   summarizer_layers: 1
   ranker_layers: 1
   recent: 16
-  counted: 1024
+  counted: 4096
   trends: true
   direct: true
   reconstruction_weight: 0.1

@@ -20,7 +20,7 @@ attention = st.sampled_from(["qla", "qla_causal", "softmax"])
 TRAIN = TrainConfig(max_history=32)
 
 
-def for_training(histories, config, seed=0, held_out=None, train=TRAIN, refit=False):
+def for_training(histories, config, seed=0, held_out=None, train=TRAIN, refit=None):
     held_out = histories.events.offsets[1:] if held_out is None else held_out
     rng = np.random.default_rng(seed)
     return training_examples(histories, held_out, config, train, rng, refit=refit)
@@ -88,7 +88,7 @@ def test_causal_training_reads_a_long_history_a_fixed_number_of_times():
 def test_refit_covers_every_held_out_event_and_few_others():
     histories = histories_of([200] * 40)
     held_out = Holdout(share=0.1).first(histories)
-    examples = for_training(histories, tiny_config(), held_out=held_out, refit=True)
+    examples = for_training(histories, tiny_config(), held_out=held_out, refit=lambda time: 0.1)
     used = set(ranges(examples.first, examples.stop)[0])
     held = set(ranges(held_out, histories.events.offsets[1:])[0])
     assert held < used

@@ -13,7 +13,7 @@ Architecture = Literal["vista", "din", "two_tower", "mha", "sasrec", "hstu"]
 class ModelConfig(Section):
     architecture: Architecture = "vista"
     """The baselines have no summary. They read the last `recent` events for every request."""
-    dim: PositiveInt = Field(default=64, multiple_of=4)
+    dim: PositiveInt = Field(default=32, multiple_of=4)
     """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
     heads: PositiveInt = 4
     """Attention heads. They must divide `dim`."""
@@ -37,7 +37,7 @@ class ModelConfig(Section):
     """How candidates attend to the summary."""
     recent: int = Field(default=16, ge=0)
     """Raw events that the ranker sees beside the summary. The paper has 0."""
-    counted: int = Field(default=1024, ge=0)
+    counted: int = Field(default=4096, ge=0)
     """Last events over which a candidate's item and categories are counted. The paper has 0."""
     trends: bool = True
     """Give the head each item's recent traffic, if validation is by time. The paper has none."""

@@ -33,19 +33,19 @@ class TrainConfig(Section):
     """History events per step, over all workers."""
     max_history: int = Field(default=16_384, ge=2)
     """Longer histories are trained on in windows this long. Summaries always read all events."""
-    cuts: PositiveInt = 12
-    """Points in each history, per epoch, at which a summary is frozen to score what follows."""
-    negatives: PositiveInt = 4
+    cuts: PositiveInt = 24
+    """At most about this many points in a history, per epoch, at which a summary is frozen."""
+    negatives: PositiveInt = 2
     """Uniform negatives per event of a positives-only log. Together they weigh as one."""
-    learning_rate: PositiveFloat = 2e-3
+    learning_rate: PositiveFloat = 3e-3
     """AdamW's, for the dense layers."""
-    embedding_learning_rate: PositiveFloat = 0.05
+    embedding_learning_rate: PositiveFloat = 0.15
     """Row-wise Adagrad's, for the tables."""
-    embedding_l2: float = Field(default=1.0, ge=0)
+    embedding_l2: float = Field(default=5.0, ge=0)
     """Penalty on each embedding's squared norm, per epoch, against the summed log loss."""
-    weight_decay: float = Field(default=0.01, ge=0)
-    """AdamW's."""
-    unknown_rate: float = Field(default=0.02, ge=0, lt=1)
+    weight_decay: float = Field(default=0.1, ge=0)
+    """AdamW's, on the linear maps."""
+    unknown_rate: float = Field(default=0.1, ge=0, lt=1)
     """Share of ids hidden in training, which trains the unknown-id row."""
     holdout: float = Field(default=0.1, gt=0, lt=1)
     """Share of events, the newest, held out for validation."""

@@ -79,9 +79,16 @@ class Assembler:
     unknown_rate: float = 0
 
     @cached_property
-    def pool(self) -> Array:
-        """The items that negatives are drawn from."""
-        return np.flatnonzero(self.catalog.popularity).astype(np.int32)
+    def pool(self) -> tuple[Array, Array]:
+        """The items that negatives are drawn from, and the rising times from which each may be."""
+        items = np.flatnonzero(self.catalog.popularity).astype(np.int32)
+        since = np.full(len(items), np.iinfo(np.int64).min)
+        if self.trends and self.trends.lag:
+            # Or an item would learn to be a negative from all the time before it existed.
+            since = self.trends.debuts[items] - self.trends.lag
+            since[since <= self.trends.edges[0]] = np.iinfo(np.int64).min
+        order = np.argsort(since, kind="stable")
+        return items[order], since[order]
 
     @cached_property
     def counts(self) -> Counts | None:
@@ -105,7 +112,7 @@ class Assembler:
         columns |= timing(columns[TIME], last_time[example], examples.seen[example], self.catalog)
         if copies > 1:
             # Positives too take the catalog's features: a logged price would give them away.
-            columns |= self.catalog.describe(self._with_negatives(columns[ITEM], copy, draws))
+            columns |= self.catalog.describe(self._with_negatives(columns, copy, draws))
         inputs = self.catalog.schema.inputs
         labels = np.stack([columns[name] for name in inputs.labels], 1) * (copy == 0)[:, None]
         candidates = self._hidden({name: columns[name].copy() for name in inputs.candidate}, draws)
@@ -129,11 +136,14 @@ class Assembler:
         columns = {name: events[name][index] for name in self.catalog.schema.inputs.event}
         return Packed(self._hidden(columns, index), offsets)
 
-    def _with_negatives(self, items: Array, copy: Array, draws: Array) -> Array:
+    def _with_negatives(self, columns: Columns, copy: Array, draws: Array) -> Array:
         """Replace all but each positive's first copy by any other item, uniformly."""
-        pool = self.pool
-        step = (1 + draws % np.uint64(max(len(pool) - 1, 1))).astype(np.int64) * (copy > 0)
-        return pool[(np.searchsorted(pool, items) + step) % len(pool)]
+        pool, since = self.pool
+        choices = np.maximum(np.searchsorted(since, columns[TIME], "right"), 2)
+        drawn = pool[draws % (choices - 1).astype(np.uint64)]
+        # The last item is never drawn, and stands in wherever the positive itself is.
+        negatives = np.where(drawn == columns[ITEM], pool[choices - 1], drawn)
+        return np.where(copy == 0, columns[ITEM], negatives)
 
     def _hidden(self, columns: Columns, draws: Array) -> Columns:
         """Blank some ids and numbers, so that the model learns what to make of unknown ones."""

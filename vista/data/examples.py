@@ -4,6 +4,7 @@ These are only indexes into histories. Every worker works out the same ones, and
 steps, whatever the number of workers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.columns import Array, offsets_of, ranges, run_starts, sums
 from vista.data.histories import Histories
+from vista.data.schema import TIME
 
 _MOST_TARGETS = 256  # In one training example.
 _MEAN_TARGETS = 64  # At most, between the cuts of a causal pass.
@@ -64,11 +66,12 @@ def training_examples(
     train: TrainConfig,
     rng: np.random.Generator,
     *,
-    refit: bool = False,
+    refit: Callable[[Array], Array | float] | None = None,
 ) -> Examples:
     """Make each target before `held_out` part of exactly one example.
 
-    For the refit: each held-out target, and as many earlier ones so that they are not forgotten.
+    For the refit: each held-out target, and earlier ones, so that they are not forgotten, with
+    the probability that `refit` gives for their time.
     """
     causal = model.attention == "qla_causal" or not model.summarizes
     half = max(train.max_history // 2 // model.block, 1) * model.block
@@ -76,7 +79,7 @@ def training_examples(
     user = histories.target_user[first]
     keep = first < held_out[user]
     if refit:
-        keep = ~keep | (rng.random(len(keep)) < train.holdout)
+        keep = ~keep | (rng.random(len(keep)) < refit(histories.targets.columns[TIME][first]))
     first, stop, user = first[keep], stop[keep], user[keep]
     seen = histories.visible[first]
 
@@ -123,7 +126,8 @@ def _target_runs(
     """Divide the targets into runs, at random changes of time."""
     user, offsets = histories.target_user, histories.targets.offsets
     ties = np.flatnonzero(run_starts(user, histories.visible))
-    rate = cuts / np.clip(histories.targets.lengths, 1, half)
+    # Users differ, so that the model meets both fresh summaries and old ones.
+    rate = cuts * rng.uniform(0.25, 1, len(histories)) / np.clip(histories.targets.lengths, 1, half)
     if causal:
         rate = np.maximum(rate, 1 / _MEAN_TARGETS)
     if histories.rows is not None:

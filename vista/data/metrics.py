@@ -10,6 +10,8 @@ from vista.data.columns import Array, run_starts
 # AUC comes from a histogram of logits. Those within 1/8192 of each other may count as tied.
 _LIMIT = 16
 _BINS = 1 << 18
+_PRIOR = 20.0
+_LEAST_SCALE = 0.25  # However poor the validation, the order of the scores stands.
 
 
 class TaskMetrics(BaseModel):
@@ -55,6 +57,28 @@ class Tally:
 
     def metrics(self, tasks: tuple[str, ...]) -> dict[str, TaskMetrics]:
         return {task: self._of(index) for index, task in enumerate(tasks)}
+
+    def recalibration(self, task: int) -> tuple[float, float, float]:
+        """The scale and shift of the logits that give the least log loss, and that loss.
+
+        A prior keeps them near 1 and 0 where there are few rows.
+        """
+        bins = np.flatnonzero(self.histogram[task].any(0))
+        misses, hits = self.histogram[task][:, bins]
+        x = np.stack([(bins + 0.5) * (2 * _LIMIT / _BINS) - _LIMIT, np.ones(len(bins))])
+        start = fit = np.array([1.0, 0.0])
+
+        def loss(fit: Array) -> float:
+            return float(hits @ np.logaddexp(0, -fit @ x) + misses @ np.logaddexp(0, fit @ x))
+
+        for _ in range(30):
+            predicted = np.exp(-np.logaddexp(0, -fit @ x))
+            slope = x @ (predicted * (hits + misses) - hits) + _PRIOR * (fit - start)
+            curve = (x * predicted * (1 - predicted) * (hits + misses)) @ x.T + _PRIOR * np.eye(2)
+            # Damped, since a full Newton step can overshoot when the scores are far off.
+            fit = fit - np.clip(np.linalg.solve(curve, slope) / 2, -0.25, 0.25)
+        fit[0] = max(fit[0], _LEAST_SCALE)
+        return float(fit[0]), float(fit[1]), loss(fit) / max((hits + misses).sum(), 1)
 
     def _of(self, task: int) -> TaskMetrics:
         negatives, positives = self.histogram[task].astype(np.float64)

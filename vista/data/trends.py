@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -47,7 +48,7 @@ def no_sums(rows: int, schema: Schema) -> Array:
 
 
 def trend_features(sums: Array) -> Array:
-    """`[item rows, trend_width]`. Shares, so that they stay alike as the log and its traffic grow."""
+    """`[item rows, trend_width]`. Shares, which stay alike as the traffic grows."""
     count, hits = sums[..., :1], sums[..., 1:]
     total = count.sum(0) + 1e-9
     # The typical event's item has this much; items that died long ago do not dilute it.
@@ -78,6 +79,12 @@ class Trends:
         """`draws`, from 0 to 1, say how much of the lag each row suffers."""
         entry = self._entry(time - (np.asarray(draws) * self.lag).astype(np.int64))
         return self.features[entry, items * (items < self.features.shape[1])]
+
+    @cached_property
+    def debuts(self) -> Array:
+        """For each item row, the last edge before its first event."""
+        met = self.features[..., -self.features.shape[2] // len(_HALF_LIVES)] > 0
+        return self.edges[np.where(met.any(0), met.argmax(0) - 1, -1)]
 
     def _entry(self, time: Array) -> Array:
         return np.maximum(np.searchsorted(self.edges, time, "right") - 1, 0)

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from vista.data.columns import Array, contiguous
 from vista.data.hashing import hash_id, hash_ids
+from vista.errors import VistaError
 
 # Collisions are counted exactly, among the ids that land in this many first rows.
 _SAMPLED_ROWS = 1 << 20
@@ -35,13 +36,22 @@ class Listed:
     def grown(self, kept: pa.Array) -> "Listed":
         # Sorted, so that rows do not depend on how the log was split or ordered.
         new = kept.filter(pc.invert(pc.is_in(kept, self.ids))).sort()
-        return Listed(pa.concat_arrays([self.ids, new]))
+        grown = Listed(pa.concat_arrays([self.ids, new]))
+        if len(grown._hashes.unique()) < len(grown.ids):
+            raise VistaError("Two ids have the same 64-bit hash. Set data.hash_rows for so many.")
+        return grown
 
     def encode(self, ids: pa.Array) -> Array:
-        return pc.index_in(ids, self.ids).fill_null(-1).to_numpy() + np.int32(1)
+        """`ids` are strings, or the uint64 hashes of listed ones."""
+        known = self._hashes if pa.types.is_uint64(ids.type) else self.ids
+        return pc.index_in(ids, known).fill_null(-1).to_numpy() + np.int32(1)
 
     def encode_one(self, value: str) -> int:
         return self._row_of.get(value, 0)
+
+    @cached_property
+    def _hashes(self) -> pa.Array:
+        return pa.array(hash_ids(self.ids))
 
     @cached_property
     def _row_of(self) -> dict[str, int]:
@@ -68,7 +78,8 @@ class Hashed:
         return Hashed(self.rows, pa.concat_arrays([self.sample, kept]).unique())
 
     def encode(self, ids: pa.Array) -> Array:
-        rows = self._rows_of(hash_ids(ids))
+        hashed = pa.types.is_uint64(ids.type)
+        rows = self._rows_of(ids.fill_null(0).to_numpy() if hashed else hash_ids(ids))
         rows[ids.is_null().to_numpy(zero_copy_only=False)] = 0
         return rows
 

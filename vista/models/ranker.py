@@ -19,6 +19,7 @@ class Ranker(nn.Module):
         self.reader = build_reader(config)
         self.recency = nn.Parameter(torch.zeros(config.recent, dim))
         self.taste = nn.Linear(dim, dim) if config.direct else None
+        self.statistics = nn.Parameter(0.05 * torch.randn(inputs.statistics, dim))
         direct = dim * config.direct + inputs.statistics
         self.hidden = nn.Linear(2 * dim + direct, config.hidden)
         self.logits = nn.Linear(config.hidden + direct, len(inputs.labels))
@@ -30,7 +31,7 @@ class Ranker(nn.Module):
 
         `recent` and `items` hold tokens grouped by example. The rest have a row per item.
         """
-        candidates = Jagged(items.values + context, items.offsets)
+        candidates = Jagged(items.values + context + statistics @ self.statistics, items.offsets)
         read = normalize(self.reader(self._memory(summary, recent), candidates))
         read = F.dropout(read, self.config.dropout, self.training)
         direct = [items.values * self.taste(read), statistics] if self.taste else [statistics]

@@ -1,7 +1,6 @@
 """VISTA's stage 2: each candidate attends to its user's memory and to itself, never to another."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
@@ -25,6 +24,8 @@ class TargetAttention(nn.Module):
         tiles = None if self.config.ranker_attention == "qla" else Tiles(memory, candidates)
         # One matrix of both, so that each weight is read once.
         x, split = torch.cat([memory.values, candidates.values]), len(memory.values)
+        # Layers that were converted for inference keep the residual stream in their type too.
+        x = x.to(next(self.parameters()).dtype)
         for layer in self.layers:
             assert isinstance(layer, Layer)
             # Nothing reads the memory after the last layer, so there it has no outputs.
@@ -52,7 +53,8 @@ class TargetAttention(nn.Module):
 def softmax_attention(tiles: Tiles, sources: QKV, targets: QKV) -> Tensor:
     """The outputs of the sources, if they bring queries, followed by those of the targets."""
     k, v = tiles.padded(sources.k), tiles.padded(sources.v)
-    q = targets.q * targets.q.shape[-1] ** -0.5
+    scale = targets.q.shape[-1] ** -0.5
+    q = targets.q * scale
     scores = tiles.tiled(q) @ tiles.per_tile(k).transpose(2, 3)
     if tiles.ragged:
         scores = scores.masked_fill(~tiles.per_tile(tiles.present)[:, None, None], -torch.inf)
@@ -62,6 +64,8 @@ def softmax_attention(tiles: Tiles, sources: QKV, targets: QKV) -> Tensor:
     out = torch.addcmul(out, tiles.untiled(weights[..., -1:]), targets.v)
     if len(sources.q) == 0:
         return out
-    mask = tiles.present[:, None, None] if tiles.ragged else None
-    among = F.scaled_dot_product_attention(tiles.padded(sources.q), k, v, mask)
-    return torch.cat([tiles.unpadded(among), out])
+    # At a summary's length, two multiplies beat PyTorch's fused attention.
+    scores = tiles.padded(sources.q * scale) @ k.transpose(2, 3)
+    if tiles.ragged:
+        scores = scores.masked_fill(~tiles.present[:, None, None], -torch.inf)
+    return torch.cat([tiles.unpadded(scores.softmax(-1) @ v), out])

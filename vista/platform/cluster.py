@@ -196,17 +196,19 @@ def _native_errors_to_log() -> Iterator[None]:
             os.dup2(terminal.fileno(), 2)
 
 
+def log_to_file(*loggers: str) -> None:
+    handler = logging.FileHandler(log_file(), delay=True)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    for logger in map(logging.getLogger, loggers):
+        logger.handlers, logger.propagate = [handler], False
+
+
 def _quiet_ray() -> Any:
     """Import Ray, and send what it would print to the log file."""
-    # Each of these sets up its console handlers on import, so import first and replace after.
+    # Ray Data sets up its console handlers on import, so import first and replace them after.
     import ray.data
-    import ray.serve
 
-    handler = logging.FileHandler(log_file())
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
-    for name in ("ray", "ray.data", "ray.serve"):
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [handler], False
+    log_to_file("ray", "ray.data")
 
     def log_notice(data: Any, ignore_prefix: bool) -> None:
         logging.getLogger("ray").warning("%s: %s", data["pid"], " ".join(data["lines"]))

@@ -7,7 +7,6 @@ from pydantic import BaseModel
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.holdout import Holdout
-from vista.data.metrics import TaskMetrics
 from vista.data.trends import Span
 from vista.store.formats import Manifest
 
@@ -33,7 +32,10 @@ class State(BaseModel):
     """Validations that did not improve."""
     checkpoint: str | None = None
     best_checkpoint: str | None = None
-    best_metrics: dict[str, TaskMetrics] = {}
+    best_loss: float = 0
+    """After recalibration. 0 where nothing is held out."""
+    recalibration: list[tuple[float, float]] = []
+    """For each task, a scale and a shift of the best checkpoint's logits."""
 
 
 class RunManifest(Manifest):

@@ -20,7 +20,7 @@ from vista.platform.batch_summarize.digests import Digests
 from vista.platform.batch_summarize.previous import Previous, Reusable, state_table
 from vista.platform.inference import Inference
 from vista.store.dataset import Dataset
-from vista.store.quantization import quantize
+from vista.store.quantization import VALUES, quantize
 from vista.store.snapshot import UNKNOWN_USER, PartWriter, Summaries, part_name, state_name
 
 _ROW_GROUP_BYTES = 1 << 23
@@ -78,7 +78,7 @@ class BucketSummarizer:
             size = config.summary_tokens * config.dim
             for run in budgeted(np.full(len(histories), size / _ROW_GROUP_BYTES)):
                 users = np.arange(run.start, run.stop)
-                values = np.empty((len(users), size), np.int8)
+                values = np.empty((len(users), size), VALUES)
                 scale = np.empty((len(users), config.summary_tokens), np.float32)
                 same = old_rows.events[users] == lengths[users]
                 if same.any():

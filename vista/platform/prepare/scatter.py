@@ -82,15 +82,23 @@ def _by_slice(table: pa.Table, slices: int) -> list[pa.RecordBatch]:
     slice_of = bucket_of(hash_ids(users.dictionary), slices).astype(np.uint16)
     slice_of = slice_of[users.indices.to_numpy()]
     order = pa.array(np.argsort(slice_of, kind="stable"))
-    columns = [_plain(contiguous(column).take(order)) for column in table.columns]
+    columns = [
+        users.take(order).dictionary_decode() if name == USER else _light(table[name]).take(order)
+        for name in table.column_names
+    ]
     batch = pa.record_batch(columns, names=table.column_names)
     bounds = offsets_of(np.bincount(slice_of, minlength=slices))
     return [batch.slice(bounds[at], bounds[at + 1] - bounds[at]) for at in range(slices)]
 
 
-def _plain(array: pa.Array) -> pa.Array:
-    """Decode a dictionary, or every reader of one slice would have to load all of it."""
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+def _light(column: pa.ChunkedArray) -> pa.Array:
+    """Ids travel as their hashes, which are cheaper to move and to look up than strings."""
+    array = contiguous(column)
+    if array.type in (pa.string(), pa.large_string()):
+        array = array.dictionary_encode()
+    if not pa.types.is_dictionary(array.type):
+        return array
+    return pa.array(hash_ids(array.dictionary)).take(array.indices)
 
 
 def _write(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: Location) -> None:

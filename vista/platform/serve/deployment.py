@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from ray import serve
 
 from vista.config.steps import ServeConfig
+from vista.platform.cluster import log_to_file
 from vista.platform.resources import allot
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
@@ -30,6 +31,7 @@ class Ranker:
 
 @contextmanager
 def deployed(workspace: Workspace, config: ServeConfig, host: str, port: int) -> Iterator[None]:
+    log_to_file("ray.serve")
     share = allot("serve", "cpu", config.replicas, without_gpus=1)
     logging = {"enable_access_log": False}
     serve.start(http_options={"host": host, "port": port}, logging_config=logging)

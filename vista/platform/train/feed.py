@@ -21,6 +21,7 @@ from vista.platform.train.world import World
 from vista.store.dataset import Dataset
 from vista.store.run import Position, RunManifest
 
+_REPLAYED = 0.15
 GROUP_SIZE = 1 << 22
 """Events in memory at once."""
 
@@ -36,8 +37,8 @@ class Step:
     windows: int
     """These two count over all workers."""
     after: Position
-    done: float
-    """The share of the epoch, after this step."""
+    before: float
+    """The share of the epoch that came before this step."""
 
 
 def groups_of(dataset: Dataset) -> list[range]:
@@ -115,6 +116,14 @@ class Feed:
             Trends.frozen(self.trends.as_of(since)) if self.trends and since is not None else None
         )
 
+    def _replayed(self, time: Array) -> Array | float:
+        """The chance that the refit sees an earlier event again. The newest count most."""
+        since = self.run.holdout.since
+        if since is None:
+            return _REPLAYED
+        held_out_for = max(self.dataset.manifest.newest_time - since, 1)
+        return np.exp2(np.minimum(time - since, 0) / (2 * held_out_for))
+
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
         """The rest of the epoch that `start` is in."""
         model, train, epoch = self.run.model, self.run.train, start.epoch
@@ -124,7 +133,12 @@ class Feed:
             group = self.group(self.groups[order[place]])
             rng = np.random.default_rng([train.seed, epoch, place, 1])
             examples = training_examples(
-                group.histories, group.held_out, model, train, rng, refit=refit
+                group.histories,
+                group.held_out,
+                model,
+                train,
+                rng,
+                refit=self._replayed if refit else None,
             )
             shuffled = rng.permutation(len(examples.passes) - 1)
             plan = steps(examples, shuffled, self.batch_size, train.batch_events)
@@ -154,7 +168,7 @@ class Feed:
                     rows=int(everyone.pass_targets.sum()),
                     windows=int((everyone.window >= 0).sum()),
                     after=Position(epoch=epoch, group=place, step=number + 1),
-                    done=(place + (number + 1) / len(plan)) / len(order),
+                    before=(place + number / len(plan)) / len(order),
                 )
 
 

@@ -141,9 +141,7 @@ class _Worker:
             ray.get(self.mailbox.say.remote(line))
 
     def _advance(self, done: float, note: str) -> None:
-        if World.current().leads and (
-            done == 1 or time.monotonic() > self.told_at + _RELAY_SECONDS
-        ):
+        if World.current().leads and (time.monotonic() > self.told_at + _RELAY_SECONDS):
             self.told_at = time.monotonic()
             self.mailbox.advance.remote(done, note)
 

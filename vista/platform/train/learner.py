@@ -1,6 +1,8 @@
 """The weights and their optimizers: one step of learning, and saving and restoring them."""
 
+import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,7 @@ from vista.platform.train.world import World
 from vista.store.model import write_weights
 
 _LARGEST_NORM = 1.0
+_AVERAGED_STEPS = 128
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Learner:
     ) -> None:
         self.model, self.tables, self.config = model.to(compute.device), tables, config
         self.compute, self.world = compute, world
+        self.average = copy.deepcopy(model).eval().requires_grad_(False)
+        """A moving average of the dense weights. It is what is validated and published."""
         parameters = list(model.parameters())
         # All gradients are views of one buffer, with the losses at its end. One all-reduce then
         # serves a step, even where a worker's share is empty and leaves some layers unused.
@@ -65,8 +70,8 @@ class Learner:
         rows = {name: tensor(values, self.compute.device) for name, values in ids.items()}
         return self.tables.lookup(rows, self.config.embedding_learning_rate * rate)
 
-    def learn(self, step: Step, rate: float) -> Losses:
-        """Take one step, at `rate` times the configured learning rates."""
+    def learn(self, step: Step, rate: float, taken: int = 0) -> Losses:
+        """Take one step more than `taken`, at `rate` times the configured learning rates."""
         device, model = self.compute.device, self.model.train()
         rows = {
             name: values.requires_grad_() for name, values in self.fetch(step.ids, rate).items()
@@ -96,6 +101,9 @@ class Learner:
         for group in self.optimizer.param_groups:
             group["lr"] = self.config.learning_rate * rate
         self.optimizer.step()
+        with torch.no_grad():
+            pairs = list(self.average.parameters()), list(model.parameters())
+            torch._foreach_lerp_(*pairs, 1 / min(1 + taken / 4, _AVERAGED_STEPS))
 
         gradients = {}
         for name, values in rows.items():
@@ -113,12 +121,25 @@ class Learner:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             dcp.load(self._state(), checkpoint_id=folder.url)
 
+    @torch.no_grad()
+    def recalibrate(self, changes: Sequence[tuple[float, float]]) -> None:
+        """Scale and shift each task's logits, in the weights to be published."""
+        logits = self.average.ranker.logits
+        scale, shift = torch.tensor(changes, device=self.compute.device).T
+        logits.weight.mul_(scale[:, None])
+        logits.bias.mul_(scale).add_(shift)
+
     def export(self, folder: Location) -> dict[str, str]:
         """Write the weights in the published format. Returns all workers' checksums."""
-        dense = self.model if self.world.leads else None
+        dense = self.average if self.world.leads else None
         mine = write_weights(folder, self.world.rank, dense, self.tables.pieces())
         return {name: mark for each in self.world.gather(mine) for name, mark in each.items()}
 
     def _state(self) -> dict[str, Any]:
         adam = {name: self.optimizer.state[each] for name, each in self.model.named_parameters()}
-        return {"dense": self.model.state_dict(), "adam": adam, "tables": self.tables.state()}
+        return {
+            "dense": self.model.state_dict(),
+            "average": self.average.state_dict(),
+            "adam": adam,
+            "tables": self.tables.state(),
+        }

@@ -7,7 +7,7 @@ import torch
 
 from vista.data.batches import Assembled, Assembler, tensor
 from vista.data.hashing import combine
-from vista.data.metrics import Tally, TaskMetrics
+from vista.data.metrics import Tally
 from vista.data.statistics import model_inputs
 from vista.files import Location
 from vista.models.vista import Vista
@@ -27,6 +27,7 @@ from vista.store.trends import write_trends
 
 _WARM_UP = 20
 _RATE_DROP = 0.25
+_REFIT_RATE = 0.4
 _LEAST_GAIN = 5e-4
 
 
@@ -60,8 +61,12 @@ class Loop:
             weights: dict[Weights, dict[str, str]] = {}
             if self.config.refit:
                 self._refit()
+                # The refit has learned the newest base rates, so only the scale carries over.
+                self.learner.recalibrate([(scale, 0) for scale, _ in state.recalibration])
                 weights["published"] = self.learner.export(destination / "published")
             self._restore_best()
+            self.learner.recalibrate(state.recalibration)
+            metrics = self._tally().metrics(self.dataset.schema.tasks)
             weights["validated"] = self.learner.export(destination / "validated")
         if self.world.leads:
             if trends := self.feed.held_out_trends:
@@ -75,7 +80,7 @@ class Loop:
                 holdout=self.run.holdout,
                 span=self.run.span,
                 steps=state.steps,
-                metrics=state.best_metrics,
+                metrics=metrics,
                 weights=weights,
             ).write(destination)
 
@@ -110,6 +115,7 @@ class Loop:
             state.refit_steps += 1
             if state.steps % self.config.checkpoint_every == 0:
                 self._checkpoint()
+        self._checkpoint()
 
     def _finished(self) -> bool:
         state = self.state
@@ -119,42 +125,46 @@ class Loop:
         state = self.state
         # Seeded by step, so that a resumed run drops out what an uninterrupted one does.
         torch.manual_seed(int(combine(self.config.seed, state.steps, self.world.rank)[0]))
-        drops = 1 if state.phase == "refit" else state.strikes
-        rate = min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**drops
-        losses = self.learner.learn(step, rate)
+        rate = min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**state.strikes
+        if state.phase == "refit":
+            rate = _REFIT_RATE * (1 - step.before)
+        losses = self.learner.learn(step, rate, state.steps)
         state.steps, state.position = state.steps + 1, step.after
-        self.advance(step.done, title + self.note)
+        self.advance(step.before, title + self.note)
         if self.board and (state.steps % 10 == 0 or state.steps == 1):
-            values = {"log_loss": losses.log_loss, "reconstruction": losses.reconstruction}
+            values = {"log_loss": losses.log_loss, "reconstruction": losses.reconstruction or None}
             values["learning_rate"] = rate * self.config.learning_rate
             self.board.write(state.steps, {f"train/{key}": value for key, value in values.items()})
 
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
-        state, metrics = self.state, self._metrics()
+        state, tally, tasks = self.state, self._tally(), self.dataset.schema.tasks
         state.validated_at = state.steps
-        for task, figures in metrics.items() if self.board else ():
-            assert self.board
-            values = figures.model_dump(exclude={"rows"})
-            self.board.write(state.steps, {f"{task}/{key}": value for key, value in values.items()})
-        loss, best = _loss(metrics), _loss(state.best_metrics)
+        metrics = tally.metrics(tasks)
+        if self.board:
+            for task, figures in metrics.items():
+                values = figures.model_dump(exclude={"rows"})
+                self.board.write(state.steps, {f"{task}/{k}": value for k, value in values.items()})
+        # Judged after recalibration: a model grows overconfident well before it ranks worse.
+        fits = [tally.recalibration(task) for task in range(len(tasks))]
+        loss, best = sum(fit[2] for fit in fits), state.best_loss
         if best and loss > best * (1 - _LEAST_GAIN):
             state.strikes += 1
         improved = not best or loss < best
         if improved:
-            state.best_metrics = metrics
-            auc = next(iter(metrics.values())).auc
+            state.best_loss, state.recalibration = loss, [fit[:2] for fit in fits]
+            auc = metrics[tasks[0]].auc
             self.note = "" if auc is None else f", best AUC {auc:.4f}"
         else:
             self._restore_best()
         self._checkpoint(best=improved)
 
-    def _metrics(self) -> dict[str, TaskMetrics]:
+    def _tally(self) -> Tally:
         learner, schema = self.learner, self.dataset.schema
 
         def score(batch: Assembled) -> Scored:
             batch, ids = batch.compact(schema.inputs.tables)
-            inference = Inference(learner.model.eval(), learner.fetch(ids), learner.compute)
+            inference = Inference(learner.average, learner.fetch(ids), learner.compute)
             return score_batch(inference, batch)
 
         tally = Tally.empty(len(schema.tasks))
@@ -162,7 +172,7 @@ class Loop:
         for group in map(self.feed.group, self.feed.groups):
             assemble = Assembler(group.histories, self.dataset.catalog, model.counted, trends)
             tally_held_out(tally, assemble, group.held_out, model, score, self.world)
-        return tally.metrics(schema.tasks)
+        return tally
 
     @property
     def _checkpoints(self) -> Location:
@@ -200,8 +210,3 @@ class Loop:
         if self.dataset.schema.positives_only:
             torch.nn.init.zeros_(model.ranker.logits.bias)  # Negatives weigh as much as positives.
         return model
-
-
-def _loss(metrics: dict[str, TaskMetrics]) -> float:
-    """0 where nothing is held out: every validation then counts as the best."""
-    return sum(figures.log_loss or 0 for figures in metrics.values())

@@ -67,7 +67,7 @@ class Sharded:
         self.rows: dict[str, Tensor] = {}
         numbers = {name: number for number, name in enumerate(rows)}
         for piece in self.pieces():
-            initialize(piece, numbers[piece.table], dim, seed)
+            initialize(piece, numbers[piece.table], (rows[piece.table], dim), seed)
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         optimizer = self.module.fused_optimizer

@@ -15,7 +15,9 @@ from vista.store.model import Piece
 EPSILON = 0.05
 """Adagrad's. Gradients are of the summed loss, so a row's first faint ones barely move it."""
 
-_INITIAL_SCALE = 0.01
+# Most rows of a large table are rare, and must start near the zero that their prior expects. A
+# small table starts wide, or tastes, which are products of two embeddings, start at a saddle.
+_SMALL_TABLE, _SMALL_SCALE, _LARGE_SCALE = 512, 0.25, 0.01
 _CHUNK = 1 << 14
 
 
@@ -51,12 +53,13 @@ def torchrec_obstacle() -> str | None:
     return None
 
 
-def initialize(piece: Piece, number: int, dim: int, seed: int) -> None:
+def initialize(piece: Piece, number: int, shape: tuple[int, int], seed: int) -> None:
     """Give table `number` the same first values, however it is cut into pieces."""
     rows, width = piece.values.shape
+    scale = _SMALL_SCALE if shape[0] <= _SMALL_TABLE else _LARGE_SCALE
     for start in range(piece.row - piece.row % _CHUNK, piece.row + rows, _CHUNK):
         generator = torch.Generator().manual_seed(int(combine(seed, number, start)[0]))
-        chunk = _INITIAL_SCALE * torch.randn(_CHUNK, dim, generator=generator)
+        chunk = scale * torch.randn(_CHUNK, shape[1], generator=generator)
         low, high = max(start, piece.row), min(start + _CHUNK, piece.row + rows)
         values = chunk[low - start : high - start, piece.column : piece.column + width]
         piece.values[low - piece.row : high - piece.row].copy_(values)
@@ -74,7 +77,7 @@ class Replicated:
         self.ids: Mapping[str, Tensor] = {}
         self.learning_rate = 0.0
         for number, (name, values) in enumerate(self.weights.items()):
-            initialize(Piece(name, 0, 0, values), number, dim, seed)
+            initialize(Piece(name, 0, 0, values), number, (len(values), dim), seed)
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         self.ids, self.learning_rate = ids, learning_rate

@@ -1,0 +1,154 @@
+"""`python -m benchmarks.quality DATA [TABLE...]`: the tables of docs/quality.md.
+
+DATA has a folder for each benchmark. Finished runs are kept in build/quality and not repeated.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
+from pathlib import Path
+
+from benchmarks.quality import resummarize
+from benchmarks.quality.distant import distant_settings, write_distant
+from benchmarks.quality.runs import COLUMNS, OUT, Benchmark, Result
+from vista.platform.compare import MODELS, baseline_overrides
+
+Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
+
+LONG = ("online-retail", "movielens-small")
+_BARE = ["model.counted=0", "model.trends=false"]
+_SUMMARY = [*_BARE, "model.recent=0"]
+ABLATIONS = {
+    "no summary": ["model.seeds=0"],
+    "no counts": ["model.counted=0"],
+    "summary and recent": _BARE,
+    "recent only": [*_BARE, "model.seeds=0"],
+    "no history": [*_SUMMARY, "model.seeds=0"],
+    "summary only": _SUMMARY,
+    "qla": [*_SUMMARY, "model.attention=qla"],
+    "softmax": [*_SUMMARY, "model.attention=softmax"],
+    "1 seed": [*_SUMMARY, "model.seeds=1"],
+    "32 seeds": [*_SUMMARY, "model.seeds=32"],
+    "16 dimensions": [*_SUMMARY, "model.dim=16"],
+    "64 dimensions": [*_SUMMARY, "model.dim=64"],
+    "no reconstruction": [*_SUMMARY, "model.reconstruction_weight=0"],
+    "the paper's form": [
+        *_SUMMARY,
+        *("model.attention=qla", "model.direct=false", "model.reconstruction_weight=1"),
+    ],
+}
+
+
+def defaults(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in COLUMNS):
+        yield each, "default", partial(each.by_command, "default", [], alone=True)
+
+
+def tuned(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in COLUMNS):
+        for seed in range(3):
+            options = ["-c", each.tuned, "--set", f"train.seed={seed}"]
+            yield each, f"tuned {seed}", partial(each.by_command, f"tuned {seed}", options)
+
+
+def baselines(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in COLUMNS):
+        for name in MODELS[1:]:
+            yield (
+                each,
+                name,
+                partial(each.in_process, name, each.tuned, baseline_overrides(name, 50)),
+            )
+
+
+def ablations(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in LONG):
+        for name, overrides in ABLATIONS.items():
+            yield each, name, partial(each.in_process, name, None, overrides)
+
+
+def history(data: Path) -> Jobs:
+    """Needs `defaults` and `ablations`, whose models it scores again."""
+    for each in (Benchmark(data / name) for name in LONG):
+        for run in ("default", "summary only"):
+            for count in (10, 30, 100, 300, 1000):
+                job = partial(resummarize.last_events, each, run, count)
+                yield each, f"{run}, last {count}", job
+
+
+def age(data: Path) -> Jobs:
+    """Needs `defaults` and `ablations`."""
+    retail, movies = (Benchmark(data / name) for name in LONG)
+    for run in ("default", "summary only"):
+        for count in (1, 7, 30, 90):
+            yield (
+                retail,
+                f"{run}, {count} days old",
+                partial(resummarize.days_behind, retail, run, count),
+            )
+            job = partial(resummarize.events_behind, movies, run, count)
+            yield movies, f"{run}, {count} events old", job
+
+
+def precision(data: Path) -> Jobs:
+    """Needs `defaults`."""
+    for each in (Benchmark(data / name) for name in COLUMNS):
+        yield each, "float summaries", partial(resummarize.unquantized, each, "default")
+        yield each, "bfloat16", partial(resummarize.in_bfloat16, each, "default")
+
+
+def distant(data: Path) -> Jobs:
+    each = Benchmark(OUT / "generated" / "distant")
+    write_distant(each.folder, users=80, early=1000, between=10_000)
+    settings = [*distant_settings(1000, 10_000), "train.epochs=3"]
+    yield each, "vista", partial(each.in_process, "vista", None, settings)
+    last_100 = [*settings, *baseline_overrides("mha", 100), "model.counted=100"]
+    yield each, "last 100", partial(each.in_process, "last 100", None, last_100)
+
+
+TABLES = {
+    table.__name__: table
+    for table in (defaults, tuned, baselines, ablations, history, age, precision, distant)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - TABLES.keys():
+        parser.error(f"no such table: {', '.join(sorted(unknown))}")
+    for table in arguments.tables or TABLES:
+        # The defaults are timed, so each has the machine to itself.
+        workers = 1 if table == "defaults" else os.cpu_count()
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+            running = {}
+            for benchmark, name, job in TABLES[table](arguments.data.absolute()):
+                benchmark.prepare()
+                file = benchmark.place(f"{name}.json")
+                if file.exists():
+                    _show(file)
+                else:
+                    running[pool.submit(job)] = file
+            for future in as_completed(running):
+                running[future].write_text(json.dumps(future.result(), indent=2))
+                _show(running[future])
+
+
+def _show(file: Path) -> None:
+    result = json.loads(file.read_text())
+    figures = [
+        "{} AUC {auc:.4f} GAUC {gauc:.4f} NE {ne:.4f}".format(task, **metrics)
+        for task, metrics in result["tasks"].items()
+    ]
+    seconds = f" ({result['seconds']:.0f} s)" if "seconds" in result else ""
+    print(f"{file.parent.name}, {file.stem}: {'; '.join(figures)}{seconds}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,105 @@
+"""One model on one benchmark: trained, summarized to int8, and scored on the test rows."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
+import torch
+
+from vista.data.metrics import Tally
+from vista.platform.scoring.step import score
+from vista.platform.train.local import fit_locally
+from vista.store.workspace import Workspace
+
+OUT = Path("build/quality").absolute()
+COLUMNS = {
+    "amazon-beauty": [],
+    "kuairand-pure": ["data.tasks=[is_click,long_view,is_like]", "data.context_features=[tab]"],
+    "movielens-small": [],
+    "online-retail": [],
+}
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    folder: Path
+    """Holds train.parquet and test.parquet."""
+
+    @property
+    def name(self) -> str:
+        return self.folder.name
+
+    @property
+    def test(self) -> str:
+        return str(self.folder / "test.parquet")
+
+    @property
+    def tuned(self) -> str:
+        return str(Path(__file__).parent / "recipes" / f"{self.name}.yaml")
+
+    def place(self, run: str) -> Path:
+        return OUT / self.name / run
+
+    def by_command(self, run: str, options: Sequence[str], *, alone: bool = False) -> Result:
+        """`vista run`, then `vista score`. Unless `alone`, on one core."""
+        place = self.place(run)
+        shutil.rmtree(place, ignore_errors=True)
+        start = time.perf_counter()
+        self._vista("run", place / "ws", options, alone)
+        command = ["score", self.test, "-w", place / "ws", "--out", place / "scores.parquet"]
+        _call(command, alone)
+        return {"seconds": time.perf_counter() - start, "tasks": self._metrics(place)}
+
+    def prepare(self) -> None:
+        if not self.place("prepared").exists():
+            self._vista("prepare", self.place("prepared"), [], alone=True)
+
+    def in_process(self, run: str, recipe: str | None, overrides: Sequence[str]) -> Result:
+        """The same loop, snapshot and scorer with no Ray to start, on one core."""
+        torch.set_num_threads(1)
+        place = self.place(run)
+        shutil.rmtree(place, ignore_errors=True)
+        workspace = Workspace.at(shutil.copytree(self.place("prepared"), place / "ws"))
+        start = time.process_time()
+        fit_locally(workspace, workspace.config(recipe, overrides))
+        seconds = time.process_time() - start
+        return {"seconds": seconds, "tasks": self.scored(workspace, place)}
+
+    def scored(self, workspace: Workspace, place: Path, *overrides: str) -> Result:
+        config = workspace.config(None, overrides)
+        score([self.test], workspace, str(place / "scores.parquet"), config)
+        return self._metrics(place)
+
+    def _vista(self, verb: str, workspace: Path, options: Sequence[str], alone: bool) -> None:
+        columns = [word for each in COLUMNS.get(self.name, []) for word in ("--set", each)]
+        _call([verb, self.folder / "train.parquet", "-w", workspace, *columns, *options], alone)
+
+    def _metrics(self, place: Path) -> Result:
+        test, scores = pq.read_table(self.test), pq.read_table(place / "scores.parquet")
+        tasks = tuple(name[6:] for name in scores.column_names if name.startswith("score_"))
+        chances = np.stack([scores[f"score_{task}"].to_numpy() for task in tasks], 1)
+        chances = np.clip(chances.astype(np.float64), 1e-7, 1 - 1e-7)
+        labels = np.stack([test[task].to_numpy() for task in tasks], 1)
+        tally = Tally.empty(len(tasks))
+        tally.add(test["user_id"].to_numpy(), labels, np.log(chances / (1 - chances)))
+        return {task: dict(figures) for task, figures in tally.metrics(tasks).items()}
+
+
+def _call(arguments: Sequence[object], alone: bool) -> None:
+    one_core = {"RAY_OVERRIDE_RESOURCES": json.dumps({"CPU": 1}), "OMP_NUM_THREADS": "1"}
+    subprocess.run(
+        [sys.executable, "-m", "vista", *map(str, arguments)],
+        env=os.environ | ({} if alone else one_core),
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )

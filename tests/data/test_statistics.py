@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import ITEMS, catalog_of, histories_of
+from vista.data.batches import Assembler
+from vista.data.columns import take
+from vista.data.counts import Counts
+from vista.data.metrics import Tally
+from vista.data.trends import Span, Trends, decayed_sums, no_sums, trend_features
+
+SCHEMA = catalog_of().schema
+
+
+@given(st.integers(0, 99), st.integers(0, 80), st.integers(0, 80), st.integers(0, ITEMS - 1))
+def test_counts_match_a_scan_of_the_range(seed, start, size, item):
+    events = histories_of([160], seed).events.columns
+    candidate = {"item_id": np.array([item]), "time": np.array([500])}
+    (found,) = Counts(events, SCHEMA)(candidate, np.array([start]), np.array([start + size]))
+
+    def expected(rows):
+        if not rows:
+            return [0] * 6
+        hits = sum(int(events["label:label"][row]) for row in rows)
+        lately = np.log1p([500 - events["time"][rows[-1]], start + size - rows[-1]]) / 4
+        return [1, *lately, *np.log1p([len(rows), hits, len(rows) - hits]) / 2]
+
+    rows = list(range(start, start + size))
+    same = [row for row in rows if events["item_id"][row] == item]
+    assert found == pytest.approx(expected(rows) + expected(same), abs=1e-5)
+
+
+def trends_of(events):
+    halves = [take(events, slice(0, 150)), take(events, slice(150, None))]
+    return Trends.through(halves, SCHEMA, ITEMS, Span(start=10, end=199), since=180)
+
+
+def test_training_sees_the_trends_that_a_snapshot_at_the_cut_would_hold():
+    events = histories_of([200, 200]).events.columns
+    sums = no_sums(ITEMS, SCHEMA)
+    earlier = take(events, np.flatnonzero(events["time"] < 180))
+    items, added = decayed_sums(earlier, SCHEMA, Span(start=10, end=199), 180)
+    sums[items] = added
+    np.testing.assert_allclose(trends_of(events).as_of(180), trend_features(sums), atol=1e-4)
+
+
+@given(st.integers(0, 199))
+def test_trends_ignore_events_that_are_not_earlier(time):
+    events = histories_of([200, 200]).events.columns
+    later = events["time"] >= time
+    changed = events | {"item_id": np.where(later, 1, events["item_id"])}
+    changed["label:label"] = events["label:label"] ^ later
+    before, after = trends_of(events), trends_of(changed)
+    np.testing.assert_array_equal(before.as_of(time), after.as_of(time))
+    assert time > 190 or not np.array_equal(before.as_of(199), after.as_of(199))
+
+
+def test_an_item_is_no_negative_long_before_it_exists():
+    histories = histories_of([200, 200])
+    events = histories.events.columns
+    events["item_id"][(events["item_id"] == 7) & (events["time"] < 150)] = 8
+    items, since = Assembler(histories, catalog_of(True), trends=trends_of(events)).pool
+    assert items[-1] == 7
+    assert 125 < since[-1] < events["time"][events["item_id"] == 7].min()
+
+
+def test_recalibration_undoes_a_known_distortion():
+    rng = np.random.default_rng(0)
+    true = rng.normal(0, 1.5, (100_000, 1))
+    tally = Tally.empty(1)
+    tally.add(np.zeros(len(true)), rng.random(true.shape) < 1 / (1 + np.exp(-true)), 2 * true - 1)
+    scale, shift, loss = tally.recalibration(0)
+    assert (scale, shift) == pytest.approx((0.5, 0.5), abs=0.02)
+    assert loss < tally.metrics(("a",))["a"].log_loss

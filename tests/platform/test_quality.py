@@ -1,0 +1,20 @@
+from benchmarks.quality.distant import distant_settings, write_distant
+from vista.platform.prepare.step import prepare
+from vista.platform.scoring.step import evaluate_rows
+from vista.platform.train.local import fit_locally
+
+
+def test_the_served_model_uses_its_summary(ray_cluster, workspace, tmp_path):
+    """Tastes show only before the events that the ranker can see or count."""
+    write_distant(tmp_path, users=60, early=60, between=100)
+    prepare([str(tmp_path / "train.parquet")], workspace, workspace.config())
+
+    def auc(*overrides):
+        settings = [*distant_settings(60, 100), "model.counted=50", "train.epochs=6", *overrides]
+        config = workspace.config(None, settings)
+        fit_locally(workspace, config)
+        return evaluate_rows([str(tmp_path / "test.parquet")], workspace, config)["label"].auc
+
+    # One label in ten is flipped, so 0.9 is perfect.
+    assert auc() > 0.8
+    assert auc("model.seeds=0", "train.epochs=2") < 0.62
