@@ -6,11 +6,17 @@ from vista.platform.train.local import fit_locally
 
 def test_the_served_model_uses_its_summary(ray_cluster, workspace, tmp_path):
     """Tastes show only before the events that the ranker can see or count."""
-    write_distant(tmp_path, users=60, early=60, between=100)
+    write_distant(tmp_path, users=120, early=60, between=100)
     prepare([str(tmp_path / "train.parquet")], workspace, workspace.config())
 
     def auc(*overrides):
-        settings = [*distant_settings(60, 100), "model.counted=50", "train.epochs=6", *overrides]
+        settings = [
+            *distant_settings(60, 100),
+            "model.counted=50",
+            "train.epochs=3",
+            "train.batch_size=512",
+            *overrides,
+        ]
         config = workspace.config(None, settings)
         fit_locally(workspace, config)
         return evaluate_rows([str(tmp_path / "test.parquet")], workspace, config)["label"].auc

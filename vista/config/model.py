@@ -42,7 +42,7 @@ class ModelConfig(Section):
     trends: bool = True
     """Give the head each item's recent traffic, if validation is by time. The paper has none."""
     direct: bool = True
-    """Give the head the product of the candidate and what it read. The paper has none."""
+    """Give the head the product of the candidate and the summary. The paper has none."""
     dropout: float = Field(default=0.1, ge=0, lt=1)
     """Dropout in the ranker."""
     reconstruction_weight: float = Field(default=0.1, ge=0)

@@ -18,7 +18,7 @@ class Ranker(nn.Module):
         self.config, dim = config, config.dim
         self.reader = build_reader(config)
         self.recency = nn.Parameter(torch.zeros(config.recent, dim))
-        self.taste = nn.Linear(dim, dim) if config.direct else None
+        self.taste = _Taste(config) if config.direct else None
         self.statistics = nn.Parameter(0.05 * torch.randn(inputs.statistics, dim))
         direct = dim * config.direct + inputs.statistics
         self.hidden = nn.Linear(2 * dim + direct, config.hidden)
@@ -34,7 +34,7 @@ class Ranker(nn.Module):
         candidates = Jagged(items.values + context + statistics @ self.statistics, items.offsets)
         read = normalize(self.reader(self._memory(summary, recent), candidates))
         read = F.dropout(read, self.config.dropout, self.training)
-        direct = [items.values * self.taste(read), statistics] if self.taste else [statistics]
+        direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]
         hidden = F.silu(self.hidden(torch.cat([read, candidates.values, *direct], 1)))
         # In bfloat16, many candidates would tie.
         with torch.autocast(read.device.type, enabled=False):
@@ -54,3 +54,20 @@ class Ranker(nn.Module):
         seed_rows = offsets[:-1, None] + torch.arange(seeds, device=owner.device)
         order = torch.cat([seed_rows.flatten(), row + starts[owner + 1]]).argsort()
         return Jagged(torch.cat([tokens, events]).index_select(0, order), offsets)
+
+
+class _Taste(nn.Module):
+    """The item times what it read, and times the summary itself.
+
+    Attention alone passes on so little of what tells users apart that tastes take long to learn.
+    """
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.of_read = nn.Linear(config.dim, config.dim)
+        self.of_summary = nn.Linear(config.summary_tokens * config.dim, config.dim, bias=False)
+
+    def forward(self, items: Jagged, read: Tensor, summary: Tensor) -> Tensor:
+        user = self.of_summary(summary.flatten(1))
+        user = user.index_select(0, owners(items.offsets, len(items.values)))
+        return items.values * (self.of_read(read) + user)
