@@ -113,11 +113,3 @@ def _amd_usage(code: str) -> dict[str, int]:
 def _number(pattern: str, text: str) -> int:
     (found,) = re.findall(pattern, text)
     return int(found)
-
-
-if __name__ == "__main__":
-    report = compiled_kernels()
-    rows = report.pop("kernels")
-    for cells in (rows[0].keys(), *(row.values() for row in rows)):
-        print(*(f"{cell:>{max(len(name), 9)}}" for name, cell in zip(rows[0], cells, strict=True)))
-    print(report)

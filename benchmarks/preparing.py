@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from benchmarks.timing import peak_memory, wall
 from vista.data.synthetic import write_log
@@ -19,15 +21,22 @@ from vista.store.workspace import Workspace
 def against_duckdb() -> dict[str, Any]:
     small, large = _measure(5_000_000), _measure(50_000_000)
     growth = large["seconds"]["vista"] / small["seconds"]["vista"]
-    return {"5_million": small, "50_million": large, "growth": growth}
+    return {"5_million": small, "50_million": large, "growth": growth} | {
+        "5_million_with_one_user_of_1_million": _measure(5_000_000, heaviest=1_000_000)
+    }
 
 
-def _measure(events: int) -> dict[str, Any]:
+def _measure(events: int, heaviest: int = 0) -> dict[str, Any]:
     """The whole command, with Ray's start and stop."""
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name:
         folder = Path(name)
         log = folder / "log.parquet"
         write_log(Location.of(log), events, users=events // 100, items=100_000)
+        if heaviest:
+            table = pq.read_table(log)
+            users = table["user_id"].to_numpy().copy()
+            users[:: events // heaviest] = -1
+            pq.write_table(table.set_column(0, "user_id", pa.array(users)), log)
         start = time.perf_counter()
         command = [sys.executable, "-m", "vista", "prepare", str(log), "-w", str(folder / "ws")]
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL)

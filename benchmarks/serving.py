@@ -35,12 +35,9 @@ def cache_against_summarizing() -> dict[str, Any]:
         scorer = _scorer(workspace)
         events = Dataset.open(workspace.require("data")).read(range(4)).events
         events = events.select(np.flatnonzero(events.lengths))
-        # In one piece, which is faster for the paper's full attention than streaming it.
-        limits = scorer.inference.limits.model_copy(update={"stream_from": 20_000})
-        stage1 = type(scorer.inference)(**vars(scorer.inference) | {"limits": limits})
         runs = {
             "cached": lambda: [in_process(scorer, request) for request in [request_for(0)] * 20],
-            "summarize": partial(stage1.summarize, events),
+            "summarize": partial(scorer.inference.summarize, events),
         }
         seconds = best(runs, repeats=8)
     seconds["cached"] /= 20

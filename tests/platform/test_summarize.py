@@ -78,7 +78,7 @@ def test_a_refresh_computes_only_what_is_new(trained, tmp_path, monkeypatch):
 def test_a_new_model_recomputes_everyone_and_full_attention_carries_over(trained, tmp_path):
     workspace, said = copy_of(trained, tmp_path), Lines()
     train_here(workspace, "model.attention=qla", "model.recent=0", "train.max_steps=2")
-    summarize(workspace, workspace.config())
+    summarize(workspace, workspace.config(None, ["summarize.batch_events=64"]))
     assert_current(workspace)
     prepared(workspace, events_for({0: 1_800_000_000}), name="more")
     summarize(workspace, workspace.config(), said)

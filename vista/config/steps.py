@@ -41,8 +41,8 @@ class TrainConfig(Section):
     """AdamW's, for the dense layers."""
     embedding_learning_rate: PositiveFloat = 0.15
     """Row-wise Adagrad's, for the tables."""
-    embedding_l2: float = Field(default=5.0, ge=0)
-    """Penalty on each embedding's squared norm, per epoch, against the summed log loss."""
+    embedding_l2: float | None = Field(default=None, ge=0)
+    """Penalty per epoch on each embedding's squared norm. Unset means 5, or 15 with no labels."""
     weight_decay: float = Field(default=0.1, ge=0)
     """AdamW's, on the linear maps."""
     unknown_rate: float = Field(default=0.1, ge=0, lt=1)
@@ -69,9 +69,9 @@ class SummarizeConfig(Section):
     precision: Precision = "auto"
     """As `train.precision`."""
     batch_events: PositiveInt = 16_384
-    """Events and seed tokens per forward pass."""
+    """Events and seed tokens per forward pass. `qla` streams histories of four times this."""
     stream_from: PositiveInt = 4096
-    """Histories this long are read in chunks, and `qla_causal` stores their state."""
+    """`qla_causal` streams histories this long, and stores their state for the next refresh."""
 
 
 class ServeConfig(Section):

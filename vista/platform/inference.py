@@ -62,12 +62,15 @@ class Inference:
         lengths = events.lengths[users]
         summaries = torch.empty(len(users), config.seeds, config.dim, device=device)
         states = {}
-        short = np.flatnonzero(lengths < self.limits.stream_from)
+        # Full attention streams by sweeping once per layer, so it streams only when it must.
+        causal = config.attention == "qla_causal"
+        long = lengths >= (self.limits.stream_from if causal else 4 * self.limits.batch_events)
+        short = np.flatnonzero(~long)
         with self.compute.autocast():
             for part in budgeted((lengths[short] + config.seeds) / self.limits.batch_events):
                 history = to_rows(events.select(users[short[part]]), device)
                 summaries[short[part]] = self.model.summarize(history, self.tables).float()
-            for at in np.flatnonzero(lengths >= self.limits.stream_from).tolist():
+            for at in np.flatnonzero(long).tolist():
                 user = int(users[at])
                 history = to_rows(events.one(user), device)
                 summaries[at], state = self.model.stream(history, self.tables, resume.get(user))

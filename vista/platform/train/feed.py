@@ -32,7 +32,7 @@ class Step:
     """With ids that index `ids`."""
     ids: Columns
     penalty: Columns
-    """For each of `ids`, the share of its once-per-epoch L2 penalty that falls due here."""
+    """For each of `ids`, the part of its once-per-epoch L2 penalty that falls due here."""
     rows: int
     windows: int
     """These two count over all workers."""
@@ -92,6 +92,10 @@ class Feed:
         self.batch_size = run.train.batch_size or min(
             max(dataset.manifest.events // 256, 128), 1024
         )
+        # Against random negatives, an embedding can memorize its few positives outright.
+        self.l2 = 15.0 if dataset.schema.positives_only else 5.0
+        if run.train.embedding_l2 is not None:
+            self.l2 = run.train.embedding_l2
         self._loaded: Group | None = None
 
     def group(self, buckets: range) -> Group:
@@ -157,7 +161,8 @@ class Feed:
                     self.dataset.schema.inputs.tables
                 )
                 penalty = {
-                    name: _count(mine.candidates.columns[name], mine.weights, len(rows))
+                    name: self.l2
+                    * _count(mine.candidates.columns[name], mine.weights, len(rows))
                     / group.occurrences[name][rows]
                     for name, rows in ids.items()
                 }

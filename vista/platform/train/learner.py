@@ -108,7 +108,7 @@ class Learner:
         gradients = {}
         for name, values in rows.items():
             due = tensor(step.penalty[name], torch.device("cpu")).to(device, torch.float32)
-            decay = 2 * self.config.embedding_l2 * due[:, None] * values.detach()
+            decay = 2 * due[:, None] * values.detach()
             gradients[name] = decay if values.grad is None else decay + values.grad
         self.tables.update(gradients)
         return Losses(total / weight / labels.shape[1], error)
