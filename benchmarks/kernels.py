@@ -1,7 +1,7 @@
 """Compile the Triton kernels for real GPUs, with none present, and report what came out.
 
 This shows whether they use the matrix units and fit in registers. It says nothing about speed.
-Run `python -m benchmarks.kernels`.
+Run `python -m benchmarks kernels`.
 """
 
 import itertools

@@ -3,6 +3,7 @@
 import http.client
 import json
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -25,8 +26,8 @@ def request_for(user: int) -> dict[str, Any]:
     return {"user_id": user, "items": np.random.default_rng(0).integers(0, ITEMS, 100).tolist()}
 
 
-def in_process(scorer: Scorer, request: dict[str, Any]) -> None:
-    answer(scorer, [encode(scorer, Request(**request))], 3600)
+def in_process(scorer: Scorer, request: dict[str, Any]) -> dict[str, Any]:
+    return answer(scorer, [encode(scorer, Request(**request))], 3600)[0]
 
 
 def cache_against_summarizing() -> dict[str, Any]:
@@ -35,7 +36,7 @@ def cache_against_summarizing() -> dict[str, Any]:
         scorer = _scorer(workspace)
         events = Dataset.open(workspace.require("data")).read(range(4)).events
         events = events.select(np.flatnonzero(events.lengths))
-        runs = {
+        runs: dict[str, Callable[[], object]] = {
             "cached": lambda: [in_process(scorer, request) for request in [request_for(0)] * 20],
             "summarize": partial(scorer.inference.summarize, events),
         }
@@ -44,7 +45,7 @@ def cache_against_summarizing() -> dict[str, Any]:
     return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
 
 
-def over_http(requests: int = 1500) -> dict[str, Any]:
+def over_http(requests: int = 1000) -> dict[str, Any]:
     """One replica. The server's CPU is that of the whole cluster, idle processes included."""
     with workspace_of([100, 1_000_000], "production") as workspace:
         scorer, port = _scorer(workspace), free_port()
@@ -57,22 +58,28 @@ def over_http(requests: int = 1500) -> dict[str, Any]:
             result["long_over_short"] = float(np.median(long) / np.median(short))
 
             for clients in (1, 8):
-                with one_thread():
-                    request, start = request_for(0), time.process_time()
-                    for _ in range(requests):
-                        in_process(scorer, request)
-                    direct = requests / (time.process_time() - start)
-                cpu = children_cpu()
-                with ThreadPoolExecutor(clients) as pool:
-                    work = [bodies[:1] * (requests // clients)] * clients
-                    times = np.concatenate(list(pool.map(partial(_send, port), work)))
-                served = len(times) / (children_cpu() - cpu)
-                result[f"{clients}_clients"] = {
-                    "per_cpu_second": {"http": served, "in_process": direct},
-                    "share": served / direct,
-                    "latency_ms": _quantiles(times),
-                }
+                result[f"{clients}_clients"] = _throughput(scorer, port, clients)
     return result
+
+
+def _throughput(scorer: Scorer, port: int, clients: int, turns: int = 8, each: int = 160) -> Any:
+    """The two take turns, so that a busy spell on the machine touches both."""
+    request, direct, served, times = request_for(0), 0.0, 0.0, []
+    work = [[json.dumps(request).encode()] * (each // clients)] * clients
+    with one_thread(), ThreadPoolExecutor(clients) as pool:
+        for _ in range(turns):
+            direct -= time.process_time()
+            for _ in range(each):
+                in_process(scorer, request)
+            direct += time.process_time()
+            served -= children_cpu()
+            times += pool.map(partial(_send, port), work)
+            served += children_cpu()
+    return {
+        "per_cpu_second": {"http": turns * each / served, "in_process": turns * each / direct},
+        "share": direct / served,
+        "latency_ms": _quantiles(np.concatenate(times)),
+    }
 
 
 def _scorer(workspace: Workspace) -> Scorer:

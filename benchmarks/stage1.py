@@ -66,7 +66,9 @@ def against_matmul(events: int = 16_000, precision: Precision = "auto") -> dict[
     """Useful FLOP/s of the forward pass, as a share of one large matrix multiply's."""
     dtype, history, side = compute_dtype(precision, "cpu"), _histories([events]), 4096
     a, b = torch.randn(2, side, side).to(dtype)
-    runs = {mode: _inference(production(mode), history, dtype) for mode in MODES}
+    runs: dict[str, Callable[[], object]] = {
+        mode: _inference(production(mode), history, dtype) for mode in MODES
+    }
     seconds = best({**runs, "matmul": lambda: a @ b}, repeats=5)
     flops = {"matmul": 2 * side**3} | {mode: useful_flops(mode, events) for mode in MODES}
     rate = {name: flops[name] / seconds[name] / 1e9 for name in seconds}

@@ -28,15 +28,18 @@ _SPAWN = multiprocessing.get_context("spawn")
 
 
 def long_histories() -> dict[str, Any]:
-    """One user, from the stored history to the written part, in a process of its own."""
+    """One user, from the stored history to the written part, in a process of its own.
+
+    Shorter histories are repeated up to a million events, so that every mean is as noisy.
+    """
     seconds: dict[str, dict[int, float]] = {mode: {} for mode in MODES}
     gigabytes: dict[str, float] = {}
-    for events in (10_000, 100_000, 1_000_000):
+    for events in (100_000, 1_000_000):
         with workspace_of([events], "production") as workspace:
             for mode in MODES:
                 publish_untrained(workspace, f"model.attention={mode}")
                 with ProcessPoolExecutor(1, _SPAWN) as pool:
-                    job = pool.submit(_alone, workspace, 3 if events < 1_000_000 else 1)
+                    job = pool.submit(_alone, workspace, 1_000_000 // events)
                     seconds[mode][events], gigabytes[mode] = job.result()
     growth = {mode: seconds[mode][1_000_000] / seconds[mode][100_000] for mode in MODES}
     return {"seconds": seconds, "growth": growth, "peak_gb": gigabytes}
@@ -96,7 +99,8 @@ def _first_user(workspace: Workspace, previous: Previous | None) -> Any:
 
 
 def _alone(workspace: Workspace, repeats: int) -> tuple[float, float]:
-    seconds = best({"run": _first_user(workspace, None)}, repeats)["run"]
+    run = _first_user(workspace, None)
+    seconds = best({"all": lambda: [run() for _ in range(repeats)]}, 1)["all"] / repeats
     with open("/proc/self/status") as status:
         peak = next(line for line in status if line.startswith("VmHWM"))
     return seconds, int(peak.split()[1]) * 1024 / 1e9

@@ -45,7 +45,7 @@ ABLATIONS = {
 
 def defaults(data: Path) -> Jobs:
     for each in (Benchmark(data / name) for name in COLUMNS):
-        yield each, "default", partial(each.by_command, "default", [], alone=True)
+        yield each, "default", partial(each.by_command, "default", [])
 
 
 def tuned(data: Path) -> Jobs:
@@ -124,9 +124,7 @@ def main() -> None:
     if unknown := set(arguments.tables) - TABLES.keys():
         parser.error(f"no such table: {', '.join(sorted(unknown))}")
     for table in arguments.tables or TABLES:
-        # The defaults are timed, so each has the machine to itself.
-        workers = 1 if table == "defaults" else os.cpu_count()
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
             running = {}
             for benchmark, name, job in TABLES[table](arguments.data.absolute()):
                 benchmark.prepare()

@@ -50,19 +50,19 @@ class Benchmark:
     def place(self, run: str) -> Path:
         return OUT / self.name / run
 
-    def by_command(self, run: str, options: Sequence[str], *, alone: bool = False) -> Result:
-        """`vista run`, then `vista score`. Unless `alone`, on one core."""
+    def by_command(self, run: str, options: Sequence[str]) -> Result:
+        """`vista run`, then `vista score`. On one core, so that runs go side by side."""
         place = self.place(run)
         shutil.rmtree(place, ignore_errors=True)
         start = time.perf_counter()
-        self._vista("run", place / "ws", options, alone)
+        self._vista("run", place / "ws", options)
         command = ["score", self.test, "-w", place / "ws", "--out", place / "scores.parquet"]
-        _call(command, alone)
+        _call(command)
         return {"seconds": time.perf_counter() - start, "tasks": self._metrics(place)}
 
     def prepare(self) -> None:
         if not self.place("prepared").exists():
-            self._vista("prepare", self.place("prepared"), [], alone=True)
+            self._vista("prepare", self.place("prepared"), [])
 
     def in_process(self, run: str, recipe: str | None, overrides: Sequence[str]) -> Result:
         """The same loop, snapshot and scorer with no Ray to start, on one core."""
@@ -80,9 +80,9 @@ class Benchmark:
         score([self.test], workspace, str(place / "scores.parquet"), config)
         return self._metrics(place)
 
-    def _vista(self, verb: str, workspace: Path, options: Sequence[str], alone: bool) -> None:
+    def _vista(self, verb: str, workspace: Path, options: Sequence[str]) -> None:
         columns = [word for each in COLUMNS.get(self.name, []) for word in ("--set", each)]
-        _call([verb, self.folder / "train.parquet", "-w", workspace, *columns, *options], alone)
+        _call([verb, self.folder / "train.parquet", "-w", workspace, *columns, *options])
 
     def _metrics(self, place: Path) -> Result:
         test, scores = pq.read_table(self.test), pq.read_table(place / "scores.parquet")
@@ -95,11 +95,11 @@ class Benchmark:
         return {task: dict(figures) for task, figures in tally.metrics(tasks).items()}
 
 
-def _call(arguments: Sequence[object], alone: bool) -> None:
+def _call(arguments: Sequence[object]) -> None:
     one_core = {"RAY_OVERRIDE_RESOURCES": json.dumps({"CPU": 1}), "OMP_NUM_THREADS": "1"}
     subprocess.run(
         [sys.executable, "-m", "vista", *map(str, arguments)],
-        env=os.environ | ({} if alone else one_core),
+        env=os.environ | one_core,
         stdout=subprocess.DEVNULL,
         check=True,
     )

@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from tests.support import random_model, tiny_config
 from vista.models.batch import Rows, Windows
 from vista.models.inputs import Inputs
+from vista.models.layers import Layer
+from vista.models.packed import PackedLayer
+from vista.models.precision import compute_dtype
 from vista.models.reconstruction import Reconstruction
 from vista.models.target_attention import softmax_attention
 from vista.models.tiles import Tiles
@@ -116,3 +119,19 @@ def test_reconstruction_learns_from_the_summary_and_leaves_its_targets_alone():
 def test_models_and_ops_import_neither_ray_nor_torchrec():
     code = "import sys, vista.models.vista; assert not {'ray', 'torchrec'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.skipif(
+    compute_dtype("auto", "cpu") != torch.bfloat16, reason="needs bfloat16 hardware"
+)
+@pytest.mark.parametrize("count", [0, 1, 300])
+def test_a_packed_layer_matches_the_plain_one(count):
+    torch.manual_seed(0)
+    plain = Layer(32, 4, 48, normalize_attention=count == 1)
+    packed, x = PackedLayer(plain), torch.randn(count, 32)
+
+    def run(layer, x):
+        q, k, v = layer.project(x, layer.query, layer.key, layer.value)
+        return layer.finish(x, q + k * v).float()
+
+    torch.testing.assert_close(run(packed, x.bfloat16()), run(plain, x), atol=0.05, rtol=0.02)

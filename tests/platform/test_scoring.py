@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from tests.support import SMALL, Lines, rich_log, train_here, write
+from tests.support import SMALL, Lines, copy_of, rich_log, train_here, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.step import prepare
@@ -19,6 +19,7 @@ from vista.platform.scoring.queries import answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.scoring.step import evaluate_rows, score
 from vista.platform.serve.batcher import Batcher
+from vista.platform.train.local import fit_locally
 
 LATER = 1_710_000_000
 
@@ -201,3 +202,20 @@ def test_rows_with_their_own_history_are_scored_from_it(ray_cluster, workspace, 
     scorer = Scorer(workspace, workspace.current("snapshots"), "auto")
     even, odd = ask(scorer, user_id=0, items=[2, 3], timestamp=None)["scores"]["label"]
     assert even > odd
+
+
+@pytest.mark.parametrize("attention", ["softmax", "qla"])
+def test_bfloat16_scores_match_float32(trained, tmp_path, attention):
+    workspace = copy_of(trained, tmp_path)
+    settings = [
+        f"model.ranker_attention={attention}",
+        "model.ranker_layers=2",
+        "train.max_steps=30",
+    ]
+    fit_locally(workspace, workspace.config(None, settings))
+    exact, fast = (
+        Scorer(workspace, workspace.current("snapshots"), p) for p in ("float32", "bfloat16")
+    )
+    for request in ({"items": list(range(50))}, {"items": [], "user_id": "nobody"}, {"items": [1]}):
+        expected = ask(exact, **request)["scores"]["label"]
+        assert ask(fast, **request)["scores"]["label"] == pytest.approx(expected, abs=0.01)

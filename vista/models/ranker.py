@@ -31,7 +31,9 @@ class Ranker(nn.Module):
 
         `recent` and `items` hold tokens grouped by example. The rest have a row per item.
         """
-        candidates = Jagged(items.values + context + statistics @ self.statistics, items.offsets)
+        if len(self.statistics):
+            context = context + statistics @ self.statistics
+        candidates = Jagged(items.values + context, items.offsets)
         read = normalize(self.reader(self._memory(summary, recent), candidates))
         read = F.dropout(read, self.config.dropout, self.training)
         direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]

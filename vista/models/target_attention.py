@@ -52,20 +52,21 @@ class TargetAttention(nn.Module):
 
 def softmax_attention(tiles: Tiles, sources: QKV, targets: QKV) -> Tensor:
     """The outputs of the sources, if they bring queries, followed by those of the targets."""
-    k, v = tiles.padded(sources.k), tiles.padded(sources.v)
-    scale = targets.q.shape[-1] ** -0.5
+    # Laid out once: a multiply would otherwise copy them each time.
+    k, v = (tiles.padded(each).contiguous() for each in (sources.k, sources.v))
+    k, scale = k.transpose(2, 3), targets.q.shape[-1] ** -0.5
+
+    def scores(q: Tensor, k: Tensor, present: Tensor) -> Tensor:
+        return (q @ k).masked_fill(~present[:, None, None], -torch.inf) if tiles.ragged else q @ k
+
     q = targets.q * scale
-    scores = tiles.tiled(q) @ tiles.per_tile(k).transpose(2, 3)
-    if tiles.ragged:
-        scores = scores.masked_fill(~tiles.per_tile(tiles.present)[:, None, None], -torch.inf)
     own = tiles.tiled((q * targets.k).sum(-1, keepdim=True))
-    weights = torch.cat([scores, own], -1).softmax(-1)
+    to_memory = scores(tiles.tiled(q), tiles.per_tile(k), tiles.per_tile(tiles.present))
+    weights = torch.cat([to_memory, own], -1).softmax(-1)
     out = tiles.untiled(weights[..., :-1] @ tiles.per_tile(v))
     out = torch.addcmul(out, tiles.untiled(weights[..., -1:]), targets.v)
     if len(sources.q) == 0:
         return out
     # At a summary's length, two multiplies beat PyTorch's fused attention.
-    scores = tiles.padded(sources.q * scale) @ k.transpose(2, 3)
-    if tiles.ragged:
-        scores = scores.masked_fill(~tiles.present[:, None, None], -torch.inf)
-    return torch.cat([tiles.unpadded(scores.softmax(-1) @ v), out])
+    among = scores(tiles.padded(sources.q * scale), k, tiles.present).softmax(-1) @ v
+    return torch.cat([tiles.unpadded(among), out])

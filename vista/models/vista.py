@@ -54,9 +54,12 @@ class Vista(nn.Module):
         """Logits `[candidates, tasks]`. Its cost does not depend on the history's length."""
         items = Jagged(self.tokens.item(candidates.columns, tables), candidates.offsets)
         context = self.tokens.context(candidates.columns, tables)
-        return self.ranker(
-            summaries, self._events(recent, tables), items, context, candidates.columns[STATISTICS]
+        events = (
+            self._events(recent, tables)
+            if self.config.recent
+            else Jagged(context[:0], recent.offsets)
         )
+        return self.ranker(summaries, events, items, context, candidates.columns[STATISTICS])
 
     @torch.no_grad()
     def calibrate(self, columns: Mapping[str, Tensor]) -> None:

@@ -164,6 +164,8 @@ def _fast_ingress(home: Path) -> dict[str, str]:
         "RAY_SERVE_HAPROXY_NBTHREAD": "1",
         "RAY_SERVE_HAPROXY_METRICS_PORT": str(free_port()),
         "RAY_SERVE_FALLBACK_PROXY_HTTP_PORT": str(free_port()),
+        # At its default of 0.1, the idle controller takes a noticeable part of a small machine.
+        "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.5",
         # No outside load balancer has to notice that a replica is going.
         "RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S": "0",
         **{f"RAY_SERVE_HAPROXY_{key}": str(home / name) for key, name in files.items()},

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from vista.config.steps import Precision, SummarizeConfig
 from vista.data.batches import to_rows
@@ -15,7 +16,10 @@ from vista.data.histories import Packed
 from vista.files import Location
 from vista.models.batch import Tables
 from vista.models.layers import Layer
+from vista.models.packed import PackedLayer
+from vista.models.precision import compute_dtype
 from vista.models.summarizer import State
+from vista.models.target_attention import TargetAttention
 from vista.models.vista import Vista
 from vista.platform.compute import Compute
 from vista.store.model import read_model
@@ -42,8 +46,13 @@ class Inference:
         compute = Compute.on(device, precision, model.config.dim)
         # Autocast would convert these again on every call.
         for layer in model.modules():
-            if isinstance(layer, Layer):
+            if isinstance(layer, Layer) or layer is model.ranker.hidden:
                 layer.to(compute.dtype)
+        reader = model.ranker.reader
+        # oneDNN can pack only where the processor itself multiplies in bfloat16.
+        packs = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
+        if packs and isinstance(reader, TargetAttention):
+            reader.layers = nn.ModuleList(PackedLayer(cast(Layer, each)) for each in reader.layers)
         return cls(model, tables, compute, limits or SummarizeConfig())
 
     @torch.no_grad()
@@ -78,7 +87,7 @@ class Inference:
                     states[user] = state
         return summaries, states
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def rank(self, summaries: Tensor, recent: Packed, candidates: Packed) -> Array:
         """Logits `[candidates, tasks]`."""
         device = self.compute.device

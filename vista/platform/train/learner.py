@@ -102,8 +102,9 @@ class Learner:
             group["lr"] = self.config.learning_rate * rate
         self.optimizer.step()
         with torch.no_grad():
-            pairs = list(self.average.parameters()), list(model.parameters())
-            torch._foreach_lerp_(*pairs, 1 / min(1 + taken / 4, _AVERAGED_STEPS))
+            averaged: list[Tensor] = list(self.average.parameters())
+            weight = 1 / min(1 + taken / 4, _AVERAGED_STEPS)
+            torch._foreach_lerp_(averaged, list(model.parameters()), weight)
 
         gradients = {}
         for name, values in rows.items():
