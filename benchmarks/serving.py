@@ -64,7 +64,8 @@ def over_http(requests: int = 1000) -> dict[str, Any]:
 
 def _throughput(scorer: Scorer, port: int, clients: int, turns: int = 8, each: int = 160) -> Any:
     """The two take turns, so that a busy spell on the machine touches both."""
-    request, direct, served, times = request_for(0), 0.0, 0.0, []
+    request, direct, served = request_for(0), 0.0, 0.0
+    times: list[np.ndarray] = []
     work = [[json.dumps(request).encode()] * (each // clients)] * clients
     with one_thread(), ThreadPoolExecutor(clients) as pool:
         for _ in range(turns):

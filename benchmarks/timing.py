@@ -52,7 +52,7 @@ def peak_memory(pid: int) -> Iterator[list[float]]:
     samples, done = [0.0], threading.Event()
 
     def sample() -> None:
-        while not done.wait(0.5):
+        while not done.wait(1):
             total = 0
             with suppress(psutil.NoSuchProcess):
                 root = psutil.Process(pid)

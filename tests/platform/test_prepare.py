@@ -8,10 +8,13 @@ import pyarrow.csv
 import pytest
 
 from tests.support import Lines, events_by_user, log, prepared, write
+from vista.data.columns import ranges
+from vista.data.holdout import Holdout
 from vista.errors import VistaError
 from vista.platform.prepare import job
 from vista.platform.prepare.step import prepare
 from vista.platform.status import status
+from vista.platform.train.step import open_run
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -165,3 +168,31 @@ def test_own_histories_are_stored_once_and_each_row_sees_exactly_its_own(workspa
     assert histories.events.offsets[-1] == len("abc") + len("bc")
     assert sorted(histories.events.lengths[histories.firsts()]) == [0, 3]
     assert (dataset.manifest.events, dataset.manifest.users) == (6, 2)
+
+
+def test_capped_own_histories_hold_out_and_keep_the_latest(workspace, tmp_path):
+    rows = [f"{at % 2},u,{at + 3},{at}^{at + 1}^{at + 2},{at % 3}" for at in range(30)]
+    (tmp_path / "rows.csv").write_text("\n".join(["label,user_id,item_id,item_history,tab", *rows]))
+    config = workspace.config(None, ["data.context_features=[tab]"])
+    dataset = prepare([str(tmp_path / "rows.csv")], workspace, config)
+    histories = dataset.read([*range(4)])
+    assert len(dataset.read([3, 2, 1, 0])) == len(histories)  # One order starts with an empty one.
+    held, _ = ranges(Holdout(share=0.1).first(histories), histories.rows.offsets[1:])
+    row_of = dataset.catalog.vocabularies["item_id"].encode_one
+    assert histories.rows.columns["item_id"][held].tolist() == [row_of("32")]
+    assert histories.events.one(0).columns["item_id"][-1] == row_of("31")
+
+
+def test_a_stray_future_time_does_not_set_the_logs_clock(workspace):
+    table = log(4000)
+    time = table["timestamp"].to_numpy().copy()
+    time[5] += 10 * 365 * 86_400
+    dataset = prepared(workspace, table.set_column(2, "timestamp", pa.array(time)))
+    assert (dataset.manifest.events, dataset.manifest.newest_time) == (4000, time[-1] * 10**6)
+
+
+def test_appends_keep_the_data_that_a_run_is_training_on(workspace):
+    first = prepared(workspace, log(500))
+    open_run(workspace, first, workspace.config())
+    later = [prepared(workspace, log(50, seed=seed), name=seed) for seed in (1, 2, 3)]
+    assert [each.folder.exists() for each in (first, *later)] == [True, False, True, True]

@@ -122,6 +122,8 @@ def test_numbers_and_strings_are_one_id_and_omitted_features_are_looked_up(score
     same = ask(scorer, user_id="3", items=[stated, stated | {"category": 6}])["scores"]["label"]
     assert ask(scorer, items=[5])["scores"]["label"][0] == pytest.approx(same[0], abs=1e-6)
     assert same[1] != pytest.approx(same[0], abs=1e-4)
+    unknown = ask(scorer, items=[stated | {"category": "brand new"}])["scores"]["label"]
+    assert unknown[0] != pytest.approx(same[0], abs=1e-4)
 
 
 def test_recent_events_count_once_and_only_if_earlier(scorer):

@@ -56,6 +56,12 @@ def main(folder, rank):
             torch.testing.assert_close(tables.lookup(ids, 0.1 / (step + 1)), oracle.lookup(ids))
             tables.update(gradients)
             step_alone(oracle, step)
+        tables.fill_untrained()
+        oracle.fill_untrained()
+        ids["item_id"] = torch.tensor([0, 1, 333, 20_000])
+        found = tables.lookup(ids)
+        torch.testing.assert_close(found, oracle.lookup(ids))
+        assert [torch.equal(row, found["item_id"][0]) for row in found["item_id"]] == [1, 1, 0, 1]
         held = torch.tensor(sum(piece.values.numel() for piece in tables.pieces()))
         assert World.current().sum(held) == sum(ROWS.values()) * DIM
     dist.destroy_process_group()

@@ -66,11 +66,14 @@ class Catalog:
         """Item rows with their features."""
         return {ITEM: items} | take(self.items, items)
 
-    def complete(self, columns: Columns) -> Columns:
-        """Look up the item features that `columns` omit or leave missing."""
+    def complete(self, columns: Columns, stated: Columns | None = None) -> Columns:
+        """Look up the item features that `columns` omit or leave missing.
+
+        `stated` marks the values that a caller gave, since an unknown one encodes as missing.
+        """
         known = self.describe(columns[ITEM])
         for name in self.items.keys() & columns.keys():
-            given = np.flatnonzero(~is_missing(columns[name]))
+            given = np.flatnonzero(stated[name] if stated else ~is_missing(columns[name]))
             overwrite(known, given, {name: columns[name][given]})
         return columns | known
 

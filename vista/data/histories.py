@@ -60,7 +60,9 @@ class Packed:
     @classmethod
     def join(cls, parts: Sequence["Packed"]) -> "Packed":
         lengths = np.concatenate([part.lengths for part in parts])
-        return cls(concatenate([part.columns for part in parts]), offsets_of(lengths))
+        # A part with no rows may not know which columns the others have.
+        filled = [part.columns for part in parts if part.offsets[-1]] or [parts[0].columns]
+        return cls(concatenate(filled), offsets_of(lengths))
 
     @classmethod
     def group(cls, columns: Columns, user: Array, users: int) -> "Packed":
@@ -82,7 +84,7 @@ class Histories:
     """Labelled candidates, for logs whose rows bring their own history.
 
     A row's time is then the number of events that it sees, and a user whose histories disagree
-    appears several times in a row, the longest first.
+    appears several times in a row, the longest first, and of those the last read.
     """
 
     def __len__(self) -> int:

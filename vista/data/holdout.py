@@ -34,10 +34,15 @@ class Holdout(BaseModel):
         starts, stops, time = targets.offsets[:-1], targets.offsets[1:], targets.columns[TIME]
         if self.since is not None:
             return starts + sums(time < self.since, targets.offsets)
-        # Rounded at random, so that users with a handful of events hold out the same share.
-        held = (targets.lengths * self.share + uniform(histories.keys)).astype(np.int64)
         if len(time) == 0:
             return stops
+        # Capped own histories give a user many entries. Only the first, the latest, holds any out.
+        firsts, rows = histories.firsts(), np.zeros(len(histories), np.int64)
+        rows[firsts] = np.add.reduceat(targets.lengths, firsts)
+        # Rounded at random, so that users with a handful of events hold out the same share.
+        held = np.minimum(
+            (rows * self.share + uniform(histories.keys)).astype(np.int64), targets.lengths
+        )
         since = time[np.minimum(stops - held, len(time) - 1)]
         first = starts + sums(time < since[histories.target_user], targets.offsets)
-        return np.where((held > 0) & (first > starts), first, stops)
+        return np.where((held > 0) & (stops - first < rows), first, stops)

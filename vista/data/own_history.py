@@ -37,7 +37,7 @@ def merge_prefixes(histories: Histories) -> Histories:
     assert histories.rows is not None
     events = histories.events
     user = histories.users.dictionary_encode().indices.to_numpy()
-    order = np.lexsort((-events.lengths, user, histories.keys))
+    order = np.lexsort((-np.arange(len(user)), -events.lengths, user, histories.keys))
     starts = run_starts(user[order])
     longest = np.empty_like(order)
     longest[order] = order[starts][np.cumsum(starts) - 1]

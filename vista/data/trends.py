@@ -37,7 +37,7 @@ def decayed_sums(events: Columns, schema: Schema, span: Span, at: int) -> tuple[
     items, item = np.unique(events[ITEM], return_inverse=True)
     sums = np.empty((len(items), len(_HALF_LIVES), 1 + len(schema.tasks)))
     for scale, half_life in enumerate(span.half_lives):
-        weight = np.exp2((events[TIME] - at) / half_life)
+        weight = np.exp2(np.minimum(events[TIME] - at, 0) / half_life)
         for kind, label in enumerate([1, *(events[name] for name in schema.label_columns)]):
             sums[:, scale, kind] = np.bincount(item, weight * label, len(items))
     return items, sums

@@ -34,9 +34,12 @@ def allot(section: str, device: str, workers: int | None, *, without_gpus: int) 
             f"{section} asks for {workers} workers and the cluster has {gpus} GPUs. "
             f"Ask for fewer, or set {section}.device=cpu."
         )
-    nodes = [node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]]
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    room = [(node.get("CPU", 0), node.get("GPU", 0) if gpus else workers) for node in nodes]
     for share in range(min(int(cpus // workers), _MOST_CPUS), 0, -1):
-        if sum(node // share for node in nodes) >= workers:
+        if sum(min(node_cpus // share, most) for node_cpus, most in room) >= workers:
             return Allotment(workers, share, min(gpus, 1))
+    if gpus:
+        cpus = max(sum(node_cpus for node_cpus, most in room if most), 1)
     # More workers than CPUs: they share, where whole CPUs would leave them waiting for ever.
     return Allotment(workers, round(1 / (workers // int(cpus) + 1) - 0.005, 2), min(gpus, 1))

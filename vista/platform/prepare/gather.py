@@ -117,7 +117,7 @@ def _add_rows(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories
     new = own_history.from_rows(table, catalog)
     if len(stored) == 0:
         return own_history.merge_prefixes(new)
-    merged = own_history.merge_prefixes(Histories.join([_like(stored, new), new]))
+    merged = own_history.merge_prefixes(Histories.join([stored, new]))
     return _with_profiles(merged, stored.users, stored.profiles)
 
 
@@ -125,7 +125,7 @@ def _add_profiles(stored: Histories, table: pa.Table, catalog: Catalog) -> Histo
     """Set users' features. A user who is only in the table gets an empty history."""
     ids = contiguous(table[USER]).cast(pa.large_string())
     unseen = ids.filter(pc.invert(pc.is_in(ids, stored.users))).unique()
-    joined = Histories.join([stored, _like(_nobody(catalog.schema, unseen), stored)])
+    joined = Histories.join([stored, _nobody(catalog.schema, unseen)])
     joined = joined.select(np.argsort(joined.keys, kind="stable"))
     last_first = np.arange(len(ids))[::-1]
     features = take(catalog.encode(table.drop_columns(USER)), last_first)
@@ -137,14 +137,6 @@ def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Hi
     profiles = {name: values.copy() for name, values in histories.profiles.items()}
     overwrite(profiles, np.flatnonzero(row >= 0), take(features, row[row >= 0]))
     return replace(histories, profiles=profiles)
-
-
-def _like(histories: Histories, model: Histories) -> Histories:
-    """Give histories that have no events the event columns of `model`."""
-    if histories.events.offsets[-1]:
-        return histories
-    columns = take(model.events.columns, slice(0, 0))
-    return replace(histories, events=Packed(columns, histories.events.offsets))
 
 
 def _describe(histories: Histories, catalog: Catalog) -> Gathered:
@@ -167,8 +159,15 @@ def _describe(histories: Histories, catalog: Catalog) -> Gathered:
         events=targets.offsets[-1],
         size=sum(packed.offsets[-1] for packed in packs),
     )
-    newest_time = int(targets.columns[TIME].max(initial=NEVER))
-    return Gathered(bucket, newest_time, items, counts[items], sightings)
+    return Gathered(bucket, _newest_time(targets.columns[TIME]), items, counts[items], sightings)
+
+
+def _newest_time(time: Array) -> int:
+    """Leaves out strays far beyond the rest, which would set the log's clock for everyone."""
+    if len(time) == 0:
+        return int(NEVER)
+    first, last = np.quantile(time[:: len(time) // 4096 + 1], [0.01, 0.99], method="nearest")
+    return int(time[time - last <= last - first].max())
 
 
 def _newest(columns: Columns, name: str, item_rows: int) -> Sighting:

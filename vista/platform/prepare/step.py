@@ -19,6 +19,7 @@ from vista.platform.prepare.scatter import read_slices
 from vista.progress import QUIET, Progress
 from vista.store.catalog import write_catalog
 from vista.store.dataset import Dataset, DatasetManifest
+from vista.store.run import RunManifest
 from vista.store.workspace import Workspace
 
 
@@ -72,8 +73,11 @@ def prepare(
         )
         manifest.write(folder)
     workspace.remember(config)
-    # The version before stays, since a command that started earlier may still be reading it.
-    workspace.prune("data", keep=[before.folder if before else None])
+    # A command that started earlier may still be reading the version before, or training on one.
+    keep = [before.folder if before else None]
+    if run := workspace.current("runs"):
+        keep.append(workspace.root / "data" / RunManifest.read(run).data_version)
+    workspace.prune("data", keep)
 
     added = f" ({manifest.events - old.events:,} new)" if old else ""
     progress.say(

@@ -95,9 +95,13 @@ def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any],
     known = scorer.catalog.describe(columns[ITEM])
     if any(isinstance(item, dict) for item in items):
         given = [item if isinstance(item, dict) else {} for item in items]
+        stated = {}
         for feature in scorer.schema.features_of("item"):
+            stated[feature.column] = np.array(
+                [each.get(feature.name) is not None for each in given]
+            )
             columns[feature.column] = _feature(scorer, field + "[{}]", feature, given)
-        known = scorer.catalog.complete(columns)
+        known = scorer.catalog.complete(columns, stated)
     return ids, known
 
 

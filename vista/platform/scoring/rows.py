@@ -22,7 +22,8 @@ def score_rows(scorer: Scorer, table: pa.Table) -> tuple[Array, int]:
         return _score_own_histories(scorer, table), 0
     users = contiguous(table[USER].cast(pa.large_string())).dictionary_encode("encode")
     names, user = users.dictionary.to_pylist(), users.indices.to_numpy()
-    columns = scorer.catalog.complete(scorer.catalog.encode(table.drop_columns(USER)))
+    stated = {name: table[name].is_valid().to_numpy() for name in table.column_names}
+    columns = scorer.catalog.complete(scorer.catalog.encode(table.drop_columns(USER)), stated)
 
     # An example is up to a batch of one user's rows.
     order = np.argsort(user, kind="stable")

@@ -23,6 +23,11 @@ def evaluate(
 ) -> dict[str, TaskMetrics]:
     dataset = Dataset.open(workspace.require("data"))
     model = workspace.require("models")
+    trained = ModelManifest.read(model)
+    if trained.holdout.since is None and trained.data_version != dataset.version:
+        # Each user's cut moves as events are added, and could come to include ones trained on.
+        progress.say("Evaluating on the data that the model was trained with, without later files.")
+        dataset = Dataset.open(workspace.root / "data" / trained.data_version)
     work = partial(_evaluator, dataset, model)
     total = Tally.empty(len(dataset.schema.tasks))
     with cluster(progress), progress.bar("Evaluating", len(dataset.manifest.buckets)) as advance:

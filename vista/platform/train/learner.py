@@ -123,8 +123,9 @@ class Learner:
             dcp.load(self._state(), checkpoint_id=folder.url)
 
     @torch.no_grad()
-    def recalibrate(self, changes: Sequence[tuple[float, float]]) -> None:
-        """Scale and shift each task's logits, in the weights to be published."""
+    def finish(self, changes: Sequence[tuple[float, float]]) -> None:
+        """Ready the weights for export, with each task's logits scaled and shifted."""
+        self.tables.fill_untrained()
         logits = self.average.ranker.logits
         scale, shift = torch.tensor(changes, device=self.compute.device).T
         logits.weight.mul_(scale[:, None])

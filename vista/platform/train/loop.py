@@ -62,10 +62,10 @@ class Loop:
             if self.config.refit:
                 self._refit()
                 # The refit has learned the newest base rates, so only the scale carries over.
-                self.learner.recalibrate([(scale, 0) for scale, _ in state.recalibration])
+                self.learner.finish([(scale, 0) for scale, _ in state.recalibration])
                 weights["published"] = self.learner.export(destination / "published")
             self._restore_best()
-            self.learner.recalibrate(state.recalibration)
+            self.learner.finish(state.recalibration)
             metrics = self._tally().metrics(self.dataset.schema.tasks)
             weights["validated"] = self.learner.export(destination / "validated")
         if self.world.leads:

@@ -88,6 +88,16 @@ class Sharded:
     def update(self, gradients: Mapping[str, Tensor]) -> None:
         torch.autograd.backward(list(self.rows.values()), [gradients[name] for name in self.rows])
 
+    @torch.no_grad()
+    def fill_untrained(self) -> None:
+        zero = torch.zeros(1, dtype=torch.int64, device=self.module.device)
+        unknown, state = self.lookup(dict.fromkeys(self.keys, zero)), self.state()
+        for name, squares in state["squares"].items():
+            shards = state["weights"][name].local_shards(), squares.local_shards()
+            for weights, sums in zip(*shards, strict=True):
+                row = unknown[name][0, weights.metadata.shard_offsets[1] :]
+                weights.tensor[sums.tensor == 0] = row[: weights.tensor.shape[1]]
+
     def state(self) -> dict[str, Any]:
         weights = self.module.state_dict()
         squares = self.module.fused_optimizer.state_dict()["state"]

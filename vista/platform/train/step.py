@@ -45,7 +45,7 @@ def open_run(
         return last
     if run and run.model_version is None and run.state.steps:
         progress.say("Starting afresh: the interrupted run had other data or settings.")
-    holdout, span = _survey(dataset, config)
+    holdout, span = _survey(dataset, config, progress)
     with workspace.draft("runs") as folder:
         RunManifest(
             data_version=dataset.version,
@@ -59,13 +59,23 @@ def open_run(
     return folder
 
 
-def _survey(dataset: Dataset, config: Config) -> tuple[Holdout, Span | None]:
+def _survey(dataset: Dataset, config: Config, progress: Progress) -> tuple[Holdout, Span | None]:
     # Buckets are random samples of users, so the first few stand for all.
     events = np.cumsum([bucket.events for bucket in dataset.manifest.buckets])
     sample = dataset.read(range(min(int(np.searchsorted(events, _SAMPLE)) + 1, len(events))))
     schema, settings = dataset.schema, config.train
     holdout = Holdout.choose(sample, settings.holdout, settings.holdout_by, schema.clock)
-    if (holdout.first(sample) == sample.targets.offsets[:-1]).all():
+    held_out = holdout.first(sample)
+    if (held_out == sample.targets.offsets[1:]).all():
+        progress.say(
+            "No user has a later event to hold out, so there is no validation or early stop."
+        )
+    for task, name in zip(schema.tasks, schema.label_columns, strict=True):
+        if not schema.positives_only and np.ptp(labels := sample.targets.columns[name]) == 0:
+            progress.say(
+                f"The task {task} is always {labels[0]}, so there is nothing to learn of it."
+            )
+    if (held_out == sample.targets.offsets[:-1]).all():
         raise VistaError(
             "The newest events, which are held out, are the whole log: nearly all share one time. "
             "Check data.time, or set train.holdout_by=user."
@@ -76,4 +86,4 @@ def _survey(dataset: Dataset, config: Config) -> tuple[Holdout, Span | None]:
     if not (config.model.trends and schema.clock and holdout.since is not None):
         return holdout, None
     start = min(int(np.quantile(sample.targets.columns[TIME], 0.01)), holdout.since - 1)
-    return holdout, Span(start=start, end=dataset.manifest.newest_time)
+    return holdout, Span(start=start, end=max(dataset.manifest.newest_time, holdout.since))

@@ -33,6 +33,9 @@ class TrainableTables(Protocol):
     def update(self, gradients: Mapping[str, Tensor]) -> None:
         """One step of row-wise Adagrad on the rows last looked up, summed over the workers."""
 
+    def fill_untrained(self) -> None:
+        """Give rows that never had a gradient the unknown id's row, in place of random values."""
+
     def state(self) -> dict[str, Any]:
         """Weights and accumulators, which a checkpoint reads and restores in place."""
 
@@ -90,6 +93,10 @@ class Replicated:
             self.squares[name][ids] = squares
             step = gradient * (-self.learning_rate / (squares.sqrt() + EPSILON))[:, None]
             self.weights[name].index_add_(0, ids, step)
+
+    def fill_untrained(self) -> None:
+        for name, values in self.weights.items():
+            values[self.squares[name] == 0] = values[0].clone()
 
     def state(self) -> dict[str, Any]:
         return {"weights": self.weights, "squares": self.squares}
