@@ -6,6 +6,7 @@ import json
 from contextlib import nullcontext
 from pathlib import Path
 
+from benchmarks import plot
 from vista.platform.cluster import cluster
 
 RESULTS = Path("build/benchmarks")
@@ -43,6 +44,8 @@ def main() -> None:
         result.pop("kernels", None)
         brief = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.4g}"))
         print(name, json.dumps(brief), flush=True)
+    if all((RESULTS / f"{name}.json").exists() for name in plot.MEASURES):
+        plot.plot(RESULTS, RESULTS / "performance.svg")
 
 
 if __name__ == "__main__":
