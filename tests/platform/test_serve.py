@@ -1,4 +1,5 @@
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -130,12 +131,12 @@ def test_scoring_needs_the_key_and_the_other_routes_do_not(server):
 
 
 def test_every_port_of_the_cluster_is_on_loopback(server):
-    addresses = {
-        connection.laddr.ip.removeprefix("::ffff:")
-        for process in psutil.Process().children(recursive=True)
-        if process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-        for connection in process.net_connections()
-    }
+    addresses = set()
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):  # Idle workers come and go.
+            addresses |= {
+                each.laddr.ip.removeprefix("::ffff:") for each in process.net_connections()
+            }
     assert addresses == {"127.0.0.1"}
 
 

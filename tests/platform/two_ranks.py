@@ -64,7 +64,9 @@ def main(folder, rank):
         assert [torch.equal(row, found["item_id"][0]) for row in found["item_id"]] == [1, 1, 0, 1]
         held = torch.tensor(sum(piece.values.numel() for piece in tables.pieces()))
         assert World.current().sum(held) == sum(ROWS.values()) * DIM
-    dist.destroy_process_group()
+    dist.barrier()
+    # Gloo's threads can abort an interpreter that is shutting down, after every check has passed.
+    os._exit(0)
 
 
 if __name__ == "__main__":
