@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 from vista.data.columns import Array, from_arrow, to_arrow
 from vista.data.trends import Trends
 from vista.files import Location
+from vista.store.catalog import read_parquet
 
 TRENDS = "trends.parquet"
 
@@ -16,5 +17,5 @@ def write_trends(features: Array, folder: Location) -> None:
 
 
 def read_trends(folder: Location) -> Trends:
-    table = pq.ParquetFile(pa.BufferReader((folder / TRENDS).read_bytes())).read()
+    table = read_parquet(folder / TRENDS)
     return Trends.frozen(from_arrow(table["trends"]))

@@ -7,12 +7,12 @@ import numpy as np
 from vista.config.steps import SummarizeConfig
 from vista.data.batches import Assembler
 from vista.data.columns import Array, owners, ranges
-from vista.data.examples import Examples, frozen_examples, steps
+from vista.data.examples import Examples, frozen_examples
 from vista.data.histories import Histories
 from vista.data.schema import TIME
 from vista.files import Location
 from vista.platform.inference import Inference
-from vista.platform.train.validation import score_batch
+from vista.platform.train.validation import score_batch, scoring_steps
 from vista.progress import Progress
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
@@ -20,7 +20,6 @@ from vista.store.trends import read_trends
 
 SAMPLE = 1 << 21
 """Buckets, each a random sample of users, are read until they hold this many events."""
-_TARGETS, _EVENTS = 2048, 65_536
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,8 @@ def score_held_out(
             histories = dataset.read([bucket])
             assemble = Assembler(histories, dataset.catalog, manifest.model.counted, trends)
             examples = frozen_examples(histories, manifest.holdout.first(histories), manifest.model)
-            for step in steps(examples, np.arange(len(examples.user)), _TARGETS, _EVENTS):
-                batch = assemble(examples.select(step))
+            for step in scoring_steps(examples):
+                batch = assemble(step)
                 scored = score_batch(inference, batch)
                 places = _history_and_age(histories, batch.examples, manifest)
                 # Each sampled negative follows its positive, and shares its place.

@@ -13,16 +13,13 @@ from vista.platform.train.loop import Loop
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
 from vista.platform.train.world import World
-from vista.progress import Advance
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
 from vista.store.workspace import Workspace
 
 
 @contextmanager
-def local_loop(
-    workspace: Workspace, config: Config, advance: Advance = lambda done, note: None
-) -> Iterator[Loop]:
+def local_loop(workspace: Workspace, config: Config) -> Iterator[Loop]:
     """A run on the workspace's data that leaves no record in it."""
     dataset = Dataset.open(workspace.require("data"))
     compute = Compute.on("cpu", config.train.precision, config.model.dim)
@@ -30,16 +27,13 @@ def local_loop(
         dataset.catalog.table_rows, config.model.dim, config.train.seed, compute.device, World()
     )
     with tempfile.TemporaryDirectory(dir=scratch()) as aside:
-        yield Loop(
-            dataset, open_run(Workspace.at(aside), dataset, config), tables, compute, advance
-        )
+        run = open_run(Workspace.at(aside), dataset, config)
+        yield Loop(dataset, run, tables, compute, lambda done, note: None)
 
 
-def fit_locally(
-    workspace: Workspace, config: Config, advance: Advance = lambda done, note: None
-) -> ModelManifest:
+def fit_locally(workspace: Workspace, config: Config) -> ModelManifest:
     """Train and summarize the workspace's data in this process, and publish both."""
-    with local_loop(workspace, config, advance) as loop, workspace.draft("models") as model:
+    with local_loop(workspace, config) as loop, workspace.draft("models") as model:
         loop.train(model)
     settings, buckets = config.summarize, range(len(loop.dataset.manifest.buckets))
     inference = Inference.load(model, "cpu", settings.precision, settings)

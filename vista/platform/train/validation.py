@@ -1,6 +1,6 @@
 """Score held-out events as production would: from summaries frozen at the cut."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from vista.config.model import ModelConfig
 from vista.data.batches import Assembled, Assembler
 from vista.data.columns import Array
-from vista.data.examples import frozen_examples, steps
+from vista.data.examples import Examples, frozen_examples, steps
 from vista.data.metrics import Tally
 from vista.platform.inference import Inference
 from vista.platform.train.feed import my_share
@@ -30,6 +30,11 @@ def score_batch(inference: Inference, batch: Assembled) -> Scored:
     return Scored(batch.users, batch.labels, logits)
 
 
+def scoring_steps(examples: Examples, workers: int = 1) -> Iterator[Examples]:
+    order = np.arange(len(examples.user))
+    return map(examples.select, steps(examples, order, _TARGETS * workers, _EVENTS * workers))
+
+
 def tally_held_out(
     tally: Tally,
     assemble: Assembler,
@@ -43,10 +48,8 @@ def tally_held_out(
     A positives-only log gets one negative per event, the same one every time.
     """
     examples = frozen_examples(assemble.histories, held_out, model)
-    plan = steps(
-        examples, np.arange(len(examples.user)), _TARGETS * world.size, _EVENTS * world.size
-    )
-    mine = [score(assemble(my_share(examples.select(step), model, world))) for step in plan]
+    plan = scoring_steps(examples, world.size)
+    mine = [score(assemble(my_share(step, model, world))) for step in plan]
     if parts := [part for each in world.gather(mine) for part in each]:
         tally.add(
             np.concatenate([part.users for part in parts]),
