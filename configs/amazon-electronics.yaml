@@ -21,6 +21,7 @@ model:
   counted: 0
   trends: false
   direct: false
+  factors: false
   dropout: 0
   reconstruction_weight: 1.0
 train:

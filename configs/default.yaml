@@ -12,5 +12,6 @@ model:
   counted: 4096
   trends: true
   direct: true
-  reconstruction_weight: 0.1
+  factors: null
+  reconstruction_weight: 0
   reconstruction_window: 16

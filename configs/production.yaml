@@ -13,6 +13,7 @@ model:
   counted: 0
   trends: false
   direct: false
+  factors: false
   reconstruction_weight: 1.0
   reconstruction_window: 64
 train:

@@ -20,11 +20,13 @@ from vista.platform.compare import MODELS, baseline_overrides
 Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
 
 LONG = ("online-retail", "movielens-small")
-_BARE = ["model.counted=0", "model.trends=false"]
+_BARE = ["model.counted=0", "model.trends=false", "model.factors=false"]
 _SUMMARY = [*_BARE, "model.recent=0"]
 ABLATIONS = {
     "no summary": ["model.seeds=0"],
     "no counts": ["model.counted=0"],
+    "no factors": ["model.factors=false"],
+    "summary with pooled tokens": [*_SUMMARY, "model.factors=true"],
     "summary and recent": _BARE,
     "recent only": [*_BARE, "model.seeds=0"],
     "no history": [*_SUMMARY, "model.seeds=0"],
@@ -35,7 +37,7 @@ ABLATIONS = {
     "32 seeds": [*_SUMMARY, "model.seeds=32"],
     "16 dimensions": [*_SUMMARY, "model.dim=16"],
     "64 dimensions": [*_SUMMARY, "model.dim=64"],
-    "no reconstruction": [*_SUMMARY, "model.reconstruction_weight=0"],
+    "reconstruction": [*_SUMMARY, "model.reconstruction_weight=0.1"],
     "the paper's form": [
         *_SUMMARY,
         *("model.attention=qla", "model.direct=false", "model.reconstruction_weight=1"),
@@ -104,8 +106,10 @@ def precision(data: Path) -> Jobs:
 def distant(data: Path) -> Jobs:
     each = Benchmark(OUT / "generated" / "distant")
     write_distant(each.folder, users=80, early=1000, between=10_000)
-    settings = [*distant_settings(1000, 10_000), "train.epochs=3"]
+    settings = [*distant_settings(1000, 10_000), "train.epochs=3", "train.batch_size=8192"]
     yield each, "vista", partial(each.in_process, "vista", None, settings)
+    seeds = [*settings, *_SUMMARY, "train.epochs=8", "train.patience=8"]
+    yield each, "seeds alone", partial(each.in_process, "seeds alone", None, seeds)
     last_100 = [*settings, *baseline_overrides("mha", 100), "model.counted=100"]
     yield each, "last 100", partial(each.in_process, "last 100", None, last_100)
 

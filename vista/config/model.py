@@ -13,6 +13,8 @@ Architecture = Literal["vista", "din", "two_tower", "mha", "sasrec", "hstu"]
 class ModelConfig(Section):
     architecture: Architecture = "vista"
     """The baselines have no summary. They read the last `recent` events for every request."""
+    source: str | None = None
+    """Another workspace. This ranker then reads its cached summaries, and no history."""
     dim: PositiveInt = Field(default=32, multiple_of=4)
     """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
     heads: PositiveInt = 4
@@ -20,7 +22,7 @@ class ModelConfig(Section):
     hidden: PositiveInt = 128
     """Width of the gated units and of the head."""
     seeds: int = Field(default=8, ge=0)
-    """Tokens in a user's summary. With 0, the ranker has the recent events only."""
+    """Attended tokens in a user's summary. With 0, the ranker has the recent events only."""
     attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
     """The summarizer's attention."""
     block: PositiveInt = 16
@@ -43,28 +45,49 @@ class ModelConfig(Section):
     """Give the head each item's recent traffic, if validation is by time. The paper has none."""
     direct: bool = True
     """Give the head the product of the candidate and the summary. The paper has none."""
+    factors: bool | None = None
+    """A factorization model too. Unset means yes, except with labels and under 20 events a user."""
     dropout: float = Field(default=0.1, ge=0, lt=1)
     """Dropout in the ranker."""
-    reconstruction_weight: float = Field(default=0.1, ge=0)
-    """Weight of the reconstruction loss."""
+    reconstruction_weight: float = Field(default=0, ge=0)
+    """Weight of the reconstruction loss. The paper has 1."""
     reconstruction_window: int = Field(default=16, ge=2)
     """Events that the decoder reconstructs from a summary."""
 
     @property
     def summarizes(self) -> bool:
-        return self.architecture == "vista" and self.seeds > 0
+        return self.architecture == "vista" and self.seeds > 0 and not self.source
 
     @property
     def summary_tokens(self) -> int:
+        """The seeds, and then the pooled tokens."""
+        return self.seed_tokens + 3 * bool(self.factors and self.summarizes)
+
+    @property
+    def seed_tokens(self) -> int:
         """A model with no summary has one token of zeros in its place."""
-        return self.seeds if self.summarizes else 1
+        return self.seeds if self.summarizes or self.source else 1
 
     @property
     def kept_events(self) -> int:
         return max(self.recent, self.counted)
 
+    def settled(self, events_per_user: float, *, labelled: bool) -> Self:
+        """With what was left unset chosen for a log of this shape."""
+        if self.factors is not None:
+            return self
+        # A handful of labels says too little of a user, and the counts already say it.
+        return self.model_copy(update={"factors": not labelled or events_per_user >= 20})
+
+    def downstream(self, source: str, tokens: int) -> Self:
+        """Reading summaries of so many tokens, and nothing of its own log's histories."""
+        none = {"recent": 0, "counted": 0, "factors": False, "reconstruction_weight": 0.0}
+        return self.model_copy(update={"source": source, "seeds": tokens} | none)
+
     @model_validator(mode="after")
     def _heads_divide_dim(self) -> Self:
         if self.dim % self.heads:
             raise ValueError(f"heads ({self.heads}) must divide dim ({self.dim})")
+        if self.source and self.architecture != "vista":
+            raise ValueError(f"{self.architecture} reads raw events, so it cannot have a source")
         return self

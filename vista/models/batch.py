@@ -45,3 +45,5 @@ class Batch:
     recent: Rows
     candidates: Rows
     windows: Windows
+    cached: Tensor | None = None
+    """Each example's summary, if another model made it."""

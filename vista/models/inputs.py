@@ -21,6 +21,8 @@ class Inputs:
     context_ids: tuple[str, ...] = ()
     context_numbers: tuple[str, ...] = ()
     statistics: int = 0
+    cached: int = 0
+    """The width of summaries that come from another model; 0 if this one makes its own."""
 
     @property
     def tables(self) -> tuple[str, ...]:

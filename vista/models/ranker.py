@@ -67,7 +67,7 @@ class _Taste(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         self.of_read = nn.Linear(config.dim, config.dim)
-        self.of_summary = nn.Linear(config.summary_tokens * config.dim, config.dim, bias=False)
+        self.of_summary = nn.Linear(config.seed_tokens * config.dim, config.dim, bias=False)
 
     def forward(self, items: Jagged, read: Tensor, summary: Tensor) -> Tensor:
         user = self.of_summary(summary.flatten(1))

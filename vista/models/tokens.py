@@ -63,12 +63,15 @@ class Tokens(nn.Module):
             x = x + _lookup(tables[name], columns[name])
         return self.item_numbers(columns, x)
 
-    def event(self, columns: Mapping[str, Tensor], tables: Tables) -> Tensor:
-        """The item, what the user did with it, and when: `[events, dim]`."""
-        did = torch.stack([columns[name] for name in self.inputs.labels], 1).float() * 2 - 1
+    def labels(self, columns: Mapping[str, Tensor]) -> Tensor:
+        return torch.stack([columns[name] for name in self.inputs.labels], 1).float()
+
+    def event(self, columns: Mapping[str, Tensor], item: Tensor) -> Tensor:
+        """The `item`, what the user did with it, and when: `[events, dim]`."""
+        did = self.labels(columns) * 2 - 1
         # The gain lets a liked and a disliked item point different ways.
         rest = F.embedding(_scale(columns[GAP]), self.event_gap) + did @ self.action
-        return torch.addcmul(rest, self.item(columns, tables), 1 + did @ self.gain)
+        return torch.addcmul(rest, item, 1 + did @ self.gain)
 
     def context(self, columns: Mapping[str, Tensor], tables: Tables) -> Tensor:
         """All about a candidate but its item, `[candidates, dim]`."""

@@ -1,1 +1,3 @@
-train: {embedding_l2: 7, unknown_rate: 0.05}
+model:
+  direct: false
+  reconstruction_weight: 0.3

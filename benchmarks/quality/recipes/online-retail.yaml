@@ -1,2 +1,1 @@
-model: {hidden: 256}
-train: {embedding_learning_rate: 0.3}
+# Nothing that was tried beat the defaults on validation by more than noise.
