@@ -67,6 +67,10 @@ class Location:
         return self.url.rpartition("/")[2]
 
     @property
+    def parent(self) -> "Location":
+        return Location(self.url.rpartition("/")[0])
+
+    @property
     def is_local(self) -> bool:
         return not self.url.startswith("s3://")
 
@@ -90,12 +94,6 @@ class Location:
 
     def read_bytes(self) -> bytes:
         return bytes(self.fs.cat_file(self.path))
-
-    def read_json(self) -> Any:
-        try:
-            return json.loads(self.read_bytes())
-        except ValueError as error:
-            raise VistaError(f"{self} is damaged: it is not JSON ({error}).") from error
 
     def sha256(self) -> str:
         with self.open() as file:

@@ -23,10 +23,7 @@ def test_a_failed_draft_leaves_the_published_version(workspace):
 
     with pytest.raises(KeyboardInterrupt):
         fail()
-    assert [each.name for each in (workspace.root / "models").children()] == [
-        first.name,
-        "current.json",
-    ]
+    assert workspace.versions("models") == [first]
 
 
 def test_a_draft_does_not_overwrite_one_published_meanwhile(workspace):

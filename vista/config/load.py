@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, SecretStr, ValidationError
 
 from vista.config.base import Section
 from vista.config.data import DataConfig
 from vista.config.model import ModelConfig
 from vista.config.steps import ServeConfig, SummarizeConfig, TrainConfig
+from vista.config.streams import DeliveryConfig, KafkaConfig, OnlineConfig
 from vista.errors import VistaError
 from vista.files import Location
+
+PATHS = ("data.item_table", "data.user_table", "model.source", "kafka.properties")
 
 
 class Config(Section):
@@ -23,14 +26,17 @@ class Config(Section):
     train: TrainConfig = TrainConfig()
     summarize: SummarizeConfig = SummarizeConfig()
     serve: ServeConfig = ServeConfig()
+    online: OnlineConfig = OnlineConfig()
+    kafka: KafkaConfig = KafkaConfig()
+    delivery: DeliveryConfig = DeliveryConfig()
 
     def chosen(self) -> dict[str, Any]:
         """What was set and not left to a default, without secrets."""
         values = self.model_dump(exclude_unset=True, exclude={"serve": {"api_key"}})
         # A later command may run from another folder.
-        for key in ("item_table", "user_table"):
-            if path := getattr(self.data, key):
-                values["data"][key] = Location.of(path).url
+        for section, key in (path.split(".") for path in PATHS):
+            if path := values.get(section, {}).get(key):
+                values[section][key] = Location.of(path).url
         return {section: keys for section, keys in values.items() if keys}
 
 
@@ -89,7 +95,9 @@ def _override(setting: str) -> dict[str, Any]:
     if not equals:
         raise VistaError(f"--set {setting}: write it as key=value, such as train.workers=2.")
     key = key.strip()
-    value: Any = text if key == "serve.api_key" else _value(text, key)
+    field = all_keys().get(key)
+    is_text = field and field.annotation in (str, SecretStr | None)
+    value: Any = text if is_text else _value(text, key)
     for name in reversed(key.split(".", 2)):
         value = {name: value}
     return value

@@ -2,9 +2,10 @@
 
 from typing import Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
 
 from vista.config.base import Section
+from vista.timetable import Timetable
 
 Precision = Literal["auto", "float32", "bfloat16"]
 Sharding = Literal["auto", "planner", "table_wise", "row_wise", "column_wise", "replicated"]
@@ -42,7 +43,7 @@ class TrainConfig(Section):
     embedding_learning_rate: PositiveFloat = 0.15
     """Row-wise Adagrad's, for the tables."""
     embedding_l2: float | None = Field(default=None, ge=0)
-    """Penalty per epoch on each embedding's squared norm. Unset means 5, or 15 with no labels."""
+    """Penalty per epoch on each embedding's squared norm. Unset means 4, or 15 with no labels."""
     weight_decay: float = Field(default=0.1, ge=0)
     """AdamW's, on the linear maps."""
     unknown_rate: float = Field(default=0.1, ge=0, lt=1)
@@ -72,6 +73,19 @@ class SummarizeConfig(Section):
     """Events and seed tokens per forward pass. `qla` streams histories of four times this."""
     stream_from: PositiveInt = 4096
     """`qla_causal` streams histories this long, and stores their state for the next refresh."""
+    every: str = "2h"
+    """The schedule of a bare `--every`: a period, or a cron expression in UTC."""
+    keep: int = Field(default=5, ge=2)
+    """Snapshots to keep, besides those being served and the backfills."""
+    lease_seconds: float = Field(default=60, ge=1)
+    """How long after its holder dies another run may take over."""
+    retry_seconds: PositiveFloat = 30
+    """The wait after a failed round. It doubles with each failure, until the next round is due."""
+
+    @field_validator("every")
+    @classmethod
+    def _check_every(cls, value: str) -> str:
+        return Timetable.parse(value).text
 
 
 class ServeConfig(Section):

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from vista.data.cached import Cached
 from vista.data.catalog import Catalog
 from vista.data.columns import Array, Columns, owners, ranges, take
 from vista.data.counts import Counts
@@ -33,6 +34,8 @@ class Assembled:
     weights: Array
     users: Array
     """For each candidate, its user's hash."""
+    cached: Array | None
+    """For each example, its summary, if another model made it."""
 
     def compact(self, tables: Iterable[str]) -> tuple["Assembled", Columns]:
         """Renumber ids to index just the distinct ones, which come back too, with 0 first."""
@@ -62,6 +65,7 @@ class Assembled:
             to_rows(self.recent, device),
             to_rows(self.candidates, device),
             Windows(*(tensor(each, device) for each in (chosen, start[chosen], length[chosen]))),
+            None if self.cached is None else tensor(self.cached, device),
         )
 
 
@@ -77,6 +81,7 @@ class Assembler:
     negatives: int = 1
     """Per event, for positives-only logs."""
     unknown_rate: float = 0
+    cached: Cached | None = None
 
     @cached_property
     def pool(self) -> tuple[Array, Array]:
@@ -94,6 +99,10 @@ class Assembler:
     def counts(self) -> Counts | None:
         return Counts(self.histories.events.columns, self.catalog.schema) if self.counted else None
 
+    def suited(self, examples: Examples) -> Examples:
+        """The same rows, in the examples that this assembler needs."""
+        return self.cached.regrouped(examples) if self.cached else examples
+
     def __call__(self, examples: Examples) -> Assembled:
         base = self.histories.events.offsets[examples.user]
         last = examples.passes[1:] - 1
@@ -109,7 +118,12 @@ class Assembler:
 
         columns = take(targets.columns, index) | take(self.histories.profiles, user)
         last_time = self.histories.events.time_before(examples.user, examples.seen)
-        columns |= timing(columns[TIME], last_time[example], examples.seen[example], self.catalog)
+        depth, summaries = examples.seen, None
+        if self.cached:
+            entry = self.cached.entry[examples.first]
+            depth, last_time = self.cached.events[entry], self.cached.last_time[entry]
+            summaries = self.cached.tokens(entry)
+        columns |= timing(columns[TIME], last_time[example], depth[example], self.catalog)
         if copies > 1:
             # Positives too take the catalog's features: a logged price would give them away.
             columns |= self.catalog.describe(self._with_negatives(columns, copy, draws))
@@ -128,6 +142,7 @@ class Assembler:
             labels.astype(np.float32),
             np.where(copy == 0, 1, 1 / max(copies - 1, 1)).astype(np.float32),
             self.histories.keys[user],
+            summaries,
         )
 
     def _events(self, starts: Array, stops: Array) -> Packed:

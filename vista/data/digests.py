@@ -19,8 +19,9 @@ class Digests:
             values = events.columns[name]
             bits = values.view(np.int32) if values.dtype == np.float32 else values
             # A padded slot is 0 and adds nothing, so a column's width does not matter.
-            for slot, column in enumerate(np.atleast_2d(bits.T)):
-                state += column * (combine(number, slot).view(np.int64) | 1)
+            bits = bits if bits.ndim == 2 else bits[:, None]
+            factors = combine(number, np.arange(bits.shape[1])).view(np.int64) | 1
+            state += bits[:, 0] * factors if len(factors) == 1 else bits @ factors
         self.running = np.zeros(len(state) + 1, np.int64)
         np.cumsum(mix(state).view(np.int64), out=self.running[1:])
 

@@ -67,15 +67,19 @@ def training_examples(
     rng: np.random.Generator,
     *,
     refit: Callable[[Array], Array | float] | None = None,
+    only: Array | None = None,
 ) -> Examples:
     """Make each target before `held_out` part of exactly one example.
 
     For the refit: each held-out target, and earlier ones, so that they are not forgotten, with
-    the probability that `refit` gives for their time.
+    the probability that `refit` gives for their time. `only` marks the targets to use at all.
     """
     causal = model.attention == "qla_causal" or not model.summarizes
     half = max(train.max_history // 2 // model.block, 1) * model.block
     first, stop = _target_runs(histories, held_out, train.cuts, half, causal, rng)
+    if only is not None:
+        first = np.union1d(first, np.flatnonzero(run_starts(only)))
+        first, stop = first[only[first]], np.append(first[1:], len(only))[only[first]]
     user = histories.target_user[first]
     keep = first < held_out[user]
     if refit:

@@ -3,6 +3,8 @@
 They place users in buckets and hashed ids in rows, so stored data depends on them.
 """
 
+import hashlib
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
@@ -77,3 +79,14 @@ def _mix_one(state: int) -> int:
 def bucket_of(hashes: NDArray[np.uint64], buckets: int) -> NDArray[np.int64]:
     """Buckets are ranges of the hash, so doubling their number splits each in two."""
     return (((hashes >> np.uint64(32)) * np.uint64(buckets)) >> np.uint64(32)).astype(np.int64)
+
+
+def user_key(user: str) -> str:
+    """A user's name outside the workspace: safe in any key, and too long to collide."""
+    return hashlib.blake2b(user.encode(), digest_size=16).hexdigest()
+
+
+def overlapping(bucket: int, buckets: int, others: int) -> range:
+    """Which of `others` buckets share users with this one of `buckets`. Both are powers of two."""
+    first = bucket * others // buckets
+    return range(first, max((bucket + 1) * others // buckets, first + 1))

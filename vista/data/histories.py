@@ -16,6 +16,7 @@ from vista.data.columns import (
     owners,
     ranges,
     run_starts,
+    sums,
     take,
 )
 from vista.data.hashing import hash_ids
@@ -52,6 +53,10 @@ class Packed:
         """A view of one sequence, where `select` would copy it."""
         start, stop = self.offsets[user : user + 2]
         return Packed(take(self.columns, slice(start, stop)), np.array([0, stop - start]))
+
+    def before(self, time: int) -> "Packed":
+        starts = self.offsets[:-1]
+        return self.spans(starts, starts + sums(self.columns[TIME] < time, self.offsets))
 
     def last(self, users: Array, count: int) -> "Packed":
         stops = self.offsets[users + 1]

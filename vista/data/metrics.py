@@ -55,8 +55,15 @@ class Tally:
         self.histogram += other.histogram
         self.sums += other.sums
 
+    def select(self, tasks: list[int]) -> "Tally":
+        return Tally(self.histogram[tasks], self.sums[tasks])
+
     def metrics(self, tasks: tuple[str, ...]) -> dict[str, TaskMetrics]:
         return {task: self._of(index) for index, task in enumerate(tasks)}
+
+    def base_logit(self, task: int) -> float:
+        misses, hits = self.histogram[task].sum(1) + 1
+        return float(np.log(hits / misses))
 
     def recalibration(self, task: int) -> tuple[float, float, float]:
         """The scale and shift of the logits that give the least log loss, and that loss.

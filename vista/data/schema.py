@@ -19,6 +19,8 @@ from vista.models.inputs import Inputs
 USER = "user_id"
 ITEM = "item_id"
 TIME = "time"
+APPEND = "append"
+"""Stored with each labelled row: the number of the `prepare` that brought it, from 0."""
 
 Kind = Literal["categorical", "multi", "numeric"]
 Owner = Literal["item", "context", "user"]

@@ -12,9 +12,9 @@ from vista.data.trends import Span, Trends, trend_width
 from vista.models.inputs import Inputs
 
 
-def model_inputs(schema: Schema, config: ModelConfig, span: Span | None) -> Inputs:
+def model_inputs(schema: Schema, config: ModelConfig, span: Span | None, cached: int = 0) -> Inputs:
     width = count_width(schema) * bool(config.counted) + trend_width(schema) * bool(span)
-    return replace(schema.inputs, statistics=width)
+    return replace(schema.inputs, statistics=width, cached=cached)
 
 
 def kept_columns(schema: Schema, config: ModelConfig) -> list[str]:

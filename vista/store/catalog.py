@@ -29,13 +29,13 @@ def write_catalog(catalog: Catalog, folder: Location) -> None:
 def read_catalog(schema: Schema, folder: Location) -> Catalog:
     vocabularies: dict[str, Vocabulary] = {}
     for number, name in enumerate(schema.inputs.tables):
-        table = read_parquet(folder / f"vocabulary-{number}.parquet")
+        table = _read(folder / f"vocabulary-{number}.parquet")
         if "id" in table.column_names:
             vocabularies[name] = Listed(contiguous(table["id"]))
         else:
             rows = int(table.schema.metadata[b"rows"])
             vocabularies[name] = Hashed(rows, contiguous(table["hash"]))
-    table = read_parquet(folder / _ITEMS)
+    table = _read(folder / _ITEMS)
     items = {name: from_arrow(table[name]) for name in table.column_names}
     popularity = items.pop("events")
     return Catalog(schema, vocabularies, items, popularity)
@@ -46,5 +46,5 @@ def _write(table: pa.Table, file: Location) -> None:
         pq.write_table(table, out, compression="zstd", use_dictionary=False)
 
 
-def read_parquet(file: Location) -> pa.Table:
+def _read(file: Location) -> pa.Table:
     return pq.ParquetFile(pa.BufferReader(file.read_bytes())).read()

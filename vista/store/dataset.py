@@ -1,9 +1,10 @@
 """Prepared data: a catalog, and histories in buckets that each fit in one process."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
+import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
@@ -24,11 +25,24 @@ class Bucket(BaseModel):
     size: int
     """Rows held in memory, which own histories add to."""
 
+    @classmethod
+    def of(cls, histories: Histories) -> "Bucket":
+        targets, own = histories.targets, histories.rows
+        return cls(
+            users=len(histories.users.filter(targets.lengths > 0).unique()),
+            events=targets.offsets[-1],
+            size=histories.events.offsets[-1] + (own.offsets[-1] if own else 0),
+        )
+
 
 class DatasetManifest(Manifest):
     FORMAT = 1
 
     layout: Layout
+    append: int
+    """How many versions came before this one."""
+    offsets: dict[str, dict[int, int]]
+    """For each Kafka topic and partition, the next offset to read."""
     sources: dict[str, str]
     """The files read so far, by fingerprint."""
     tables: dict[str, str]
@@ -52,14 +66,16 @@ class DatasetManifest(Manifest):
 class Dataset:
     folder: Location
     manifest: DatasetManifest
+    until: int | None = field(default=None, kw_only=True)
+    """If set, only the events strictly before this time are read."""
 
     @classmethod
     def open(cls, folder: Location) -> "Dataset":
         return cls(folder, DatasetManifest.read(folder))
 
-    def __reduce__(self) -> tuple[type, tuple[Location, DatasetManifest]]:
+    def __reduce__(self) -> tuple[Callable[..., "Dataset"], tuple[Location, DatasetManifest]]:
         # Workers read the catalog themselves; it does not travel in task arguments.
-        return Dataset, (self.folder, self.manifest)
+        return partial(Dataset, until=self.until), (self.folder, self.manifest)
 
     @property
     def version(self) -> str:
@@ -75,8 +91,19 @@ class Dataset:
 
     def read(self, buckets: Iterable[int]) -> Histories:
         """Histories, ready for the model."""
-        parts = [read_bucket(self.folder, bucket) for bucket in buckets]
-        return Histories.join(parts).completed(self.catalog)
+        histories = Histories.join([read_bucket(self.folder, bucket) for bucket in buckets])
+        if self.until is not None:
+            histories = replace(histories, events=histories.events.before(self.until))
+        return histories.completed(self.catalog)
+
+    def as_of(self, time: int) -> "Dataset":
+        manifest = self.manifest.model_copy(update={"newest_time": time - 1})
+        return Dataset(self.folder, manifest, until=time)
+
+    def sample(self, size: int) -> range:
+        """The first buckets that hold `size` rows. Each is a random sample of the users."""
+        sizes = np.cumsum([bucket.size for bucket in self.manifest.buckets])
+        return range(min(int(np.searchsorted(sizes, size)) + 1, len(sizes)))
 
 
 def write_bucket(histories: Histories, folder: Location, bucket: int) -> None:

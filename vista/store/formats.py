@@ -1,8 +1,12 @@
 """Manifests: the versioned JSON that describes each stored thing."""
 
+import hashlib
+import json
 import time
 import uuid
-from typing import ClassVar, Self
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -10,6 +14,8 @@ from vista.errors import VistaError
 from vista.files import Location
 
 MANIFEST = "manifest.json"
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 def new_version() -> str:
@@ -33,27 +39,53 @@ class Manifest(BaseModel):
     def read(cls, folder: Location) -> Self:
         file = folder / MANIFEST
         try:
-            content = file.read_json()
+            return parse(cls, cls.FORMAT, file, file.read_bytes())
         except FileNotFoundError as error:
             raise VistaError(f"{file} is missing.") from error
-        found = content.get("format") if isinstance(content, dict) else None
-        if found != cls.FORMAT:
-            raise VistaError(
-                f"{file} has format {found}, and this VISTA reads format {cls.FORMAT}. "
-                "Upgrade vista-recsys."
-            )
-        try:
-            return cls.model_validate(content)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            field = ".".join(map(str, problem["loc"]))
-            raise VistaError(f"{file} is damaged: {field}: {problem['msg']}.") from error
 
 
-def verify(file: Location, sha256: str) -> None:
+def parse(model: type[Model], version: int, file: Location, text: bytes) -> Model:
+    """A versioned JSON file's content. `file` is for the messages."""
     try:
-        found = file.sha256()
+        content = json.loads(text)
+    except ValueError as error:
+        raise VistaError(f"{file} is damaged: it is not JSON ({error}).") from error
+    check_format(file, content.get("format") if isinstance(content, dict) else None, version)
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        field = ".".join(map(str, problem["loc"]))
+        raise VistaError(f"{file} is damaged: {field}: {problem['msg']}.") from error
+
+
+def check_format(what: object, found: object, version: int) -> None:
+    if found != version:
+        raise VistaError(
+            f"{what} has format {found}, and this VISTA reads format {version}. "
+            "Upgrade vista-recsys."
+        )
+
+
+def verify(file: Location, *sha256: str) -> None:
+    """Raise unless the file has one of these checksums."""
+    with _checking(file, sha256) as found:
+        found.append(file.sha256())
+
+
+def read_verified(file: Location, *sha256: str) -> bytes:
+    with _checking(file, sha256) as found:
+        content = file.read_bytes()
+        found.append(hashlib.sha256(content).hexdigest())
+    return content
+
+
+@contextmanager
+def _checking(file: Location, expected: tuple[str, ...]) -> Iterator[list[str]]:
+    found: list[str] = []
+    try:
+        yield found
     except FileNotFoundError as error:
         raise VistaError(f"{file} is missing.") from error
-    if found != sha256:
+    if found[0] not in expected:
         raise VistaError(f"{file} is damaged: its checksum is not the one in its manifest.")

@@ -7,46 +7,34 @@ import os
 import shutil
 import weakref
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vista.data.columns import Array, Columns, take
+from vista.data.columns import Array
 from vista.data.hashing import hash_id, hash_ids
 from vista.data.schema import USER
-from vista.files import Location, scratch
+from vista.files import scratch
+from vista.store.entry import Entry
 from vista.store.formats import verify
-from vista.store.snapshot import UNKNOWN_USER, SnapshotManifest, Summaries, part_name
+from vista.store.snapshot import UNKNOWN_USER, Snapshot, Summaries, part_name, row_groups
 
 _KEY = "key"
 
 
-@dataclass(frozen=True)
-class Entry:
-    """One user's row."""
-
-    known: bool
-    events: int
-    last_time: int
-    values: Array
-    scale: Array
-    recent: Columns
-    profile: Columns
-
-
 class MappedSummaries:
-    def __init__(self, folder: Location, manifest: SnapshotManifest) -> None:
-        name = hashlib.sha256(f"{folder}{manifest.checksums}".encode()).hexdigest()[:24]
+    def __init__(self, snapshot: Snapshot) -> None:
+        marks = f"{snapshot.folder}{snapshot.manifest.checksums}{snapshot.manifest.superseded}"
+        name = hashlib.sha256(marks.encode()).hexdigest()[:24]
         root = scratch() / "summaries"
         root.mkdir(exist_ok=True)
         with open(root / "lock", "w") as turn:
             fcntl.flock(turn, fcntl.LOCK_EX)
             if not (root / name).exists():
                 _sweep(root)
-                _copy(folder, manifest, root / f"{name}-draft")
+                _copy(snapshot, root / f"{name}-draft")
                 (root / f"{name}-draft").rename(root / name)
             # Held for as long as this reader lives. The kernel lets go if its process dies.
             claim = os.open(root / name, os.O_RDONLY)
@@ -59,7 +47,7 @@ class MappedSummaries:
         self._last_keys = [batch[_KEY][-1].as_py() for batch in self._batches]
         self._views: dict[int, tuple[Array, Summaries]] = {}
         (unknown,) = _mapped(root / name / UNKNOWN_USER)
-        self.unknown = _entry(Summaries.from_batch(unknown), 0)
+        self.unknown = Entry.of(Summaries.from_batch(unknown), 0)
 
     def get(self, user: str | None) -> Entry:
         """The user's row, or the cold-start one."""
@@ -72,7 +60,7 @@ class MappedSummaries:
                 if keys[row] != key:
                     return self.unknown
                 if summaries.users[row].as_py() == user:
-                    return _entry(summaries, row)
+                    return Entry.of(summaries, row)
         return self.unknown
 
     def _view(self, number: int) -> tuple[Array, Summaries]:
@@ -82,35 +70,22 @@ class MappedSummaries:
         return self._views[number]
 
 
-def _entry(summaries: Summaries, row: int) -> Entry:
-    events = int(summaries.events[row])
-    return Entry(
-        events > 0,
-        events,
-        int(summaries.last_time[row]),
-        summaries.values[row],
-        summaries.scale[row],
-        take(summaries.recent.columns, slice(*summaries.recent.offsets[row : row + 2])),
-        take(summaries.profiles, slice(row, row + 1)),
-    )
-
-
 def _mapped(file: Path) -> list[pa.RecordBatch]:
     return list(pa.ipc.open_file(pa.memory_map(str(file))).read_all().to_batches())
 
 
-def _copy(folder: Location, manifest: SnapshotManifest, destination: Path) -> None:
+def _copy(snapshot: Snapshot, destination: Path) -> None:
     """Check each part and rewrite it, a row group at a time, as Arrow that can be mapped."""
     destination.mkdir()
+    folder, manifest = snapshot.folder, snapshot.manifest
     parts = [name for name in map(part_name, range(manifest.buckets)) if name in manifest.checksums]
     for name in [UNKNOWN_USER, *parts]:
-        verify(folder / name, manifest.checksums[name])
+        verify(folder / name, *manifest.accepted(name))
         with (folder / name).open() as source:
             part = pq.ParquetFile(source)
             schema = part.schema_arrow.append(pa.field(_KEY, pa.uint64()))
             with pa.ipc.new_file(str(destination / Path(name).name), schema) as writer:
-                for group in range(part.num_row_groups):
-                    (batch,) = part.read_row_group(group).combine_chunks().to_batches()
+                for batch in row_groups(part):
                     writer.write_batch(batch.append_column(_KEY, pa.array(hash_ids(batch[USER]))))
 
 

@@ -1,16 +1,16 @@
 """A trained model: safetensors and JSON, read without unpickling and without TorchRec."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from vista.errors import VistaError
 from vista.files import Location
 from vista.models.vista import Vista
+from vista.store.formats import read_verified
 from vista.store.model_manifest import ModelManifest, Weights
 
 _DENSE = "dense.safetensors"
@@ -24,16 +24,20 @@ class Piece:
     row: int
     column: int
     values: Tensor
+    squares: Tensor | None = None
+    """Adagrad's sum for each row, which a continued run starts from."""
 
 
 def write_weights(
     folder: Location, rank: int, dense: Vista | None, pieces: Iterable[Piece]
 ) -> dict[str, str]:
     """Write what one worker holds, so that no table is gathered. Returns checksums by file."""
+    named = {f"{p.row},{p.column},{p.table}": p for p in pieces}
     files = {
-        f"tables-{rank:05d}.safetensors": {
-            f"{p.row},{p.column},{p.table}": p.values for p in pieces
-        }
+        f"tables-{rank:05d}.safetensors": {key: p.values for key, p in named.items()},
+        f"squares-{rank:05d}.safetensors": {
+            key: p.squares for key, p in named.items() if p.squares is not None
+        },
     }
     if dense is not None:
         files[_DENSE] = dense.state_dict()
@@ -51,23 +55,50 @@ def read_model(
 ) -> tuple[Vista, dict[str, Tensor]]:
     """The dense layers in evaluation mode, and the tables, whole."""
     manifest = ModelManifest.read(folder)
-    if weights not in manifest.weights:
-        weights = "validated"  # There was no refit.
-    model = Vista(manifest.model, manifest.inputs)
     tables = {name: torch.empty(rows, manifest.model.dim) for name, rows in manifest.rows.items()}
-    for name, checksum in manifest.weights[weights].items():
-        file = folder / weights / name
-        if not file.is_file():
-            raise VistaError(f"{file} is missing.")
-        content = file.read_bytes()
-        if hashlib.sha256(content).hexdigest() != checksum:
-            raise VistaError(f"{file} is damaged: its checksum is not the one in its manifest.")
-        tensors = safetensors.torch.load(content)
-        if name == _DENSE:
-            model.load_state_dict(tensors)
-            continue
-        for key, values in tensors.items():
-            row, column, table = key.split(",", 2)
-            tables[table][int(row) :, int(column) :][: len(values), : values.shape[1]] = values
-    model = model.to(device).eval().requires_grad_(False)
+    load_pieces(folder, [Piece(name, 0, 0, table) for name, table in tables.items()], weights)
+    model = read_dense(folder, weights).to(device).eval().requires_grad_(False)
     return model, {name: table.to(device) for name, table in tables.items()}
+
+
+def read_dense(
+    folder: Location, weights: Weights = "published", *, checkpoint: bool = False
+) -> Vista:
+    manifest = ModelManifest.read(folder)
+    model = Vista(manifest.model, manifest.inputs, checkpoint=checkpoint)
+    model.load_state_dict(dict(_tensors(folder, weights, _DENSE)))
+    return model
+
+
+@torch.no_grad()
+def load_pieces(folder: Location, pieces: Sequence[Piece], weights: Weights = "published") -> None:
+    """Fill in what the model has of each piece, however it was cut. Newer rows stay as they are."""
+    kinds = ("tables", "squares") if any(p.squares is not None for p in pieces) else ("tables",)
+    for kind in kinds:
+        for key, stored in _tensors(folder, weights, kind):
+            row, column, table = key.split(",", 2)
+            for piece in (each for each in pieces if each.table == table):
+                to, of = _overlap(piece.row, len(piece.values), int(row), len(stored))
+                if kind == "tables":
+                    width = piece.values.shape[1]
+                    across, within = _overlap(piece.column, width, int(column), stored.shape[1])
+                    piece.values[to, across].copy_(stored[of, within])
+                elif piece.squares is not None:
+                    piece.squares[to].copy_(stored[of])
+
+
+def _overlap(start: int, size: int, other: int, other_size: int) -> tuple[slice, slice]:
+    """What two ranges share, as a slice of each."""
+    low = max(start, other)
+    high = max(min(start + size, other + other_size), low)
+    return slice(low - start, high - start), slice(low - other, high - other)
+
+
+def _tensors(folder: Location, weights: Weights, prefix: str) -> Iterator[tuple[str, Tensor]]:
+    checksums = ModelManifest.read(folder).weights
+    if weights not in checksums:
+        weights = "validated"  # There was no refit.
+    for name, checksum in checksums[weights].items():
+        if name.startswith(prefix):
+            content = read_verified(folder / weights / name, checksum)
+            yield from safetensors.torch.load(content).items()

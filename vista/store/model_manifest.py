@@ -11,6 +11,7 @@ from vista.data.statistics import model_inputs
 from vista.data.trends import Span
 from vista.models.inputs import Inputs
 from vista.store.formats import Manifest
+from vista.store.run import Upstream
 
 Weights = Literal["validated", "published"]
 """Before and after the refit on the held-out events."""
@@ -25,6 +26,9 @@ class ModelManifest(Manifest):
     rows: dict[str, int]
     """Of each embedding table."""
     data_version: str
+    append: int
+    """That data's number. Events of later appends are new to this model."""
+    upstream: Upstream | None = None
     holdout: Holdout
     span: Span | None = None
     """Set if the model reads trends."""
@@ -36,4 +40,6 @@ class ModelManifest(Manifest):
 
     @property
     def inputs(self) -> Inputs:
-        return model_inputs(self.events, self.model, self.span)
+        return model_inputs(
+            self.events, self.model, self.span, self.upstream.dim if self.upstream else 0
+        )

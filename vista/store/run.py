@@ -1,13 +1,15 @@
 """A training run's record: what it trains, how far it got, and where its checkpoints are."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel
 
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.holdout import Holdout
+from vista.data.metrics import TaskMetrics
 from vista.data.trends import Span
+from vista.files import Location
 from vista.store.formats import Manifest
 
 # These change where and how a run computes, and not what.
@@ -34,8 +36,31 @@ class State(BaseModel):
     best_checkpoint: str | None = None
     best_loss: float = 0
     """After recalibration. 0 where nothing is held out."""
-    recalibration: list[tuple[float, float]] = []
-    """For each task, a scale and a shift of the best checkpoint's logits."""
+    base_logits: list[float] = []
+    """Of each task's rate among the held-out events."""
+    recalibration: list[tuple[float, float, float]] = []
+    """For each task, the best checkpoint's mix, scale and shift: see `Vista.calibration`."""
+    parent_metrics: dict[str, TaskMetrics] = {}
+    """Of the model being continued, on this run's held-out events."""
+
+
+class Parent(BaseModel):
+    """The model that a run continues."""
+
+    model_version: str
+    rate: float
+
+    def folder(self, run: Location) -> Location:
+        return run.parent.parent / "models" / self.model_version
+
+
+class Upstream(BaseModel):
+    """The summaries that a downstream ranker reads."""
+
+    model_version: str
+    snapshots: list[str]
+    tokens: int
+    dim: int
 
 
 class RunManifest(Manifest):
@@ -47,15 +72,19 @@ class RunManifest(Manifest):
     holdout: Holdout
     span: Span | None = None
     """Set if the model reads trends."""
+    parent: Parent | None = None
+    upstream: Upstream | None = None
     state: State = State()
     model_version: str | None = None
     """Set once the run has published it."""
+    rejected: str | None = None
+    """Why its model was not promoted."""
 
-    def resumes(self, data_version: str, model: ModelConfig, train: TrainConfig) -> bool:
-        return (
-            self.model_version is None
-            and self.data_version == data_version
-            and self.model.model_dump() == model.model_dump()
-            and self.train.model_dump(exclude=_FREE_TO_CHANGE)
-            == train.model_dump(exclude=_FREE_TO_CHANGE)
-        )
+    @property
+    def finished(self) -> bool:
+        return bool(self.model_version or self.rejected)
+
+    def resumes(self, plan: "RunManifest") -> bool:
+        """Whether this is an interrupted run of the same plan."""
+        leave: dict[str, Any] = {"state": True, "train": _FREE_TO_CHANGE}
+        return self.model_dump(exclude=leave) == plan.model_dump(exclude=leave)

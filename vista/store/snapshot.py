@@ -1,9 +1,12 @@
 """A snapshot: every user's summary as Parquet, with the catalog needed to rank against it."""
 
+import hashlib
+import io
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,11 +21,13 @@ from vista.data.columns import (
     offsets_of,
     to_arrow,
 )
+from vista.data.digests import Digests
+from vista.data.hashing import combine, hash_ids
 from vista.data.histories import Packed
 from vista.data.logs import Layout
 from vista.data.schema import TIME, USER
 from vista.files import Location
-from vista.store.formats import Manifest
+from vista.store.formats import Manifest, read_verified
 
 UNKNOWN_USER = "unknown-user.parquet"
 """One row, with the summary of an empty history."""
@@ -44,13 +49,27 @@ class SnapshotManifest(Manifest):
     layout: Layout
     seeds: int
     dim: int
-    buckets: int
     rows: int
+    bucket_rows: list[int]
     newest_time: int
     created: float
     """Seconds since 1970."""
     checksums: dict[str, str]
     """SHA-256 of every other file in the snapshot."""
+    superseded: dict[str, str] = {}  # noqa: RUF012
+    """While `vista forget` replaces a file, the checksum that it had, which is accepted too."""
+
+    @property
+    def buckets(self) -> int:
+        return len(self.bucket_rows)
+
+    @property
+    def cutoff(self) -> int:
+        """The snapshot holds the events strictly before this time."""
+        return self.newest_time + 1
+
+    def accepted(self, name: str) -> tuple[str, ...]:
+        return self.checksums[name], self.superseded.get(name, self.checksums[name])
 
     @property
     def age_seconds(self) -> float:
@@ -85,6 +104,18 @@ class Summaries:
             arrays[f"recent/{name}"] = to_arrow(values, self.recent.offsets)
         return pa.table(arrays | {f"profile/{n}": to_arrow(v) for n, v in self.profiles.items()})
 
+    def fingerprints(self) -> Array:
+        """32 bits for each row, from all that a server reads of it."""
+        users, recent = np.arange(len(self.users)), self.recent
+        single = Packed(
+            {"summary": self.values, "scale": self.scale} | self.profiles, np.arange(len(users) + 1)
+        )
+        parts = (
+            Digests(rows, sorted(rows.columns)).of(users, rows.lengths) for rows in (single, recent)
+        )
+        whole = combine(hash_ids(self.users), self.events, self.last_time, *parts)
+        return (whole >> np.uint64(32)).astype(np.int64)
+
     @classmethod
     def from_batch(cls, batch: pa.RecordBatch) -> "Summaries":
         """Views of the batch's memory."""
@@ -100,19 +131,74 @@ class Summaries:
         )
 
 
+@dataclass(frozen=True)
+class Snapshot:
+    folder: Location
+    manifest: SnapshotManifest
+
+    @classmethod
+    def open(cls, folder: Location) -> "Snapshot":
+        return cls(folder, SnapshotManifest.read(folder))
+
+    @property
+    def id(self) -> str:
+        return self.folder.name
+
+    def parquet(self, name: str) -> pq.ParquetFile:
+        """One of its files, checked and in memory."""
+        content = read_verified(self.folder / name, *self.manifest.accepted(name))
+        return pq.ParquetFile(pa.BufferReader(content))
+
+    def read(self, name: str, columns: list[str] | None = None) -> pa.Table:
+        return self.parquet(name).read(columns)
+
+    def summaries(self, bucket: int) -> Iterator[Summaries]:
+        """A bucket's rows, a row group at a time."""
+        if part_name(bucket) in self.manifest.checksums:
+            yield from map(Summaries.from_batch, row_groups(self.parquet(part_name(bucket))))
+
+    def unknown_user(self) -> Summaries:
+        return Summaries.from_batch(next(row_groups(self.parquet(UNKNOWN_USER))))
+
+
+def row_groups(file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
+    for group in range(file.num_row_groups):
+        yield from file.read_row_group(group).combine_chunks().to_batches()
+
+
+class _Hashing(io.RawIOBase):
+    def __init__(self, out: IO[bytes]) -> None:
+        self.out, self.digest = out, hashlib.sha256()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self.digest.update(data)
+        return self.out.write(data)
+
+
 class PartWriter:
     """Writes tables as row groups of one Parquet file, which exists only if any came."""
 
     def __init__(self, file: Location, stack: ExitStack) -> None:
         self.file, self.stack = file, stack
         self.writer: Any = None
+        self.out: _Hashing | None = None
+
+    @property
+    def checksum(self) -> str | None:
+        """Once the stack has closed: of the bytes that were sent, whatever the storage kept."""
+        return self.out.digest.hexdigest() if self.out else None
 
     def write(self, table: pa.Table) -> None:
+        if len(table) == 0:
+            return
         if self.writer is None:
-            out = self.stack.enter_context(self.file.create())
+            self.out = _Hashing(self.stack.enter_context(self.file.create()))
             # Parquet widens int8 to 32 bits, and its dictionary narrows them again.
             writer = pq.ParquetWriter(
-                out,
+                self.out,
                 table.schema,
                 compression="none",
                 use_dictionary=["summary.list.element"],

@@ -5,7 +5,7 @@ is replaced, last.
 """
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
@@ -16,8 +16,9 @@ from vista.config.load import Config, load_config, parse_yaml
 from vista.errors import VistaError
 from vista.files import Location
 from vista.store.formats import MANIFEST, new_version
+from vista.store.pointer import Pointer
 
-Kind = Literal["data", "runs", "models", "snapshots"]
+Kind = Literal["data", "runs", "models", "snapshots", "backfills"]
 
 _POINTER = "current.json"
 _ABSENT = {
@@ -48,11 +49,22 @@ class Workspace:
     def remember(self, config: Config) -> None:
         (self.root / "config.yaml").write_bytes(yaml.safe_dump(config.chosen()).encode())
 
+    def pointer(self, kind: Kind) -> Pointer:
+        return Pointer.read(self.root / kind / _POINTER)
+
+    def change(self, kind: Kind, edit: Callable[[Pointer], Pointer]) -> Pointer:
+        return Pointer.change(self.root / kind / _POINTER, edit)
+
     def current(self, kind: Kind) -> Location | None:
-        try:
-            return self.root / kind / (self.root / kind / _POINTER).read_json()["version"]
-        except FileNotFoundError:
-            return None
+        version = self.pointer(kind).version
+        return self.root / kind / version if version else None
+
+    def versions(self, kind: Kind) -> list[Location]:
+        """Oldest first, drafts included."""
+        return [each for each in (self.root / kind).children() if each.name[0].isdigit()]
+
+    def finished(self, kind: Kind) -> list[Location]:
+        return [folder for folder in self.versions(kind) if (folder / MANIFEST).is_file()]
 
     def require(self, kind: Kind) -> Location:
         folder = self.current(kind)
@@ -60,32 +72,47 @@ class Workspace:
             raise VistaError(f"{self.root} {_ABSENT[kind].format(self.root)}")
         return folder
 
-    def publish(self, kind: Kind, folder: Location) -> None:
-        (self.root / kind / _POINTER).write_json({"version": folder.name})
-
     @contextmanager
-    def draft(self, kind: Kind) -> Iterator[Location]:
-        """A new folder, published if the block succeeds and removed if it fails."""
-        before = self.current(kind)
+    def draft(
+        self,
+        kind: Kind,
+        publish: Callable[[Location], object] | None = None,
+        *,
+        after: Pointer | None = None,
+    ) -> Iterator[Location]:
+        """A new folder, published if the block succeeds and removed if it fails.
+
+        By default, publishing fails if the pointer has moved since `after`, or the block's start.
+        """
+        before = (after or self.pointer(kind)).sequence
         folder = self.root / kind / new_version()
         made = [each for each in (self.root / kind, self.root) if not each.exists()]
+
+        def advance(pointer: Pointer) -> Pointer:
+            if pointer.sequence != before and pointer.version != folder.name:
+                raise VistaError(
+                    f"Another command changed the {kind} in {self.root} meanwhile. Run this again."
+                )
+            return pointer.advanced(folder.name)
+
         try:
             yield folder
-            if self.current(kind) != before:
-                raise VistaError(
-                    f"Another command published {kind} in {self.root} meanwhile. Run this again."
-                )
+            if publish:
+                publish(folder)
+            else:
+                self.change(kind, advance)
         except BaseException:
-            folder.remove()
+            # An interrupt, or a lost reply, can follow a write that took effect.
+            if self.current(kind) != folder:
+                folder.remove()
             for parent in made:
                 if not parent.children():
                     parent.remove()
             raise
-        self.publish(kind, folder)
 
     def prune(self, kind: Kind, keep: Collection[Location | None]) -> None:
         """Remove the finished versions that are older than the current one and not in `keep`."""
-        current = self.require(kind)
-        for folder in (self.root / kind).children():
-            if folder.name < current.name and folder not in keep and (folder / MANIFEST).is_file():
+        current = self.pointer(kind).version or ""
+        for folder in self.finished(kind):
+            if folder.name < current and folder not in keep:
                 folder.remove()

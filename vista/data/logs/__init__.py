@@ -4,7 +4,7 @@
 into units of work, and `read_split` reads one, in any process.
 """
 
-from vista.data.logs.discover import LogFile, find_files, fingerprint
+from vista.data.logs.discover import LogFile, NothingThere, find_files, fingerprint
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import check_rejects
@@ -16,6 +16,7 @@ __all__ = [
     "Chunk",
     "Layout",
     "LogFile",
+    "NothingThere",
     "Split",
     "canonical_id",
     "check_rejects",

@@ -4,8 +4,9 @@ import glob
 import hashlib
 import json
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import unquote
 
 from vista.errors import VistaError
@@ -15,10 +16,16 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _TABLE_FORMATS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 
 
+class NothingThere(VistaError):
+    pass
+
+
 @dataclass(frozen=True, order=True)
 class LogFile:
     url: str
     size: int
+    stamp: str = field(compare=False)
+    """Changes when the file is written again."""
 
     @property
     def partitions(self) -> dict[str, str | None]:
@@ -59,7 +66,7 @@ def _expand(location: Location) -> list[LogFile]:
     fs, root = location.fs, location.path
     scheme = "" if location.is_local else "s3://"
     if fs.isfile(root):
-        return [LogFile(location.url, fs.size(root))]
+        return [_described(location.url, fs.info(root))]
     if fs.isdir(root):
         entries = fs.find(root, detail=True)
     elif glob.has_magic(root):
@@ -69,7 +76,7 @@ def _expand(location: Location) -> list[LogFile]:
             entries.update(fs.find(path, detail=True) if is_folder else {path: entry})
         root = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
     else:
-        raise VistaError(f"{location}: no such file or folder.")
+        raise NothingThere(f"{location}: no such file or folder.")
 
     files = []
     for path, entry in entries.items():
@@ -78,14 +85,18 @@ def _expand(location: Location) -> list[LogFile]:
         if any(map(_is_marker, names)):
             continue
         if not entry.get("islink"):
-            files.append(LogFile(scheme + path, entry["size"]))
+            files.append(_described(scheme + path, entry))
         elif fs.isdir(path):
             files.extend(_expand(Location(path)))
         else:
-            files.append(LogFile(path, fs.size(path)))
+            files.append(_described(path, fs.info(path)))
     if not files:
-        raise VistaError(f"{location}: no data files there.")
+        raise NothingThere(f"{location}: no data files there.")
     return files
+
+
+def _described(url: str, entry: Mapping[str, Any]) -> LogFile:
+    return LogFile(url, entry["size"], f"{entry['size']} {entry.get('ETag') or entry.get('mtime')}")
 
 
 def _is_marker(name: str) -> bool:

@@ -1,0 +1,1 @@
+"""Summaries in Valkey or Redis: sharded by user, and each shard replicated."""

@@ -1,0 +1,84 @@
+"""Reading for a server: from replicas first, and never for longer than the time-out per node."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+
+import redis
+import redis.asyncio
+
+from vista.config.streams import DeliveryConfig
+from vista.data.hashing import user_key
+from vista.errors import VistaError
+from vista.store.entry import Entry
+from vista.store.keyvalue.layout import HEADER, Keys, State, connection, shard_of
+from vista.store.messages import Release
+
+_REST_SECONDS = 1.0
+"""A node that failed is left alone this long, so that requests do not each wait for it."""
+
+
+class Unavailable(VistaError):
+    pass
+
+
+@dataclass
+class _Node:
+    url: str
+    lookups: redis.asyncio.Redis
+    polls: redis.Redis
+    resting_until: float = 0
+
+
+class StoreReader:
+    def __init__(self, config: DeliveryConfig, origin: str) -> None:
+        self.keys, self.origin, self.timeout = Keys(config.prefix), origin, config.timeout_seconds
+        options = connection(self.timeout)
+        self.shards = [
+            [
+                _Node(
+                    url,
+                    redis.asyncio.Redis.from_url(url, max_connections=1024, **options),
+                    redis.Redis.from_url(url, **options),
+                )
+                for url in nodes
+            ]
+            for nodes in config.shards
+        ]
+        self._turn = 0
+
+    def served(self) -> Release:
+        """The newest release that the first shard's nodes know of. This blocks."""
+        found, problem = [], "has no summaries yet. Run `vista deliver`."
+        for node in self.shards[0]:
+            try:
+                stored = node.polls.hgetall(self.keys.state)
+            except redis.RedisError as error:
+                problem = f"does not answer: {error}"
+                continue
+            state = State.parse(stored, self.origin, f"1/{len(self.shards)}", node.url)
+            found += [state.served] if state.served else []
+        if not found:
+            raise Unavailable(f"The store at {self.shards[0][0].url} {problem}")
+        return max(found, key=lambda release: release.sequence)
+
+    async def get(self, model: str, user: str) -> Entry | None:
+        """None for a user who has no row. Raises if no node can say."""
+        key = user_key(user)
+        primary, *replicas = self.shards[shard_of(key, len(self.shards))]
+        self._turn += 1
+        first = self._turn % max(len(replicas), 1)
+        names = [self.keys.row(model, key), self.keys.complete(model)]
+        for node in (*replicas[first:], *replicas[:first], primary):
+            if node.resting_until > time.monotonic():
+                continue
+            try:
+                async with asyncio.timeout(self.timeout):
+                    row, complete = await node.lookups.mget(names)
+            except (redis.RedisError, OSError):
+                node.resting_until = time.monotonic() + _REST_SECONDS
+                continue
+            # A node that lags, or was emptied, cannot tell an unknown user from a missing row.
+            if complete:
+                return Entry.unpack(row[HEADER:]) if isinstance(row, bytes) else None
+        raise Unavailable(f"No node of the shard at {primary.url} has model {model}'s summaries.")
