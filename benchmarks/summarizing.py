@@ -16,12 +16,12 @@ from benchmarks.workspaces import append, publish_untrained, workspace_of
 from vista.data.batches import to_rows
 from vista.data.hashing import bucket_of, hash_id
 from vista.platform.batch_summarize.bucket import BucketSummarizer
-from vista.platform.batch_summarize.previous import Previous
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
 from vista.store.dataset import Dataset
 from vista.store.mapped import MappedSummaries
 from vista.store.quantization import dequantize
+from vista.store.snapshot import Snapshot
 from vista.store.workspace import Workspace
 
 _SPAWN = multiprocessing.get_context("spawn")
@@ -49,7 +49,7 @@ def incremental_refresh() -> dict[str, Any]:
     """100 new events on 100,000. Both sides read the bucket and write its part and state."""
     with workspace_of([100_000], "production", "model.attention=qla_causal") as workspace:
         manifest = summarize(workspace, workspace.config())
-        previous = Previous(workspace.require("snapshots"), manifest)
+        previous = Snapshot(workspace.require("snapshots"), manifest)
         append(workspace, [100], seconds_later=10**7)
         runs = {"refresh": _first_user(workspace, previous), "whole": _first_user(workspace, None)}
         seconds = best(runs, repeats=4)
@@ -57,7 +57,7 @@ def incremental_refresh() -> dict[str, Any]:
         summaries = []
         for full in (False, True):
             manifest = summarize(workspace, workspace.config(), full=full)
-            entry = MappedSummaries(workspace.require("snapshots"), manifest).get("0")
+            entry = MappedSummaries(Snapshot(workspace.require("snapshots"), manifest)).get("0")
             summaries.append(dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale))
     steps = np.abs(summaries[0] - summaries[1]) / entry.scale[:, None]
     return {
@@ -91,7 +91,7 @@ def job_overhead(users: int = 2000, length: int = 2000) -> dict[str, Any]:
     }
 
 
-def _first_user(workspace: Workspace, previous: Previous | None) -> Any:
+def _first_user(workspace: Workspace, previous: Snapshot | None) -> Any:
     dataset = Dataset.open(workspace.require("data"))
     inference = Inference.load(workspace.require("models"), "cpu", "auto")
     bucket = bucket_of(np.array([hash_id("0")], np.uint64), len(dataset.manifest.buckets))[0]

@@ -51,14 +51,16 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
     torch.manual_seed(0)
     rows = dataset.catalog.table_rows
     pieces = [Piece(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
-    model = Vista(config.model, model_inputs(dataset.schema, config.model, None))
+    shape = config.model.settled(dataset.manifest.events / dataset.manifest.users, labelled=True)
+    model = Vista(shape, model_inputs(dataset.schema, shape, None))
     with workspace.draft("models") as folder:
         ModelManifest(
-            model=config.model,
+            model=shape,
             train=config.train,
             events=dataset.schema,
             rows=rows,
             data_version=dataset.version,
+            append=dataset.manifest.append,
             holdout=Holdout(share=config.train.holdout),
             steps=0,
             metrics={},

@@ -4,13 +4,13 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests.support import RICH, SMALL, rich_log, write
+from tests.support import RICH, SMALL, copy_of, launch_here, over_buckets_here, rich_log, write
 from vista.config.load import load_config
 from vista.platform.cluster import cluster
 from vista.platform.run import run
 from vista.store.workspace import Workspace
 
-pytest_plugins = ["tests.s3"]
+pytest_plugins = ["tests.s3", "tests.servers"]
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("quick")
@@ -40,3 +40,15 @@ def trained(ray_cluster, tmp_path_factory):
     config = load_config(overrides=[*RICH, *SMALL, *overrides, "summarize.stream_from=200"])
     run([write(folder / "log.parquet", rich_log())], workspace, config)
     return workspace
+
+
+@pytest.fixture
+def copy(trained, tmp_path):
+    return copy_of(trained, tmp_path)
+
+
+@pytest.fixture
+def quick(ray_cluster, monkeypatch):
+    """Train and summarize in this process, for tests of what surrounds those two steps."""
+    monkeypatch.setattr("vista.platform.train.launch.launch", launch_here)
+    monkeypatch.setattr("vista.platform.model_actors.over_buckets", over_buckets_here)

@@ -1,6 +1,12 @@
 """Small logs, histories and models for tests."""
 
 import shutil
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
@@ -14,19 +20,25 @@ from vista.data.histories import Histories, Packed
 from vista.data.schema import Schema
 from vista.data.synthetic import generate
 from vista.models.vista import Vista
+from vista.platform.batch_summarize.step import summarize
 from vista.platform.compute import Compute
+from vista.platform.inference import Inference
 from vista.platform.prepare.step import prepare
+from vista.platform.train.continuing import ContinuingLoop
 from vista.platform.train.loop import Loop
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
 from vista.platform.train.world import World
 from vista.progress import Progress
 from vista.store.dataset import Dataset
+from vista.store.run import RunManifest
 from vista.store.workspace import Workspace
 
+END = 1_707_776_000
 CPU = torch.device("cpu")
 SMALL = ["model.dim=16", "model.heads=2", "model.hidden=32", "model.seeds=4", "model.block=4"]
 SMALL += ["model.recent=4", "model.counted=100", "model.reconstruction_window=4"]
+SMALL += ["model.reconstruction_weight=0.1", "model.factors=true"]
 RICH = ["data.tasks=[label,like]", "data.item_features=[category,tags,price]"]
 RICH += ["data.context_features=[tab]"]
 
@@ -77,18 +89,82 @@ def train_here(workspace, *overrides, advance=lambda done, note: None):
     config = load_config(workspace.config().chosen(), None, overrides)
     dataset = Dataset.open(workspace.require("data"))
     folder = open_run(workspace, dataset, config)
-    rows, dim = dataset.catalog.table_rows, config.model.dim
-    tables = Replicated(rows, dim, config.train.seed, CPU, World())
-    compute = Compute.on(CPU, config.train.precision, dim)
     with workspace.draft("models") as destination:
-        Loop(dataset, folder, tables, compute, advance).train(destination)
+        launch_here(dataset, folder, destination, advance=advance)
     (workspace.root / "runs").remove()
     return destination
 
 
+def launch_here(dataset, folder, destination, progress=None, advance=lambda done, note: None):
+    run = RunManifest.read(folder)
+    tables = Replicated(dataset.catalog.table_rows, run.model.dim, run.train.seed, CPU, World())
+    compute = Compute.on(CPU, run.train.precision, run.model.dim)
+    loop = ContinuingLoop if run.parent else Loop
+    loop(dataset, folder, tables, compute, advance).train(destination)
+
+
+def over_buckets_here(work, dataset, model, config, weights="published"):
+    inference = Inference.load(model, "cpu", config.precision, config, weights)
+    return map(work(inference), range(len(dataset.manifest.buckets)))
+
+
+def later_events(count, day=0, users=None, seed=0):
+    """Rows like `rich_log`'s, from a day after its end."""
+    table = rich_log()[seed * count : (seed + 1) * count]
+    table = table.set_column(2, "timestamp", pa.array(END + day * 86_400 + np.arange(count)))
+    return table.set_column(0, "user_id", pa.array(np.resize(users, count))) if users else table
+
+
+def refresh(workspace, *overrides, users=(0, 1), day=0):
+    """Append an event for each user, and publish a snapshot."""
+    prepared(workspace, later_events(len(users), day, users), name=f"day{day}")
+    summarize(workspace, workspace.config(None, overrides))
+    return workspace.current("snapshots")
+
+
+def until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.02)
+    return result
+
+
+@contextmanager
+def running(service, *arguments):
+    """A step that runs until it is told to stop, on a thread. Yields what it says."""
+    said, stop = Lines(), threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(service, *arguments, said, stop)
+        try:
+            yield said
+        finally:
+            stop.set()
+            print(said.text, file=sys.stderr)
+            result.result()
+
+
+@contextmanager
+def started(*arguments, output, env=None):
+    """The `vista` command, killed at the end if it has not ended."""
+    command = [sys.executable, "-m", "vista", *map(str, arguments)]
+    with open(output, "w") as file:
+        process = subprocess.Popen(command, stdout=file, stderr=file, env=env)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+        print(output.read_text(), file=sys.stderr)
+
+
 def tiny_config(**changes):
     small = {"dim": 16, "heads": 2, "hidden": 16, "seeds": 3, "block": 4, "recent": 3}
-    return ModelConfig(**small | {"reconstruction_window": 4} | changes)
+    return ModelConfig(
+        **small
+        | {"reconstruction_window": 4, "reconstruction_weight": 0.1, "factors": True}
+        | changes
+    )
 
 
 def random_model(config, inputs, rows):

@@ -17,11 +17,11 @@ from vista.data.examples import frozen_examples
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster import free_port
+from vista.platform.scoring.scorer import Scorer
 from vista.platform.scoring.step import score
 from vista.platform.serve.step import serving
 from vista.store.dataset import Dataset
 from vista.store.model import read_model
-from vista.store.trends import read_trends
 from vista.store.workspace import Workspace
 
 
@@ -85,7 +85,7 @@ def test_trainer_files_and_http_agree(server, tmp_path):
     model, tables = read_model(copy.current("models"), CPU)
     catalog, trends = (
         Dataset.open(copy.current("data")).catalog,
-        read_trends(copy.current("snapshots")),
+        Scorer(copy, copy.current("snapshots"), "auto").trends,
     )
     assemble = Assembler(histories, catalog, model.config.counted, trends)
     with torch.no_grad():

@@ -17,7 +17,7 @@ from vista.platform.prepare import job
 from vista.platform.scoring.scorer import Scorer
 from vista.store.dataset import Dataset
 from vista.store.mapped import MappedSummaries
-from vista.store.snapshot import SnapshotManifest
+from vista.store.snapshot import Snapshot, SnapshotManifest
 
 
 def read(folder):
@@ -87,21 +87,21 @@ def test_a_new_model_recomputes_everyone_and_full_attention_carries_over(trained
 
 
 def test_small_row_groups_carry_over_and_are_looked_up_alike(trained, tmp_path, monkeypatch):
-    monkeypatch.setattr(bucket, "_ROW_GROUP_BYTES", 5 * 64)
+    monkeypatch.setattr(bucket, "_ROW_GROUP_BYTES", 5 * 112)
     dataset, last = Dataset.open(trained.current("data")), trained.current("snapshots")
     inference = Inference.load(trained.current("models"), "cpu", "float32")
     manifest = SnapshotManifest.read(last)
     for name in ("first", "second"):
         folder = Location.of(tmp_path / name)
-        work = bucket.BucketSummarizer(inference, dataset, bucket.Previous(last, manifest), folder)
+        work = bucket.BucketSummarizer(inference, dataset, Snapshot(last, manifest), folder)
         checksums = {k: v for number in range(4) for k, v in work(number).checksums.items()}
         last, manifest = folder, manifest.model_copy(update={"checksums": checksums})
     assert pq.ParquetFile((last / "summaries/part-00000.parquet").path).num_row_groups > 3
-    mapped = MappedSummaries(last, manifest)
+    mapped = MappedSummaries(Snapshot(last, manifest))
     for user, summary in read(trained.current("snapshots")).items():
         entry = mapped.get(user)
         np.testing.assert_allclose(
-            entry.values.reshape(4, 16) * entry.scale[:, None], summary, 1e-6
+            entry.values.reshape(7, 16) * entry.scale[:, None], summary, 1e-6
         )
     assert not mapped.get("nobody").known
 
@@ -109,7 +109,7 @@ def test_small_row_groups_carry_over_and_are_looked_up_alike(trained, tmp_path, 
 def test_readers_share_one_mapped_copy_which_the_last_removes(trained, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     snapshot = trained.current("snapshots")
-    readers = [MappedSummaries(snapshot, SnapshotManifest.read(snapshot)) for _ in range(2)]
+    readers = [MappedSummaries(Snapshot.open(snapshot)) for _ in range(2)]
     for _ in range(2):
         assert len(list(tmp_path.rglob("part-00000*"))) == 1
         readers.pop()
@@ -125,4 +125,4 @@ def test_a_damaged_file_is_refused_by_name(trained, tmp_path, pattern):
     (file,) = Path(workspace.root.path).glob(pattern)
     file.write_bytes(file.read_bytes()[:-9])
     with pytest.raises(VistaError, match=f"{file.name} is damaged"):
-        Scorer(workspace, workspace.current("snapshots"), "auto")
+        Scorer(workspace, workspace.current("snapshots"), "auto").summaries.get("0")

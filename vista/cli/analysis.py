@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Annotated, get_args
 import typer
 from rich.table import Table
 
-from vista.cli.commands import AsJson, Overrides, Recipe, Root
+from vista.cli.options import AsJson, Overrides, Recipe, Root, opened
 from vista.cli.output import Terminal, out
 from vista.config.model import Architecture
-from vista.store.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.platform.compare import Result
@@ -31,8 +30,7 @@ def compare(
     overrides: Overrides = None,
 ) -> None:
     """Train VISTA and the baselines alike, and print quality beside serving cost."""
-    workspace = Workspace.at(root)
-    config = workspace.config(recipe, overrides or ())
+    workspace, config = opened(root, recipe, overrides)
     from vista.platform.compare import compare
 
     names = [name.strip() for name in models.split(",")]
@@ -51,8 +49,7 @@ def report(
     overrides: Overrides = None,
 ) -> None:
     """Write one self-contained HTML page about the current model."""
-    workspace = Workspace.at(root)
-    config = workspace.config(recipe, overrides or ())
+    workspace, config = opened(root, recipe, overrides)
     from vista.platform.report.step import report
 
     report(workspace, destination, config, Terminal())

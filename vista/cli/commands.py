@@ -2,16 +2,14 @@
 
 import json
 import tempfile
-import threading
 from contextlib import ExitStack
 from typing import Annotated
 
 import typer
 
+from vista.cli.options import AsJson, Logs, Overrides, Recipe, Root, opened
 from vista.cli.output import Terminal, out, print_metrics
-from vista.config.load import Config
 from vista.files import Location
-from vista.store.workspace import Workspace
 
 app = typer.Typer(
     help="Rank items from users' lifelong histories at a fixed serving cost.",
@@ -20,22 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Logs = Annotated[list[str], typer.Argument(help="Files, folders or globs, local or s3://.")]
-Root = Annotated[str, typer.Option("--workspace", "-w", help="A folder or an s3:// URI.")]
-Recipe = Annotated[
-    str | None, typer.Option("--config", "-c", help="A YAML file, or a bundled recipe's name.")
-]
-Overrides = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting.")
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-
 _VALIDATION = "On the held-out events:"
-
-
-def _open(root: str, recipe: str | None, overrides: list[str] | None) -> tuple[Workspace, Config]:
-    workspace = Workspace.at(root)
-    return workspace, workspace.config(recipe, overrides or ())
 
 
 @app.command()
@@ -49,7 +32,7 @@ def demo(
     """Train on sample data, serve the result, and rank for one user over HTTP."""
     with ExitStack() as stack:
         root = root or stack.enter_context(tempfile.TemporaryDirectory(prefix="vista-demo-"))
-        workspace, config = _open(root, recipe, overrides)
+        workspace, config = opened(root, recipe, overrides)
         from vista.platform.demo import demo
 
         result = demo(workspace, config, Terminal())
@@ -71,7 +54,7 @@ def run(
     overrides: Overrides = None,
 ) -> None:
     """Prepare, train, evaluate and summarize."""
-    workspace, config = _open(root, recipe, overrides)
+    workspace, config = opened(root, recipe, overrides)
     from vista.data.logs import find_files
     from vista.platform.run import run
 
@@ -85,19 +68,37 @@ def run(
 @app.command()
 def prepare(logs: Logs, root: Root, recipe: Recipe = None, overrides: Overrides = None) -> None:
     """Read logs into per-user histories. New files are appended; known ones are skipped."""
-    workspace, config = _open(root, recipe, overrides)
+    workspace, config = opened(root, recipe, overrides)
     from vista.platform.prepare.step import prepare
 
     prepare(logs, workspace, config, Terminal())
 
 
 @app.command()
-def train(root: Root, recipe: Recipe = None, overrides: Overrides = None) -> None:
+def train(
+    root: Root,
+    logs: Annotated[
+        list[str] | None, typer.Argument(help="Logs or topics to prepare first.")
+    ] = None,
+    online: Annotated[
+        bool, typer.Option("--online", help="Continue the published model on the new events only.")
+    ] = False,
+    recipe: Recipe = None,
+    overrides: Overrides = None,
+) -> None:
     """Train, or resume an interrupted run, and publish a model."""
-    workspace, config = _open(root, recipe, overrides)
+    workspace, config = opened(root, recipe, overrides)
+    from vista.platform.cluster import one_cluster
+    from vista.platform.prepare.step import prepare
+    from vista.platform.train.online import train_online
     from vista.platform.train.step import train
 
-    print_metrics(_VALIDATION, train(workspace, config, Terminal()).metrics)
+    with one_cluster():
+        if logs:
+            prepare(logs, workspace, config, Terminal())
+        model = (train_online if online else train)(workspace, config, Terminal())
+    if model:
+        print_metrics(_VALIDATION, model.metrics)
 
 
 @app.command()
@@ -111,7 +112,7 @@ def evaluate(
     overrides: Overrides = None,
 ) -> None:
     """Print metrics on the held-out events."""
-    workspace, config = _open(root, recipe, overrides)
+    workspace, config = opened(root, recipe, overrides)
     from vista.platform.scoring.step import evaluate_rows
     from vista.platform.train.evaluate import evaluate
 
@@ -127,22 +128,6 @@ def evaluate(
 
 
 @app.command()
-def summarize(
-    root: Root,
-    full: Annotated[
-        bool, typer.Option("--full", help="Reuse nothing of the last snapshot.")
-    ] = False,
-    recipe: Recipe = None,
-    overrides: Overrides = None,
-) -> None:
-    """Write and publish a snapshot of every user's summary."""
-    workspace, config = _open(root, recipe, overrides)
-    from vista.platform.batch_summarize.step import summarize
-
-    summarize(workspace, config, Terminal(), full=full)
-
-
-@app.command()
 def score(
     rows: Logs,
     root: Root,
@@ -151,27 +136,10 @@ def score(
     overrides: Overrides = None,
 ) -> None:
     """Score rows from the current snapshot: one row out per row in, in order."""
-    workspace, config = _open(root, recipe, overrides)
+    workspace, config = opened(root, recipe, overrides)
     from vista.platform.scoring.step import score
 
     score(rows, workspace, destination, config, Terminal())
-
-
-@app.command()
-def serve(
-    root: Root,
-    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=1, max=65535)] = 8000,
-    recipe: Recipe = None,
-    overrides: Overrides = None,
-) -> None:
-    """Rank over HTTP until stopped. New snapshots are picked up as they are published."""
-    workspace, config = _open(root, recipe, overrides)
-    from vista.platform.serve.step import serving
-
-    with serving(workspace, config, host, port, Terminal()) as url:
-        out.print(f"Serving {url}/v1/score. Docs are at {url}/docs. Ctrl-C stops it.")
-        threading.Event().wait()
 
 
 @app.command()
@@ -179,7 +147,7 @@ def status(
     root: Root, as_json: AsJson = False, recipe: Recipe = None, overrides: Overrides = None
 ) -> None:
     """Show what a workspace holds."""
-    workspace, _ = _open(root, recipe, overrides)
+    workspace, _ = opened(root, recipe, overrides)
     from vista.platform.status import status
 
     facts = status(workspace)
@@ -187,10 +155,9 @@ def status(
         print(json.dumps(facts, indent=2))
         return
     metrics = facts.pop("metrics")
-    facts["tasks"] = ", ".join(facts["tasks"])
     for key, value in facts.items():
-        text = f"{value:,}" if isinstance(value, int) else value or "none"
-        out.print(f"{key.replace('_', ' '):24}{text}")
+        if value or key in ("events", "rejected", "model_version", "snapshot_id"):
+            out.print(f"{key.replace('_', ' '):24}{_plainly(value)}")
     if metrics:
         print_metrics(_VALIDATION, metrics)
 
@@ -222,3 +189,13 @@ def doctor() -> None:
         broken |= finding.needed and not finding.works
     if broken:
         raise typer.Exit(1)
+
+
+def _plainly(value: object) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key.replace('_', ' ')}: {each}" for key, each in value.items())
+    if isinstance(value, list):
+        return ", ".join(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:,}" if isinstance(value, int) else str(value or "none")

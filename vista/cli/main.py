@@ -3,11 +3,12 @@
 import signal
 import sys
 
-from vista.cli import analysis
+from vista.cli import analysis, operations
 from vista.cli.commands import app
 from vista.cli.output import err
 from vista.errors import VistaError
 
+app.add_typer(operations.app)
 app.add_typer(analysis.app)
 
 
@@ -15,7 +16,16 @@ def main() -> None:
     # As an exception, so that the embedded cluster is stopped on the way out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(prog_name="vista")
+        app(_with_every(sys.argv[1:]), prog_name="vista")
     except (VistaError, OSError) as error:
         err.print(f"Error: {error}")
         sys.exit(1)
+
+
+def _with_every(words: list[str]) -> list[str]:
+    """Typer has no option whose value may be left out."""
+    if words[:1] == ["summarize"] and "--every" in words:
+        after = words.index("--every") + 1
+        if after == len(words) or words[after].startswith("-"):
+            return [*words[:after], operations.BARE, *words[after:]]
+    return words

@@ -25,7 +25,9 @@ import psutil
 
 from vista.errors import VistaError
 from vista.files import scratch
+from vista.platform.reach import check_nodes
 from vista.progress import QUIET, Progress
+from vista.store.workspace import Workspace
 
 EMBEDDED = "VISTA_EMBEDDED"
 """Set in every process of an embedded cluster."""
@@ -43,15 +45,24 @@ _keeper: ContextVar[ExitStack | None] = ContextVar("keeper", default=None)
 
 
 @contextmanager
-def cluster(progress: Progress = QUIET) -> Iterator[None]:
-    """Be connected to Ray. Nested uses, and a caller's own `ray.init`, are left as they are."""
+def cluster(progress: Progress = QUIET, workspace: Workspace | None = None) -> Iterator[None]:
+    """Be connected to Ray, on nodes that can all reach `workspace`."""
+    with _connected(progress):
+        if workspace and EMBEDDED not in os.environ:
+            check_nodes(workspace)
+        yield
+
+
+@contextmanager
+def _connected(progress: Progress) -> Iterator[None]:
+    """Nested uses, and a caller's own `ray.init`, are left as they are."""
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
         return
     address = os.environ.get("RAY_ADDRESS")
     with ExitStack() as own:
         stack = _keeper.get() or own
-        stack.enter_context(_environment(_CALM))
+        stack.enter_context(environment(_CALM))
         stack.enter_context(_native_errors_to_log())
         with progress.bar(f"Joining Ray at {address}" if address else "Starting Ray"):
             stack.enter_context(_joined(address) if address else _embedded())
@@ -112,7 +123,7 @@ def _embedded() -> Iterator[None]:
     others = set(ours.children(recursive=True))
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, home, ignore_errors=True)
-        stack.enter_context(_environment(settings))
+        stack.enter_context(environment(settings))
         ray = _quiet_ray()
         # In case Ray was imported, and so read its settings, before they were set.
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
@@ -123,7 +134,7 @@ def _embedded() -> Iterator[None]:
             "worker_process_setup_hook": "vista.platform.loopback.bind_loopback",
         }
         try:
-            with _environment({"HOME": str(home)}):
+            with environment({"HOME": str(home)}):
                 _init(
                     address="local",
                     include_dashboard=False,
@@ -220,7 +231,7 @@ def _quiet_ray() -> Any:
 
 
 @contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
     before = {key: os.environ.get(key) for key in values}
     os.environ.update(values)
     try:

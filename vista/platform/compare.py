@@ -59,6 +59,8 @@ def compare(
     progress: Progress = QUIET,
 ) -> dict[str, Result]:
     """Prepare `logs`, if there are any. Nothing else in the workspace changes."""
+    if config.model.source:
+        raise VistaError("The models to compare read histories, so unset model.source.")
     configs = {name: config_for(name, history, config) for name in models}
     with one_cluster():
         if logs:
@@ -82,7 +84,7 @@ def compare(
 
 def _train(dataset: Dataset, trial: Workspace, config: Config, progress: Progress) -> ModelManifest:
     run = open_run(trial, dataset, config)
-    with trial.draft("models") as model, cluster(progress):
+    with trial.draft("models") as model, cluster(progress, trial):
         from vista.platform.train.launch import launch
 
         launch(dataset, run, model, progress)

@@ -20,7 +20,7 @@ from vista.models.packed import PackedLayer
 from vista.models.precision import compute_dtype
 from vista.models.summarizer import State
 from vista.models.target_attention import TargetAttention
-from vista.models.vista import Vista
+from vista.models.vista import Mixes, Vista
 from vista.platform.compute import Compute
 from vista.store.model import read_model
 from vista.store.model_manifest import Weights
@@ -69,7 +69,7 @@ class Inference:
             return torch.zeros(len(users), 1, config.dim, device=device), {}
         events = Packed({n: events.columns[n] for n in self.model.inputs.event}, events.offsets)
         lengths = events.lengths[users]
-        summaries = torch.empty(len(users), config.seeds, config.dim, device=device)
+        summaries = torch.empty(len(users), config.summary_tokens, config.dim, device=device)
         states = {}
         # Full attention streams by sweeping once per layer, so it streams only when it must.
         causal = config.attention == "qla_causal"
@@ -88,9 +88,11 @@ class Inference:
         return summaries, states
 
     @torch.inference_mode()
-    def rank(self, summaries: Tensor, recent: Packed, candidates: Packed) -> Array:
+    def rank(
+        self, summaries: Tensor, recent: Packed, candidates: Packed, mixes: Mixes = None
+    ) -> Array:
         """Logits `[candidates, tasks]`."""
         device = self.compute.device
         rows = to_rows(recent, device), to_rows(candidates, device)
         with self.compute.autocast():
-            return self.model.rank(summaries.to(device), *rows, self.tables).cpu().numpy()
+            return self.model.rank(summaries.to(device), *rows, self.tables, mixes).cpu().numpy()

@@ -3,9 +3,12 @@
 from typing import Any
 
 from vista.store.dataset import DatasetManifest
+from vista.store.forgotten import read_forgotten
 from vista.store.model_manifest import ModelManifest
+from vista.store.run import RunManifest
 from vista.store.snapshot import SnapshotManifest
 from vista.store.workspace import Workspace
+from vista.timetable import stamp
 
 
 def status(workspace: Workspace) -> dict[str, Any]:
@@ -14,6 +17,10 @@ def status(workspace: Workspace) -> dict[str, Any]:
     model, snapshot = workspace.current("models"), workspace.current("snapshots")
     metrics = ModelManifest.read(model).model_dump()["metrics"] if model else None
     served = SnapshotManifest.read(snapshot) if snapshot else None
+    pointer, run = workspace.pointer("snapshots"), workspace.current("runs")
+    failure = None
+    if last := pointer.failure:
+        failure = last.model_dump() | {"at": stamp(last.at), "retry_at": stamp(last.retry_at)}
     return {
         "events": data.events,
         "users": data.users,
@@ -24,5 +31,14 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "snapshot_id": snapshot.name if snapshot else None,
         "snapshot_model_version": served.model_version if served else None,
         "snapshot_age_seconds": int(served.age_seconds) if served else None,
+        "retained_snapshots": list(pointer.history),
+        "backfills": len(workspace.finished("backfills")),
+        "held": pointer.held,
+        "lease_holder": holder.name if (holder := pointer.holder) else None,
+        "last_round": stamp(pointer.round) if pointer.round else None,
+        "failure": failure,
+        "sent_to_kafka": pointer.announced.version if pointer.announced else None,
+        "not_promoted": RunManifest.read(run).rejected if run else None,
+        "forgotten_users": len(read_forgotten(workspace)),
         "metrics": metrics,
     }

@@ -9,37 +9,37 @@ import pyarrow as pa
 
 from vista.data.catalog import blank
 from vista.data.columns import Array, take
+from vista.data.digests import Digests
 from vista.data.examples import budgeted
+from vista.data.hashing import overlapping
 from vista.data.histories import Histories, Packed
 from vista.data.statistics import kept_columns
-from vista.data.trends import Span, decayed_sums
+from vista.data.trends import Span
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.summarizer import State
-from vista.platform.batch_summarize.digests import Digests
-from vista.platform.batch_summarize.previous import Previous, Reusable, state_table
+from vista.platform.batch_summarize.parts import Written, activity_of, read_back
+from vista.platform.batch_summarize.previous import Reusable, state_table
 from vista.platform.inference import Inference
 from vista.store.dataset import Dataset
 from vista.store.quantization import VALUES, quantize
-from vista.store.snapshot import UNKNOWN_USER, PartWriter, Summaries, part_name, state_name
+from vista.store.snapshot import (
+    UNKNOWN_USER,
+    PartWriter,
+    Snapshot,
+    Summaries,
+    part_name,
+    state_name,
+)
 
 _ROW_GROUP_BYTES = 1 << 23
-
-
-@dataclass(frozen=True)
-class Written:
-    checksums: dict[str, str]
-    counts: Counter[str]
-    """Users `carried` over, `resumed` from a state and `computed` whole; and `events` read."""
-    activity: tuple[Array, Array] | None
-    """The bucket's part of the items' trends."""
 
 
 @dataclass(frozen=True)
 class BucketSummarizer:
     inference: Inference
     dataset: Dataset
-    previous: Previous | None
+    previous: Snapshot | None
     folder: Location
     span: Span | None = None
 
@@ -47,20 +47,18 @@ class BucketSummarizer:
         histories = self.dataset.read([bucket])
         if histories.rows is not None:
             histories = histories.select(histories.firsts())
-        names = [part_name(bucket), state_name(bucket)]
-        counts = self._write(histories, bucket, *names)
-        if bucket == 0:
-            self._write_unknown_user(histories)
-            names.append(UNKNOWN_USER)
-        files = {name: self.folder / name for name in names}
-        checksums = {name: file.sha256() for name, file in files.items() if file.is_file()}
-        schema, newest = self.dataset.schema, self.dataset.manifest.newest_time
-        events, span = histories.events.columns, self.span
-        return Written(
-            checksums, counts, decayed_sums(events, schema, span, newest) if span else None
-        )
+        names = part_name(bucket), state_name(bucket), UNKNOWN_USER
+        with ExitStack() as stack:
+            rows, states, unknown = writers = [PartWriter(self.folder / n, stack) for n in names]
+            counts = self._write(histories, bucket, rows, states)
+            if bucket == 0:
+                unknown.write(self._unknown_user(histories))
+        activity = activity_of(histories, self.dataset, self.span)
+        return Written(bucket, *read_back(self.folder, bucket, writers), counts, activity)
 
-    def _write(self, histories: Histories, bucket: int, part: str, state: str) -> Counter[str]:
+    def _write(
+        self, histories: Histories, bucket: int, rows_out: PartWriter, states_out: PartWriter
+    ) -> Counter[str]:
         config, previous, lengths = (
             self.inference.model.config,
             self.previous,
@@ -69,12 +67,12 @@ class BucketSummarizer:
         digests = Digests(histories.events, self.dataset.schema.inputs.event)
         parent = 0
         if previous:
-            parent = bucket * previous.manifest.buckets // len(self.dataset.manifest.buckets)
+            buckets = len(self.dataset.manifest.buckets)
+            parent = overlapping(bucket, buckets, previous.manifest.buckets)[0]
         counts: Counter[str] = Counter()
         with ExitStack() as stack:
             old_rows = Reusable(previous, part_name(parent), histories, digests, stack)
             old_states = Reusable(previous, state_name(parent), histories, digests, stack)
-            rows_out, states_out = (PartWriter(self.folder / n, stack) for n in (part, state))
             size = config.summary_tokens * config.dim
             for run in budgeted(np.full(len(histories), size / _ROW_GROUP_BYTES)):
                 users = np.arange(run.start, run.stop)
@@ -129,11 +127,9 @@ class BucketSummarizer:
             take(histories.profiles, users),
         ).to_table()
 
-    def _write_unknown_user(self, like: Histories) -> None:
+    def _unknown_user(self, like: Histories) -> pa.Table:
         events = Packed(take(like.events.columns, slice(0, 0)), np.zeros(2, np.int64))
         profiles = blank(self.dataset.schema.features_of("user"), 1)
         nobody, zero = Histories(pa.array([""], pa.large_string()), events, profiles), np.arange(1)
         values, scale, _ = self._compute(events, zero, {})
-        with ExitStack() as stack:
-            writer = PartWriter(self.folder / UNKNOWN_USER, stack)
-            writer.write(self._rows(nobody, zero, zero, values, scale))
+        return self._rows(nobody, zero, zero, values, scale)

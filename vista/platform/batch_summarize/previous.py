@@ -1,7 +1,6 @@
 """What the last snapshot under the same model has to offer for one bucket."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -9,19 +8,12 @@ import pyarrow.compute as pc
 import torch
 
 from vista.data.columns import Array, from_arrow
+from vista.data.digests import Digests
 from vista.data.histories import Histories
 from vista.data.schema import USER
-from vista.files import Location
 from vista.models.summarizer import State
-from vista.platform.batch_summarize.digests import Digests
 from vista.store.formats import verify
-from vista.store.snapshot import PartReader, SnapshotManifest
-
-
-@dataclass(frozen=True)
-class Previous:
-    folder: Location
-    manifest: SnapshotManifest
+from vista.store.snapshot import PartReader, Snapshot
 
 
 class Reusable:
@@ -29,7 +21,7 @@ class Reusable:
 
     def __init__(
         self,
-        previous: Previous | None,
+        previous: Snapshot | None,
         name: str,
         histories: Histories,
         digests: Digests,
@@ -40,7 +32,7 @@ class Reusable:
         """How many of each user's events their row covers; -1 without one."""
         if previous is None or name not in previous.manifest.checksums:
             return
-        verify(previous.folder / name, previous.manifest.checksums[name])
+        verify(previous.folder / name, *previous.manifest.accepted(name))
         self.reader = PartReader(stack.enter_context((previous.folder / name).open(seeks=True)))
         old = self.reader.columns([USER, "events", "digest"])
         row = pc.index_in(histories.users, old[USER].combine_chunks()).fill_null(-1).to_numpy()

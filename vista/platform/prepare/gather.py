@@ -12,11 +12,12 @@ from vista.data.catalog import Catalog, blank
 from vista.data.columns import Array, Columns, concatenate, contiguous, is_missing, overwrite, take
 from vista.data.hashing import bucket_of, hash_ids
 from vista.data.histories import Histories, Packed
-from vista.data.schema import ITEM, TIME, USER, Schema
+from vista.data.schema import APPEND, ITEM, TIME, USER, Schema
 from vista.files import Location
 from vista.platform.prepare.scatter import read_slices
 from vista.store.catalog import read_catalog
 from vista.store.dataset import Bucket, Dataset, read_bucket, write_bucket
+from vista.store.forgotten import among
 
 NEVER = np.iinfo(np.int64).min
 
@@ -38,6 +39,8 @@ class Gathered:
     events: Array
     """How many events each of `items` has."""
     sightings: dict[str, Sighting]
+    forgotten: int
+    """Events left out."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class Gather:
     profile_files: list[Location]
     slices: int
     buckets: int
+    append: int
+    forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
 
@@ -56,11 +61,15 @@ class Gather:
         histories = self._stored(bucket)
         if (events := self._staged(self.event_files, bucket)) is not None:
             add = _add_rows if self.schema.own_history else _add_events
-            histories = add(histories, events, catalog)
+            histories = add(histories, events, catalog, self.append)
         if (profiles := self._staged(self.profile_files, bucket)) is not None:
             histories = _add_profiles(histories, profiles, catalog)
+        gone = among(histories.users, self.forgotten)
+        left_out = int(histories.targets.lengths[gone].sum())
+        if gone.any():
+            histories = histories.select(np.flatnonzero(~gone))
         write_bucket(histories, self.folder, bucket)
-        return _describe(histories, catalog)
+        return _describe(histories, catalog, left_out)
 
     def _stored(self, bucket: int) -> Histories:
         if self.before is None:
@@ -87,13 +96,14 @@ def _nobody(schema: Schema, users: pa.Array) -> Histories:
     logged = [f for f in schema.features_of("item", "context") if not f.joined]
     columns = blank(logged, 0)
     columns |= {TIME: np.empty(0, np.int64), ITEM: np.empty(0, np.int32)}
+    columns[APPEND] = np.empty(0, np.int32)
     columns |= {name: np.empty(0, np.int8) for name in schema.label_columns}
     empty = Packed(columns, np.zeros(len(users) + 1, np.int64))
     profiles = blank(schema.features_of("user"), len(users))
     return Histories(users, empty, profiles, empty if schema.own_history else None)
 
 
-def _add_events(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories:
+def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
     ids = contiguous(table[USER]).cast(pa.large_string())
     encoded = pa.concat_arrays([stored.users, ids]).dictionary_encode()
     # Users stand in order of their hash, so that two versions of a bucket read in step.
@@ -102,6 +112,7 @@ def _add_events(stored: Histories, table: pa.Table, catalog: Catalog) -> Histori
     old_place, user = place[: len(stored)], place[len(stored) :]
 
     columns = catalog.encode(table.drop_columns(USER))
+    columns[APPEND] = np.full(len(table), append, np.int32)
     if catalog.schema.positives_only:
         columns[catalog.schema.label_columns[0]] = np.ones(len(table), np.int8)
     if len(stored):
@@ -113,8 +124,9 @@ def _add_events(stored: Histories, table: pa.Table, catalog: Catalog) -> Histori
     return Histories(encoded.dictionary.take(order), events, profiles)
 
 
-def _add_rows(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories:
+def _add_rows(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
     new = own_history.from_rows(table, catalog)
+    new.targets.columns[APPEND] = np.full(len(table), append, np.int32)
     if len(stored) == 0:
         return own_history.merge_prefixes(new)
     merged = own_history.merge_prefixes(Histories.join([stored, new]))
@@ -139,7 +151,7 @@ def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Hi
     return replace(histories, profiles=profiles)
 
 
-def _describe(histories: Histories, catalog: Catalog) -> Gathered:
+def _describe(histories: Histories, catalog: Catalog, forgotten: int) -> Gathered:
     packs = [histories.events] + ([histories.rows] if histories.rows else [])
     counts = np.bincount(np.concatenate([packed.columns[ITEM] for packed in packs]))
     items = np.flatnonzero(counts)
@@ -152,14 +164,8 @@ def _describe(histories: Histories, catalog: Catalog) -> Gathered:
         ]
         if seen:
             sightings[name] = _newest(concatenate(seen), name, len(counts))
-    targets = histories.targets
-    active = histories.users.filter(targets.lengths > 0)
-    bucket = Bucket(
-        users=len(active.unique()),
-        events=targets.offsets[-1],
-        size=sum(packed.offsets[-1] for packed in packs),
-    )
-    return Gathered(bucket, _newest_time(targets.columns[TIME]), items, counts[items], sightings)
+    newest = _newest_time(histories.targets.columns[TIME])
+    return Gathered(Bucket.of(histories), newest, items, counts[items], sightings, forgotten)
 
 
 def _newest_time(time: Array) -> int:

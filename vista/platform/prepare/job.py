@@ -46,6 +46,7 @@ class Shuffled:
     buckets: list[Bucket]
     newest_time: int
     rejects: list[Location]
+    forgotten: int
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,13 @@ class Job:
     layout: Layout
     config: DataConfig
     hash_rows: dict[str, int]
+    forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
+
+    @property
+    def append(self) -> int:
+        return self.before.manifest.append + 1 if self.before else 0
 
     @property
     def staging(self) -> Location:
@@ -85,6 +91,8 @@ class Job:
             profile_files=[file for part in profiles for file in part.files],
             slices=slices,
             buckets=min(slices, _buckets_for(size, len(stored))),
+            append=self.append,
+            forgotten=self.forgotten,
             before=self.before,
             folder=self.folder,
         )
@@ -95,7 +103,7 @@ class Job:
                 tally.add(number, gathered)
                 advance(done, "")
         buckets = [tally.buckets[number] for number in range(gather.buckets)]
-        return Shuffled(tally.catalog, buckets, tally.newest_time, rejects)
+        return Shuffled(tally.catalog, buckets, tally.newest_time, rejects, tally.forgotten)
 
     def _known(self) -> dict[str, Vocabulary]:
         return dict(self.before.catalog.vocabularies) if self.before else self._empty()
@@ -193,12 +201,13 @@ class _Tally:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
         self.buckets: dict[int, Bucket] = {}
-        self.newest_time = int(NEVER)
+        self.newest_time, self.forgotten = int(NEVER), 0
         rows = len(catalog.popularity)
         self.seen = {name: (np.full(rows, NEVER), np.full(rows, -1)) for name in catalog.items}
 
     def add(self, number: int, gathered: Gathered) -> None:
         self.buckets[number] = gathered.bucket
+        self.forgotten += gathered.forgotten
         self.newest_time = max(self.newest_time, gathered.newest_time)
         self.catalog.popularity[gathered.items] += gathered.events
         for name, sighting in gathered.sightings.items():

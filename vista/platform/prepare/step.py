@@ -1,7 +1,7 @@
 """`vista prepare`: work out what is new, run the job, and publish or leave no trace."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow.csv
@@ -9,85 +9,149 @@ import pyarrow.csv
 from vista.config.data import DataConfig
 from vista.config.load import Config
 from vista.data.catalog import Catalog
-from vista.data.logs import Layout, find_files, fingerprint, infer_layout
+from vista.data.logs import Layout, LogFile, find_files, fingerprint, infer_layout
 from vista.data.schema import ITEM
 from vista.data.vocabulary import Hashed
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster import cluster
+from vista.platform.kafka import Topic, is_topic
+from vista.platform.prepare.intake import Intake, sift, still_there
 from vista.platform.prepare.scatter import read_slices
+from vista.platform.prepare.topics import Offsets, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.catalog import write_catalog
 from vista.store.dataset import Dataset, DatasetManifest
+from vista.store.forgotten import read_forgotten
+from vista.store.formats import new_version
+from vista.store.model_manifest import ModelManifest
 from vista.store.run import RunManifest
+from vista.store.sources import Sources, remember_sources
 from vista.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    from vista.platform.prepare.job import Job
 
 
 def prepare(
     logs: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> Dataset:
-    folder = workspace.current("data")
-    before = Dataset.open(folder) if folder else None
-    old = before.manifest if before else None
+    paths = [log for log in logs if not is_topic(log)]
+    found = find_files(paths) if paths or not logs else []
+    dataset, intake = _append(found, logs, None, workspace, config, progress)
+    locations = [log if is_topic(log) else Location.of(log).url for log in logs]
+    remember_sources(workspace, locations, intake.fingerprints)
+    return dataset
 
-    found = find_files(logs)
-    layout = infer_layout(found, config.data, old.layout if old else None)
-    hash_rows = _hash_rows(config.data, layout, old)
-    with ThreadPoolExecutor(8) as pool:
-        marks = list(pool.map(fingerprint, found))
-    sources = dict(old.sources) if old else {}
-    files = []
-    for mark, file in zip(marks, found, strict=True):
-        if mark in sources:
-            progress.say(f"Skipped {file.url}: the same as {sources[mark]}, already read.")
-        else:
-            sources[mark] = file.url
-            files.append(file)
+
+def take_in(workspace: Workspace, config: Config, progress: Progress = QUIET) -> Dataset:
+    """Prepare whatever is new in the places that the workspace's logs came from."""
+    workspace.require("data")
+    sources = Sources.of(workspace)
+    found = still_there([each for each in sources.locations if not is_topic(each)], progress)
+    dataset, intake = _append(found, sources.locations, sources, workspace, config, progress)
+    remember_sources(workspace, (), intake.fingerprints)
+    return dataset
+
+
+def _append(
+    found: list[LogFile],
+    locations: Sequence[str],
+    watched: Sources | None,
+    workspace: Workspace,
+    config: Config,
+    progress: Progress,
+) -> tuple[Dataset, Intake]:
+    topics = [Topic.parse(each, config.kafka) for each in locations if is_topic(each)]
+    pointer = workspace.pointer("data")
+    before = Dataset.open(workspace.root / "data" / pointer.version) if pointer.version else None
+    old = before.manifest if before else None
+    intake = sift(found, old.sources if old else {}, watched, progress)
     tables = _table_marks(config.data)
     changed = {name for name in tables if not old or old.tables.get(name) != tables[name]}
-    if before and not files and not changed:
-        workspace.remember(config)
-        return before
-    if before is None:
-        for line in layout.describe():
-            progress.say(line)
 
-    with workspace.draft("data") as folder, cluster(progress):
-        from vista.platform.prepare.job import Job
+    offsets, group = dict(old.offsets) if old else {}, group_of(workspace)
+    inbox = workspace.root / "inbox" / new_version()
+    try:
+        for number, topic in enumerate(topics):
+            offsets |= drain(topic, group, offsets, inbox / str(number), progress)
+        messages = find_files([inbox.url]) if topics and inbox.children() else []
+        if not (before or found or messages):
+            raise VistaError(f"{topics[0]} has no events yet.")
+        files = intake.files + messages
+        checked = files if watched else found + messages
+        layout = old.layout if old and not checked else None
+        layout = layout or infer_layout(checked, config.data, old.layout if old else None)
+        hash_rows = _hash_rows(config.data, layout, old)
+        if before is None:
+            for line in layout.describe():
+                progress.say(line)
+        dataset = before
+        if dataset is None or files or changed or _skipped(dataset.manifest.offsets, offsets):
+            with workspace.draft("data", after=pointer) as folder, cluster(progress, workspace):
+                from vista.platform.prepare.job import Job
 
-        job = Job(files, changed, layout, config.data, hash_rows, before, folder)
-        result = job.run(progress)
-        write_catalog(result.catalog, folder / "catalog")
-        rejects = workspace.root / "rejects" / f"{folder.name}.csv"
-        rejected = _keep_rejects(result.rejects, rejects)
-        job.staging.remove()
-        manifest = DatasetManifest(
-            layout=layout,
-            sources=sources,
-            tables=tables,
-            hash_rows=hash_rows,
-            buckets=result.buckets,
-            items=int(np.count_nonzero(result.catalog.popularity)),
-            rejected=rejected + (old.rejected if old else 0),
-            newest_time=result.newest_time,
-        )
-        manifest.write(folder)
+                forgotten = read_forgotten(workspace)
+                job = Job(files, changed, layout, config.data, hash_rows, forgotten, before, folder)
+                known = {"sources": intake.read, "tables": tables, "offsets": offsets}
+                dataset, notes = _write(job, known, workspace, progress)
+            _prune(workspace, before)
+            for line in notes:
+                progress.say(line)
+    finally:
+        if topics:
+            inbox.remove()
     workspace.remember(config)
+    for topic in topics:
+        commit(topic, group, offsets)
+    return dataset, intake
+
+
+def _skipped(before: Offsets, after: Offsets) -> bool:
+    """Whether an offset moved, which with no message read means that some were lost."""
+    return any(after[name][each] != at for name in before for each, at in before[name].items())
+
+
+def _write(
+    job: "Job", known: dict[str, Any], workspace: Workspace, progress: Progress
+) -> tuple[Dataset, list[str]]:
+    """Write the next version, and return it with what there is to say once it is published."""
+    result, old = job.run(progress), job.before.manifest if job.before else None
+    write_catalog(result.catalog, job.folder / "catalog")
+    rejects = workspace.root / "rejects" / f"{job.folder.name}.csv"
+    rejected = _keep_rejects(result.rejects, rejects)
+    job.staging.remove()
+    manifest = DatasetManifest(
+        layout=job.layout,
+        append=job.append,
+        hash_rows=job.hash_rows,
+        buckets=result.buckets,
+        items=int(np.count_nonzero(result.catalog.popularity)),
+        rejected=rejected + (old.rejected if old else 0),
+        newest_time=result.newest_time,
+        **known,
+    )
+    manifest.write(job.folder)
+    added = f" ({manifest.events - old.events:,} new)" if old else ""
+    notes = [
+        f"Prepared {manifest.events:,} events{added}, "
+        f"{manifest.users:,} users, {manifest.items:,} items."
+    ]
+    if rejected:
+        notes.append(f"Could not use {rejected:,} rows. They are in {rejects}, with the reasons.")
+    if result.forgotten:
+        notes.append(f"Left out {result.forgotten:,} events of forgotten users.")
+    return Dataset(job.folder, manifest), [*notes, *_collisions(result.catalog)]
+
+
+def _prune(workspace: Workspace, before: Dataset | None) -> None:
     # A command that started earlier may still be reading the version before, or training on one.
     keep = [before.folder if before else None]
     if run := workspace.current("runs"):
         keep.append(workspace.root / "data" / RunManifest.read(run).data_version)
+    if model := workspace.current("models"):
+        keep.append(workspace.root / "data" / ModelManifest.read(model).data_version)
     workspace.prune("data", keep)
-
-    added = f" ({manifest.events - old.events:,} new)" if old else ""
-    progress.say(
-        f"Prepared {manifest.events:,} events{added}, "
-        f"{manifest.users:,} users, {manifest.items:,} items."
-    )
-    if rejected:
-        progress.say(f"Could not use {rejected:,} rows. They are in {rejects}, with the reasons.")
-    _report_collisions(result.catalog, progress)
-    return Dataset(folder, manifest)
 
 
 def _table_marks(data: DataConfig) -> dict[str, str]:
@@ -128,11 +192,11 @@ def _keep_rejects(parts: list[Location], file: Location) -> int:
     return rows
 
 
-def _report_collisions(catalog: Catalog, progress: Progress) -> None:
-    for name, vocabulary in catalog.vocabularies.items():
-        if isinstance(vocabulary, Hashed):
-            progress.say(
-                f"Hashed {name.removeprefix('feature:')} into {vocabulary.rows - 1:,} rows: "
-                f"{vocabulary.collision_rate():.2%} of its ids share a row."
-                + (" Items are counted by row." if name == ITEM else "")
-            )
+def _collisions(catalog: Catalog) -> list[str]:
+    return [
+        f"Hashed {name.removeprefix('feature:')} into {vocabulary.rows - 1:,} rows: "
+        f"{vocabulary.collision_rate():.2%} of its ids share a row."
+        + (" Items are counted by row." if name == ITEM else "")
+        for name, vocabulary in catalog.vocabularies.items()
+        if isinstance(vocabulary, Hashed)
+    ]

@@ -8,15 +8,14 @@ from vista.config.steps import SummarizeConfig
 from vista.data.batches import Assembler
 from vista.data.columns import Array, owners, ranges
 from vista.data.examples import Examples, frozen_examples
-from vista.data.histories import Histories
 from vista.data.schema import TIME
 from vista.files import Location
 from vista.platform.inference import Inference
+from vista.platform.train.held_out import HeldOutBuckets
 from vista.platform.train.validation import score_batch, scoring_steps
 from vista.progress import Progress
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
-from vista.store.trends import read_trends
 
 SAMPLE = 1 << 21
 """Buckets, each a random sample of users, are read until they hold this many events."""
@@ -40,20 +39,17 @@ def score_held_out(
     dataset: Dataset, folder: Location, config: SummarizeConfig, progress: Progress
 ) -> HeldOut | None:
     """None if the sample has no held-out rows."""
-    manifest = ModelManifest.read(folder)
+    held_out = HeldOutBuckets(dataset, folder)
     inference = Inference.load(folder, "cpu", config.precision, config, "validated")
-    trends = read_trends(folder / "validated") if manifest.span else None
-    sizes = np.cumsum([bucket.size for bucket in dataset.manifest.buckets])
-    buckets, parts = min(int(np.searchsorted(sizes, SAMPLE)) + 1, len(sizes)), []
+    manifest, buckets, parts = held_out.manifest, len(dataset.sample(SAMPLE)), []
     with progress.bar("Scoring the held-out events", buckets) as advance:
         for bucket in range(buckets):
-            histories = dataset.read([bucket])
-            assemble = Assembler(histories, dataset.catalog, manifest.model.counted, trends)
-            examples = frozen_examples(histories, manifest.holdout.first(histories), manifest.model)
-            for step in scoring_steps(examples):
+            assemble, first = held_out(bucket)
+            examples = frozen_examples(assemble.histories, first, manifest.model)
+            for step in scoring_steps(assemble.suited(examples)):
                 batch = assemble(step)
                 scored = score_batch(inference, batch)
-                places = _history_and_age(histories, batch.examples, manifest)
+                places = _history_and_age(assemble, batch.examples, manifest)
                 # Each sampled negative follows its positive, and shares its place.
                 history, age = (np.repeat(p, len(scored.logits) // len(p)) for p in places)
                 parts.append((scored.users, scored.labels, scored.logits, history, age))
@@ -62,11 +58,15 @@ def score_held_out(
 
 
 def _history_and_age(
-    histories: Histories, examples: Examples, manifest: ModelManifest
+    assemble: Assembler, examples: Examples, manifest: ModelManifest
 ) -> tuple[Array, Array]:
     index, offsets = ranges(examples.first, examples.stop)
     example = owners(offsets)
-    seen = examples.seen[example]
+    histories, seen = assemble.histories, examples.seen[example]
+    if cached := assemble.cached:
+        entry, time = cached.entry[index], histories.targets.columns[TIME][index]
+        age = (time - cached.last_time[entry]) * (entry > 0)
+        return cached.events[entry], age / 1e6 if manifest.events.clock else age
     if not manifest.events.clock or manifest.events.own_history:
         return seen, histories.visible[index] - seen
     since = manifest.holdout.since

@@ -4,7 +4,6 @@ from vista.config.load import Config
 from vista.errors import VistaError
 from vista.files import Location
 from vista.progress import QUIET, Progress
-from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
 from vista.store.workspace import Workspace
 
@@ -14,12 +13,14 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
     if not destination.name.endswith((".html", ".htm")):
         raise VistaError(f"--out {out}: the report is a web page, so name an .html file.")
     model = workspace.require("models")
-    manifest, dataset = ModelManifest.read(model), Dataset.open(workspace.require("data"))
+    manifest = ModelManifest.read(model)
     from vista.platform.report.curves import read_curves
     from vista.platform.report.held_out import score_held_out
     from vista.platform.report.page import Page
     from vista.platform.report.summary_map import map_summaries
+    from vista.platform.train.held_out import data_to_evaluate
 
+    dataset = data_to_evaluate(workspace, manifest, progress)
     snapshot = workspace.current("snapshots")
     page = Page(
         model.name,

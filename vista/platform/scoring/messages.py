@@ -39,6 +39,8 @@ class Request(BaseModel):
 class SummaryInfo(BaseModel):
     status: Literal["hit", "stale", "miss"]
     age_seconds: int | None
+    degraded: bool = False
+    """Present only when the key-value store could not be read, so these are cold-start scores."""
 
 
 class Response(BaseModel):

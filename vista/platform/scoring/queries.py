@@ -14,7 +14,7 @@ from vista.errors import VistaError
 from vista.models.inputs import GAP
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.scorer import Scorer, probabilities
-from vista.store.mapped import Entry
+from vista.store.entry import Entry
 
 
 class BadField(VistaError):
@@ -33,8 +33,13 @@ class Query:
     top_k: int | None
 
 
-def encode(scorer: Scorer, request: Request) -> Query:
-    entry = scorer.summaries.get(_each("user_id", _id, [request.user_id])[0])
+def user_of(request: Request) -> str:
+    return _each("user_id", _id, [request.user_id])[0]
+
+
+def encode(scorer: Scorer, request: Request, entry: Entry | None = None) -> Query:
+    """`entry` is the user's row, if it comes from elsewhere than the scorer's snapshot."""
+    entry = entry or scorer.summaries.get(user_of(request))
     time = None
     if request.timestamp is not None:
         (time,) = _each("timestamp", lambda t: parse_time(t, scorer.layout), [request.timestamp])

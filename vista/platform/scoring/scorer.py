@@ -1,6 +1,7 @@
 """A snapshot and the model that made it, loaded as a pair."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,29 +17,36 @@ from vista.files import Location
 from vista.models.inputs import STATISTICS
 from vista.platform.inference import Inference
 from vista.store.catalog import read_catalog
+from vista.store.entry import Entry
 from vista.store.formats import verify
-from vista.store.mapped import Entry, MappedSummaries
+from vista.store.mapped import MappedSummaries
 from vista.store.quantization import dequantize
-from vista.store.snapshot import SnapshotManifest
+from vista.store.snapshot import Snapshot
 from vista.store.trends import TRENDS, read_trends
 from vista.store.workspace import Workspace
 
 
 class Scorer:
     def __init__(self, workspace: Workspace, snapshot: Location, precision: Precision) -> None:
-        self.snapshot_id = snapshot.name
-        self.manifest = manifest = SnapshotManifest.read(snapshot)
+        self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
+        self.manifest = manifest = self.snapshot.manifest
         self.layout, self.schema = manifest.layout, manifest.layout.events
         self.inputs = self.schema.inputs
         for name, checksum in manifest.checksums.items():
-            if name.startswith(("catalog/", TRENDS)):
+            if name.startswith("catalog/"):
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
         self.inference = Inference.load(
             workspace.root / "models" / manifest.model_version, "cpu", precision
         )
-        self.trends = read_trends(snapshot) if TRENDS in manifest.checksums else None
-        self.summaries = MappedSummaries(snapshot, manifest)
+        trends = manifest.checksums.get(TRENDS)
+        self.trends = read_trends(snapshot, trends) if trends else None
+        self.unknown = Entry.of(self.snapshot.unknown_user(), 0)
+
+    @cached_property
+    def summaries(self) -> MappedSummaries:
+        """Copied to this node on first use. A server with a key-value store never asks."""
+        return MappedSummaries(self.snapshot)
 
     def now(self, entry: Entry) -> int:
         """The time of a candidate that states none.

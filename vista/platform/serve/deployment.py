@@ -1,51 +1,75 @@
 """The Ray Serve deployment. Summaries are looked up inside its replicas."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Any
 
 import torch
 from fastapi import FastAPI
 from ray import serve
 
-from vista.config.steps import ServeConfig
+from vista.config.load import Config
+from vista.errors import VistaError
 from vista.platform.cluster import log_to_file
 from vista.platform.resources import allot
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
+from vista.platform.serve.step import api_key_of
 from vista.store.workspace import Workspace
 
 _APPLICATION = "vista"
+_QUIET = {"enable_access_log": False}
 
 
 @serve.deployment(max_ongoing_requests=256, graceful_shutdown_wait_loop_s=0.2)
 @serve.ingress()
 class Ranker:
-    def __init__(self, workspace: Workspace, config: ServeConfig) -> None:
-        torch.set_num_threads(config.cpus)
+    def __init__(self, workspace: Workspace, config: Config) -> None:
+        torch.set_num_threads(config.serve.cpus)
         self.service = Service(workspace, config)
 
     def __serve_build_asgi_app__(self) -> FastAPI:
-        key = self.service.config.api_key
+        key = api_key_of(self.service.config)
         return build_app(self.service, key.get_secret_value() if key else None)
 
+    def __del__(self) -> None:
+        if hasattr(self, "service"):
+            self.service.close()
 
-@contextmanager
-def deployed(workspace: Workspace, config: ServeConfig, host: str, port: int) -> Iterator[None]:
+
+def serve_app(arguments: dict[str, Any]) -> serve.Application:
+    """For `serve deploy` and RayService. The arguments are `workspace`, `config` and `set`."""
+    unknown = arguments.keys() - {"workspace", "config", "set"}
+    if unknown or "workspace" not in arguments:
+        raise VistaError("vista:serve_app takes `workspace`, and optionally `config` and `set`.")
+    workspace = Workspace.at(arguments["workspace"])
+    workspace.require("snapshots")
+    config = workspace.config(arguments.get("config"), arguments.get("set", ()))
+    return _application(workspace, config, config.serve.cpus)
+
+
+def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
     log_to_file("ray.serve")
-    share = allot("serve", "cpu", config.replicas, without_gpus=1)
-    logging = {"enable_access_log": False}
-    serve.start(http_options={"host": host, "port": port}, logging_config=logging)
-    try:
-        deployment = Ranker.options(  # type: ignore[attr-defined]
-            num_replicas=config.replicas,
-            ray_actor_options={"num_cpus": min(config.cpus, share.cpus)},
-            logging_config=logging,
-        )
-        serve.run(deployment.bind(workspace, config), name=_APPLICATION)
-        yield
-    finally:
-        # On a shared cluster, Serve may be running other people's applications.
-        if set(serve.status().applications) - {_APPLICATION}:
-            serve.delete(_APPLICATION)
-        else:
-            serve.shutdown()
+    share = allot("serve", "cpu", config.serve.replicas, without_gpus=1)
+    serve.start(http_options={"host": host, "port": port}, logging_config=_QUIET)
+    application = _application(workspace, config, min(config.serve.cpus, share.cpus))
+    serve.run(application, name=_APPLICATION)
+
+
+def withdraw() -> bool:
+    """Whether there was anything to withdraw."""
+    log_to_file("ray.serve")
+    running = set(serve.status().applications)
+    # On a shared cluster, Serve may be running other people's applications.
+    if running - {_APPLICATION}:
+        serve.delete(_APPLICATION)
+    else:
+        serve.shutdown()
+    return _APPLICATION in running
+
+
+def _application(workspace: Workspace, config: Config, cpus: float) -> serve.Application:
+    deployment = Ranker.options(  # type: ignore[attr-defined]
+        num_replicas=config.serve.replicas,
+        ray_actor_options={"num_cpus": cpus},
+        logging_config=_QUIET,
+    )
+    return deployment.bind(workspace, config)

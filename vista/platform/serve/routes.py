@@ -61,12 +61,13 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
     @app.get("/readyz")
     async def readyz() -> dict[str, str | None]:
         """What is being served, and why a newer snapshot is not, if one was refused."""
-        scorer = service.scorer
+        scorer = service.follower.scorer
         return {
             "status": "ready",
             "model_version": scorer.manifest.model_version,
             "snapshot_id": scorer.snapshot_id,
-            "load_error": service.load_error,
+            "load_error": service.follower.load_error,
+            "claim_error": service.follower.claim_error,
         }
 
     @app.get("/metrics", response_class=HttpResponse)

@@ -1,31 +1,28 @@
-"""One replica's state: the current scorer, which it replaces when a snapshot is published."""
+"""One replica: it finds the user's summary, scores in batches, and counts what it answered."""
 
-import logging
-import threading
+from contextlib import ExitStack
 from itertools import groupby
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
-from vista.config.steps import ServeConfig
+from vista.config.load import Config
 from vista.platform.scoring.messages import Request
-from vista.platform.scoring.queries import Query, answer, encode
+from vista.platform.scoring.queries import Query, answer, encode, user_of
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.batcher import Batcher
+from vista.platform.serve.follower import Follower
+from vista.store.keyvalue.reader import Unavailable
 from vista.store.workspace import Workspace
+from vista.ticker import ticking
 
 _BATCH_TOKENS = 2048
 
-logger = logging.getLogger("ray.serve")
-
 
 class Service:
-    def __init__(self, workspace: Workspace, config: ServeConfig) -> None:
-        self.workspace, self.config = workspace, config
-        self.scorer = self._load()
-        self.load_error: str | None = None
+    def __init__(self, workspace: Workspace, config: Config) -> None:
+        self.config, self.follower = config.serve, Follower(workspace, config)
         self._batcher = Batcher(self._answer, self._cost)
-        self._closed = threading.Event()
 
         self.registry = registry = CollectorRegistry()
         self.latency = Histogram("vista_score_seconds", "Time to answer.", registry=registry)
@@ -34,18 +31,28 @@ class Service:
         )
         self.errors = Counter("vista_errors", "Refusals, by code.", ["code"], registry=registry)
         age = Gauge("vista_snapshot_age_seconds", "Age of the snapshot.", registry=registry)
-        age.set_function(lambda: self.scorer.manifest.age_seconds)
-        threading.Thread(target=self._watch, daemon=True).start()
+        age.set_function(lambda: self.follower.scorer.manifest.age_seconds)
+        self._open = ExitStack()
+        self._open.callback(self.follower.claim.drop)
+        self._open.enter_context(ticking(self.config.poll_seconds, self.follower.poll))
 
     async def score(self, request: Request) -> dict[str, Any]:
-        # A request stays with the scorer that encoded it, even if another has been swapped in.
-        scorer = self.scorer
-        response = await self._batcher.submit((scorer, encode(scorer, request)))
-        self.answers.labels(response["summary"]["status"]).inc()
+        # A request stays with this scorer, even if another is swapped in while it waits.
+        scorer, entry, degraded = self.follower.scorer, None, False
+        if store := self.follower.store:
+            try:
+                entry = await store.get(scorer.manifest.model_version, user_of(request))
+            except Unavailable:
+                degraded = True
+            entry = entry or scorer.unknown
+        response = await self._batcher.submit((scorer, encode(scorer, request, entry)))
+        if degraded:
+            response["summary"] = response["summary"] | {"degraded": True}
+        self.answers.labels("degraded" if degraded else response["summary"]["status"]).inc()
         return response
 
     def close(self) -> None:
-        self._closed.set()
+        self._open.close()
 
     def _answer(self, jobs: list[tuple[Scorer, Query]]) -> list[dict[str, Any]]:
         return [
@@ -57,22 +64,3 @@ class Service:
     @staticmethod
     def _cost(job: tuple[Scorer, Query]) -> float:
         return (job[0].manifest.seeds + len(job[1].item_ids)) / _BATCH_TOKENS
-
-    def _load(self) -> Scorer:
-        scorer = Scorer(self.workspace, self.workspace.require("snapshots"), self.config.precision)
-        # Builds the id look-ups and warms the kernels before a caller has to wait for either.
-        answer(scorer, [encode(scorer, Request(user_id="0", items=["0"]))], 0)
-        return scorer
-
-    def _watch(self) -> None:
-        while not self._closed.wait(self.config.poll_seconds):
-            try:
-                if self.workspace.require("snapshots").name != self.scorer.snapshot_id:
-                    self.scorer = self._load()
-                    logger.info("Serving snapshot %s.", self.scorer.snapshot_id)
-                self.load_error = None
-            except Exception as error:
-                # Whatever is wrong with the new pair, the old one still answers. /readyz shows it.
-                if self.load_error != str(error):
-                    logger.exception("Keeping snapshot %s.", self.scorer.snapshot_id)
-                self.load_error = str(error)

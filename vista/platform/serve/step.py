@@ -21,27 +21,52 @@ _READY_SECONDS = 60
 
 @contextmanager
 def serving(
-    workspace: Workspace, config: Config, host: str, port: int, progress: Progress = QUIET
+    workspace: Workspace,
+    config: Config,
+    host: str,
+    port: int,
+    progress: Progress = QUIET,
+    *,
+    detach: bool = False,
 ) -> Iterator[str]:
-    """Yields the endpoint's URL once it answers."""
+    """Yields the endpoint's URL once it answers. With `detach`, it outlives the block."""
     snapshot = workspace.require("snapshots")
     settings = config.serve.model_copy(update={"api_key": api_key_of(config.serve)})
+    config = config.model_copy(update={"serve": settings})
     local = not os.environ.get("RAY_ADDRESS")
     if local:
+        _refuse_if(detach, "--detach")
         _check_free(host, port)
     url = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
-    with cluster(progress), ExitStack() as stack:
+    with cluster(progress, workspace), ExitStack() as stack:
         with progress.bar("Starting the server"):
             from vista.platform.scoring.scorer import Scorer
-            from vista.platform.serve.deployment import deployed
+            from vista.platform.serve.deployment import deploy, withdraw
 
             # A damaged pair gets its own message here. The replicas then share the mapped copy.
-            summaries = Scorer(workspace, snapshot, settings.precision).summaries
-            stack.enter_context(deployed(workspace, settings, host, port))
-            del summaries
+            scorer = Scorer(workspace, snapshot, settings.precision)
+            if local and not config.delivery.store:
+                scorer.summaries.get(None)
+            if not detach:
+                stack.callback(withdraw)
+            deploy(workspace, config, host, port)
+            del scorer
             if local:
                 _wait_until_ready(url)
         yield url
+
+
+def stop_serving(progress: Progress = QUIET) -> None:
+    _refuse_if(not os.environ.get("RAY_ADDRESS"), "--stop")
+    with cluster(progress):
+        from vista.platform.serve.deployment import withdraw
+
+        progress.say("Stopped serving." if withdraw() else "The cluster was not serving VISTA.")
+
+
+def _refuse_if(embedded: bool, flag: str) -> None:
+    if embedded:
+        raise VistaError(f"{flag} needs a cluster that outlives this command. Set RAY_ADDRESS.")
 
 
 def api_key_of(config: ServeConfig) -> SecretStr | None:

@@ -16,8 +16,10 @@ from vista.data.batches import Assembled, Assembler
 from vista.data.columns import Array, Columns, take
 from vista.data.examples import Examples, budgeted, share_of, steps, training_examples
 from vista.data.histories import Histories
+from vista.data.schema import TIME
 from vista.data.trends import Trends
 from vista.platform.train.world import World
+from vista.store.archive import Archive
 from vista.store.dataset import Dataset
 from vista.store.run import Position, RunManifest
 
@@ -58,6 +60,11 @@ class Group:
         self.dataset, self.buckets = dataset, buckets
         self.histories: Histories = dataset.read(buckets)
         self.held_out = run.holdout.first(self.histories)
+        self.cached = None
+        if run.upstream:
+            histories, archive = self.histories, Archive.at(run.upstream.snapshots)
+            time = histories.targets.columns[TIME]
+            self.cached = archive.join(histories.users, histories.target_user, time)
 
     def training_columns(self) -> Columns:
         """The targets that are not held out, with their users' features."""
@@ -93,7 +100,7 @@ class Feed:
             max(dataset.manifest.events // 256, 128), 1024
         )
         # Against random negatives, an embedding can memorize its few positives outright.
-        self.l2 = 15.0 if dataset.schema.positives_only else 5.0
+        self.l2 = 15.0 if dataset.schema.positives_only else 4.0
         if run.train.embedding_l2 is not None:
             self.l2 = run.train.embedding_l2
         self._loaded: Group | None = None
@@ -143,7 +150,9 @@ class Feed:
                 train,
                 rng,
                 refit=self._replayed if refit else None,
+                only=self.run.holdout.new(group.histories),
             )
+            examples = group.cached.regrouped(examples) if group.cached else examples
             shuffled = rng.permutation(len(examples.passes) - 1)
             plan = steps(examples, shuffled, self.batch_size, train.batch_events)
             assemble = Assembler(
@@ -154,6 +163,7 @@ class Feed:
                 int(rng.integers(1 << 62)),
                 train.negatives,
                 train.unknown_rate,
+                group.cached,
             )
             for number in range(start.step if place == start.group else 0, len(plan)):
                 everyone = examples.select(plan[number])

@@ -1,6 +1,5 @@
 """Run the training loop on Ray Train, and relay its progress."""
 
-import os
 import tempfile
 import threading
 import time
@@ -19,9 +18,9 @@ from ray.train.torch import config as torch_config
 
 from vista.errors import VistaError
 from vista.files import Location, scratch
-from vista.platform.cluster import EMBEDDED
 from vista.platform.compute import Compute
 from vista.platform.resources import allot
+from vista.platform.train.continuing import ContinuingLoop
 from vista.platform.train.loop import Loop
 from vista.platform.train.tables import Replicated, TrainableTables, torchrec_obstacle
 from vista.platform.train.world import World
@@ -41,7 +40,7 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:
         trainer = ray.train.torch.TorchTrainer(
             _Worker(dataset, folder, destination, max(int(share.cpus), 1), mailbox).run,
-            torch_config=_OneMachine(folder=rendezvous) if EMBEDDED in os.environ else None,
+            torch_config=_OneMachine(folder=rendezvous) if _on_loopback() else None,
             scaling_config=ray.train.ScalingConfig(
                 num_workers=share.workers,
                 use_gpu=bool(share.gpus),
@@ -71,6 +70,10 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
     fitting.result()
     ray.kill(mailbox)
     storage.remove()
+
+
+def _on_loopback() -> bool:
+    return all(node["NodeManagerAddress"].startswith("127.") for node in ray.nodes())
 
 
 def _in_background(work: Callable[[], object]) -> Future[object]:
@@ -119,7 +122,8 @@ class _Worker:
             torch.cuda.set_device(device)
         compute = Compute.on(device, run.train.precision, run.model.dim)
         tables = self._tables(run, device)
-        Loop(self.dataset, self.folder, tables, compute, self._advance).train(self.destination)
+        loop = ContinuingLoop if run.parent else Loop
+        loop(self.dataset, self.folder, tables, compute, self._advance).train(self.destination)
 
     def _tables(self, run: RunManifest, device: torch.device) -> TrainableTables:
         world, sharding = World.current(), run.train.sharding

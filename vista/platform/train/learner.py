@@ -76,18 +76,20 @@ class Learner:
         rows = {
             name: values.requires_grad_() for name, values in self.fetch(step.ids, rate).items()
         }
+        # The factorization model also answers for itself, so that it can be leaned on.
+        mixes = (1, 0) if model.factors else (1,)
         with self.compute.autocast():
-            logits, errors = model(
-                step.mine.batch(device, model.config.reconstruction_window), rows
-            )
+            batch = step.mine.batch(device, model.config.reconstruction_window)
+            logits, errors = model(batch, rows, mixes)
         labels, weights = tensor(step.mine.labels, device), tensor(step.mine.weights, device)
-        log_loss = F.binary_cross_entropy_with_logits(
-            logits, labels, weights[:, None], reduction="sum"
+        losses = F.binary_cross_entropy_with_logits(
+            logits, labels.repeat(1, len(mixes)), weights[:, None], reduction="none"
         )
+        log_loss, objective = losses[:, : labels.shape[1]].sum(), losses.sum() / len(mixes)
         reconstruction = errors.sum() / max(step.windows, 1)
 
         self.buffer.zero_()
-        (log_loss + model.config.reconstruction_weight * step.rows * reconstruction).backward()
+        (objective + model.config.reconstruction_weight * step.rows * reconstruction).backward()
         self.losses.copy_(torch.stack([log_loss, weights.sum(), reconstruction]).detach())
         self.world.sum(self.buffer)
         norm = self.gradient.norm() / step.rows
@@ -123,13 +125,10 @@ class Learner:
             dcp.load(self._state(), checkpoint_id=folder.url)
 
     @torch.no_grad()
-    def finish(self, changes: Sequence[tuple[float, float]]) -> None:
-        """Ready the weights for export, with each task's logits scaled and shifted."""
+    def finish(self, calibration: Sequence[tuple[float, float, float]]) -> None:
+        """Ready the weights for export, with each task's mix, scale and shift."""
         self.tables.fill_untrained()
-        logits = self.average.ranker.logits
-        scale, shift = torch.tensor(changes, device=self.compute.device).T
-        logits.weight.mul_(scale[:, None])
-        logits.bias.mul_(scale).add_(shift)
+        self.average.calibration.copy_(torch.tensor(calibration).T)
 
     def export(self, folder: Location) -> dict[str, str]:
         """Write the weights in the published format. Returns all workers' checksums."""

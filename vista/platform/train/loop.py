@@ -10,7 +10,7 @@ from vista.data.hashing import combine
 from vista.data.metrics import Tally
 from vista.data.statistics import model_inputs
 from vista.files import Location
-from vista.models.vista import Vista
+from vista.models.vista import Mixes, Vista
 from vista.platform.compute import Compute
 from vista.platform.inference import Inference
 from vista.platform.train.board import Board
@@ -23,12 +23,13 @@ from vista.progress import Advance
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest, Weights
 from vista.store.run import Position, RunManifest
-from vista.store.trends import write_trends
+from vista.store.trends import TRENDS, write_trends
 
-_WARM_UP = 20
+WARM_UP = 20
 _RATE_DROP = 0.25
 _REFIT_RATE = 0.4
 _LEAST_GAIN = 5e-4
+_MIXES = (1.0, 0.7, 0.4)
 
 
 class Loop:
@@ -58,25 +59,30 @@ class Loop:
         with closing(self.board) if self.board else nullcontext():
             if state.phase == "fit":
                 self._fit()
+                state.phase, state.position = "refit", Position(epoch=self.config.epochs)
+                state.checkpoint = state.best_checkpoint
+                self._record()
             weights: dict[Weights, dict[str, str]] = {}
             if self.config.refit:
                 self._refit()
-                # The refit has learned the newest base rates, so only the scale carries over.
-                self.learner.finish([(scale, 0) for scale, _ in state.recalibration])
+                self.learner.finish(self._calibration(refitted=True))
                 weights["published"] = self.learner.export(destination / "published")
             self._restore_best()
-            self.learner.finish(state.recalibration)
+            self.learner.finish(self._calibration(refitted=False))
             metrics = self._tally().metrics(self.dataset.schema.tasks)
             weights["validated"] = self.learner.export(destination / "validated")
         if self.world.leads:
             if trends := self.feed.held_out_trends:
-                write_trends(trends.features[0], destination / "validated")
+                checksum = write_trends(trends.features[0], destination / "validated")
+                weights["validated"][TRENDS] = checksum
             ModelManifest(
                 model=self.run.model,
                 train=self.config,
                 events=self.dataset.schema,
                 rows=self.dataset.catalog.table_rows,
                 data_version=self.dataset.version,
+                append=self.dataset.manifest.append,
+                upstream=self.run.upstream,
                 holdout=self.run.holdout,
                 span=self.run.span,
                 steps=state.steps,
@@ -102,9 +108,6 @@ class Loop:
         if state.validated_at != state.steps:
             self._validate()
         self._restore_best()
-        state.phase, state.position = "refit", Position(epoch=config.epochs)
-        state.checkpoint = state.best_checkpoint
-        self._record()
 
     def _refit(self) -> None:
         state = self.state
@@ -121,13 +124,24 @@ class Loop:
         state = self.state
         return state.strikes >= self.config.patience or state.steps == self.config.max_steps
 
+    def _rate(self, step: Step) -> float:
+        state = self.state
+        if state.phase == "refit":
+            return _REFIT_RATE * (1 - step.before)
+        return min((state.steps + 1) / WARM_UP, 1) * _RATE_DROP**state.strikes
+
+    def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
+        if not refitted:
+            return self.state.recalibration
+        # The refit has learned the newest base rates, so the scale turns about those.
+        fits = zip(self.state.recalibration, self.state.base_logits, strict=True)
+        return [(mix, scale, (1 - scale) * base) for (mix, scale, _), base in fits]
+
     def _learn(self, step: Step, title: str) -> None:
         state = self.state
         # Seeded by step, so that a resumed run drops out what an uninterrupted one does.
         torch.manual_seed(int(combine(self.config.seed, state.steps, self.world.rank)[0]))
-        rate = min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**state.strikes
-        if state.phase == "refit":
-            rate = _REFIT_RATE * (1 - step.before)
+        rate = self._rate(step)
         losses = self.learner.learn(step, rate, state.steps)
         state.steps, state.position = state.steps + 1, step.after
         self.advance(step.before, title + self.note)
@@ -138,39 +152,48 @@ class Loop:
 
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
-        state, tally, tasks = self.state, self._tally(), self.dataset.schema.tasks
+        state, tasks = self.state, self.dataset.schema.tasks
         state.validated_at = state.steps
-        metrics = tally.metrics(tasks)
+        mixes = _MIXES if self.run.model.factors else (1.0,)
+        tally = self._tally(mixes)
+        # Judged after recalibration: a model grows overconfident well before it ranks worse.
+        fits = [tally.recalibration(column) for column in range(len(mixes) * len(tasks))]
+        chosen = [
+            min(range(task, len(fits), len(tasks)), key=lambda column: fits[column][2])
+            for task in range(len(tasks))
+        ]
+        metrics = tally.select(chosen).metrics(tasks)
         if self.board:
             for task, figures in metrics.items():
                 values = figures.model_dump(exclude={"rows"})
                 self.board.write(state.steps, {f"{task}/{k}": value for k, value in values.items()})
-        # Judged after recalibration: a model grows overconfident well before it ranks worse.
-        fits = [tally.recalibration(task) for task in range(len(tasks))]
-        loss, best = sum(fit[2] for fit in fits), state.best_loss
+        loss, best = sum(fits[column][2] for column in chosen), state.best_loss
         if best and loss > best * (1 - _LEAST_GAIN):
             state.strikes += 1
         improved = not best or loss < best
         if improved:
-            state.best_loss, state.recalibration = loss, [fit[:2] for fit in fits]
+            state.best_loss, state.base_logits = loss, list(map(tally.base_logit, chosen))
+            state.recalibration = [(mixes[c // len(tasks)], *fits[c][:2]) for c in chosen]
             auc = metrics[tasks[0]].auc
             self.note = "" if auc is None else f", best AUC {auc:.4f}"
         else:
             self._restore_best()
         self._checkpoint(best=improved)
 
-    def _tally(self) -> Tally:
+    def _tally(self, mixes: Mixes = None) -> Tally:
         learner, schema = self.learner, self.dataset.schema
 
         def score(batch: Assembled) -> Scored:
             batch, ids = batch.compact(schema.inputs.tables)
             inference = Inference(learner.average, learner.fetch(ids), learner.compute)
-            return score_batch(inference, batch)
+            return score_batch(inference, batch, mixes)
 
-        tally = Tally.empty(len(schema.tasks))
+        tally = Tally.empty(len(schema.tasks) * len(mixes or [1]))
         model, trends = self.run.model, self.feed.held_out_trends
         for group in map(self.feed.group, self.feed.groups):
-            assemble = Assembler(group.histories, self.dataset.catalog, model.counted, trends)
+            assemble = Assembler(
+                group.histories, self.dataset.catalog, model.counted, trends, cached=group.cached
+            )
             tally_held_out(tally, assemble, group.held_out, model, score, self.world)
         return tally
 
@@ -202,11 +225,15 @@ class Loop:
 
     def _new_model(self) -> Vista:
         torch.manual_seed(self.config.seed)
-        inputs = model_inputs(self.dataset.schema, self.run.model, self.run.span)
+        cached = self.run.upstream.dim if self.run.upstream else 0
+        inputs = model_inputs(self.dataset.schema, self.run.model, self.run.span, cached)
         model = Vista(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
         group = self.feed.group(self.feed.groups[0])
         sample = group.training_columns()
-        model.calibrate({name: tensor(each, torch.device("cpu")) for name, each in sample.items()})
-        if self.dataset.schema.positives_only:
-            torch.nn.init.zeros_(model.ranker.logits.bias)  # Negatives weigh as much as positives.
+        columns = {name: tensor(each, torch.device("cpu")) for name, each in sample.items()}
+        # Sampled negatives weigh as much as the positives.
+        model.calibrate(columns, even_odds=self.dataset.schema.positives_only)
+        if model.adapter and group.cached:
+            entries = group.cached.entry[:: len(group.cached.entry) // 4096 + 1]
+            model.adapter.calibrate(torch.from_numpy(group.cached.tokens(entries)))
         return model

@@ -91,12 +91,10 @@ class Sharded:
     @torch.no_grad()
     def fill_untrained(self) -> None:
         zero = torch.zeros(1, dtype=torch.int64, device=self.module.device)
-        unknown, state = self.lookup(dict.fromkeys(self.keys, zero)), self.state()
-        for name, squares in state["squares"].items():
-            shards = state["weights"][name].local_shards(), squares.local_shards()
-            for weights, sums in zip(*shards, strict=True):
-                row = unknown[name][0, weights.metadata.shard_offsets[1] :]
-                weights.tensor[sums.tensor == 0] = row[: weights.tensor.shape[1]]
+        unknown = self.lookup(dict.fromkeys(self.keys, zero))
+        for piece in self.pieces():
+            row = unknown[piece.table][0, piece.column :]
+            piece.values[piece.squares == 0] = row[: piece.values.shape[1]]
 
     def state(self) -> dict[str, Any]:
         weights = self.module.state_dict()
@@ -112,8 +110,10 @@ class Sharded:
             },
         }
 
-    def pieces(self) -> Iterator[Piece]:
-        for name, table in self.state()["weights"].items():
-            for shard in table.local_shards():
-                row, column = shard.metadata.shard_offsets
-                yield Piece(name, row, column, shard.tensor.detach())
+    def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
+        state = self.state()
+        for name, squares in state["squares"].items():
+            shards = state["weights"][name].local_shards(), squares.local_shards()
+            for weights, sums in zip(*shards, strict=True):
+                row, column = weights.metadata.shard_offsets
+                yield Piece(name, row, column, weights.tensor.detach(), sums.tensor.detach())

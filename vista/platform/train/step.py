@@ -1,31 +1,51 @@
 """`vista train`: start or resume a run, and publish its model."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from vista.config.load import Config
+from vista.data.histories import Histories
 from vista.data.holdout import Holdout
 from vista.data.schema import TIME
 from vista.data.trends import Span
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster import cluster
+from vista.platform.train.upstream import check_coverage, find_upstream
 from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
 from vista.store.run import RunManifest
 from vista.store.workspace import Workspace
 
-_SAMPLE = 1 << 21
+SAMPLE = 1 << 21
+
+Judge = Callable[[RunManifest, ModelManifest], None]
+"""Raises to keep a finished model from being published."""
 
 
 def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
     dataset = Dataset.open(workspace.require("data"))
     folder = open_run(workspace, dataset, config, progress)
-    with workspace.draft("models") as destination, cluster(progress):
+    return carry_out(workspace, dataset, folder, config, progress)
+
+
+def carry_out(
+    workspace: Workspace,
+    dataset: Dataset,
+    folder: Location,
+    config: Config,
+    progress: Progress,
+    judge: Judge | None = None,
+) -> ModelManifest:
+    with workspace.draft("models") as destination, cluster(progress, workspace):
         from vista.platform.train.launch import launch
 
         launch(dataset, folder, destination, progress)
         manifest = ModelManifest.read(destination)
+        if judge:
+            judge(RunManifest.read(folder), manifest)
     RunManifest.read(folder).model_copy(update={"model_version": destination.name}).write(folder)
     (folder / "checkpoints").remove()
     workspace.remember(config)
@@ -37,32 +57,51 @@ def open_run(
     workspace: Workspace, dataset: Dataset, config: Config, progress: Progress = QUIET
 ) -> Location:
     """The folder of the interrupted run that matches, or else of a new one."""
-    last = workspace.current("runs")
-    run = RunManifest.read(last) if last else None
-    if last and run and run.resumes(dataset.version, config.model, config.train):
-        progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
-        run.model_copy(update={"train": config.train}).write(last)
-        return last
-    if run and run.model_version is None and run.state.steps:
-        progress.say("Starting afresh: the interrupted run had other data or settings.")
-    holdout, span = _survey(dataset, config, progress)
-    with workspace.draft("runs") as folder:
-        RunManifest(
-            data_version=dataset.version,
-            model=config.model,
-            train=config.train,
-            holdout=holdout,
-            span=span,
-        ).write(folder)
+    sample, upstream = dataset.read(dataset.sample(SAMPLE)), None
+    holdout, span = _survey(dataset, sample, config, progress)
+    per_user = dataset.manifest.events / max(dataset.manifest.users, 1)
+    model = config.model.settled(per_user, labelled=not dataset.schema.positives_only)
+    if model.source:
+        upstream = find_upstream(model.source, dataset)
+        check_coverage(upstream, sample, progress)
+        model = model.downstream(Location.of(model.source).url, upstream.tokens)
+    plan = RunManifest(
+        data_version=dataset.version,
+        model=model,
+        train=config.train,
+        holdout=holdout,
+        span=span,
+        upstream=upstream,
+    )
+    folder = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
     # So that a bare `vista train` resumes it.
     workspace.remember(config)
     return folder
 
 
-def _survey(dataset: Dataset, config: Config, progress: Progress) -> tuple[Holdout, Span | None]:
-    # Buckets are random samples of users, so the first few stand for all.
-    events = np.cumsum([bucket.events for bucket in dataset.manifest.buckets])
-    sample = dataset.read(range(min(int(np.searchsorted(events, _SAMPLE)) + 1, len(events))))
+def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> Location | None:
+    last = workspace.current("runs")
+    if last is None:
+        return None
+    run = RunManifest.read(last)
+    if run.resumes(plan):
+        progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
+        run.model_copy(update={"train": plan.train}).write(last)
+        return last
+    if not run.finished and run.state.steps:
+        progress.say("Starting afresh: the interrupted run had other data or settings.")
+    return None
+
+
+def new_run(workspace: Workspace, plan: RunManifest) -> Location:
+    with workspace.draft("runs") as folder:
+        plan.write(folder)
+    return folder
+
+
+def _survey(
+    dataset: Dataset, sample: Histories, config: Config, progress: Progress
+) -> tuple[Holdout, Span | None]:
     schema, settings = dataset.schema, config.train
     holdout = Holdout.choose(sample, settings.holdout, settings.holdout_by, schema.clock)
     held_out = holdout.first(sample)

@@ -39,8 +39,8 @@ class TrainableTables(Protocol):
     def state(self) -> dict[str, Any]:
         """Weights and accumulators, which a checkpoint reads and restores in place."""
 
-    def pieces(self) -> Iterator[Piece]:
-        """What this worker holds, each part of a table on exactly one worker."""
+    def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
+        """What this worker holds, as views. Without `replicas`, each part is on just one worker."""
 
 
 def torchrec_obstacle() -> str | None:
@@ -101,9 +101,9 @@ class Replicated:
     def state(self) -> dict[str, Any]:
         return {"weights": self.weights, "squares": self.squares}
 
-    def pieces(self) -> Iterator[Piece]:
-        if self.world.leads:
-            yield from (Piece(name, 0, 0, values) for name, values in self.weights.items())
+    def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
+        for name, values in self.weights.items() if self.world.leads or replicas else ():
+            yield Piece(name, 0, 0, values, self.squares[name])
 
     def _summed(self, ids: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         if self.world.size == 1:

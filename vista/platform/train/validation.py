@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from vista.config.model import ModelConfig
-from vista.data.batches import Assembled, Assembler
+from vista.data.batches import Assembled, Assembler, tensor
 from vista.data.columns import Array
 from vista.data.examples import Examples, frozen_examples, steps
 from vista.data.metrics import Tally
+from vista.models.vista import Mixes
 from vista.platform.inference import Inference
 from vista.platform.train.feed import my_share
 from vista.platform.train.world import World
@@ -24,10 +25,13 @@ class Scored:
     logits: Array
 
 
-def score_batch(inference: Inference, batch: Assembled) -> Scored:
-    summaries, _ = inference.summarize(batch.history)
-    logits = inference.rank(summaries, batch.recent, batch.candidates)
-    return Scored(batch.users, batch.labels, logits)
+def score_batch(inference: Inference, batch: Assembled, mixes: Mixes = None) -> Scored:
+    if batch.cached is None:
+        summaries, _ = inference.summarize(batch.history)
+    else:
+        summaries = tensor(batch.cached, inference.compute.device)
+    logits = inference.rank(summaries, batch.recent, batch.candidates, mixes)
+    return Scored(batch.users, np.tile(batch.labels, len(mixes or [1])), logits)
 
 
 def scoring_steps(examples: Examples, workers: int = 1) -> Iterator[Examples]:
@@ -47,7 +51,7 @@ def tally_held_out(
 
     A positives-only log gets one negative per event, the same one every time.
     """
-    examples = frozen_examples(assemble.histories, held_out, model)
+    examples = assemble.suited(frozen_examples(assemble.histories, held_out, model))
     plan = scoring_steps(examples, world.size)
     mine = [score(assemble(my_share(step, model, world))) for step in plan]
     if parts := [part for each in world.gather(mine) for part in each]:

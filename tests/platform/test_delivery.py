@@ -1,0 +1,189 @@
+import msgpack
+import pytest
+import redis
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from tests.platform.stored import assert_equal, in_store, is_level, key_of, served
+from tests.servers import valkey_server
+from tests.support import (
+    Lines,
+    later_events,
+    prepared,
+    refresh,
+    running,
+    started,
+    train_here,
+    until,
+)
+from vista.errors import VistaError
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.delivery import announce, region, step
+from vista.platform.rollback import rollback
+from vista.store.claims import Claim
+from vista.store.keyvalue.writer import StoreWriter
+from vista.store.messages import Change, Release, Totals, decode
+
+pytestmark = pytest.mark.usefixtures("quick")
+QUICK = ["serve.poll_seconds=0.1"]
+
+
+@pytest.fixture
+def streamed(copy, kafka, store):
+    """The configuration, remembered, of a workspace with a topic and a store."""
+    config = copy.config(None, [*kafka.settings, *store, *QUICK, f"delivery.topic={kafka.topic()}"])
+    copy.remember(config)
+    return config
+
+
+def test_each_region_gets_just_the_changes_and_follows_a_rollback(
+    copy, streamed, tmp_path, monkeypatch
+):
+    with valkey_server(tmp_path) as first, valkey_server(tmp_path) as second:
+        other = copy.config(
+            None, [f'delivery.store=["{first.url}", "{second.url}"]', "delivery.region=eu"]
+        )
+        with (
+            running(step.deliver, copy, streamed) as here,
+            running(step.deliver, copy, other) as there,
+        ):
+
+            def check():
+                for config in (streamed, other):
+                    until(lambda config=config: is_level(copy, config))
+                    assert_equal(copy, config)
+
+            summarize(copy, streamed, said := Lines())
+            assert "Sent 150 changed" in said.text
+            check()
+            prepared(copy, later_events(3, users=[1, 2, 777]), name="more")
+            monkeypatch.setattr(announce, "_FEW_BUCKETS", 0)
+            summarize(copy, streamed, said)
+            assert "Sent 3 changed" in said.text
+            check()
+            rollback(copy, streamed)
+            check()
+        assert all(redis.Redis.from_url(each.url).dbsize() > 50 for each in (first, second))
+    assert "missed" not in here.text + there.text
+    assert "up to date" not in here.text + there.text
+
+
+def test_a_deliver_that_is_killed_mid_stream_and_restarted_ends_equal(copy, streamed, tmp_path):
+    prepared(copy, later_events(4000, users=list(range(1000, 5000))), name="many")
+    step.load(copy, streamed)
+    old, client = served(streamed), redis.Redis.from_url(streamed.delivery.store[0])
+    model = train_here(copy, "train.max_steps=1").name
+    summarize(copy, streamed)
+    with started("deliver", "-w", copy.root, output=tmp_path / "first") as process:
+        totals = f"{streamed.delivery.prefix}:totals"
+        until(lambda: int(client.hget(totals, f"{model}:rows") or 0) > 300)
+        process.kill()
+    assert 300 < len(in_store(streamed, model)) < 4150
+    assert served(streamed) == old
+
+    with started("deliver", "-w", copy.root, output=tmp_path / "second"):
+        until(lambda: is_level(copy, streamed))
+    assert_equal(copy, streamed)
+    assert len((tmp_path / "second").read_text().splitlines()) <= 2  # From the topic alone.
+
+
+def test_a_store_that_missed_changes_is_mended_from_the_workspace(
+    copy, streamed, kafka, monkeypatch
+):
+    summarize(copy, streamed)
+    later = f"delivery.topic={kafka.topic()}"
+    refresh(copy, later)
+    config = copy.config()
+    with running(step.deliver, copy, config) as said:
+        until(lambda: is_level(copy, config))
+        assert "missed some changes" in said.text
+        assert_equal(copy, config)
+
+        monkeypatch.setattr(step, "STALL_SECONDS", 0.3)
+        client = redis.Redis.from_url(config.delivery.store[0])
+        client.delete(*client.keys(f"{config.delivery.prefix}:*"))
+        until(lambda: is_level(copy, config))
+        assert_equal(copy, config)
+
+
+def test_a_load_drops_extra_rows_and_restores_lost_ones(copy, store):
+    config = copy.config(None, store)
+    refresh(copy, users=[777])
+    step.load(copy, config)
+    model, client = served(config)["model_version"], redis.Redis.from_url(config.delivery.store[0])
+    client.delete(f"{config.delivery.prefix}:{model}:{key_of('3')}")
+    rollback(copy, copy.config())
+    step.load(copy, config)
+    assert_equal(copy, config)
+
+
+def test_with_no_topic_it_follows_the_workspace_and_drops_a_model_nobody_serves(
+    copy, store, monkeypatch
+):
+    monkeypatch.setattr(region, "GRACE_SECONDS", 0)
+    config, server = copy.config(None, [*store, *QUICK]), Claim(copy)
+    old = copy.current("models").name
+    server.on([copy.current("snapshots").name])
+    with running(step.deliver, copy, config):
+        for change in (lambda: None, lambda: train_here(copy, "train.max_steps=1")):
+            until(lambda: is_level(copy, config))
+            change()
+            refresh(copy, day=copy.pointer("snapshots").sequence)
+            until(lambda: is_level(copy, config))
+            assert_equal(copy, config)
+        assert len(in_store(config, old)) == 150
+        server.drop()
+        until(lambda: not in_store(config, old))
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(1, 5)), min_size=1), st.uuids())
+def test_an_older_summary_never_overwrites_a_newer_one(workspace, store, writes, model):
+    config = workspace.config(None, store).delivery
+    with StoreWriter.open(config, "ours") as writer:
+        writer.drop(model.hex)
+        for user, sequence in writes:
+            release = Release(
+                origin="ours", sequence=sequence, snapshot_id="s", model_version=model.hex
+            )
+            writer.put(
+                Change(
+                    release=release,
+                    user_id=user,
+                    fingerprint=2**32 - sequence,
+                    row=b"%d" % sequence,
+                )
+            )
+        writer.flush()
+        newest = dict(sorted(writes))
+        for user, sequence in newest.items():
+            assert (
+                writer.shards[0].get(f"{config.prefix}:{model.hex}:{key_of(user)}")[22:]
+                == b"%d" % sequence
+            )
+        checksum = sum(2**32 - sequence for sequence in newest.values())
+        assert writer.totals(model.hex) == Totals(rows=len(newest), checksum=checksum)
+
+
+def test_a_store_of_another_workspace_or_shape_is_refused(workspace, store, valkey):
+    config = workspace.config(None, store).delivery
+    with StoreWriter.open(config, "ours"):
+        pass
+    with pytest.raises(VistaError, match="another workspace"), StoreWriter.open(config, "theirs"):
+        pass
+    wider = config.model_copy(update={"store": [valkey, valkey]})
+    with pytest.raises(VistaError, match="shard 1/1"), StoreWriter.open(wider, "ours"):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (msgpack.packb({"format": 2}), "format 2.*Upgrade"),
+        (b"{}", "not one of"),
+        (b"", "not one of"),
+    ],
+)
+def test_a_newer_or_foreign_message_is_refused(content, message):
+    with pytest.raises(VistaError, match=message):
+        decode(content, "offset 7")

@@ -1,0 +1,132 @@
+import subprocess
+import sys
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+
+from tests.support import (
+    END,
+    Lines,
+    copy_of,
+    over_buckets_here,
+    prepared,
+    refresh,
+    rich_log,
+    train_here,
+    write,
+)
+from vista import SnapshotReader
+from vista.data.hashing import uniform
+from vista.errors import VistaError
+from vista.platform.batch_summarize.backfill import backfill
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.inference import Inference
+from vista.platform.report.step import report
+from vista.platform.scoring.step import evaluate_rows
+from vista.platform.train.evaluate import evaluate
+from vista.platform.train.step import train
+from vista.store.dataset import Dataset
+
+DAY = 86_400
+CUTS = [END - 60 * DAY, END - 35 * DAY, END - 10 * DAY]
+
+
+@pytest.fixture(scope="module")
+def source(trained, tmp_path_factory):
+    workspace = copy_of(trained, tmp_path_factory.mktemp("source"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vista.platform.model_actors.over_buckets", over_buckets_here)
+        backfill(workspace, [str(CUTS[0])], "25d", workspace.config())
+    return workspace
+
+
+def purchases(table, seed):
+    """Another task, under other names and ids: what the user thinks of the item's category."""
+    user, category = (
+        table["user_id"].to_numpy(),
+        np.random.default_rng(seed).integers(0, 12, len(table)),
+    )
+    liking = uniform(0, 2, user, category)
+    columns = {"user_id": user, "item_id": [f"shelf-{each}" for each in category]}
+    return pa.table(columns | {"timestamp": table["timestamp"], "bought": liking > 0.5})
+
+
+def test_a_lookup_gives_the_summary_of_the_events_before_the_newest_earlier_snapshot(source):
+    assert len(source.versions("backfills")) == 3
+    reader = SnapshotReader(source.root.url)
+    times = [
+        CUTS[0] - 1,
+        CUTS[0],
+        CUTS[1] - 1,
+        datetime.fromtimestamp(CUTS[1], UTC),
+        END + DAY,
+        END,
+    ]
+    tokens, found = reader.lookup([3, "3", np.int64(3), 3, 3, "nobody"], times)
+    assert found.tolist() == [False, True, True, True, True, False]
+
+    histories = Dataset.open(source.current("data")).read(range(4))
+    events = histories.events.one(histories.users.index("3").as_py())
+    log = rich_log().filter(pc.field("user_id") == 3)["timestamp"].to_numpy()
+    counts = np.array([(log < cut).sum() for cut in (0, CUTS[0], CUTS[0], CUTS[1], END, 0)])
+    inference = Inference.load(source.current("models"), "cpu", "float32")
+    expected = inference.summarize(events.spans(0 * counts, counts))[0].numpy()
+    np.testing.assert_allclose(tokens, expected, atol=np.abs(expected).max() / 250)
+
+    newest = {
+        user: each
+        for users, batch in reader.batches()
+        for user, each in zip(users, batch, strict=True)
+    }
+    assert len(newest) == 150
+    assert np.array_equal(newest["3"], reader.lookup([3]).tokens[0])
+
+
+def test_the_reader_imports_neither_torch_nor_ray(source):
+    code = (
+        f"import sys, vista; assert vista.SnapshotReader({source.root.url!r}).lookup([1]).found[0]"
+    )
+    code += "; assert not {'torch', 'ray'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, workspace, tmp_path):
+    source, table, said = copy_of(source, tmp_path), rich_log(), Lines()
+    (source.root / "data").remove()
+    own = table.filter(pc.field("user_id") != 5)
+    prepared(workspace, purchases(own, 0), "data.tasks=[bought]", f"model.source={source.root}")
+    model = train(workspace, workspace.config(None, ["train.epochs=4", "model.dim=24"]), said)
+    assert "Reading 4 snapshot(s)" in said.text
+    assert model.metrics["bought"].auc > 0.75
+    assert evaluate(workspace, workspace.config())["bought"].auc == pytest.approx(
+        model.metrics["bought"].auc, abs=1e-4
+    )
+    report(workspace, str(tmp_path / "report.html"), workspace.config())
+
+    # It ranks for the source's users, even one who is not in its own log.
+    assert summarize(workspace, workspace.config()).rows == 150
+    stranger = table.filter(pc.field("user_id") == 5)
+    stranger = stranger.set_column(2, "timestamp", pa.array([END + 1] * len(stranger)))
+    rows = write(tmp_path / "rows.parquet", purchases(stranger, 1))
+    assert evaluate_rows([rows], workspace, workspace.config())["bought"].auc > 0.7
+
+
+def test_a_source_with_no_earlier_snapshot_or_another_model_is_refused(quick, copy, workspace):
+    prepared(
+        workspace,
+        purchases(rich_log()[:2000], 0),
+        "data.tasks=[bought]",
+        f"model.source={copy.root}",
+    )
+    with pytest.raises(VistaError, match="--as-of"):
+        train(workspace, workspace.config())
+    backfill(copy, [str(END - 85 * DAY)], None, copy.config())
+    train(workspace, workspace.config(None, ["train.max_steps=1"]))
+    train_here(copy, "train.max_steps=1")
+    refresh(copy)
+    with pytest.raises(VistaError, match="learned the summaries of model"):
+        summarize(workspace, workspace.config())
+    assert len(copy.versions("models")) == 2

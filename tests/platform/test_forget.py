@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from tests.platform.stored import assert_equal, in_store, is_level, key_of
+from tests.support import END, Lines, events_by_user, prepared, refresh, rich_log, running, until
+from vista.files import Location
+from vista.platform.batch_summarize.backfill import backfill
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.delivery.step import deliver
+from vista.platform.forget import forget
+from vista.platform.rollback import rollback
+from vista.platform.scoring.scorer import Scorer
+from vista.store.dataset import Dataset
+from vista.store.snapshot import SnapshotManifest
+
+pytestmark = pytest.mark.usefixtures("quick")
+
+
+def holders(workspace, user):
+    """The summary and state files that name the user."""
+    files = Path(workspace.root.path).glob("*/*/*/part-*.parquet")
+    return [file for file in files if user in pq.read_table(file)["user_id"].to_pylist()]
+
+
+def test_a_forgotten_user_is_gone_everywhere_and_no_replay_brings_them_back(copy, kafka, store):
+    settings = [
+        *kafka.settings,
+        *store,
+        f"delivery.topic={kafka.topic()}",
+        "serve.poll_seconds=0.1",
+    ]
+    refresh(copy, *settings)
+    backfill(copy, [str(END - 86_400)], None, config := copy.config())
+    before, model = events_by_user(Dataset.open(copy.current("data"))), copy.current("models").name
+    assert len(holders(copy, "0")) == 6
+    with running(deliver, copy, config):
+        until(lambda: is_level(copy, config))
+    assert key_of("0") in in_store(config, model)
+
+    forget(["0", "nobody"], copy, config, said := Lines())
+    assert f"{len(before.pop('0')):,} events" in said.text
+    assert holders(copy, "0") == []
+    assert key_of("0") not in in_store(config, model)
+    assert all("0" not in events_by_user(Dataset.open(each)) for each in copy.versions("data"))
+    assert events_by_user(Dataset.open(copy.current("data"))) == before
+    for folder in copy.versions("snapshots") + copy.versions("backfills"):
+        summaries = Scorer(copy, folder, "auto").summaries
+        assert [summaries.get(user).known for user in "01"] == [False, True]
+        assert SnapshotManifest.read(folder).rows == 149
+
+    # The log again, under another name; the topic from its start; and an older snapshot.
+    prepared(copy, rich_log()[:500], name="again", progress=said)
+    assert "events of forgotten users" in said.text
+    summarize(copy, config)
+    replaying = copy.config(
+        None, ["delivery.region=anew", f"delivery.prefix={config.delivery.prefix}2"]
+    )
+    with running(deliver, copy, replaying):
+        until(lambda: is_level(copy, replaying))
+        rollback(copy, config)
+        until(lambda: is_level(copy, replaying))
+    assert_equal(copy, replaying)
+    assert holders(copy, "0") == []
+
+
+def test_a_forget_that_stops_at_any_write_leaves_all_readable_and_a_rerun_finishes(
+    copy, monkeypatch
+):
+    original, budget = Location.write_bytes, [0]
+
+    def write_bytes(file, content):
+        if "current.json" not in file.url and (budget.append(budget.pop() - 1) or budget[0] < 0):
+            raise KeyboardInterrupt
+        original(file, content)
+
+    monkeypatch.setattr(Location, "write_bytes", write_bytes)
+    for writes in range(20):
+        budget[0] = writes
+        try:
+            forget(["0"], copy, copy.config())
+        except KeyboardInterrupt:
+            assert Scorer(copy, copy.current("snapshots"), "auto").summaries.get("1").known
+        else:
+            break
+    manifest = SnapshotManifest.read(copy.current("snapshots"))
+    assert (writes > 3, manifest.rows, manifest.superseded, holders(copy, "0")) == (
+        True,
+        149,
+        {},
+        [],
+    )

@@ -1,0 +1,102 @@
+import os
+import re
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import ray
+
+from tests.support import Lines, later_events, running, started, until, write
+from vista.errors import VistaError
+from vista.platform.batch_summarize.schedule import run_once, run_schedule
+from vista.platform.prepare.step import prepare
+from vista.platform.rollback import rollback
+from vista.platform.status import status
+from vista.store.snapshot import SnapshotManifest
+
+
+@pytest.fixture
+def logs(copy, tmp_path):
+    """A folder that the workspace has read from."""
+    (folder := tmp_path / "logs").mkdir()
+    write(folder / "0.parquet", later_events(5))
+    prepare([str(folder)], copy, copy.config())
+    return folder
+
+
+def test_a_failed_round_shows_and_is_retried_and_missed_ones_do_not_pile_up(quick, copy, logs):
+    first = copy.current("snapshots")
+    copy.change("snapshots", lambda pointer: pointer.but(round=1.0))
+    write(logs / "1.parquet", later_events(7, 1, users=[777]))
+    (logs / "2.csv").write_text("user_id,item_id\n1,2\n")
+    settings = [
+        "summarize.every=0 0 1 1 *",
+        "summarize.retry_seconds=0.1",
+        "summarize.lease_seconds=2",
+    ]
+    with running(run_schedule, copy, lambda: copy.config(None, settings)) as said:
+        until(lambda: (status(copy)["failure"] or {}).get("attempts", 0) >= 2)
+        assert "2.csv" in status(copy)["failure"]["error"]
+        assert copy.current("snapshots") == first
+        (logs / "2.csv").unlink()
+        until(lambda: not status(copy)["failure"])
+    assert said.text.count("Published snapshot") == 1
+    assert status(copy)["events"] == 20_012
+    assert status(copy)["last_round"].endswith("-01-01T00:00:00Z")
+    assert SnapshotManifest.read(copy.current("snapshots")).rows == 151
+
+
+def test_a_round_passes_over_cleared_logs_and_refuses_a_file_that_grew(quick, copy, logs):
+    write(logs / "0.parquet", later_events(6))
+    with pytest.raises(VistaError, match=r"0\.parquet has changed"):
+        run_once(copy, copy.config())
+    (logs / "0.parquet").unlink()
+    run_once(copy, copy.config(), said := Lines())
+    assert f"Passed over {logs}" in said.text
+    assert (status(copy)["events"], status(copy)["failure"]) == (20_005, None)
+
+
+def test_under_a_hold_a_round_takes_events_in_and_publishes_nothing(quick, copy, logs):
+    run_once(copy, copy.config())
+    held = rollback(copy, copy.config())
+    write(logs / "1.parquet", later_events(7, 1))
+    run_once(copy, copy.config())
+    assert (status(copy)["events"], status(copy)["snapshot_id"]) == (20_012, held)
+
+
+def test_one_of_two_schedulers_publishes_each_round_and_the_other_takes_over(copy, tmp_path):
+    env = os.environ | {"RAY_ADDRESS": ray.get_runtime_context().gcs_address}
+    command = ["summarize", "-w", copy.root, "--every", "8s", "--set", "summarize.lease_seconds=4"]
+    command += ["--set", "summarize.actors=1", "--set", "summarize.keep=99"]
+    outputs = [tmp_path / f"scheduler-{number}" for number in range(2)]
+
+    def rounds(output):
+        """Those that it published."""
+        return re.findall(
+            r"round of (\S+)\.\n(?:(?!Starting).*\n)*?Published", Path.read_text(output)
+        )
+
+    with ExitStack() as stack:
+        both = [stack.enter_context(started(*command, output=each, env=env)) for each in outputs]
+        until(lambda: sum(len(rounds(each)) for each in outputs) >= 2, 180)
+        # In the middle of a round, so that its lease has to lapse.
+        done = copy.pointer("snapshots").round
+
+        def at_work():
+            pointer = copy.pointer("snapshots")
+            drafting = copy.versions("snapshots")[-1].name != pointer.version
+            return (drafting or pointer.round != done) and pointer.holder
+
+        name = until(at_work).name
+        victim = [f"-{process.pid}-" in name for process in both].index(True)
+        both[victim].kill()
+        before = len(rounds(outputs[1 - victim]))
+        until(lambda: len(rounds(outputs[1 - victim])) > before, 180)
+        both[1 - victim].terminate()
+        assert both[1 - victim].wait(60) == 143
+
+    published = [each for output in outputs for each in rounds(output)]
+    assert len(set(published)) == len(published) >= 3
+    # The victim may have died between publishing and saying so.
+    assert len(copy.pointer("snapshots").history) - 1 - len(published) in (0, 1)
+    assert not any("failed" in each.read_text() for each in outputs)

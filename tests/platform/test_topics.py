@@ -1,0 +1,69 @@
+import pytest
+from confluent_kafka import TopicPartition
+
+from tests.support import Lines, events_by_user, log
+from vista.errors import VistaError
+from vista.platform.kafka import Topic
+from vista.platform.prepare import step
+from vista.platform.prepare.topics import group_of
+from vista.platform.status import status
+from vista.store.dataset import Dataset
+
+pytestmark = pytest.mark.usefixtures("ray_cluster")
+
+
+def committed(url, workspace):
+    topic = Topic.parse(url, workspace.config().kafka)
+    with topic.consumer(group_of(workspace)) as consumer:
+        places = [TopicPartition(topic.name, each) for each in topic.describe(consumer)[1]]
+        return sum(max(place.offset, 0) for place in consumer.committed(places, 30))
+
+
+def test_offsets_follow_durable_events_and_a_replay_adds_nothing(kafka, workspace, monkeypatch):
+    topic, rows, config = (
+        kafka.topic(),
+        log(500).to_pylist(),
+        workspace.config(None, kafka.settings),
+    )
+    with pytest.raises(VistaError, match="no events yet"):
+        step.prepare([topic], workspace, config)
+    kafka.send(topic, rows[:300])
+    step.prepare([topic], workspace, config)
+    assert committed(topic, workspace) == 300
+
+    def crash(*_):
+        raise KeyboardInterrupt
+
+    kafka.send(topic, rows[300:])
+    for point, events in (("write_catalog", 300), ("commit", 500)):
+        with monkeypatch.context() as patch:
+            patch.setattr(step, point, crash)
+            with pytest.raises(KeyboardInterrupt):
+                step.take_in(workspace, config)
+        assert (status(workspace)["events"], committed(topic, workspace)) == (events, 300)
+
+    found = events_by_user(step.take_in(workspace, config))
+    assert committed(topic, workspace) == 500
+    assert sorted((user, *event) for user in found for event in found[user]) == sorted(
+        (str(row["user_id"]), row["timestamp"] * 10**6, str(row["item_id"])) for row in rows
+    )
+    assert (workspace.root / "inbox").children() == []
+
+
+def test_a_bad_message_is_kept_with_its_reason_and_lost_offsets_are_named(kafka, workspace):
+    topic, said = kafka.topic(), Lines()
+    config = workspace.config(None, [*kafka.settings, "data.max_malformed=0.5"])
+    kafka.send(topic, [*log(200).to_pylist(), b"{not\njson"])
+    dataset = step.prepare([topic], workspace, config)
+    assert (dataset.manifest.events, dataset.manifest.rejected) == (200, 1)
+    assert b"{not json" in (workspace.root / "rejects").children()[0].read_bytes()
+
+    ((name, offsets),) = dataset.manifest.offsets.items()
+    empty = min(offsets, key=offsets.get)
+    ahead = {name: offsets | {empty: 10_000}}
+    dataset.manifest.model_copy(update={"offsets": ahead}).write(dataset.folder)
+    with pytest.raises(VistaError, match=f"partition {empty}: .*kafka.skip_lost"):
+        step.take_in(workspace, config)
+    step.take_in(workspace, workspace.config(None, ["kafka.skip_lost=true"]), said)
+    assert "Reading on from 0" in said.text
+    assert Dataset.open(workspace.current("data")).manifest.offsets[name] == offsets

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+
+from tests.support import refresh, train_here
+from vista.errors import VistaError
+from vista.platform.batch_summarize import bucket
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.inference import Inference
+from vista.platform.rollback import release, rollback
+from vista.platform.status import status
+from vista.store import claims, snapshot
+from vista.store.dataset import Dataset
+from vista.store.lease import Lease
+
+pytestmark = pytest.mark.usefixtures("quick")
+
+
+def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(copy, monkeypatch):
+    served, old_model = copy.current("snapshots"), copy.current("models")
+    claims.Claim(copy).on([served.name])
+    (copy.root / "snapshots" / "20200101T000000-crashed" / "part").write_bytes(b"")
+    model, made = train_here(copy, "train.max_steps=1"), []
+    for _ in range(3):
+        summarize(copy, copy.config(None, ["summarize.keep=2"]))
+        made.append(copy.current("snapshots"))
+    assert copy.versions("snapshots") == [served, *made[1:]]
+    assert copy.versions("models") == [old_model, model]
+
+    (copy.root / "claims").remove()
+    monkeypatch.setattr(claims, "CLAIM_SECONDS", -1)
+    claims.Claim(copy).on([served.name])
+    summarize(copy, copy.config())
+    assert copy.versions("snapshots") == [made[2], copy.current("snapshots")]
+    assert copy.versions("models") == [model]
+    assert (copy.root / "claims").children() == []
+
+
+def test_a_rollback_returns_to_the_previous_pair_and_holds_until_released(copy):
+    good, good_model = copy.current("snapshots"), copy.current("models")
+    with pytest.raises(VistaError, match="no snapshot before"):
+        rollback(copy, copy.config())
+    train_here(copy, "train.max_steps=1")
+    bad, under_way = refresh(copy), Lease(copy, 60)
+    assert under_way.take()
+
+    assert rollback(copy, copy.config()) == good.name
+    assert (copy.current("snapshots"), copy.current("models")) == (good, good_model)
+    assert status(copy)["held"]
+    with pytest.raises(VistaError, match="held after a rollback"):
+        under_way.publish(bad)
+    with pytest.raises(VistaError, match="held after a rollback"):
+        summarize(copy, copy.config())
+
+    release(copy)
+    assert summarize(copy, copy.config()).model_version == good_model.name
+    assert rollback(copy, copy.config()) == good.name
+    with pytest.raises(VistaError, match="not a retained snapshot"):
+        rollback(copy, copy.config(), bad.name)
+
+
+def not_finite(monkeypatch):
+    original = Inference.summarize
+    monkeypatch.setattr(Inference, "summarize", lambda *a: (original(*a)[0] / 0, {}))
+
+
+def users_missing(monkeypatch):
+    original = Dataset.read
+    monkeypatch.setattr(Dataset, "read", lambda *a: original(*a).select(np.arange(3)))
+
+
+def altered_in_storage(monkeypatch):
+    original = bucket.read_back
+
+    def read_back(folder, number, writers):
+        file = folder / snapshot.part_name(number)
+        file.write_bytes(file.read_bytes().replace(b"PAR1", b"PAR2", 1))
+        return original(folder, number, writers)
+
+    monkeypatch.setattr(bucket, "read_back", read_back)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (not_finite, "not finite"),
+        (users_missing, "only 3 summaries"),
+        (altered_in_storage, "checksum"),
+    ],
+)
+def test_a_snapshot_that_fails_a_check_is_not_published(copy, monkeypatch, fault, message):
+    before = copy.current("snapshots")
+    fault(monkeypatch)
+    with pytest.raises(VistaError, match=message):
+        summarize(copy, copy.config(), full=True)
+    assert copy.versions("snapshots") == [copy.current("snapshots")] == [before]

@@ -1,0 +1,85 @@
+"""`vista summarize --as-of`: the snapshots that the current model would have made in the past."""
+
+from collections.abc import Sequence
+
+from vista.config.load import Config
+from vista.data.logs import parse_time
+from vista.errors import VistaError
+from vista.platform.batch_summarize.step import run_job
+from vista.platform.cluster import one_cluster
+from vista.progress import QUIET, Progress
+from vista.store.dataset import Dataset
+from vista.store.lease import leased
+from vista.store.model_manifest import ModelManifest
+from vista.store.snapshot import Snapshot
+from vista.store.workspace import Workspace
+from vista.timetable import Timetable, stamp
+
+_MOST = 1000
+
+
+def backfill(
+    workspace: Workspace,
+    times: Sequence[str],
+    every: str | None,
+    config: Config,
+    progress: Progress = QUIET,
+) -> None:
+    """One for each time and, with `every`, for each step from the last of them to the log's end."""
+    cutoffs = _cutoffs(Dataset.open(workspace.require("data")), times, every)
+    if not ModelManifest.read(workspace.require("models")).model.summarizes:
+        raise VistaError("This model makes no summaries of its own, so there are none to backfill.")
+    with leased(workspace, config.summarize.lease_seconds, progress) as lease, one_cluster():
+        dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
+        made = {
+            each.manifest.cutoff: each
+            for each in map(Snapshot.open, workspace.finished("backfills"))
+            if each.manifest.model_version == model.name
+        }
+        last = None
+        for cutoff in cutoffs:
+            when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
+            old = made.get(cutoff)
+            if old and old.manifest.data_version == dataset.version:
+                progress.say(f"The snapshot as of {when} is there already.")
+                last = old.folder
+                continue
+            # Nothing points to a backfill. Its manifest, written last, is what makes it count.
+            with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
+                before = old.folder if old else last
+                run_job(workspace, dataset.as_of(cutoff), model, before, folder, config, progress)
+            progress.say(f"Backfilled {folder}, as of {when}.")
+            last = folder
+
+
+def _cutoffs(dataset: Dataset, times: Sequence[str], every: str | None) -> list[int]:
+    if dataset.schema.own_history:
+        raise VistaError(
+            "--as-of needs events with a time, and these rows bring their own history."
+        )
+    try:
+        cutoffs = sorted({parse_time(time, dataset.manifest.layout) for time in times})
+    except VistaError as error:
+        raise VistaError(f"--as-of: {error}") from None
+    newest = dataset.manifest.newest_time
+    if cutoffs[-1] > newest + 1:
+        raise VistaError(
+            "--as-of is after the log's newest event. Plain `vista summarize` covers it."
+        )
+    if every is not None:
+        if not dataset.schema.clock:
+            raise VistaError("This log's times are positions, so give each with its own --as-of.")
+        timetable = Timetable.parse(every)
+        while True:
+            last = cutoffs[-1] / 1e6
+            step = round(
+                1e6 * (last + timetable.period if timetable.period else timetable.after(last))
+            )
+            if step > newest:
+                break
+            if len(cutoffs) == _MOST:
+                raise VistaError(
+                    f"--every {every} makes over {_MOST:,} backfills. Take longer steps."
+                )
+            cutoffs.append(step)
+    return cutoffs

@@ -1,0 +1,95 @@
+"""A downstream ranker's snapshot: its source's summaries, beside its own catalog and profiles."""
+
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vista.data.catalog import blank
+from vista.data.columns import contiguous, overwrite, take
+from vista.data.hashing import bucket_of, hash_ids, overlapping
+from vista.data.histories import Histories, Packed
+from vista.data.schema import USER
+from vista.data.statistics import kept_columns
+from vista.errors import VistaError
+from vista.files import Location
+from vista.platform.batch_summarize.parts import Written, activity_of, read_back
+from vista.store.dataset import Dataset
+from vista.store.forgotten import among
+from vista.store.model_manifest import ModelManifest
+from vista.store.snapshot import UNKNOWN_USER, PartWriter, Snapshot, Summaries, part_name
+from vista.store.workspace import Workspace
+
+_ROW_GROUP = 4096
+
+
+def source_snapshot(trained: ModelManifest) -> Snapshot:
+    assert trained.upstream
+    assert trained.model.source
+    source = Snapshot.open(Workspace.at(trained.model.source).require("snapshots"))
+    if source.manifest.model_version != trained.upstream.model_version:
+        raise VistaError(
+            f"This ranker learned the summaries of model {trained.upstream.model_version}, and "
+            f"{trained.model.source} now serves {source.manifest.model_version}. "
+            "Backfill that with `vista summarize --as-of`, and run `vista train` here."
+        )
+    return source
+
+
+@dataclass(frozen=True)
+class BucketCopier:
+    source: Snapshot
+    dataset: Dataset
+    trained: ModelManifest
+    forgotten: frozenset[str]
+    folder: Location
+
+    @property
+    def buckets(self) -> int:
+        return max(self.source.manifest.buckets, len(self.dataset.manifest.buckets))
+
+    def __call__(self, bucket: int) -> Written:
+        own = self.dataset.read(
+            overlapping(bucket, self.buckets, len(self.dataset.manifest.buckets))
+        )
+        own = own.select(np.flatnonzero(bucket_of(own.keys, self.buckets) == bucket))
+        (theirs,) = overlapping(bucket, self.buckets, self.source.manifest.buckets)
+        table = unknown = self.source.read(UNKNOWN_USER)
+        if part_name(theirs) in self.source.manifest.checksums:
+            table = pa.concat_tables(
+                [unknown, self.source.read(part_name(theirs))], promote_options="permissive"
+            )
+        known = contiguous(table[USER])[1:]
+        users = pa.concat_arrays([known, own.users]).unique()
+        keys = hash_ids(users)
+        mine = np.flatnonzero(
+            (bucket_of(keys, self.buckets) == bucket) & ~among(users, self.forgotten)
+        )
+        users = users.take(mine[np.argsort(keys[mine], kind="stable")])
+        # A user whom the source lacks gets its first row here, the summary of an empty history.
+        rows = pc.index_in(users, known).fill_null(-1).to_numpy() + 1
+
+        with ExitStack() as stack:
+            writers = [
+                PartWriter(self.folder / name, stack) for name in (part_name(bucket), UNKNOWN_USER)
+            ]
+            for at in range(0, len(users), _ROW_GROUP):
+                group = slice(at, at + _ROW_GROUP)
+                writers[0].write(self._rows(users[group], table.take(rows[group]), own))
+            if bucket == 0:
+                writers[1].write(self._rows(contiguous(unknown[USER]), unknown, own))
+        activity = activity_of(own, self.dataset, self.trained.span)
+        return Written(bucket, *read_back(self.folder, bucket, writers), Counter(), activity)
+
+    def _rows(self, users: pa.Array, theirs: pa.Table, own: Histories) -> pa.Table:
+        schema = self.dataset.schema
+        row = pc.index_in(users, own.users).fill_null(-1).to_numpy()
+        profiles = blank(schema.features_of("user"), len(users))
+        overwrite(profiles, np.flatnonzero(row >= 0), take(own.profiles, row[row >= 0]))
+        none = {n: own.events.columns[n][:0] for n in kept_columns(schema, self.trained.model)}
+        recent = Packed(none, np.zeros(len(users) + 1, np.int64))
+        copied = Summaries.from_batch(theirs.combine_chunks().to_batches()[0])
+        return replace(copied, users=users, recent=recent, profiles=profiles).to_table()

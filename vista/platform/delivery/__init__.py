@@ -1,0 +1,1 @@
+"""From published snapshots, through Kafka, to each region's key-value store."""

@@ -1,0 +1,62 @@
+"""Publish to Kafka what has changed since the last snapshot that went there."""
+
+from contextlib import ExitStack
+from functools import partial
+
+from vista.config.load import Config
+from vista.data.hashing import user_key
+from vista.platform.cluster import cluster
+from vista.platform.kafka import Topic
+from vista.progress import Progress
+from vista.store.changes import Changes
+from vista.store.lease import Lease
+from vista.store.messages import End, Totals, encode
+from vista.store.pointer import Pointer, Publication
+
+_FEW_BUCKETS = 8
+"""Up to this many take less time here than Ray takes to start."""
+
+
+def unannounced(pointer: Pointer, config: Config) -> bool:
+    behind = pointer.announced is None or pointer.announced.sequence < pointer.sequence
+    return bool(config.delivery.topic and pointer.version and behind)
+
+
+def announce(lease: Lease, config: Config, progress: Progress) -> None:
+    """Does nothing if there is no topic, or it is up to date. Safe to repeat."""
+    workspace = lease.workspace
+    pointer = workspace.pointer("snapshots")
+    if not config.delivery.topic or not unannounced(pointer, config):
+        return
+    topic = Topic.parse(config.delivery.topic, config.kafka)
+    changes = Changes.of(
+        workspace, pointer, pointer.announced.version if pointer.announced else None
+    )
+    release, buckets = changes.release, changes.snapshot.manifest.buckets
+    with topic.sender() as sender, ExitStack() as stack:
+        _, partitions = topic.describe(sender.producer)
+        if buckets <= _FEW_BUCKETS:
+            results = [_send(topic, changes, *range(buckets))]
+        else:
+            stack.enter_context(cluster(progress, workspace))
+            from vista.platform.fan_out import on_tasks
+
+            results = [result for _, result in on_tasks(partial(_send, topic, changes), buckets)]
+        totals = sum((totals for totals, _ in results), Totals())
+        end = encode(End(release=release, totals=totals, partitions=len(partitions)))
+        for partition in partitions:
+            sender.send("end", end, partition)
+    done = Publication(version=release.snapshot_id, sequence=release.sequence)
+    lease.change(lambda pointer: pointer.but(announced=done))
+    progress.say(f"Sent {sum(count for _, count in results):,} changed summaries to {topic}.")
+
+
+def _send(topic: Topic, changes: Changes, *buckets: int) -> tuple[Totals, int]:
+    with topic.sender() as sender:
+        results = [
+            changes.send(
+                bucket, lambda change: sender.send(user_key(change.user_id), encode(change))
+            )
+            for bucket in buckets
+        ]
+    return sum((totals for totals, _ in results), Totals()), sum(count for _, count in results)

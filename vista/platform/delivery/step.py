@@ -1,0 +1,121 @@
+"""`vista deliver`: keep a region's store filled, from Kafka or straight from the workspace."""
+
+import threading
+import time
+
+from confluent_kafka import Consumer, KafkaException, Message
+
+from vista.config.load import Config
+from vista.errors import VistaError
+from vista.platform.delivery.region import Region
+from vista.platform.kafka import Topic
+from vista.progress import QUIET, Progress
+from vista.store.claims import Claim
+from vista.store.keyvalue.writer import StoreDown
+from vista.store.messages import Change, decode
+from vista.store.workspace import Workspace
+
+STALL_SECONDS = 20.0
+"""After this long behind the topic with no write by anyone, the store is loaded instead."""
+_RETRY_SECONDS = 2.0
+
+
+def load(workspace: Workspace, config: Config, progress: Progress = QUIET) -> None:
+    """Write the whole current snapshot, and have servers use it."""
+    _check(workspace, config)
+    # The claim is left to lapse: it covers the time until servers make their own.
+    with Region.open(workspace, config.delivery, Claim(workspace), progress) as region:
+        region.load(whole=True)
+
+
+def deliver(
+    workspace: Workspace,
+    config: Config,
+    progress: Progress = QUIET,
+    stop: threading.Event | None = None,
+) -> None:
+    """Run until `stop` is set. A store that goes away is waited for, unless it never was there."""
+    _check(workspace, config)
+    stop, claim, reached, last = stop or threading.Event(), Claim(workspace), False, ""
+    while not stop.is_set():
+        try:
+            with Region.open(workspace, config.delivery, claim, progress) as region:
+                reached, last = True, ""
+                follow = _follow_topic if config.delivery.topic else _follow_workspace
+                follow(region, config, stop)
+        except (StoreDown, OSError) as error:
+            if not reached:
+                raise
+            if str(error) != last:
+                progress.say(f"{error} Trying again.")
+            last = str(error)
+            stop.wait(_RETRY_SECONDS)
+
+
+def _check(workspace: Workspace, config: Config) -> None:
+    if not config.delivery.store:
+        raise VistaError("Name the key-value store, with --store redis://HOST:PORT.")
+    workspace.require("snapshots")
+
+
+def _follow_workspace(region: Region, config: Config, stop: threading.Event) -> None:
+    region.progress.say(f"Delivering from {region.workspace.root}.")
+    while not stop.is_set():
+        region.tend()
+        if region.behind(region.workspace.pointer("snapshots").sequence):
+            region.load(whole=False)
+        stop.wait(config.serve.poll_seconds)
+
+
+def _follow_topic(region: Region, config: Config, stop: threading.Event) -> None:
+    assert config.delivery.topic
+    topic = Topic.parse(config.delivery.topic, config.kafka)
+    group = f"{config.delivery.prefix}-deliver-{config.delivery.region}"
+    with topic.consumer(group, auto_offset_reset="earliest") as consumer:
+        topic.describe(consumer)
+        consumer.subscribe([topic.name])
+        region.progress.say(f"Delivering from {topic}, as the group {group}.")
+        tended, moved, writes = 0.0, time.monotonic(), -1
+        while not stop.is_set():
+            if time.monotonic() > tended + config.serve.poll_seconds:
+                region.tend()
+                region.settle()
+                tended, state = time.monotonic(), region.store.state()
+                announced = region.workspace.pointer("snapshots").announced
+                waiting = region.behind(announced.sequence if announced else 0)
+                if state.writes != writes or not waiting:
+                    moved, writes = tended, state.writes
+                elif tended > moved + STALL_SECONDS:
+                    region.progress.say("The topic has not brought the store up to date.")
+                    region.load(whole=False)
+            if messages := consumer.consume(256, 0.1):
+                _apply(region, topic, consumer, messages)
+
+
+def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Message]) -> None:
+    store, ended = region.store, False
+    for message in messages:
+        if error := message.error():
+            raise KafkaException(error)
+        content, partition = message.value(), message.partition()
+        assert partition is not None
+        if content is None:
+            store.forget([(message.key() or b"").decode()])
+            continue
+        where = f"{topic}, partition {partition}, offset {message.offset()}"
+        decoded = decode(content, where)
+        if decoded.release.origin != store.origin:
+            raise VistaError(f"{where} is from another workspace. Each needs a topic of its own.")
+        if isinstance(decoded, Change):
+            store.put(decoded)
+        else:
+            store.note_end(decoded, partition)
+            ended = True
+    # The offsets follow the writes, so a crash between the two only repeats some.
+    store.flush()
+    try:
+        consumer.commit(asynchronous=False)
+    except KafkaException as error:
+        region.progress.say(f"Some messages will be read again: {error.args[0].str()}")
+    if ended:
+        region.settle()

@@ -1,0 +1,58 @@
+"""`vista forget`: remove users from all that a workspace and its stores hold, for good."""
+
+from collections.abc import Sequence
+
+from vista.config.load import Config
+from vista.data.hashing import user_key
+from vista.data.logs import canonical_id
+from vista.platform.delivery.announce import announce
+from vista.platform.kafka import Topic
+from vista.progress import QUIET, Progress
+from vista.store.erase import erase_histories, erase_summaries
+from vista.store.forgotten import add_forgotten
+from vista.store.keyvalue.writer import StoreWriter
+from vista.store.lease import leased
+from vista.store.pointer import Pointer
+from vista.store.retention import clear_drafts, stored_snapshots
+from vista.store.workspace import Workspace
+
+
+def forget(
+    users: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
+) -> None:
+    """Safe to run again, which is how an interrupted one is finished."""
+    users = list(dict.fromkeys(map(canonical_id, users)))
+    workspace.require("data")
+    # First, so that whatever starts from now on leaves them out by itself.
+    add_forgotten(workspace, users)
+    with leased(workspace, config.summarize.lease_seconds, progress) as lease:
+        # A `prepare` that started earlier may hold them. This keeps it from publishing.
+        started = workspace.versions("data")
+        current = workspace.change("data", _changed).version
+        finished = workspace.finished("data")
+        events = {folder.name: erase_histories(folder, users) for folder in finished}
+        for folder in set(started) - set(finished):
+            folder.remove()
+        clear_drafts(lease)
+        snapshots = stored_snapshots(workspace)
+        for folder in snapshots:
+            erase_summaries(folder, users)
+        pointer = lease.change(_changed)
+        progress.say(
+            f"Forgot {len(users):,} user(s): {events[current or '']:,} events, "
+            f"and any summaries in {len(snapshots):,} snapshot(s)."
+        )
+        keys = list(map(user_key, users))
+        if config.delivery.store and pointer.origin:
+            with StoreWriter.open(config.delivery, pointer.origin) as store:
+                store.forget(keys)
+            progress.say("Removed them from the key-value store.")
+        if config.delivery.topic:
+            with Topic.parse(config.delivery.topic, config.kafka).sender() as sender:
+                for key in keys:
+                    sender.send(key, None)
+        announce(lease, config, progress)
+
+
+def _changed(pointer: Pointer) -> Pointer:
+    return pointer.but(sequence=pointer.sequence + 1)

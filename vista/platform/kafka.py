@@ -1,0 +1,121 @@
+"""Kafka topics, and clients for them."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
+
+from vista.config.streams import TOPIC, KafkaConfig
+from vista.errors import VistaError
+from vista.files import Location
+
+PATIENCE = 30.0
+"""Seconds to wait for a broker's answer."""
+
+# librdkafka logs each retry. What it cannot get past comes back as an exception.
+_log = logging.getLogger("vista.librdkafka")
+_log.addHandler(logging.NullHandler())
+
+
+def is_topic(location: str) -> bool:
+    return location.startswith("kafka://")
+
+
+@dataclass(frozen=True)
+class Topic:
+    servers: str
+    name: str
+    config: KafkaConfig
+
+    @classmethod
+    def parse(cls, url: str, config: KafkaConfig) -> "Topic":
+        match = TOPIC.fullmatch(url)
+        if match is None:
+            raise VistaError(
+                "Write a topic as kafka://HOST:PORT/TOPIC. Credentials go in kafka.properties."
+            )
+        return cls(match[1], match[2], config)
+
+    def __str__(self) -> str:
+        return f"kafka://{self.servers}/{self.name}"
+
+    @contextmanager
+    def consumer(self, group: str, **settings: Any) -> Iterator[Consumer]:
+        """It commits only when told to."""
+        ours = {"group.id": group, "enable.auto.commit": False}
+        ours |= {key.replace("_", "."): value for key, value in settings.items()}
+        defaults = {"session.timeout.ms": 15_000}
+        with self._named_errors(), closing(Consumer(self._settings(defaults) | ours)) as consumer:
+            yield consumer
+
+    @contextmanager
+    def sender(self) -> Iterator["Sender"]:
+        """All that was sent has been acknowledged when the block ends."""
+        defaults = {"compression.type": "lz4", "linger.ms": 20, "message.timeout.ms": 120_000}
+        defaults["queue.buffering.max.kbytes"] = 65_536
+        # Idempotence keeps one user's messages in order through retries.
+        ours = {"enable.idempotence": True}
+        with self._named_errors():
+            sender = Sender(self.name, Producer(self._settings(defaults) | ours))
+            yield sender
+            sender.flush()
+
+    def describe(self, client: Consumer | Producer) -> tuple[str, list[int]]:
+        """A name for the topic that any of its brokers' addresses gives, and its partitions."""
+        cluster = client.list_topics(self.name, PATIENCE)
+        topic = cluster.topics[self.name]
+        if topic.error:
+            raise KafkaException(topic.error)
+        return f"{cluster.cluster_id}/{self.name}", sorted(topic.partitions)
+
+    def _settings(self, defaults: dict[str, Any]) -> dict[str, Any]:
+        settings = defaults | {"bootstrap.servers": self.servers, "logger": _log}
+        if self.config.properties:
+            lines = Location.of(self.config.properties).read_bytes().decode().splitlines()
+            for number, line in enumerate(map(str.strip, lines), 1):
+                key, equals, value = line.partition("=")
+                if line and not line.startswith("#"):
+                    if not equals:
+                        raise VistaError(f"{self.config.properties}, line {number}: no `=`.")
+                    settings[key.strip()] = value.strip()
+        return settings
+
+    @contextmanager
+    def _named_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            raise VistaError(f"{self}: {error.args[0].str()}") from error
+
+
+class Sender:
+    def __init__(self, topic: str, producer: Producer) -> None:
+        self.topic, self.producer = topic, producer
+        self.error: KafkaError | None = None
+
+    def send(self, key: str, value: bytes | None, partition: int = -1) -> None:
+        """By default, the key picks the partition."""
+        while self.error is None:
+            try:
+                self.producer.produce(
+                    self.topic, value, key, partition=partition, on_delivery=self._note
+                )
+            except BufferError:
+                self.producer.poll(0.1)
+            else:
+                self.producer.poll(0)
+                return
+        raise KafkaException(self.error)
+
+    def flush(self) -> None:
+        # In short waits, so that a signal is not held up. `message.timeout.ms` ends it.
+        while self.producer.flush(0.5):
+            pass
+        if self.error:
+            raise KafkaException(self.error)
+
+    def _note(self, error: KafkaError | None, _: Message) -> None:
+        self.error = self.error or error

@@ -1,0 +1,87 @@
+"""`vista train --online`: continue the published model, and promote the result if no worse."""
+
+from functools import partial
+
+import numpy as np
+
+from vista.config.load import Config
+from vista.data.holdout import Holdout
+from vista.data.schema import APPEND, TIME
+from vista.data.trends import Span
+from vista.errors import VistaError
+from vista.platform.train.step import SAMPLE, carry_out, new_run, resumed_run
+from vista.platform.train.upstream import find_upstream
+from vista.progress import QUIET, Progress
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
+from vista.store.run import Parent, RunManifest
+from vista.store.workspace import Workspace
+
+
+def train_online(
+    workspace: Workspace, config: Config, progress: Progress = QUIET
+) -> ModelManifest | None:
+    """The promoted model. None if there was too little to learn from, or it came out worse."""
+    dataset, folder = Dataset.open(workspace.require("data")), workspace.require("models")
+    current, settings = ModelManifest.read(folder), config.online
+    sample = dataset.read(dataset.sample(SAMPLE)).targets.columns
+    time = sample[TIME][sample[APPEND] > current.append]
+    new = round(len(time) * dataset.manifest.events / max(len(sample[TIME]), 1))
+    if new < settings.min_events:
+        progress.say(
+            f"Not training: {new:,} events are new to model {folder.name}, "
+            f"and online.min_events is {settings.min_events:,}."
+        )
+        return None
+    since, span = None, None
+    if dataset.schema.clock:
+        since = int(np.quantile(time, 1 - settings.holdout, method="higher"))
+        if since == time.min():
+            progress.say("Not training yet: nearly all new events share one time.")
+            return None
+        if current.span:
+            # As long as the parent's, since the length fixes the trends' half-lives.
+            end = max(dataset.manifest.newest_time, since)
+            span = Span(start=end - (current.span.end - current.span.start), end=end)
+
+    upstream = None
+    if current.upstream and current.model.source:
+        upstream = find_upstream(current.model.source, dataset, current.upstream.model_version)
+    plan = RunManifest(
+        data_version=dataset.version,
+        model=current.model,
+        train=config.train,
+        holdout=Holdout(share=settings.holdout, since=since, after=current.append),
+        span=span,
+        upstream=upstream,
+        parent=Parent(model_version=folder.name, rate=settings.rate),
+    )
+    run = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
+    progress.say(f"Continuing model {folder.name} on {new:,} new events.")
+    try:
+        judge = partial(_judge, settings.margin, progress)
+        return carry_out(workspace, dataset, run, config, progress, judge)
+    except _Worse as verdict:
+        RunManifest.read(run).model_copy(update={"rejected": str(verdict)}).write(run)
+        (run / "checkpoints").remove()
+        progress.say(f"Kept model {folder.name}: {verdict}. The events stay new for the next try.")
+        return None
+
+
+class _Worse(VistaError):
+    pass
+
+
+def _judge(margin: float, progress: Progress, run: RunManifest, model: ModelManifest) -> None:
+    pairs = {
+        task: (before.ne, ne)
+        for task, before in run.state.parent_metrics.items()
+        if before.ne is not None and (ne := model.metrics[task].ne) is not None
+    }
+    if not pairs:
+        raise _Worse("no task has both a positive and a negative among the held-out events")
+    for task, (before, after) in pairs.items():
+        if after > before + margin:
+            raise _Worse(f"NE of {task} would go from {before:.4f} to {after:.4f}")
+    changes = (f"{task} {before:.4f} to {after:.4f}" for task, (before, after) in pairs.items())
+    progress.say(f"NE on the newest events: {', '.join(changes)}.")

@@ -1,0 +1,48 @@
+"""The snapshots of another workspace that a downstream ranker learns from."""
+
+import numpy as np
+
+from vista.data.histories import Histories
+from vista.data.schema import TIME
+from vista.errors import VistaError
+from vista.progress import Progress
+from vista.store.archive import Archive
+from vista.store.dataset import Dataset
+from vista.store.model_manifest import ModelManifest
+from vista.store.run import Upstream
+from vista.store.workspace import Workspace
+
+
+def find_upstream(source: str, dataset: Dataset, model_version: str | None = None) -> Upstream:
+    workspace = Workspace.at(source)
+    archive = Archive.of(workspace, model_version)
+    manifest = archive.snapshots[-1].manifest
+    if not ModelManifest.read(workspace.root / "models" / manifest.model_version).model.summarizes:
+        raise VistaError(f"model.source: the model in {source} makes no summaries of its own.")
+    if dataset.schema.own_history:
+        raise VistaError("model.source needs rows with a time, and these bring their own history.")
+    if dataset.schema.clock != manifest.layout.events.clock:
+        raise VistaError(
+            "model.source: one log has clock times and the other positions, so there is no "
+            "telling which snapshot came before a row."
+        )
+    return Upstream(
+        model_version=manifest.model_version,
+        snapshots=[each.folder.url for each in archive.snapshots],
+        tokens=manifest.seeds,
+        dim=manifest.dim,
+    )
+
+
+def check_coverage(upstream: Upstream, sample: Histories, progress: Progress) -> None:
+    archive = Archive.at(upstream.snapshots)
+    cached = archive.join(sample.users, sample.target_user, sample.targets.columns[TIME])
+    if not cached.entry.any():
+        raise VistaError(
+            "No row's user is in a snapshot from before that row. Check the user ids, or backfill "
+            "the source with `vista summarize --as-of TIME --every PERIOD`."
+        )
+    progress.say(
+        f"Reading {len(upstream.snapshots):,} snapshot(s) of model {upstream.model_version}. "
+        f"{np.mean(cached.entry > 0):.1%} of the rows have a summary; the rest train cold starts."
+    )
