@@ -5,7 +5,7 @@ BIN := .venv/bin
 UV := uv==0.13.15
 INSTALLED := .venv/installed-$(ACCELERATOR)
 
-.PHONY: install demo test lint benchmark lock clean
+.PHONY: install demo test test-cluster lint benchmark lock clean
 
 install: $(INSTALLED)
 
@@ -25,6 +25,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest -q
+
+test-cluster: install
+	$(BIN)/pytest -q -m cluster
 
 lint: install
 	$(BIN)/ruff check .
