@@ -25,6 +25,8 @@ MEASURES = {
     "refresh": ("summarizing.incremental_refresh", True),
     "job": ("summarizing.job_overhead", True),
     "din": ("training.against_din", True),
+    "downstream": ("downstream.against_history_length", True),
+    "capacity": ("capacity.per_user", True),
 }
 
 

@@ -24,6 +24,18 @@ if any(word.endswith("default_worker.py") for word in sys.orig_argv):
     import runpy
     runpy.run_path({!r})["bind_loopback"]()
 """
+# `ray start --address` joins no cluster that is kept to loopback. This is what it would run.
+_JOIN = """
+import signal
+from ray._private.node import Node
+from ray._private.parameter import RayParams
+settings = RayParams(
+    gcs_address={!r}, dashboard_agent_listen_port={}, node_ip_address="127.0.0.1", num_cpus=1,
+    object_store_memory=200_000_000, temp_dir={!r},
+)
+node = Node(settings, head=False)
+signal.pause()
+"""
 
 
 @dataclass
@@ -74,14 +86,10 @@ def two_nodes():
         f"127.0.0.1:{port}", f"http://127.0.0.1:{dashboard}", home / "token", client, []
     )
 
-    def start(*options):
-        command = [BIN / "ray", "start", "--block", "--node-ip-address=127.0.0.1", "--num-cpus=1"]
-        command += ["--object-store-memory=200000000", "--min-worker-port=0", "--max-worker-port=0"]
-        command += [f"--dashboard-agent-listen-port={free_port()}", *options]
+    def start(*command):
         with open(home / f"node-{len(cluster.processes)}.log", "w") as log:
-            cluster.processes.append(
-                subprocess.Popen(command, env=env, stdout=log, stderr=log, cwd=home)
-            )
+            process = subprocess.Popen(command, env=env, stdout=log, stderr=log, cwd=home)
+        cluster.processes.append(process)
 
     def nodes():
         assert all(process.poll() is None for process in cluster.processes)
@@ -90,15 +98,16 @@ def two_nodes():
         return 0
 
     try:
-        start(
-            "--head",
-            f"--port={port}",
-            f"--dashboard-port={dashboard}",
-            f"--temp-dir={home}/ray",
-            f"--ray-client-server-port={free_port()}",
-        )
+        options = ["--node-ip-address=127.0.0.1", "--num-cpus=1", "--object-store-memory=200000000"]
+        options += [f"--port={port}", f"--dashboard-port={dashboard}", f"--temp-dir={home}/ray"]
+        options += ["--min-worker-port=0", "--max-worker-port=0"]
+        options += [
+            f"--{name}-port={free_port()}"
+            for name in ("dashboard-agent-listen", "ray-client-server")
+        ]
+        start(BIN / "ray", "start", "--head", "--block", *options)
         until(lambda: nodes() == 1)
-        start(f"--address={cluster.address}")
+        start(sys.executable, "-c", _JOIN.format(cluster.address, free_port(), f"{home}/ray2"))
         until(lambda: nodes() == 2)
         yield cluster
     finally:

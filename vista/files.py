@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -12,9 +13,13 @@ from pathlib import Path
 from typing import IO, Any
 
 import fsspec
+from botocore.exceptions import BotoCoreError
 from fsspec.implementations.local import LocalFileSystem
 
 from vista.errors import VistaError
+
+STORAGE_ERRORS = (OSError, BotoCoreError)
+"""s3fs passes failures to connect, and missing credentials, on as botocore's own."""
 
 
 def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
@@ -78,13 +83,20 @@ class Location:
         return bool(self.fs.exists(self.path))
 
     def is_file(self) -> bool:
-        return bool(self.fs.isfile(self.path))
+        # fsspec's own `isfile` answers any failure with False, and callers delete on that answer.
+        try:
+            if self.is_local:
+                return stat.S_ISREG(os.stat(self.path).st_mode)
+            return bool(self.fs.info(self.path)["type"] == "file")
+        except (FileNotFoundError, NotADirectoryError):
+            return False
 
     def children(self) -> list["Location"]:
-        if not self.fs.isdir(self.path):
+        try:
+            paths = [path.rstrip("/") for path in self.fs.ls(self.path, False)]
+        except FileNotFoundError:
             return []
-        names = (path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(self.path, False))
-        return [self / name for name in sorted(names)]
+        return [self / path.rpartition("/")[2] for path in sorted(paths) if path != self.path]
 
     def open(self, *, seeks: bool = False) -> IO[bytes]:
         """A reader that `seeks` for a few pieces gets no read-ahead, which S3 would charge for."""
@@ -143,3 +155,6 @@ class Location:
         """Delete the file, or the folder and all in it, if it is there."""
         with suppress(FileNotFoundError):
             self.fs.rm(self.path, recursive=True)
+        # s3fs does not report the keys that a bulk delete was refused.
+        if not self.is_local and (left := self.fs.find(self.path)):
+            raise PermissionError(f"Could not delete s3://{left[0]}.")

@@ -1,5 +1,6 @@
 """Work that repeats in the background."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +13,10 @@ def ticking(seconds: float, work: Callable[[], object]) -> Iterator[None]:
 
     def repeat() -> None:
         while not done.wait(seconds):
-            work()
+            try:
+                work()
+            except Exception:  # Nothing would notice that the thread had ended.
+                logging.getLogger(__name__).exception("This will be tried again.")
 
     thread = threading.Thread(target=repeat, daemon=True)
     thread.start()

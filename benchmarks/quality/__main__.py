@@ -26,6 +26,7 @@ ABLATIONS = {
     "no summary": ["model.seeds=0"],
     "no counts": ["model.counted=0"],
     "no factors": ["model.factors=false"],
+    "no prior": ["train.cooccurrence=0"],
     "summary with pooled tokens": [*_SUMMARY, "model.factors=true"],
     "summary and recent": _BARE,
     "recent only": [*_BARE, "model.seeds=0"],
@@ -114,9 +115,27 @@ def distant(data: Path) -> Jobs:
     yield each, "last 100", partial(each.in_process, "last 100", None, last_100)
 
 
+def downstream(data: Path) -> Jobs:
+    """Needs `defaults`, whose model is the source."""
+    retail = Benchmark(data / "online-retail")
+    yield retail, "downstream", partial(retail.downstream_of, "default", "2010-12-15", "14d")
+    alone = ["model.seeds=0", "model.recent=0", "model.counted=0", "model.factors=false"]
+    yield retail, "trends only", partial(retail.in_process, "trends only", None, alone)
+
+
 TABLES = {
     table.__name__: table
-    for table in (defaults, tuned, baselines, ablations, history, age, precision, distant)
+    for table in (
+        defaults,
+        tuned,
+        baselines,
+        ablations,
+        history,
+        age,
+        precision,
+        distant,
+        downstream,
+    )
 }
 
 

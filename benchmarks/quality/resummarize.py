@@ -11,9 +11,7 @@ import torch
 
 from benchmarks.quality.runs import Benchmark, Result
 from vista.config.steps import Precision
-from vista.data.columns import sums
 from vista.data.histories import Histories, Packed
-from vista.data.schema import TIME
 from vista.platform.batch_summarize import bucket
 from vista.platform.batch_summarize.job import write_snapshot
 from vista.platform.inference import Inference
@@ -50,11 +48,7 @@ def days_behind(benchmark: Benchmark, run: str, days: int) -> Result:
     data = Workspace.at(benchmark.place(run) / "ws").require("data")
     newest = Dataset.open(data).manifest.newest_time - days * 86_400 * 10**6
 
-    def trim(events: Packed) -> Packed:
-        starts = events.offsets[:-1]
-        return events.spans(starts, starts + sums(events.columns[TIME] <= newest, events.offsets))
-
-    return _rescore(benchmark, run, trim, newest_time=newest)
+    return _rescore(benchmark, run, lambda events: events.before(newest + 1), newest_time=newest)
 
 
 def in_bfloat16(benchmark: Benchmark, run: str) -> Result:

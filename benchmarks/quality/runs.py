@@ -60,6 +60,12 @@ class Benchmark:
         _call(command)
         return {"seconds": time.perf_counter() - start, "tasks": self._metrics(place)}
 
+    def downstream_of(self, run: str, start: str, every: str) -> Result:
+        """A new ranker for the same rows, which sees users only through that run's snapshots."""
+        source = self.place(run) / "ws"
+        _call(["summarize", "-w", source, "--as-of", start, "--every", every])
+        return self.by_command("downstream", ["--set", f"model.source={source}"])
+
     def prepare(self) -> None:
         if not self.place("prepared").exists():
             self._vista("prepare", self.place("prepared"), [])

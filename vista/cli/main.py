@@ -7,6 +7,7 @@ from vista.cli import analysis, operations
 from vista.cli.commands import app
 from vista.cli.output import err
 from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS
 
 app.add_typer(operations.app)
 app.add_typer(analysis.app)
@@ -17,7 +18,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(_with_every(sys.argv[1:]), prog_name="vista")
-    except (VistaError, OSError) as error:
+    except (VistaError, *STORAGE_ERRORS) as error:
         err.print(f"Error: {error}")
         sys.exit(1)
 

@@ -80,7 +80,7 @@ def serve(
     from vista.platform.serve.step import serving, stop_serving
 
     if stop:
-        stop_serving(Terminal())
+        stop_serving(workspace, Terminal())
         return
     with serving(workspace, config, host, port, Terminal(), detach=detach) as url:
         ender = "`vista serve --stop`" if detach else "Ctrl-C"

@@ -29,6 +29,8 @@ class Config(Section):
     online: OnlineConfig = OnlineConfig()
     kafka: KafkaConfig = KafkaConfig()
     delivery: DeliveryConfig = DeliveryConfig()
+    _origin: tuple[str, Mapping[str, Any]] | None = None
+    """The workspace that it was read for, and what that remembered at the time."""
 
     def chosen(self) -> dict[str, Any]:
         """What was set and not left to a default, without secrets."""
@@ -45,7 +47,7 @@ def load_config(
     recipe: str | None = None,
     overrides: Sequence[str] = (),
 ) -> Config:
-    layers = [remembered or {}, _read_recipe(recipe) if recipe else {}, *map(_override, overrides)]
+    layers = [remembered or {}, read_recipe(recipe) if recipe else {}, *map(_override, overrides)]
     values: dict[str, Any] = {}
     for layer in layers:
         values = _merged(values, layer)
@@ -79,7 +81,7 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
         raise VistaError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
 
 
-def _read_recipe(recipe: str) -> Mapping[str, Any]:
+def read_recipe(recipe: str) -> Mapping[str, Any]:
     bundled = bundled_recipes()
     file = Location.of(bundled.get(recipe, recipe))
     if not file.is_file():

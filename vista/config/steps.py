@@ -44,6 +44,8 @@ class TrainConfig(Section):
     """Row-wise Adagrad's, for the tables."""
     embedding_l2: float | None = Field(default=None, ge=0)
     """Penalty per epoch on each embedding's squared norm. Unset means 4, or 15 with no labels."""
+    cooccurrence: float | None = Field(default=None, ge=0)
+    """Norm of items' priors, from who met them. Unset means 2 with labels and factors, else 0."""
     weight_decay: float = Field(default=0.1, ge=0)
     """AdamW's, on the linear maps."""
     unknown_rate: float = Field(default=0.1, ge=0, lt=1)

@@ -17,6 +17,8 @@ class Holdout(BaseModel):
     """Events from this time on are held out. If unset, each user's last `share` are."""
     after: int | None = None
     """If set, only events of later appends are learned from or held out."""
+    pending: int | None = None
+    """With `after`, so are those from this time on, which the parent model held out."""
 
     @classmethod
     def choose(cls, sample: Histories, share: float, by: str, clock: bool) -> "Holdout":
@@ -32,7 +34,11 @@ class Holdout(BaseModel):
 
     def new(self, histories: Histories) -> Array | None:
         """For each target, whether it is new. None if all are."""
-        return None if self.after is None else histories.targets.columns[APPEND] > self.after
+        if self.after is None:
+            return None
+        columns = histories.targets.columns
+        new = columns[APPEND] > self.after
+        return new if self.pending is None else new | (columns[TIME] >= self.pending)
 
     def first(self, histories: Histories) -> Array:
         """For each user, the index of the first held-out target; the end if there is none."""

@@ -22,7 +22,9 @@ class Adapter(nn.Module):
         """Standardize as in this sample, `[users, tokens, source_dim]`."""
         self.center.copy_(summaries.mean(0))
         spread = (summaries - self.center).square().mean((0, 2)).sqrt()
-        self.spread.copy_(torch.where(spread > 0, spread, 1)[:, None])
+        self.spread.copy_(
+            torch.where(spread > 1e-4 * self.center.abs().mean(1), spread, 1)[:, None]
+        )
 
     def forward(self, summaries: Tensor) -> Tensor:
         out: Tensor = self.project((summaries - self.center) / self.spread) + self.place

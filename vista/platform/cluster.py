@@ -63,7 +63,9 @@ def _connected(progress: Progress) -> Iterator[None]:
     with ExitStack() as own:
         stack = _keeper.get() or own
         stack.enter_context(environment(_CALM))
-        stack.enter_context(_native_errors_to_log())
+        # A job's own log is the only place where anyone would look.
+        if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ:
+            stack.enter_context(_native_errors_to_log())
         with progress.bar(f"Joining Ray at {address}" if address else "Starting Ray"):
             stack.enter_context(_joined(address) if address else _embedded())
         yield

@@ -8,7 +8,7 @@ from vista.data.logs import canonical_id
 from vista.platform.delivery.announce import announce
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
-from vista.store.erase import erase_histories, erase_summaries
+from vista.store.erase import erase_histories, erase_rejects, erase_summaries
 from vista.store.forgotten import add_forgotten
 from vista.store.keyvalue.writer import StoreWriter
 from vista.store.lease import leased
@@ -27,12 +27,14 @@ def forget(
     add_forgotten(workspace, users)
     with leased(workspace, config.summarize.lease_seconds, progress) as lease:
         # A `prepare` that started earlier may hold them. This keeps it from publishing.
-        started = workspace.versions("data")
+        started = workspace.versions("data") + (workspace.root / "inbox").children()
         current = workspace.change("data", _changed).version
         finished = workspace.finished("data")
         events = {folder.name: erase_histories(folder, users) for folder in finished}
         for folder in set(started) - set(finished):
             folder.remove()
+        if rejects := erase_rejects(workspace.root / "rejects", users):
+            progress.say(f"Removed {rejects:,} rejected rows that name them.")
         clear_drafts(lease)
         snapshots = stored_snapshots(workspace)
         for folder in snapshots:
@@ -47,6 +49,11 @@ def forget(
             with StoreWriter.open(config.delivery, pointer.origin) as store:
                 store.forget(keys)
             progress.say("Removed them from the key-value store.")
+        else:
+            progress.say(
+                "No key-value store was named. If you have one, pass --store, or else "
+                "`vista deliver` removes them from it when it runs."
+            )
         if config.delivery.topic:
             with Topic.parse(config.delivery.topic, config.kafka).sender() as sender:
                 for key in keys:

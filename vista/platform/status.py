@@ -20,7 +20,8 @@ def status(workspace: Workspace) -> dict[str, Any]:
     pointer, run = workspace.pointer("snapshots"), workspace.current("runs")
     failure = None
     if last := pointer.failure:
-        failure = last.model_dump() | {"at": stamp(last.at), "retry_at": stamp(last.retry_at)}
+        retry = stamp(last.retry_at) if last.retry_at else "the next round"
+        failure = last.model_dump() | {"at": stamp(last.at), "retry_at": retry}
     return {
         "events": data.events,
         "users": data.users,

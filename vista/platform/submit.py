@@ -12,10 +12,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import aiohttp
 import yaml
 
 import vista
-from vista.config.load import PATHS, bundled_recipes, load_config, parse_yaml
+from vista.config.load import PATHS, bundled_recipes, read_recipe
 from vista.errors import VistaError
 from vista.files import Location, scratch
 from vista.platform.reach import ADVICE, landmark
@@ -73,34 +74,39 @@ def _portable(command: Sequence[str]) -> tuple[list[str], dict[str, Any] | None,
     words: list[str] = []
     for word in command[command[0] == "vista" :]:
         flag, equals, value = word.partition("=")
-        words += [flag, value] if word.startswith("--") and equals else [word]
-    recipe, root, name, overrides = None, None, None, []
+        if word[:2] in ("-w", "-c") and word[2:]:
+            words += [word[:2], word[2:]]
+        else:
+            words += [flag, value] if word.startswith("--") and equals else [word]
+    recipe, root, name, has_key = None, None, None, False
     for at in range(1, len(words)):
         flag, word = words[at - 1], words[at]
         if flag in ("-c", "--config"):
             name = word
         elif flag == "--set":
-            overrides.append(word)
             key, _, value = word.partition("=")
+            has_key |= key.strip().startswith("serve") and "api_key" in word
             if key in PATHS and value not in ("", "null"):
                 words[at] = f"{key}={Location.of(value)}"
         elif flag in _TAKES_PATH:
             words[at] = Location.of(word).url
             root = words[at] if flag in ("-w", "--workspace") else root
-        elif words[0] in _READS_FILES and flag not in _TAKES_TEXT and glob.glob(word):
+        elif (words[0] in _READS_FILES and flag not in _TAKES_TEXT and glob.glob(word)) or (
+            words[0] == "generate" and word.endswith((".csv", ".parquet"))
+        ):
             words[at] = Location.of(word).url
-    # A mistake shows here and now, and not after the job has started.
-    if load_config(None, name, overrides).serve.api_key:
+    if name and name not in bundled_recipes():
+        recipe = dict(read_recipe(name))
+        has_key |= "api_key" in (recipe.get("serve") or {})
+        for section, key in (path.split(".") for path in PATHS):
+            if path := (recipe.get(section) or {}).get(key):
+                recipe[section][key] = Location.of(path).url
+        words[words.index(name)] = _RECIPE
+    if has_key:
         raise VistaError(
             "A job's arguments and files are open to all on the cluster, so serve.api_key is not "
             "sent. Set VISTA_API_KEY in the environment of the cluster's nodes."
         )
-    if name and name not in bundled_recipes():
-        recipe = parse_yaml(Location.of(name).read_bytes(), name) or {}
-        for section, key in (path.split(".") for path in PATHS):
-            if path := recipe.get(section, {}).get(key):
-                recipe[section][key] = Location.of(path).url
-        words[words.index(name)] = _RECIPE
     return words, recipe, root
 
 
@@ -147,11 +153,14 @@ def _follow(client: Any, job: str, write: Callable[[str], object], detach: bool)
         return True
 
     try:
-        if not asyncio.run(relay()):
-            return None
+        try:
+            if not asyncio.run(relay()):
+                return None
+        except aiohttp.ClientError as error:
+            write(f"The job's output has broken off ({error}). Waiting for its end.\n")
         while not (info := client.get_job_info(job)).status.is_terminal():
             time.sleep(_POLL_SECONDS)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit):
         client.stop_job(job)
         raise
     if info.status == "SUCCEEDED":

@@ -3,12 +3,14 @@
 Only their own buckets are rewritten. Each step is safe to repeat, and leaves every file readable.
 """
 
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from vista.data.hashing import bucket_of, hash_ids
 from vista.data.schema import USER
@@ -31,6 +33,24 @@ def erase_histories(folder: Location, users: Sequence[str]) -> int:
     after = manifest.model_copy(update={"buckets": buckets})
     after.write(folder)
     return manifest.events - after.events
+
+
+def erase_rejects(folder: Location, users: Sequence[str]) -> int:
+    """Rejected rows have no columns to go by, so any with one of the ids as a word is removed."""
+    word, removed = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, users))})(?!\w)"), 0
+    for file in (each for each in folder.children() if each.name.endswith(".csv")):
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(file.read_bytes()),
+            pyarrow.csv.ReadOptions(block_size=1 << 28),
+            pyarrow.csv.ParseOptions(newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types={"text": pa.string()}),
+        )
+        kept = table.filter(np.array([not word.search(t) for t in table["text"].to_pylist()], bool))
+        if len(kept) < len(table):
+            with file.create() as out:
+                pyarrow.csv.write_csv(kept, out)
+            removed += len(table) - len(kept)
+    return removed
 
 
 def erase_summaries(folder: Location, users: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import STORAGE_ERRORS, Location
 from vista.progress import QUIET, Progress
 from vista.store.pointer import Holder, Pointer
 from vista.store.workspace import Workspace
@@ -60,7 +60,7 @@ class Lease:
                 self.workspace.change(
                     "snapshots", lambda p: p.but(lease=holder) if self._holds(p) else p
                 )
-            except (OSError, VistaError) as error:
+            except (VistaError, *STORAGE_ERRORS) as error:
                 # It then lapses by itself, and `change` refuses once another has taken it.
                 logger.warning("Cannot write the lease: %s", error)
 

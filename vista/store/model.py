@@ -1,7 +1,7 @@
 """A trained model: safetensors and JSON, read without unpickling and without TorchRec."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import safetensors.torch
@@ -14,6 +14,7 @@ from vista.store.formats import read_verified
 from vista.store.model_manifest import ModelManifest, Weights
 
 _DENSE = "dense.safetensors"
+PRIOR = "prior.safetensors"
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,14 @@ def write_weights(
     checksums = {}
     for name, tensors in files.items():
         if tensors:
-            content = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
-            (folder / name).write_bytes(content)
-            checksums[name] = hashlib.sha256(content).hexdigest()
+            checksums[name] = write_tensors(folder / name, tensors)
     return checksums
+
+
+def write_tensors(file: Location, tensors: Mapping[str, Tensor]) -> str:
+    content = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
+    file.write_bytes(content)
+    return hashlib.sha256(content).hexdigest()
 
 
 def read_model(
@@ -66,7 +71,7 @@ def read_dense(
 ) -> Vista:
     manifest = ModelManifest.read(folder)
     model = Vista(manifest.model, manifest.inputs, checkpoint=checkpoint)
-    model.load_state_dict(dict(_tensors(folder, weights, _DENSE)))
+    model.load_state_dict(dict(read_tensors(folder, weights, _DENSE)))
     return model
 
 
@@ -75,7 +80,7 @@ def load_pieces(folder: Location, pieces: Sequence[Piece], weights: Weights = "p
     """Fill in what the model has of each piece, however it was cut. Newer rows stay as they are."""
     kinds = ("tables", "squares") if any(p.squares is not None for p in pieces) else ("tables",)
     for kind in kinds:
-        for key, stored in _tensors(folder, weights, kind):
+        for key, stored in read_tensors(folder, weights, kind):
             row, column, table = key.split(",", 2)
             for piece in (each for each in pieces if each.table == table):
                 to, of = _overlap(piece.row, len(piece.values), int(row), len(stored))
@@ -94,7 +99,7 @@ def _overlap(start: int, size: int, other: int, other_size: int) -> tuple[slice,
     return slice(low - start, high - start), slice(low - other, high - other)
 
 
-def _tensors(folder: Location, weights: Weights, prefix: str) -> Iterator[tuple[str, Tensor]]:
+def read_tensors(folder: Location, weights: Weights, prefix: str) -> Iterator[tuple[str, Tensor]]:
     checksums = ModelManifest.read(folder).weights
     if weights not in checksums:
         weights = "validated"  # There was no refit.

@@ -21,7 +21,8 @@ class Failure(BaseModel):
     at: float
     error: str
     attempts: int
-    retry_at: float
+    retry_at: float | None
+    """None for a step that waits for the next round."""
 
 
 class Publication(BaseModel):

@@ -1,8 +1,9 @@
 """A training run's record: what it trains, how far it got, and where its checkpoints are."""
 
+import time
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
@@ -10,7 +11,7 @@ from vista.data.holdout import Holdout
 from vista.data.metrics import TaskMetrics
 from vista.data.trends import Span
 from vista.files import Location
-from vista.store.formats import Manifest
+from vista.store.formats import MANIFEST, Manifest
 
 # These change where and how a run computes, and not what.
 _FREE_TO_CHANGE = {"workers", "device", "checkpoint_every", "activation_checkpointing"}
@@ -25,6 +26,7 @@ class Position(BaseModel):
 
 
 class State(BaseModel):
+    recorded: float = Field(default_factory=time.time)
     phase: Literal["fit", "refit"] = "fit"
     position: Position = Position()
     steps: int = 0
@@ -87,4 +89,9 @@ class RunManifest(Manifest):
     def resumes(self, plan: "RunManifest") -> bool:
         """Whether this is an interrupted run of the same plan."""
         leave: dict[str, Any] = {"state": True, "train": _FREE_TO_CHANGE}
+        # A source publishes more snapshots meanwhile. The run goes on with those that it had.
+        if self.upstream and all(
+            (Location(url) / MANIFEST).is_file() for url in self.upstream.snapshots
+        ):
+            leave["upstream"] = {"snapshots"}
         return self.model_dump(exclude=leave) == plan.model_dump(exclude=leave)

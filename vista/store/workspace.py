@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import yaml
 
@@ -42,12 +42,27 @@ class Workspace:
 
     def config(self, recipe: str | None = None, overrides: Sequence[str] = ()) -> Config:
         """The remembered configuration, under a recipe and overrides."""
-        file = self.root / "config.yaml"
-        remembered = parse_yaml(file.read_bytes(), str(file)) if file.is_file() else None
-        return load_config(remembered, recipe, overrides)
+        remembered = self._remembered()
+        config = load_config(remembered, recipe, overrides)
+        config._origin = self.root.url, remembered
+        return config
 
     def remember(self, config: Config) -> None:
-        (self.root / "config.yaml").write_bytes(yaml.safe_dump(config.chosen()).encode())
+        """Store what the command changed, and keep what others changed while it ran."""
+        values = stored = self._remembered()
+        if config._origin is None or config._origin[0] != self.root.url:
+            values = config.chosen()
+        else:
+            for section, keys in config.chosen().items():
+                base = config._origin[1].get(section) or {}
+                if changed := {k: v for k, v in keys.items() if k not in base or base[k] != v}:
+                    values = values | {section: (values.get(section) or {}) | changed}
+        if values != stored:
+            (self.root / "config.yaml").write_bytes(yaml.safe_dump(values).encode())
+
+    def _remembered(self) -> dict[str, Any]:
+        file = self.root / "config.yaml"
+        return (parse_yaml(file.read_bytes(), str(file)) if file.is_file() else None) or {}
 
     def pointer(self, kind: Kind) -> Pointer:
         return Pointer.read(self.root / kind / _POINTER)

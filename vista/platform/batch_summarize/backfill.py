@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from vista.config.load import Config
 from vista.data.logs import parse_time
 from vista.errors import VistaError
+from vista.files import Location
 from vista.platform.batch_summarize.step import run_job
 from vista.platform.cluster import one_cluster
 from vista.progress import QUIET, Progress
+from vista.store.claims import claimed
 from vista.store.dataset import Dataset
-from vista.store.lease import leased
+from vista.store.formats import MANIFEST
+from vista.store.lease import Lease, leased
 from vista.store.model_manifest import ModelManifest
 from vista.store.snapshot import Snapshot
 from vista.store.workspace import Workspace
@@ -29,27 +32,38 @@ def backfill(
     cutoffs = _cutoffs(Dataset.open(workspace.require("data")), times, every)
     if not ModelManifest.read(workspace.require("models")).model.summarizes:
         raise VistaError("This model makes no summaries of its own, so there are none to backfill.")
-    with leased(workspace, config.summarize.lease_seconds, progress) as lease, one_cluster():
-        dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
-        made = {
-            each.manifest.cutoff: each
-            for each in map(Snapshot.open, workspace.finished("backfills"))
-            if each.manifest.model_version == model.name
-        }
+    with one_cluster():
         last = None
         for cutoff in cutoffs:
-            when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
-            old = made.get(cutoff)
-            if old and old.manifest.data_version == dataset.version:
-                progress.say(f"The snapshot as of {when} is there already.")
-                last = old.folder
-                continue
-            # Nothing points to a backfill. Its manifest, written last, is what makes it count.
-            with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
-                before = old.folder if old else last
-                run_job(workspace, dataset.as_of(cutoff), model, before, folder, config, progress)
-            progress.say(f"Backfilled {folder}, as of {when}.")
-            last = folder
+            # Taken for one at a time, so that scheduled rounds go on between them.
+            with leased(workspace, config.summarize.lease_seconds, progress) as lease:
+                last = _backfill_one(lease, cutoff, last, config, progress)
+
+
+def _backfill_one(
+    lease: Lease, cutoff: int, last: Location | None, config: Config, progress: Progress
+) -> Location:
+    workspace = lease.workspace
+    dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
+    when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
+    made = [
+        each
+        for each in map(Snapshot.open, workspace.finished("backfills"))
+        if (each.manifest.model_version, each.manifest.cutoff) == (model.name, cutoff)
+    ]
+    if made and made[-1].manifest.data_version == dataset.version:
+        progress.say(f"The snapshot as of {when} is there already.")
+        return made[-1].folder
+    # Nothing points to a backfill. Its manifest, written last, is what makes it count.
+    with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
+        before = made[-1].folder if made else last
+        run_job(workspace, dataset.as_of(cutoff), model, before, folder, config, progress)
+    for old in made:
+        if old.id not in claimed(workspace):
+            (old.folder / MANIFEST).remove()
+            old.folder.remove()
+    progress.say(f"Backfilled {folder}, as of {when}.")
+    return folder
 
 
 def _cutoffs(dataset: Dataset, times: Sequence[str], every: str | None) -> list[int]:

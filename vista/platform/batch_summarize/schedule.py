@@ -17,10 +17,15 @@ from vista.platform.train.online import train_online
 from vista.progress import QUIET, Progress
 from vista.store.lease import Lease, LostLease, leased
 from vista.store.pointer import Failure, Pointer
+from vista.store.retention import retain
 from vista.store.workspace import Workspace
 from vista.timetable import Timetable, stamp
 
 _LONGEST_POLL = 5.0
+
+
+class _NotTrained(VistaError):
+    """The rest of the round was done."""
 
 
 def run_schedule(
@@ -68,8 +73,9 @@ def _attempt(
 
     def wanted(pointer: Pointer) -> bool:
         failure = pointer.failure
-        resting = failure is not None and due <= failure.at and now < failure.retry_at
-        return not resting and (is_due(pointer) or unannounced(pointer, config))
+        if failure and failure.retry_at and due <= failure.at:
+            return now >= failure.retry_at
+        return is_due(pointer) or unannounced(pointer, config)
 
     def work() -> None:
         nonlocal config
@@ -77,6 +83,7 @@ def _attempt(
         if is_due(workspace.pointer("snapshots")):
             _round(lease, due, config, progress)
         else:
+            retain(lease, config.summarize.keep)
             announce(lease, config, progress)
 
     lease = Lease(workspace, config.summarize.lease_seconds)
@@ -105,7 +112,7 @@ def _round(lease: Lease, due: float, config: Config, progress: Progress) -> None
                 failure = error
         publish_snapshot(lease, config, progress, due=due)
         if failure:
-            raise failure
+            raise _NotTrained(f"Online training failed: {_describe(failure)}") from failure
 
 
 def _recorded(lease: Lease, config: Config, work: Callable[[], None]) -> None:
@@ -118,7 +125,8 @@ def _recorded(lease: Lease, config: Config, work: Callable[[], None]) -> None:
         last, now = lease.workspace.pointer("snapshots").failure, time.time()
         attempts = last.attempts + 1 if last else 1
         wait = config.summarize.retry_seconds * 2 ** min(attempts - 1, 10)
-        failure = Failure(at=now, error=_describe(error), attempts=attempts, retry_at=now + wait)
+        retry_at = None if isinstance(error, _NotTrained) else now + wait
+        failure = Failure(at=now, error=_describe(error), attempts=attempts, retry_at=retry_at)
         lease.change(lambda pointer: pointer.but(failure=failure))
         raise
     lease.change(lambda pointer: pointer.but(failure=None))

@@ -83,7 +83,14 @@ class Region:
         store.begin(release)
         for bucket in range(changes.snapshot.manifest.buckets):
             self.claim.on({release.snapshot_id, *([served.snapshot_id] if served else [])})
-            totals += changes.send(bucket, store.put)[0]
+            try:
+                totals += changes.send(bucket, store.put)[0]
+            except VistaError:
+                if changes.forgotten == read_forgotten(self.workspace) and changes.base is None:
+                    raise
+                # `vista forget` has rewritten a part, or retention has removed the base.
+                self.load(whole=True)
+                return
         store.flush()
         self.tend()
         if store.state().newest > release.sequence:

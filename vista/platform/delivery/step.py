@@ -3,20 +3,22 @@
 import threading
 import time
 
-from confluent_kafka import Consumer, KafkaException, Message
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from vista.config.load import Config
 from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS
 from vista.platform.delivery.region import Region
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
 from vista.store.claims import Claim
 from vista.store.keyvalue.writer import StoreDown
 from vista.store.messages import Change, decode
+from vista.store.pointer import Pointer
 from vista.store.workspace import Workspace
 
 STALL_SECONDS = 20.0
-"""After this long behind the topic with no write by anyone, the store is loaded instead."""
+"""After this long behind the workspace with no write by anyone, the store is loaded instead."""
 _RETRY_SECONDS = 2.0
 
 
@@ -43,7 +45,7 @@ def deliver(
                 reached, last = True, ""
                 follow = _follow_topic if config.delivery.topic else _follow_workspace
                 follow(region, config, stop)
-        except (StoreDown, OSError) as error:
+        except (StoreDown, *STORAGE_ERRORS) as error:
             if not reached:
                 raise
             if str(error) != last:
@@ -81,8 +83,7 @@ def _follow_topic(region: Region, config: Config, stop: threading.Event) -> None
                 region.tend()
                 region.settle()
                 tended, state = time.monotonic(), region.store.state()
-                announced = region.workspace.pointer("snapshots").announced
-                waiting = region.behind(announced.sequence if announced else 0)
+                waiting = region.behind(_expected(region.workspace.pointer("snapshots")))
                 if state.writes != writes or not waiting:
                     moved, writes = tended, state.writes
                 elif tended > moved + STALL_SECONDS:
@@ -92,11 +93,21 @@ def _follow_topic(region: Region, config: Config, stop: threading.Event) -> None
                 _apply(region, topic, consumer, messages)
 
 
+def _expected(pointer: Pointer) -> int:
+    """The sequence that the store should have reached, whether or not Kafka is working."""
+    being_sent = pointer.holder and not pointer.held
+    return pointer.announced.sequence if being_sent and pointer.announced else pointer.sequence
+
+
 def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Message]) -> None:
     store, ended = region.store, False
     for message in messages:
         if error := message.error():
-            raise KafkaException(error)
+            # A long load outlasts the group's patience. The consumer joins again by itself.
+            if error.code() != KafkaError._MAX_POLL_EXCEEDED and not error.retriable():
+                raise KafkaException(error)
+            region.progress.say(f"{topic}: {error.str()}")
+            continue
         content, partition = message.value(), message.partition()
         assert partition is not None
         if content is None:

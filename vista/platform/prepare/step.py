@@ -103,12 +103,15 @@ def _append(
             inbox.remove()
     workspace.remember(config)
     for topic in topics:
-        commit(topic, group, offsets)
+        try:
+            commit(topic, group, offsets)
+        except VistaError as error:
+            progress.say(f"The events are stored, but the consumer group will show a lag: {error}")
     return dataset, intake
 
 
 def _skipped(before: Offsets, after: Offsets) -> bool:
-    """Whether an offset moved, which with no message read means that some were lost."""
+    """Whether an offset moved, as it can with no message read."""
     return any(after[name][each] != at for name in before for each, at in before[name].items())
 
 

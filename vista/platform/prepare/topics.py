@@ -29,7 +29,7 @@ def group_of(workspace: Workspace) -> str:
 def drain(
     topic: Topic, group: str, known: Offsets, folder: Location, progress: Progress
 ) -> Offsets:
-    """Write the messages from `known` to the topic's present end, a file for each partition."""
+    """Write the messages from `known` to the topic's present end, if any, into one file."""
     settings = {"enable_partition_eof": True, "auto_offset_reset": "error"}
     with topic.consumer(group, **settings) as consumer, ExitStack() as stack:
         name, partitions = topic.describe(consumer)
@@ -40,7 +40,7 @@ def drain(
             if at[partition] < end:
                 ends[partition] = end
         consumer.assign([TopicPartition(topic.name, each, at[each]) for each in ends])
-        files: dict[int, IO[bytes]] = {}
+        out: IO[bytes] | None = None
         deadline = time.monotonic() + PATIENCE
         while ends:
             if time.monotonic() > deadline:
@@ -54,13 +54,12 @@ def drain(
                 if partition not in ends:
                     continue
                 if error is None:
-                    if partition not in files:
-                        file = folder / f"{topic.name}-partition-{partition}-from-{offset}.jsonl"
-                        files[partition] = stack.enter_context(file.create(durable=False))
+                    file = folder / f"{topic.name}.jsonl"
+                    out = out or stack.enter_context(file.create(durable=False))
                     line = (message.value() or b"null").replace(b"\n", b" ").replace(b"\r", b" ")
-                    files[partition].write(line + b"\n")
-                    at[partition] = offset + 1
+                    out.write(line + b"\n")
                 # The last offsets may be a transaction's markers, which are never delivered.
+                at[partition] = max(at[partition], offset + (error is None))
                 if error or at[partition] >= ends[partition]:
                     del ends[partition]
     return {name: known.get(name, {}) | at}

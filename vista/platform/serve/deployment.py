@@ -1,5 +1,6 @@
 """The Ray Serve deployment. Summaries are looked up inside its replicas."""
 
+import hashlib
 from typing import Any
 
 import torch
@@ -46,28 +47,52 @@ def serve_app(arguments: dict[str, Any]) -> serve.Application:
     return _application(workspace, config, config.serve.cpus)
 
 
-def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
+def check_room(workspace: Workspace, host: str, port: int, *, replace: bool) -> None:
+    """Ray Serve would silently replace another application, and keep the address that it has."""
     log_to_file("ray.serve")
+    client = serve.context._get_global_client(raise_if_no_controller_running=False)
+    if client is None:
+        return
+    if _APPLICATION in serve.status().applications and not (replace and is_serving(workspace)):
+        raise VistaError(
+            "This cluster already serves a VISTA ranker. End it with `vista serve --stop` on its "
+            "workspace, or run several with `serve deploy`."
+        )
+    if (client.http_config.host, client.http_config.port) != (host, port):
+        raise VistaError(
+            f"Ray Serve on this cluster already listens with --host {client.http_config.host} "
+            f"--port {client.http_config.port}, and cannot move."
+        )
+
+
+def is_serving(workspace: Workspace) -> bool:
+    log_to_file("ray.serve")
+    application = serve.status().applications.get(_APPLICATION)
+    return application is not None and _name(workspace) in application.deployments
+
+
+def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
     share = allot("serve", "cpu", config.serve.replicas, without_gpus=1)
     serve.start(http_options={"host": host, "port": port}, logging_config=_QUIET)
     application = _application(workspace, config, min(config.serve.cpus, share.cpus))
     serve.run(application, name=_APPLICATION)
 
 
-def withdraw() -> bool:
-    """Whether there was anything to withdraw."""
-    log_to_file("ray.serve")
-    running = set(serve.status().applications)
+def withdraw() -> None:
     # On a shared cluster, Serve may be running other people's applications.
-    if running - {_APPLICATION}:
+    if set(serve.status().applications) - {_APPLICATION}:
         serve.delete(_APPLICATION)
     else:
         serve.shutdown()
-    return _APPLICATION in running
+
+
+def _name(workspace: Workspace) -> str:
+    return f"Ranker-{hashlib.sha256(workspace.root.url.encode()).hexdigest()[:8]}"
 
 
 def _application(workspace: Workspace, config: Config, cpus: float) -> serve.Application:
     deployment = Ranker.options(  # type: ignore[attr-defined]
+        name=_name(workspace),
         num_replicas=config.serve.replicas,
         ray_actor_options={"num_cpus": cpus},
         logging_config=_QUIET,

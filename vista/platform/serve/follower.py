@@ -3,6 +3,7 @@
 import logging
 
 from vista.config.load import Config
+from vista.files import STORAGE_ERRORS
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.queries import answer, encode
 from vista.platform.scoring.scorer import Scorer
@@ -23,22 +24,26 @@ class Follower:
         origin = workspace.pointer("snapshots").origin or ""
         self.store = StoreReader(config.delivery, origin) if config.delivery.store else None
         try:
-            snapshot, self.sequence = self._wanted()
+            snapshot, sequence = self._wanted()
         except Unavailable as error:
             # Any pair can give cold-start scores until the store is there.
-            snapshot, self.sequence = workspace.require("snapshots").name, -1
+            snapshot, sequence = workspace.require("snapshots").name, -1
             self.load_error = str(error)
         self._claim(snapshot)
-        self.scorer = self._load(snapshot)
+        self.current = self._load(snapshot), sequence
+
+    @property
+    def scorer(self) -> Scorer:
+        return self.current[0]
 
     def poll(self) -> None:
         """Swap in a newer pair, if there is one. A request keeps the scorer that it began with."""
         try:
-            snapshot, sequence = self._wanted()
+            (snapshot, sequence), held = self._wanted(), self.current[1]
             # A lagging replica of the store may still name the release before.
-            if sequence > self.sequence or (self.store is None and sequence != self.sequence):
+            if sequence > held or (self.store is None and sequence != held):
                 self._claim(self.scorer.snapshot_id, snapshot)
-                self.scorer, self.sequence = self._load(snapshot), sequence
+                self.current = self._load(snapshot), sequence
                 logger.info("Serving snapshot %s.", snapshot)
             self.load_error = None
         except Exception as error:
@@ -68,7 +73,7 @@ class Follower:
         try:
             self.claim.on(snapshots)
             self.claim_error = None
-        except OSError as error:
+        except STORAGE_ERRORS as error:
             if self.claim_error is None:
                 logger.warning("Retention cannot know what this replica serves: %s", error)
             self.claim_error = str(error)

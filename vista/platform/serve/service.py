@@ -38,10 +38,10 @@ class Service:
 
     async def score(self, request: Request) -> dict[str, Any]:
         # A request stays with this scorer, even if another is swapped in while it waits.
-        scorer, entry, degraded = self.follower.scorer, None, False
+        (scorer, sequence), entry, degraded = self.follower.current, None, False
         if store := self.follower.store:
             try:
-                entry = await store.get(scorer.manifest.model_version, user_of(request))
+                entry = await store.get(scorer.manifest.model_version, sequence, user_of(request))
             except Unavailable:
                 degraded = True
             entry = entry or scorer.unknown

@@ -41,8 +41,9 @@ def serving(
     with cluster(progress, workspace), ExitStack() as stack:
         with progress.bar("Starting the server"):
             from vista.platform.scoring.scorer import Scorer
-            from vista.platform.serve.deployment import deploy, withdraw
+            from vista.platform.serve.deployment import check_room, deploy, withdraw
 
+            check_room(workspace, host, port, replace=detach)
             # A damaged pair gets its own message here. The replicas then share the mapped copy.
             scorer = Scorer(workspace, snapshot, settings.precision)
             if local and not config.delivery.store:
@@ -56,12 +57,15 @@ def serving(
         yield url
 
 
-def stop_serving(progress: Progress = QUIET) -> None:
+def stop_serving(workspace: Workspace, progress: Progress = QUIET) -> None:
     _refuse_if(not os.environ.get("RAY_ADDRESS"), "--stop")
     with cluster(progress):
-        from vista.platform.serve.deployment import withdraw
+        from vista.platform.serve.deployment import is_serving, withdraw
 
-        progress.say("Stopped serving." if withdraw() else "The cluster was not serving VISTA.")
+        if not is_serving(workspace):
+            raise VistaError(f"The cluster is not serving {workspace.root}.")
+        withdraw()
+    progress.say("Stopped serving.")
 
 
 def _refuse_if(embedded: bool, flag: str) -> None:

@@ -2,9 +2,12 @@
 
 from vista.models.vista import Vista
 from vista.platform.train.feed import Step
-from vista.platform.train.loop import WARM_UP, Loop
-from vista.store.model import load_pieces, read_dense
+from vista.platform.train.loop import Loop
+from vista.platform.train.prior import Prior
+from vista.store.model import PRIOR, load_pieces, read_dense, read_tensors
 from vista.store.run import Parent
+
+_WARM_UP = 5
 
 
 class ContinuingLoop(Loop):
@@ -15,6 +18,10 @@ class ContinuingLoop(Loop):
     def parent(self) -> Parent:
         assert self.run.parent
         return self.run.parent
+
+    def _prior(self) -> Prior | None:
+        stored = dict(read_tensors(self.parent.folder(self.folder), "validated", PRIOR))
+        return Prior(**stored) if stored else None
 
     def _new_model(self) -> Vista:
         checkpoint = self.config.activation_checkpointing
@@ -29,8 +36,6 @@ class ContinuingLoop(Loop):
             state.parent_metrics = self._tally().metrics(self.dataset.schema.tasks)
             self._checkpoint()
         for step in self.feed.epoch(state.position):
-            if state.steps == self.config.max_steps:
-                break
             self._learn(step, "the new events")
             if state.steps % self.config.checkpoint_every == 0:
                 self._checkpoint()
@@ -38,7 +43,7 @@ class ContinuingLoop(Loop):
         self._checkpoint(best=True)
 
     def _rate(self, step: Step) -> float:
-        return self.parent.rate * min((self.state.steps + 1) / WARM_UP, 1) * (1 - step.before)
+        return self.parent.rate * min((self.state.steps + 1) / _WARM_UP, 1) * (1 - step.before)
 
     def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
         return self.learner.average.calibration.T.tolist()

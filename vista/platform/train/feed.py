@@ -66,10 +66,15 @@ class Group:
             time = histories.targets.columns[TIME]
             self.cached = archive.join(histories.users, histories.target_user, time)
 
+    @property
+    def fitted(self) -> Array:
+        """The targets that are not held out."""
+        user = self.histories.target_user
+        return np.flatnonzero(np.arange(len(user)) < self.held_out[user])
+
     def training_columns(self) -> Columns:
-        """The targets that are not held out, with their users' features."""
-        histories, user = self.histories, self.histories.target_user
-        rows = np.flatnonzero(np.arange(len(user)) < self.held_out[user])
+        """Those targets, with their users' features."""
+        histories, user, rows = self.histories, self.histories.target_user, self.fitted
         return take(histories.targets.columns, rows) | take(histories.profiles, user[rows])
 
     @cached_property

@@ -14,11 +14,13 @@ from torch import Tensor
 from vista.config.steps import TrainConfig
 from vista.data.batches import tensor
 from vista.data.columns import Columns
+from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.vista import Vista
 from vista.platform.compute import Compute
 from vista.platform.train.feed import Step
+from vista.platform.train.prior import Prior
 from vista.platform.train.tables import TrainableTables
 from vista.platform.train.world import World
 from vista.store.model import write_weights
@@ -41,9 +43,10 @@ class Learner:
         config: TrainConfig,
         compute: Compute,
         world: World,
+        prior: Prior | None = None,
     ) -> None:
         self.model, self.tables, self.config = model.to(compute.device), tables, config
-        self.compute, self.world = compute, world
+        self.compute, self.world, self.prior = compute, world, prior
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
         """A moving average of the dense weights. It is what is validated and published."""
         parameters = list(model.parameters())
@@ -111,7 +114,10 @@ class Learner:
         gradients = {}
         for name, values in rows.items():
             due = tensor(step.penalty[name], torch.device("cpu")).to(device, torch.float32)
-            decay = 2 * due[:, None] * values.detach()
+            offset = values.detach()
+            if self.prior and name == ITEM:
+                offset = offset - self.prior.of(torch.from_numpy(step.ids[name])).to(device)
+            decay = 2 * due[:, None] * offset
             gradients[name] = decay if values.grad is None else decay + values.grad
         self.tables.update(gradients)
         return Losses(total / weight / labels.shape[1], error)

@@ -1,5 +1,6 @@
 """What each worker runs: fit with early stopping, then refit on the held-out events."""
 
+import time
 import uuid
 from contextlib import closing, nullcontext
 
@@ -8,6 +9,7 @@ import torch
 from vista.data.batches import Assembled, Assembler, tensor
 from vista.data.hashing import combine
 from vista.data.metrics import Tally
+from vista.data.schema import ITEM
 from vista.data.statistics import model_inputs
 from vista.files import Location
 from vista.models.vista import Mixes, Vista
@@ -16,16 +18,18 @@ from vista.platform.inference import Inference
 from vista.platform.train.board import Board
 from vista.platform.train.feed import Feed, Step
 from vista.platform.train.learner import Learner
+from vista.platform.train.prior import Prior
 from vista.platform.train.tables import TrainableTables
 from vista.platform.train.validation import Scored, score_batch, tally_held_out
 from vista.platform.train.world import World
 from vista.progress import Advance
 from vista.store.dataset import Dataset
+from vista.store.model import PRIOR, write_tensors
 from vista.store.model_manifest import ModelManifest, Weights
 from vista.store.run import Position, RunManifest
 from vista.store.trends import TRENDS, write_trends
 
-WARM_UP = 20
+_WARM_UP = 20
 _RATE_DROP = 0.25
 _REFIT_RATE = 0.4
 _LEAST_GAIN = 5e-4
@@ -47,7 +51,8 @@ class Loop:
         self.run = RunManifest.read(folder)
         self.config, self.state = self.run.train, self.run.state
         self.feed = Feed(dataset, self.run, self.world)
-        self.learner = Learner(self._new_model(), tables, self.config, compute, self.world)
+        prior = self._prior()
+        self.learner = Learner(self._new_model(), tables, self.config, compute, self.world, prior)
         if self.state.checkpoint:
             self.learner.restore(self._checkpoints / self.state.checkpoint)
         self.board = Board(folder / "tensorboard", self.state.steps) if self.world.leads else None
@@ -75,6 +80,9 @@ class Loop:
             if trends := self.feed.held_out_trends:
                 checksum = write_trends(trends.features[0], destination / "validated")
                 weights["validated"][TRENDS] = checksum
+            if prior := self.learner.prior:
+                file = destination / "validated" / PRIOR
+                weights["validated"][PRIOR] = write_tensors(file, vars(prior))
             ModelManifest(
                 model=self.run.model,
                 train=self.config,
@@ -91,7 +99,11 @@ class Loop:
             ).write(destination)
 
     def _fit(self) -> None:
-        state, config = self.state, self.config
+        state, config, learner = self.state, self.config, self.learner
+        if learner.prior and state.checkpoint is None:
+            for piece in learner.tables.pieces(replicas=True):
+                if piece.table == ITEM:
+                    learner.prior.add_to(piece)
         while not self._finished() and state.position.epoch < config.epochs:
             for step in self.feed.epoch(state.position):
                 self._learn(step, f"epoch {state.position.epoch + 1}")
@@ -128,7 +140,7 @@ class Loop:
         state = self.state
         if state.phase == "refit":
             return _REFIT_RATE * (1 - step.before)
-        return min((state.steps + 1) / WARM_UP, 1) * _RATE_DROP**state.strikes
+        return min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**state.strikes
 
     def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
         if not refitted:
@@ -213,6 +225,7 @@ class Loop:
     def _record(self) -> None:
         self.world.gather(None)  # No worker is still reading a checkpoint that is about to go.
         if self.board:
+            self.state.recorded = time.time()
             self.run.write(self.folder)
             self.board.flush()
             for old in self._checkpoints.children():
@@ -222,6 +235,23 @@ class Loop:
     def _restore_best(self) -> None:
         assert self.state.best_checkpoint
         self.learner.restore(self._checkpoints / self.state.best_checkpoint)
+
+    def _prior(self) -> Prior | None:
+        schema, model, scale = self.dataset.schema, self.run.model, self.config.cooccurrence
+        if scale is None:
+            # With no labels, who met an item is the very thing to predict, and would leak.
+            scale = 2.0 if model.factors and not schema.positives_only else 0.0
+        if not scale:
+            return None
+        prior = None
+        if self.world.leads:
+            # From the first group alone, which bounds its time and its memory.
+            group = self.feed.group(self.feed.groups[0])
+            user, item = group.histories.target_user[group.fitted], group.training_columns()[ITEM]
+            prior = (
+                Prior.fit(user, item, model.dim, len(schema.tasks), scale) if len(item) else None
+            )
+        return self.world.gather(prior)[0]
 
     def _new_model(self) -> Vista:
         torch.manual_seed(self.config.seed)
@@ -234,6 +264,7 @@ class Loop:
         # Sampled negatives weigh as much as the positives.
         model.calibrate(columns, even_odds=self.dataset.schema.positives_only)
         if model.adapter and group.cached:
-            entries = group.cached.entry[:: len(group.cached.entry) // 4096 + 1]
+            count = len(group.cached.events)
+            entries = torch.arange(0, count, count // 4096 + 1).numpy()
             model.adapter.calibrate(torch.from_numpy(group.cached.tokens(entries)))
         return model

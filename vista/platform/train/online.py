@@ -1,5 +1,6 @@
 """`vista train --online`: continue the published model, and promote the result if no worse."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,9 @@ from vista.store.model_manifest import ModelManifest
 from vista.store.run import Parent, RunManifest
 from vista.store.workspace import Workspace
 
+_ABANDONED = 6 * 3600
+"""Seconds without a checkpoint after which a full run no longer keeps online ones waiting."""
+
 
 def train_online(
     workspace: Workspace, config: Config, progress: Progress = QUIET
@@ -24,9 +28,12 @@ def train_online(
     """The promoted model. None if there was too little to learn from, or it came out worse."""
     dataset, folder = Dataset.open(workspace.require("data")), workspace.require("models")
     current, settings = ModelManifest.read(folder), config.online
+    if (last := workspace.current("runs")) and _retraining(RunManifest.read(last)):
+        progress.say("Not training online: a full `vista train` is under way, or was interrupted.")
+        return None
     sample = dataset.read(dataset.sample(SAMPLE)).targets.columns
-    time = sample[TIME][sample[APPEND] > current.append]
-    new = round(len(time) * dataset.manifest.events / max(len(sample[TIME]), 1))
+    times = sample[TIME][sample[APPEND] > current.append]
+    new = round(len(times) * dataset.manifest.events / max(len(sample[TIME]), 1))
     if new < settings.min_events:
         progress.say(
             f"Not training: {new:,} events are new to model {folder.name}, "
@@ -35,8 +42,8 @@ def train_online(
         return None
     since, span = None, None
     if dataset.schema.clock:
-        since = int(np.quantile(time, 1 - settings.holdout, method="higher"))
-        if since == time.min():
+        since = int(np.quantile(times, 1 - settings.holdout, method="higher"))
+        if since == times.min():
             progress.say("Not training yet: nearly all new events share one time.")
             return None
         if current.span:
@@ -44,14 +51,19 @@ def train_online(
             end = max(dataset.manifest.newest_time, since)
             span = Span(start=end - (current.span.end - current.span.start), end=end)
 
+    # The weights that are judged are the ones served, and the held-out events wait for the next
+    # run. Positions cannot mark those events, so there the model is refitted on them at once.
+    changes: dict[str, object] = {"refit": not dataset.schema.clock, "max_steps": None}
+    changes["batch_size"] = config.train.batch_size or min(max(new // 64, 32), 1024)
+    pending = None if current.train.refit else current.holdout.since
     upstream = None
     if current.upstream and current.model.source:
         upstream = find_upstream(current.model.source, dataset, current.upstream.model_version)
     plan = RunManifest(
         data_version=dataset.version,
         model=current.model,
-        train=config.train,
-        holdout=Holdout(share=settings.holdout, since=since, after=current.append),
+        train=config.train.model_copy(update=changes),
+        holdout=Holdout(share=settings.holdout, since=since, after=current.append, pending=pending),
         span=span,
         upstream=upstream,
         parent=Parent(model_version=folder.name, rate=settings.rate),
@@ -66,6 +78,10 @@ def train_online(
         (run / "checkpoints").remove()
         progress.say(f"Kept model {folder.name}: {verdict}. The events stay new for the next try.")
         return None
+
+
+def _retraining(run: RunManifest) -> bool:
+    return run.parent is None and not run.finished and time.time() < run.state.recorded + _ABANDONED
 
 
 class _Worse(VistaError):

@@ -12,7 +12,7 @@ from vista.data.trends import Span
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster import cluster
-from vista.platform.train.upstream import check_coverage, find_upstream
+from vista.platform.train.upstream import check_coverage, claiming_sources, find_upstream
 from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
@@ -39,7 +39,17 @@ def carry_out(
     progress: Progress,
     judge: Judge | None = None,
 ) -> ModelManifest:
-    with workspace.draft("models") as destination, cluster(progress, workspace):
+    run = RunManifest.read(folder)
+
+    def replace_any(model: Location) -> None:
+        workspace.change("models", lambda pointer: pointer.advanced(model.name))
+
+    # A continued model stands only if its parent is still current. A fresh one always does.
+    with (
+        workspace.draft("models", None if run.parent else replace_any) as destination,
+        claiming_sources(run, progress),
+        cluster(progress, workspace),
+    ):
         from vista.platform.train.launch import launch
 
         launch(dataset, folder, destination, progress)
@@ -63,7 +73,7 @@ def open_run(
     model = config.model.settled(per_user, labelled=not dataset.schema.positives_only)
     if model.source:
         upstream = find_upstream(model.source, dataset)
-        check_coverage(upstream, sample, progress)
+        check_coverage(upstream, sample, holdout, progress)
         model = model.downstream(Location.of(model.source).url, upstream.tokens)
     plan = RunManifest(
         data_version=dataset.version,

@@ -1,16 +1,24 @@
 """The snapshots of another workspace that a downstream ranker learns from."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
 import numpy as np
 
 from vista.data.histories import Histories
+from vista.data.holdout import Holdout
 from vista.data.schema import TIME
 from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS, Location
 from vista.progress import Progress
 from vista.store.archive import Archive
+from vista.store.claims import Claim
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest
-from vista.store.run import Upstream
+from vista.store.run import RunManifest, Upstream
 from vista.store.workspace import Workspace
+from vista.ticker import ticking
 
 
 def find_upstream(source: str, dataset: Dataset, model_version: str | None = None) -> Upstream:
@@ -34,15 +42,35 @@ def find_upstream(source: str, dataset: Dataset, model_version: str | None = Non
     )
 
 
-def check_coverage(upstream: Upstream, sample: Histories, progress: Progress) -> None:
+def check_coverage(
+    upstream: Upstream, sample: Histories, holdout: Holdout, progress: Progress
+) -> None:
     archive = Archive.at(upstream.snapshots)
     cached = archive.join(sample.users, sample.target_user, sample.targets.columns[TIME])
-    if not cached.entry.any():
+    fitted = np.arange(len(cached.entry)) < holdout.first(sample)[sample.target_user]
+    if not cached.entry[fitted].any():
         raise VistaError(
-            "No row's user is in a snapshot from before that row. Check the user ids, or backfill "
-            "the source with `vista summarize --as-of TIME --every PERIOD`."
+            "No training row's user is in a snapshot from before that row. Check the user ids, or "
+            "backfill the source with `vista summarize --as-of TIME --every PERIOD`."
         )
     progress.say(
         f"Reading {len(upstream.snapshots):,} snapshot(s) of model {upstream.model_version}. "
         f"{np.mean(cached.entry > 0):.1%} of the rows have a summary; the rest train cold starts."
     )
+
+
+@contextmanager
+def claiming_sources(run: RunManifest, progress: Progress) -> Iterator[None]:
+    """Keep the source's retention away from the snapshots that a downstream run reads."""
+    with ExitStack() as stack:
+        if run.upstream and run.model.source:
+            claim = Claim(Workspace.at(run.model.source))
+            renew = partial(claim.on, [Location(url).name for url in run.upstream.snapshots])
+            try:
+                renew()
+            except STORAGE_ERRORS as error:
+                progress.say(f"The source may remove snapshots while this trains: {error}")
+            else:
+                stack.callback(claim.drop)
+                stack.enter_context(ticking(60, renew))
+        yield

@@ -39,7 +39,7 @@ class Keys:
         return f"{self.prefix}:ends"
 
     def complete(self, model: str) -> str:
-        """Set once the shard has had all of a model's rows."""
+        """The last sequence at which the shard had all of a model's rows."""
         return f"{self.prefix}:complete:{model}"
 
     def row(self, model: str, user_key: str) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import redis
 import redis.asyncio
@@ -14,8 +15,8 @@ from vista.store.entry import Entry
 from vista.store.keyvalue.layout import HEADER, Keys, State, connection, shard_of
 from vista.store.messages import Release
 
-_REST_SECONDS = 1.0
-"""A node that failed is left alone this long, so that requests do not each wait for it."""
+_FAILURES, _REST_SECONDS = 2, 1.0
+"""A node that fails so often in a row is left alone this long, so that not every request waits."""
 
 
 class Unavailable(VistaError):
@@ -27,7 +28,29 @@ class _Node:
     url: str
     lookups: redis.asyncio.Redis
     polls: redis.Redis
+    failures: int = 0
     resting_until: float = 0
+
+    async def read(self, names: list[str], timeout: float) -> list[Any] | None:
+        """None if it is resting, or does not answer."""
+        for attempt in range(2 * (self.resting_until <= time.monotonic())):
+            start = time.monotonic()
+            try:
+                async with asyncio.timeout(timeout):
+                    found = await self.lookups.mget(names)
+            except (redis.RedisError, OSError):
+                # If the time-out came late, it was this process that was busy and not the node.
+                if attempt or time.monotonic() - start < 1.1 * timeout:
+                    break
+            else:
+                self.failures = 0
+                return found
+        else:
+            return None
+        self.failures += 1
+        if self.failures >= _FAILURES:
+            self.resting_until = time.monotonic() + _REST_SECONDS
+        return None
 
 
 class StoreReader:
@@ -62,23 +85,16 @@ class StoreReader:
             raise Unavailable(f"The store at {self.shards[0][0].url} {problem}")
         return max(found, key=lambda release: release.sequence)
 
-    async def get(self, model: str, user: str) -> Entry | None:
-        """None for a user who has no row. Raises if no node can say."""
+    async def get(self, model: str, sequence: int, user: str) -> Entry | None:
+        """None for a user who has no row. Raises unless a node has reached `sequence`."""
         key = user_key(user)
         primary, *replicas = self.shards[shard_of(key, len(self.shards))]
         self._turn += 1
         first = self._turn % max(len(replicas), 1)
         names = [self.keys.row(model, key), self.keys.complete(model)]
         for node in (*replicas[first:], *replicas[:first], primary):
-            if node.resting_until > time.monotonic():
-                continue
-            try:
-                async with asyncio.timeout(self.timeout):
-                    row, complete = await node.lookups.mget(names)
-            except (redis.RedisError, OSError):
-                node.resting_until = time.monotonic() + _REST_SECONDS
-                continue
-            # A node that lags, or was emptied, cannot tell an unknown user from a missing row.
-            if complete:
+            row, complete = await node.read(names, self.timeout) or (None, None)
+            # A node that lags, or was emptied, may have old rows or none.
+            if complete and int(complete) >= sequence:
                 return Entry.unpack(row[HEADER:]) if isinstance(row, bytes) else None
         raise Unavailable(f"No node of the shard at {primary.url} has model {model}'s summaries.")

@@ -47,6 +47,11 @@ if tonumber(ARGV[2]) >= (tonumber(redis.call('HGET', KEYS[1], ARGV[1])) or 0) th
   redis.call('HSET', KEYS[1], unpack(ARGV))
 end
 """
+_COMPLETE = """
+if tonumber(ARGV[1]) > (tonumber(redis.call('GET', KEYS[1])) or 0) then
+  redis.call('SET', KEYS[1], ARGV[1])
+end
+"""
 
 
 class StoreDown(VistaError):
@@ -164,7 +169,7 @@ class StoreWriter:
         if before is None or before.model_version != release.model_version:
             fields += ["switched", time.time()]
         for shard in self.shards:
-            shard.set(self.keys.complete(release.model_version), 1)
+            shard.eval(_COMPLETE, 1, self.keys.complete(release.model_version), release.sequence)
         for shard in self.shards:
             self._raise([self.keys.state], fields, shard)
 
