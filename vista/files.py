@@ -156,5 +156,6 @@ class Location:
         with suppress(FileNotFoundError):
             self.fs.rm(self.path, recursive=True)
         # s3fs does not report the keys that a bulk delete was refused.
-        if not self.is_local and (left := self.fs.find(self.path)):
-            raise PermissionError(f"Could not delete s3://{left[0]}.")
+        for path, entry in ({} if self.is_local else self.fs.find(self.path, detail=True)).items():
+            if entry["type"] == "file" and entry["size"]:
+                raise PermissionError(f"Could not delete s3://{path}.")

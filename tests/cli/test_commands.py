@@ -33,6 +33,10 @@ def vista(*arguments, cwd=None, env=None):
         ("serve -w ws", "no snapshot"),
         ("score log.parquet -w ws --out out.parquet", "no snapshot"),
         ("train -w ws", "no prepared data"),
+        ("summarize --every -w ws", "no prepared data"),
+        ("summarize -w ws --every fortnight", "such as 2h"),
+        ("deliver -w ws --store redis://me:secret@127.0.0.1", "VISTA_STORE_PASSWORD"),
+        ("submit --address http://127.0.0.1 -- serve --set serve.api_key=k", "VISTA_API_KEY"),
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_nothing(tmp_path, arguments, message):
@@ -43,6 +47,7 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(tmp_path, arguments, mess
     assert result.returncode == 1
     (line,) = result.stderr.splitlines()
     assert message in line
+    assert "secret" not in line
     assert not (tmp_path / "ws").exists()
 
 

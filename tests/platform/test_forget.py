@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -10,6 +11,7 @@ from vista.platform.batch_summarize.backfill import backfill
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.delivery.step import deliver
 from vista.platform.forget import forget
+from vista.platform.prepare.step import prepare
 from vista.platform.rollback import rollback
 from vista.platform.scoring.scorer import Scorer
 from vista.store.dataset import Dataset
@@ -91,3 +93,16 @@ def test_a_forget_that_stops_at_any_write_leaves_all_readable_and_a_rerun_finish
         {},
         [],
     )
+
+
+def test_rejected_rows_that_name_the_user_go_too(ray_cluster, workspace, tmp_path):
+    rows = [f"{user},a,{time}" for user in ("ann", "anna") for time in (1_700_000_000, "soon")]
+    (tmp_path / "log.csv").write_text(
+        "\n".join(["user_id,item_id,timestamp", *rows[::2] * 20, *rows])
+    )
+    prepare(
+        [str(tmp_path / "log.csv")], workspace, workspace.config(None, ["data.max_malformed=0.5"])
+    )
+    forget(["ann"], workspace, workspace.config())
+    (file,) = (workspace.root / "rejects").children()
+    assert re.findall(r"ann\w*", file.read_bytes().decode()) == ["anna"]

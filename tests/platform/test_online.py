@@ -10,6 +10,7 @@ from vista.platform.scoring.step import evaluate_rows
 from vista.platform.status import status
 from vista.platform.train.feed import Feed
 from vista.platform.train.online import train_online
+from vista.platform.train.step import open_run
 from vista.platform.train.world import World
 from vista.store.dataset import Dataset
 from vista.store.model import Piece, load_pieces, read_model, write_weights
@@ -62,6 +63,19 @@ def test_the_model_learns_new_ids_from_only_the_new_events(copy, tmp_path):
     assert train_online(copy, copy.config(), said) is None
     assert "0 events are new" in said.text
 
+    # What was held out is learned in the next run.
+    dataset = prepared(copy, later_events(1000, day=2), name="next")
+    train_online(copy, copy.config())
+    histories = dataset.read(range(4))
+    assert RunManifest.read(copy.current("runs")).holdout.new(histories).sum() == 1601
+
+
+def test_online_training_waits_for_a_full_run(copy):
+    dataset, said = prepared(copy, later_events(1200), name="new"), Lines()
+    full = open_run(copy, dataset, copy.config())
+    assert train_online(copy, copy.config(), said) is None
+    assert ("under way" in said.text, copy.current("runs")) == (True, full)
+
 
 def test_a_model_that_is_worse_on_the_newest_events_is_not_promoted(copy):
     parent, table = copy.current("models"), later_events(3000)
@@ -77,7 +91,7 @@ def test_a_model_that_is_worse_on_the_newest_events_is_not_promoted(copy):
 def test_a_continued_run_starts_as_the_published_model(copy):
     parent = copy.current("models")
     prepared(copy, with_new_items(later_events(1200)), name="new")
-    train_online(copy, copy.config(None, ["online.rate=1e-12", "train.refit=false"]))
+    train_online(copy, copy.config(None, ["online.rate=1e-12"]))
     (old, old_tables), (new, tables) = (
         read_model(m, CPU) for m in (parent, copy.current("models"))
     )

@@ -62,3 +62,26 @@ def test_int8_is_within_half_a_step(seed, size):
     summaries = (np.random.default_rng(seed).normal(size=(3, 4, 16)) * size).astype(np.float32)
     error = np.abs(dequantize(*quantize(summaries)) - summaries)
     assert (error <= np.abs(summaries).max(-1, keepdims=True) / 253.9).all()
+
+
+def test_a_command_remembers_its_own_settings_and_keeps_those_made_meanwhile(workspace):
+    workspace.remember(workspace.config(None, ["train.seed=1"]))
+    slow = workspace.config(None, ["train.epochs=2"])
+    workspace.remember(workspace.config(None, ["train.seed=3", "summarize.keep=9"]))
+    workspace.remember(slow)
+    config = workspace.config()
+    assert (config.train.seed, config.train.epochs, config.summarize.keep) == (3, 2, 9)
+
+
+def test_a_failure_of_s3_is_not_taken_for_a_missing_file(s3_bucket, monkeypatch):
+    file = Location.of(s3_bucket) / "there"
+    file.write_bytes(b"1")
+    assert (file.is_file(), (file.parent / "absent").is_file()) == (True, False)
+
+    async def refuse(*_, **__):
+        raise PermissionError("Access Denied")
+
+    monkeypatch.setattr(file.fs, "_call_s3", refuse)
+    for ask in (file.is_file, file.parent.children):
+        with pytest.raises(PermissionError):
+            ask()

@@ -1,7 +1,7 @@
 """Where items' embeddings start, and what their penalty pulls them back to.
 
 Who met an item says much about what it is like, and takes far fewer events to learn than who liked
-it. So items start at their coordinates in the leading singular vectors of the users-by-items matrix.
+it. So items start at their coordinates in the leading singular vectors of users by items.
 """
 
 from dataclasses import dataclass
