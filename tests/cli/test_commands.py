@@ -119,7 +119,12 @@ def test_a_signal_stops_the_embedded_cluster(trained, tmp_path, command, cue, nu
     )
     arguments = [*VISTA, command, "-w", copy_of(trained, tmp_path).root.url, *options]
     with subprocess.Popen(
-        arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        arguments,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell hands its background jobs an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             assert cue in process.stdout.readline()

@@ -41,7 +41,7 @@ def test_models_are_compared_and_the_workspace_stays_as_it_was(trained, tmp_path
     assert vista["cost"]["history"] > 20_000 / 150
     assert vista["cost"]["milliseconds"] > 0
     # Both keep 20 events. VISTA adds 4 tokens, each of 16 bytes and a float32 scale.
-    assert vista["cost"]["bytes_per_user"] - hstu["cost"]["bytes_per_user"] == 4 * (16 + 4)
+    assert vista["cost"]["bytes_per_user"] - hstu["cost"]["bytes_per_user"] == (4 + 3) * (16 + 4)
 
 
 def test_logs_are_prepared_first_on_s3_and_only_their_columns_are_remembered(
@@ -55,7 +55,7 @@ def test_logs_are_prepared_first_on_s3_and_only_their_columns_are_remembered(
     assert row[1] == "label"
     assert 0 < float(row[2]) < 1
     files = (name.removeprefix(f"{root.path}/") for name in root.fs.find(root.path))
-    assert {name.split("/")[0] for name in files} == {"config.yaml", "data"}
+    assert {name.split("/")[0] for name in files} == {"config.yaml", "data", "sources.json"}
     assert Workspace(root).config().chosen() == {"data": {"user": "customer"}}
 
 

@@ -105,4 +105,4 @@ def test_rejected_rows_that_name_the_user_go_too(ray_cluster, workspace, tmp_pat
     )
     forget(["ann"], workspace, workspace.config())
     (file,) = (workspace.root / "rejects").children()
-    assert re.findall(r"ann\w*", file.read_bytes().decode()) == ["anna"]
+    assert re.findall(r"\bann\w*", file.read_bytes().decode()) == ["anna"]
