@@ -5,7 +5,7 @@ BIN := .venv/bin
 UV := uv==0.13.15
 INSTALLED := .venv/installed-$(ACCELERATOR)
 
-.PHONY: install demo test test-cluster lint benchmark lock clean
+.PHONY: install demo test test-slow lint benchmark lock clean
 
 install: $(INSTALLED)
 
@@ -26,13 +26,14 @@ demo: install
 test: install
 	$(BIN)/pytest -q
 
-test-cluster: install
-	$(BIN)/pytest -q -m cluster
+test-slow: install
+	$(BIN)/pytest -q -m slow
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: install
 	$(BIN)/python -m benchmarks

@@ -1,5 +1,6 @@
 """The running system, from events to HTTP."""
 
+import re
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -189,7 +190,7 @@ def test_a_hung_replica_falls_to_the_primary_and_a_dead_store_to_marked_cold_sta
 
     def degraded():
         lines = streaming.client.get("/metrics").text.splitlines()
-        return sum(float(line.split()[1]) for line in lines if 'total{status="degraded"' in line)
+        return sum(float(line.split()[1]) for line in lines if re.search('total.*"degraded"', line))
 
     count = degraded()
     primary.process.send_signal(signal.SIGSTOP)

@@ -127,7 +127,7 @@ def test_scoring_needs_the_key_and_the_other_routes_do_not(server):
     for path in ("/healthz", "/readyz", "/docs", "/openapi.json"):
         assert server.client.get(path, headers=wrong).status_code == 200
     assert server.score(user_id="nobody").json()["summary"]["status"] == "miss"
-    assert 'vista_scores_total{status="miss"} 1' in server.client.get("/metrics").text
+    assert 'status="miss"} 1.0' in server.client.get("/metrics").text
 
 
 def test_every_port_of_the_cluster_is_on_loopback(server):

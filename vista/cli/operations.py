@@ -72,10 +72,14 @@ def serve(
         bool, typer.Option("--detach", help="Leave it running on the cluster in RAY_ADDRESS.")
     ] = False,
     stop: Annotated[bool, typer.Option("--stop", help="End what --detach left running.")] = False,
+    unguarded: Annotated[
+        bool, typer.Option("--open", help="Listen beyond loopback with no API key.")
+    ] = False,
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
     """Rank over HTTP until stopped. New snapshots are picked up as they are published."""
+    overrides = [*(overrides or ()), *["serve.open=true"] * unguarded]
     workspace, config = opened(root, recipe, overrides, store=store)
     from vista.platform.serve.step import serving, stop_serving
 

@@ -1,6 +1,5 @@
 """The arguments that several commands take."""
 
-import json
 from typing import Annotated
 
 import typer
@@ -30,9 +29,5 @@ def opened(
 ) -> tuple[Workspace, Config]:
     """`delivery` holds the flags that stand for that section's keys."""
     workspace = Workspace.at(root)
-    flags = [
-        f"delivery.{key}={value if isinstance(value, str) else json.dumps(value)}"
-        for key, value in delivery.items()
-        if value
-    ]
+    flags = [(f"delivery.{key}", value) for key, value in delivery.items() if value]
     return workspace, workspace.config(recipe, [*(overrides or ()), *flags])

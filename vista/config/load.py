@@ -17,6 +17,9 @@ from vista.config.streams import DeliveryConfig, KafkaConfig, OnlineConfig
 from vista.errors import VistaError
 from vista.files import Location
 
+Override = str | tuple[str, Any]
+"""`key=value` as typed, or a key and its value."""
+
 PATHS = ("data.item_table", "data.user_table", "model.source", "kafka.properties")
 
 
@@ -45,7 +48,7 @@ class Config(Section):
 def load_config(
     remembered: Mapping[str, Any] | None = None,
     recipe: str | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Sequence[Override] = (),
 ) -> Config:
     layers = [remembered or {}, read_recipe(recipe) if recipe else {}, *map(_override, overrides)]
     values: dict[str, Any] = {}
@@ -92,17 +95,20 @@ def read_recipe(recipe: str) -> Mapping[str, Any]:
     return values
 
 
-def _override(setting: str) -> dict[str, Any]:
-    key, equals, text = setting.partition("=")
-    if not equals:
-        raise VistaError(f"--set {setting}: write it as key=value, such as train.workers=2.")
-    key = key.strip()
-    field = all_keys().get(key)
-    is_text = field and field.annotation in (str, SecretStr | None)
-    value: Any = text if is_text else _value(text, key)
+def _override(setting: Override) -> dict[str, Any]:
+    key, value = _parsed(setting) if isinstance(setting, str) else setting
     for name in reversed(key.split(".", 2)):
         value = {name: value}
     return value
+
+
+def _parsed(setting: str) -> tuple[str, Any]:
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise VistaError(f"--set {setting}: write it as key=value, such as train.workers=2.")
+    field = all_keys().get(key := key.strip())
+    is_text = field and field.annotation in (str, SecretStr | None)
+    return key, text if is_text else _value(text, key)
 
 
 def _value(text: str, key: str) -> Any:

@@ -1,8 +1,8 @@
 """The `train`, `summarize` and `serve` sections."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator, model_validator
 
 from vista.config.base import Section
 from vista.timetable import Timetable
@@ -60,6 +60,8 @@ class TrainConfig(Section):
     """Steps between validations. Unset means each epoch."""
     checkpoint_every: PositiveInt = 1000
     """Steps between checkpoints. Each validation also writes one."""
+    retries: int = Field(default=2, ge=0)
+    """Times to resume from the last checkpoint when a worker dies."""
     activation_checkpointing: bool = False
     """Recompute stage 1 in the backward pass, to save memory."""
 
@@ -92,14 +94,28 @@ class SummarizeConfig(Section):
 
 class ServeConfig(Section):
     replicas: PositiveInt = 1
-    """Ray Serve replicas."""
+    """Ray Serve replicas: the fewest, if `max_replicas` is set."""
+    max_replicas: PositiveInt | None = None
+    """Add replicas under load, up to this many."""
+    target_pending: PositiveFloat = 4
+    """Autoscaling aims at this many requests in each replica."""
+    max_pending: PositiveInt = 128
+    """A replica with this many requests in hand answers any more with 503."""
     cpus: PositiveInt = 1
     """CPUs, and so threads, per replica."""
     precision: Precision = "auto"
     """As `train.precision`. `vista score` uses it too."""
     api_key: SecretStr | None = None
     """If set, scoring needs `Authorization: Bearer KEY`. Never stored. Or set `VISTA_API_KEY`."""
+    open: bool = False
+    """Listen beyond loopback with no API key."""
     stale_seconds: PositiveFloat = 4 * 3600
     """A summary from an older snapshot is reported as `stale`."""
     poll_seconds: PositiveFloat = 5
     """How often a replica looks for a new snapshot."""
+
+    @model_validator(mode="after")
+    def _room_to_scale(self) -> Self:
+        if self.max_replicas is not None and self.max_replicas < self.replicas:
+            raise ValueError(f"max_replicas must be at least replicas ({self.replicas})")
+        return self

@@ -14,7 +14,8 @@ from vista.data.metrics import TaskMetrics
 from vista.data.synthetic import generate
 from vista.platform.cluster import free_port, one_cluster
 from vista.platform.run import run
-from vista.platform.serve.step import api_key_of, serving
+from vista.platform.serve.access import api_key_of
+from vista.platform.serve.step import serving
 from vista.progress import Progress
 from vista.store.workspace import Workspace
 

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import yaml
 
-from vista.config.load import Config, load_config, parse_yaml
+from vista.config.load import Config, Override, load_config, parse_yaml
 from vista.errors import VistaError
 from vista.files import Location
 from vista.store.formats import MANIFEST, new_version
@@ -40,7 +40,7 @@ class Workspace:
             raise VistaError(f"{root} is a file, and a workspace is a folder.")
         return cls(root)
 
-    def config(self, recipe: str | None = None, overrides: Sequence[str] = ()) -> Config:
+    def config(self, recipe: str | None = None, overrides: Sequence[Override] = ()) -> Config:
         """The remembered configuration, under a recipe and overrides."""
         remembered = self._remembered()
         config = load_config(remembered, recipe, overrides)
@@ -130,4 +130,5 @@ class Workspace:
         current = self.pointer(kind).version or ""
         for folder in self.finished(kind):
             if folder.name < current and folder not in keep:
+                (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
                 folder.remove()

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictInt
 MOST_ITEMS = 10_000
 MOST_RECENT = 1_000
 
-_ID = {"type": ["string", "integer"]}
+_ID = {"type": ["string", "number"]}
 # Values are checked as they are encoded, against the workspace's own columns. A union here would
 # check them twice, and report one bad value once per member.
 Id = Annotated[Any, Field(json_schema_extra=_ID)]
@@ -30,7 +30,9 @@ class Request(BaseModel):
     """Context features, and user features to use in place of the stored ones."""
     recent: list[dict[str, Any]] | None = Field(default=None, max_length=MOST_RECENT)
     """Events since the snapshot: `item_id`, and optionally `timestamp`, labels and features."""
-    timestamp: Annotated[Any, Field(json_schema_extra={"type": ["string", "number"]})] = None
+    timestamp: Annotated[Any, Field(json_schema_extra={"type": ["string", "number", "null"]})] = (
+        None
+    )
     """When the items would be shown, written as the log writes time. Unset means now."""
     top_k: StrictInt | None = Field(default=None, ge=1)
     """Return only this many, best first by the first task."""
@@ -44,8 +46,17 @@ class SummaryInfo(BaseModel):
 
 
 class Response(BaseModel):
-    item_ids: list[str | int]
+    item_ids: list[str | int | float]
     scores: dict[str, list[float]]
     summary: SummaryInfo
     model_version: str
     snapshot_id: str
+
+
+class Problem(BaseModel):
+    field: str | None
+    message: str
+
+
+class Refusal(BaseModel):
+    error: Problem

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
@@ -16,11 +17,19 @@ from vista.platform.scoring.messages import Request
 from vista.platform.scoring.scorer import Scorer, probabilities
 from vista.store.entry import Entry
 
+_LARGEST_TIME = 1 << 61  # Differences of times must fit in 64 bits.
+
 
 class BadField(VistaError):
     def __init__(self, field: str, problem: str) -> None:
         super().__init__(f"{field}: {problem}")
         self.field, self.problem = field, problem
+
+    @classmethod
+    def of(cls, error: ValidationError) -> "BadField":
+        problem = error.errors()[0]
+        path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
+        return cls(path.lstrip(".") or "body", problem["msg"])
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ def encode(scorer: Scorer, request: Request, entry: Entry | None = None) -> Quer
     entry = entry or scorer.summaries.get(user_of(request))
     time = None
     if request.timestamp is not None:
-        (time,) = _each("timestamp", lambda t: parse_time(t, scorer.layout), [request.timestamp])
+        (time,) = _each("timestamp", lambda t: _time(scorer, t), [request.timestamp])
     if request.recent:
         entry = _with_recent(scorer, entry, request.recent, time)
 
@@ -130,7 +139,7 @@ def _with_recent(
     columns |= dict(zip(schema.label_columns, labels.T | schema.own_history, strict=True))
     stamps = _each(
         "recent[{}].timestamp",
-        lambda value: None if value is None else parse_time(value, layout),
+        lambda value: None if value is None else _time(scorer, value),
         [event.get("timestamp") for event in recent],
     )
     # Events with no time come last, in the order given, just before the candidates.
@@ -168,6 +177,13 @@ def _feature(
         [holder.get(feature.name) for holder in holders],
     )
     return scorer.catalog.encode_values(feature, values)
+
+
+def _time(scorer: Scorer, value: Any) -> int:
+    time = parse_time(value, scorer.layout)
+    if abs(time) > _LARGEST_TIME:
+        raise VistaError(f"it is beyond the limit of {_LARGEST_TIME:,}.")
+    return time
 
 
 def _id(value: Any) -> str:

@@ -11,21 +11,26 @@ from vista.config.load import Config
 from vista.errors import VistaError
 from vista.platform.cluster import log_to_file
 from vista.platform.resources import allot
+from vista.platform.serve.access import api_key_of, check_exposure
+from vista.platform.serve.peers import RayPeers
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
-from vista.platform.serve.step import api_key_of
 from vista.store.workspace import Workspace
 
 _APPLICATION = "vista"
 _QUIET = {"enable_access_log": False}
 
 
-@serve.deployment(max_ongoing_requests=256, graceful_shutdown_wait_loop_s=0.2)
+@serve.deployment(health_check_period_s=2, graceful_shutdown_wait_loop_s=0.2)
 @serve.ingress()
 class Ranker:
     def __init__(self, workspace: Workspace, config: Config) -> None:
         torch.set_num_threads(config.serve.cpus)
-        self.service = Service(workspace, config)
+        # Here too, since a Serve config names its host out of our sight, and nodes differ.
+        client = serve.context._get_global_client()
+        assert client
+        check_exposure(client.http_config.host, config.serve)
+        self.service = Service(workspace, config, RayPeers(max(6 * config.serve.poll_seconds, 30)))
 
     def __serve_build_asgi_app__(self) -> FastAPI:
         key = api_key_of(self.service.config)
@@ -91,9 +96,19 @@ def _name(workspace: Workspace) -> str:
 
 
 def _application(workspace: Workspace, config: Config, cpus: float) -> serve.Application:
+    settings = config.serve
+    size: dict[str, Any] = {"num_replicas": settings.replicas}
+    if settings.max_replicas:
+        scaling = {"min_replicas": settings.replicas, "max_replicas": settings.max_replicas}
+        size = {
+            "autoscaling_config": scaling | {"target_ongoing_requests": settings.target_pending}
+        }
     deployment = Ranker.options(  # type: ignore[attr-defined]
         name=_name(workspace),
-        num_replicas=config.serve.replicas,
+        # The replica refuses first, in JSON. Ray's own limits bound what waits in front of it.
+        max_ongoing_requests=4 * settings.max_pending,
+        max_queued_requests=settings.max_pending,
+        **size,
         ray_actor_options={"num_cpus": cpus},
         logging_config=_QUIET,
     )

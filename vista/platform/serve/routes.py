@@ -1,5 +1,6 @@
 """The HTTP routes."""
 
+import asyncio
 import hmac
 from typing import Any
 
@@ -7,15 +8,24 @@ import pydantic_core
 from fastapi import FastAPI
 from fastapi import Request as HttpRequest
 from fastapi import Response as HttpResponse
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
-from vista.platform.scoring.messages import Request, Response
+from vista.platform.scoring.messages import Refusal, Request, Response
 from vista.platform.scoring.queries import BadField
 from vista.platform.serve.service import Service
 
 LARGEST_BODY = 8 << 20
+_BODY_SECONDS = 30
+_REFUSALS = {
+    401: "The API key is missing or wrong.",
+    408: "The body came too slowly.",
+    413: "The body is too large.",
+    422: "A field is bad, unknown or past its limit.",
+    503: "The replica is overloaded.",
+}
 
 
 def build_app(service: Service, api_key: str | None) -> FastAPI:
@@ -23,13 +33,14 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
     body = {"application/json": {"schema": Request.model_json_schema()}}
 
     def refuse(code: int, field: str | None, message: str, headers: Any = None) -> HttpResponse:
-        service.errors.labels(code).inc()
+        service.metrics.error(code)
         return _json({"error": {"field": field, "message": message}}, code, headers)
 
     # The body is read by hand: the key and the size are checked first, and it is parsed once.
     @app.post(
         "/v1/score",
         response_model=Response,
+        responses={code: {"model": Refusal, "description": why} for code, why in _REFUSALS.items()},
         openapi_extra={"requestBody": {"required": True, "content": body}},
     )
     async def score(http: HttpRequest) -> HttpResponse:
@@ -38,20 +49,19 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
         if api_key and not hmac.compare_digest(given, f"Bearer {api_key}".encode()):
             challenge = {"WWW-Authenticate": "Bearer"}
             return refuse(401, "Authorization", "Send `Authorization: Bearer KEY`.", challenge)
-        content = bytearray()
-        async for chunk in http.stream():
-            content += chunk
-            if len(content) > LARGEST_BODY:
-                return refuse(413, "body", f"The body is over {LARGEST_BODY:,} bytes.")
+        if service.pending >= service.config.max_pending:
+            return refuse(503, None, "Too many requests are waiting.", {"Retry-After": "1"})
+        service.pending += 1
         try:
-            with service.latency.time():
-                return _json(await service.score(Request.model_validate_json(content)))
-        except ValidationError as error:
-            problem = error.errors()[0]
-            path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
-            return refuse(422, path.lstrip(".") or "body", problem["msg"])
+            content = await _body_of(http)
+            with service.metrics.latency.time():
+                return _json(await service.score(_parsed(content)))
         except BadField as error:
-            return refuse(422, error.field, error.problem)
+            return refuse(413 if isinstance(error, _TooLarge) else 422, error.field, error.problem)
+        except (TimeoutError, ClientDisconnect):
+            return refuse(408, "body", f"The body did not arrive in {_BODY_SECONDS} seconds.")
+        finally:
+            service.pending -= 1
 
     @app.get("/healthz")
     async def healthz() -> dict[str, str]:
@@ -72,14 +82,42 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
 
     @app.get("/metrics", response_class=HttpResponse)
     async def metrics() -> HttpResponse:
-        """Prometheus metrics of the replica that answers."""
-        return HttpResponse(generate_latest(service.registry), media_type=CONTENT_TYPE_LATEST)
+        """Prometheus metrics of every replica."""
+        others = service.peers.others() if service.peers else ()
+        page = await asyncio.to_thread(service.metrics.page, others)
+        return HttpResponse(page, media_type=CONTENT_TYPE_LATEST)
+
+    @app.exception_handler(Exception)
+    async def as_our_fault(_: HttpRequest, error: Exception) -> HttpResponse:
+        # Starlette raises it again after this, so it reaches the replica's log.
+        return refuse(500, None, f"{type(error).__name__} in the server. See its log.")
 
     @app.exception_handler(HTTPException)
     async def as_our_error(_: HttpRequest, error: HTTPException) -> HttpResponse:
         return refuse(error.status_code, None, error.detail, error.headers)
 
     return app
+
+
+class _TooLarge(BadField):
+    pass
+
+
+async def _body_of(http: HttpRequest) -> bytearray:
+    content = bytearray()
+    async with asyncio.timeout(_BODY_SECONDS):
+        async for chunk in http.stream():
+            content += chunk
+            if len(content) > LARGEST_BODY:
+                raise _TooLarge("body", f"The body is over {LARGEST_BODY:,} bytes.")
+    return content
+
+
+def _parsed(content: bytearray) -> Request:
+    try:
+        return Request.model_validate_json(content)
+    except ValidationError as error:
+        raise BadField.of(error) from None
 
 
 def _json(content: Any, code: int = 200, headers: Any = None) -> HttpResponse:

@@ -4,14 +4,13 @@ from contextlib import ExitStack
 from itertools import groupby
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
-
 from vista.config.load import Config
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.queries import Query, answer, encode, user_of
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.batcher import Batcher
 from vista.platform.serve.follower import Follower
+from vista.platform.serve.metrics import Metrics, Peers
 from vista.store.keyvalue.reader import Unavailable
 from vista.store.workspace import Workspace
 from vista.ticker import ticking
@@ -20,21 +19,18 @@ _BATCH_TOKENS = 2048
 
 
 class Service:
-    def __init__(self, workspace: Workspace, config: Config) -> None:
+    def __init__(self, workspace: Workspace, config: Config, peers: Peers | None = None) -> None:
         self.config, self.follower = config.serve, Follower(workspace, config)
         self._batcher = Batcher(self._answer, self._cost)
-
-        self.registry = registry = CollectorRegistry()
-        self.latency = Histogram("vista_score_seconds", "Time to answer.", registry=registry)
-        self.answers = Counter(
-            "vista_scores", "Answers, by summary.", ["status"], registry=registry
-        )
-        self.errors = Counter("vista_errors", "Refusals, by code.", ["code"], registry=registry)
-        age = Gauge("vista_snapshot_age_seconds", "Age of the snapshot.", registry=registry)
-        age.set_function(lambda: self.follower.scorer.manifest.age_seconds)
+        self.metrics = Metrics(peers.name if peers else "0", lambda: self.follower.scorer)
+        self.peers, self.pending = peers, 0
         self._open = ExitStack()
         self._open.callback(self.follower.claim.drop)
         self._open.enter_context(ticking(self.config.poll_seconds, self.follower.poll))
+        if peers:
+            self._open.callback(peers.leave)
+            share = ticking(self.config.poll_seconds, lambda: peers.share(self.metrics.page()))
+            self._open.enter_context(share)
 
     async def score(self, request: Request) -> dict[str, Any]:
         # A request stays with this scorer, even if another is swapped in while it waits.
@@ -48,7 +44,7 @@ class Service:
         response = await self._batcher.submit((scorer, encode(scorer, request, entry)))
         if degraded:
             response["summary"] = response["summary"] | {"degraded": True}
-        self.answers.labels("degraded" if degraded else response["summary"]["status"]).inc()
+        self.metrics.answers["degraded" if degraded else response["summary"]["status"]].inc()
         return response
 
     def close(self) -> None:

@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import httpx
-from pydantic import SecretStr
 
 from vista.config.load import Config
-from vista.config.steps import ServeConfig
 from vista.errors import VistaError
 from vista.platform.cluster import cluster
+from vista.platform.serve.access import api_key_of, check_exposure
 from vista.progress import QUIET, Progress
 from vista.store.workspace import Workspace
 
@@ -30,6 +29,7 @@ def serving(
     detach: bool = False,
 ) -> Iterator[str]:
     """Yields the endpoint's URL once it answers. With `detach`, it outlives the block."""
+    check_exposure(host, config.serve)
     snapshot = workspace.require("snapshots")
     settings = config.serve.model_copy(update={"api_key": api_key_of(config.serve)})
     config = config.model_copy(update={"serve": settings})
@@ -71,10 +71,6 @@ def stop_serving(workspace: Workspace, progress: Progress = QUIET) -> None:
 def _refuse_if(embedded: bool, flag: str) -> None:
     if embedded:
         raise VistaError(f"{flag} needs a cluster that outlives this command. Set RAY_ADDRESS.")
-
-
-def api_key_of(config: ServeConfig) -> SecretStr | None:
-    return config.api_key or SecretStr(os.environ.get("VISTA_API_KEY", "")) or None
 
 
 def _check_free(host: str, port: int) -> None:
