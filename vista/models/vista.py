@@ -32,7 +32,7 @@ class Vista(nn.Module):
         super().__init__()
         self.config, self.inputs, tasks = config, inputs, len(inputs.labels)
         self.tokens = Tokens(inputs, config.dim)
-        self.summarizer = _summarizer(config, checkpoint) if config.summarizes else None
+        self.summarizer = build_summarizer(config, checkpoint) if config.summarizes else None
         self.adapter = Adapter(config.seeds, inputs.cached, config.dim) if inputs.cached else None
         self.ranker = Ranker(config, inputs)
         self.factors = Factors(config.dim, tasks) if config.factors else None
@@ -149,7 +149,7 @@ class Vista(nn.Module):
         return summaries, events
 
 
-def _summarizer(config: ModelConfig, checkpoint: bool) -> Summarizer:
+def build_summarizer(config: ModelConfig, checkpoint: bool = False) -> Summarizer:
     return Summarizer(
         dim=config.dim,
         heads=config.heads,

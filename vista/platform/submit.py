@@ -15,7 +15,6 @@ from typing import Any
 import aiohttp
 import yaml
 
-import vista
 from vista.config.load import PATHS, bundled_recipes, read_recipe
 from vista.errors import VistaError
 from vista.files import Location, scratch
@@ -112,7 +111,7 @@ def _portable(command: Sequence[str]) -> tuple[list[str], dict[str, Any] | None,
 
 def _bundle(folder: Path, recipe: dict[str, Any] | None) -> None:
     ignore = shutil.ignore_patterns("__pycache__", "configs")
-    shutil.copytree(Path(vista.__file__).parent, folder / "vista", ignore=ignore)
+    shutil.copytree(Path(__file__).parents[1], folder / "vista", ignore=ignore)
     (folder / "vista" / "configs").mkdir()
     for file in bundled_recipes().values():
         shutil.copy(file, folder / "vista" / "configs")

@@ -1,0 +1,98 @@
+"""What users may rely on. `surface.json` may gain entries, and must never lose or change one."""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import torch
+import typer.main
+
+import vista
+from tests.support import log, write
+from vista.cli.main import app
+from vista.config.load import all_keys
+from vista.platform.scoring.messages import Refusal, Request, Response
+from vista.platform.serve.routes import build_app
+
+PINNED = Path(__file__).with_name("surface.json")
+
+
+def parameters(function):
+    signature = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    return str(signature.replace(parameters=bare, return_annotation=signature.empty))
+
+
+def python():
+    for name in vista.__all__:
+        thing = getattr(vista, name)
+        yield name if name == "VistaError" else f"{name}{parameters(thing)}"
+        for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+            if inspect.isfunction(value) and not member.startswith("_"):
+                yield f"{name}.{member}{parameters(value)}"
+
+
+def flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        yield name
+        for each in command.params:
+            yield f"{name} {' '.join(each.opts)}{' (required)' * each.required}"
+
+
+def http():
+    for path, methods in build_app(None, None).openapi()["paths"].items():
+        for method, operation in methods.items():
+            yield from (f"{method.upper()} {path} {code}" for code in operation["responses"])
+    for model in (Request, Response, Refusal):
+        schema = model.model_json_schema()
+        for part in (schema, *schema.get("$defs", {}).values()):
+            for name, field in part["properties"].items():
+                shape = {k: v for k, v in field.items() if k not in ("title", "description")}
+                required = " (required)" * (name in part.get("required", ()))
+                yield f"{part['title']}.{name}{required} {json.dumps(shape, sort_keys=True)}"
+
+
+def surface():
+    parts = {"python": python(), "flags": flags(), "http": http(), "settings": all_keys()}
+    return {name: sorted(entries) for name, entries in parts.items()}
+
+
+def test_the_public_surface_is_the_pinned_one():
+    assert surface() == json.loads(PINNED.read_text())
+
+
+def test_every_public_name_is_documented():
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text()
+    assert [name for name in vista.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_steps_and_the_ranker_from_python(quick, tmp_path):
+    workspace, rows = tmp_path / "ws", write(tmp_path / "rows.parquet", log(900)[:5])
+    settings = {"train.max_steps": 2, "train.refit": False, "data.item_features": ["category"]}
+    metrics = vista.run(write(tmp_path / "log.parquet", log(900)), workspace, settings=settings)
+    assert vista.evaluate(workspace)["label"] == pytest.approx(metrics["label"], abs=1e-4)
+    assert vista.status(workspace)["events"] == 900
+    assert vista.train(workspace, online=True) is None
+    assert vista.score([rows], workspace, tmp_path / "out.parquet") == 5
+
+    ranker = vista.Ranker(workspace)
+    everything, best = (ranker.score(1, (1, 2, 3), top_k=k)["scores"]["label"] for k in (None, 1))
+    assert best == pytest.approx([max(everything)])
+    with pytest.raises(vista.VistaError, match="top_k"):
+        ranker.score(1, [1], top_k=0)
+
+
+def test_in_the_public_model_a_candidate_reads_only_its_own_user():
+    torch.manual_seed(0)
+    model, events, items = (
+        vista.Model(),
+        torch.randn(30, 32, requires_grad=True),
+        torch.randn(3, 32),
+    )
+    read = model(
+        vista.Jagged(events, torch.tensor([0, 10, 30])),
+        vista.Jagged(items, torch.tensor([0, 1, 3])),
+    )
+    read[0, 0].backward()
+    assert events.grad.any(1).tolist() == [True] * 10 + [False] * 20

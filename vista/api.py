@@ -1,0 +1,142 @@
+"""The pipeline's steps and a ranker, for Python. They take and return plain values.
+
+`workspace`, `config` and `settings` are the command line's `-w`, `-c` and `--set`.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from vista.config.load import Config
+from vista.platform import run as whole
+from vista.platform import status as facts
+from vista.platform.batch_summarize import step as summarizing
+from vista.platform.prepare import step as preparing
+from vista.platform.scoring import step as scoring
+from vista.platform.train import evaluate as evaluating
+from vista.platform.train import step as training
+from vista.platform.train.online import train_online
+from vista.store.workspace import Workspace
+
+Path = str | os.PathLike[str]
+Paths = Path | Sequence[Path]
+Settings = Mapping[str, Any] | None
+Metrics = dict[str, dict[str, Any]]
+
+
+def run(
+    logs: Paths, workspace: Path, *, config: Path | None = None, settings: Settings = None
+) -> Metrics:
+    """Prepare, train and summarize. Returns each task's metrics on the held-out events."""
+    return _plain(whole.run(_listed(logs), *_opened(workspace, config, settings)).metrics)
+
+
+def prepare(
+    logs: Paths, workspace: Path, *, config: Path | None = None, settings: Settings = None
+) -> None:
+    """Read logs into per-user histories. New files are appended; known ones are skipped."""
+    preparing.prepare(_listed(logs), *_opened(workspace, config, settings))
+
+
+def train(
+    workspace: Path, *, online: bool = False, config: Path | None = None, settings: Settings = None
+) -> Metrics | None:
+    """Publish a model and return its metrics. None if an online run promoted nothing."""
+    model = (train_online if online else training.train)(*_opened(workspace, config, settings))
+    return _plain(model.metrics) if model else None
+
+
+def evaluate(
+    workspace: Path,
+    rows: Paths | None = None,
+    *,
+    config: Path | None = None,
+    settings: Settings = None,
+) -> Metrics:
+    """Metrics on the held-out events, or on labelled `rows` scored from the snapshot."""
+    opened = _opened(workspace, config, settings)
+    if rows is None:
+        return _plain(evaluating.evaluate(*opened))
+    return _plain(scoring.evaluate_rows(_listed(rows), *opened))
+
+
+def summarize(
+    workspace: Path, *, full: bool = False, config: Path | None = None, settings: Settings = None
+) -> None:
+    """Write and publish a snapshot of every user's summary."""
+    summarizing.summarize(*_opened(workspace, config, settings), full=full)
+
+
+def score(
+    rows: Paths,
+    workspace: Path,
+    out: Path,
+    *,
+    config: Path | None = None,
+    settings: Settings = None,
+) -> int:
+    """Write one Parquet row per row of `rows`, in order. Returns their number."""
+    opened, chosen = _opened(workspace, config, settings)
+    return scoring.score(_listed(rows), opened, os.fspath(out), chosen)
+
+
+def status(workspace: Path) -> dict[str, Any]:
+    """What `vista status --json` prints."""
+    return facts.status(Workspace.at(workspace))
+
+
+class Ranker:
+    """The endpoint's answers in this process, from the snapshot that is current now."""
+
+    def __init__(
+        self, workspace: Path, *, config: Path | None = None, settings: Settings = None
+    ) -> None:
+        from vista.platform.scoring.scorer import Scorer
+
+        opened, chosen = _opened(workspace, config, settings)
+        self._stale_seconds = chosen.serve.stale_seconds
+        self._scorer = Scorer(opened, opened.require("snapshots"), chosen.serve.precision)
+        # Copied now, while retention cannot yet have removed it.
+        self._scorer.summaries.get(None)
+
+    def score(
+        self,
+        user_id: str | int,
+        items: Sequence[str | int | Mapping[str, Any]],
+        *,
+        context: Mapping[str, Any] | None = None,
+        recent: Sequence[Mapping[str, Any]] | None = None,
+        timestamp: str | float | None = None,
+        top_k: int | None = None,
+    ) -> dict[str, Any]:
+        """The arguments and the result are those of `POST /v1/score`."""
+        from vista.platform.scoring.messages import Request
+        from vista.platform.scoring.queries import BadField, answer, encode
+
+        given = {"user_id": user_id, "items": items, "context": context, "recent": recent}
+        try:
+            request = Request.model_validate(given | {"timestamp": timestamp, "top_k": top_k})
+        except ValidationError as error:
+            raise BadField.of(error) from None
+        return answer(self._scorer, [encode(self._scorer, request)], self._stale_seconds)[0]
+
+
+def _opened(root: Path, recipe: Path | None, settings: Settings) -> tuple[Workspace, Config]:
+    workspace = Workspace.at(root)
+    overrides = [
+        (key, os.fspath(value) if isinstance(value, os.PathLike) else value)
+        for key, value in (settings or {}).items()
+    ]
+    return workspace, workspace.config(os.fspath(recipe) if recipe else None, overrides)
+
+
+def _listed(paths: Paths) -> list[str]:
+    return [
+        os.fspath(each) for each in ([paths] if isinstance(paths, str | os.PathLike) else paths)
+    ]
+
+
+def _plain(metrics: Mapping[str, BaseModel]) -> Metrics:
+    return {task: figures.model_dump() for task, figures in metrics.items()}
