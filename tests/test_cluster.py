@@ -1,4 +1,4 @@
-"""Jobs on two nodes, with an S3 workspace. Minutes long, so `make test-cluster` runs it."""
+"""Jobs on two nodes, with an S3 workspace. Minutes long, so `make test-slow` runs it."""
 
 import json
 import subprocess
@@ -22,7 +22,7 @@ from vista.platform.scoring.scorer import Scorer
 from vista.store.model_manifest import ModelManifest
 from vista.store.workspace import Workspace
 
-pytestmark = [pytest.mark.cluster, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 REQUEST = {"user_id": 3, "items": [1, 2, 3], "timestamp": 1_800_000_000}
 
 

@@ -1,11 +1,10 @@
-import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-import ray
 
+from tests.faults.states import joined
 from tests.support import Lines, later_events, running, started, until, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.schedule import run_once, run_schedule
@@ -65,7 +64,7 @@ def test_under_a_hold_a_round_takes_events_in_and_publishes_nothing(quick, copy,
 
 
 def test_one_of_two_schedulers_publishes_each_round_and_the_other_takes_over(copy, tmp_path):
-    env = os.environ | {"RAY_ADDRESS": ray.get_runtime_context().gcs_address}
+    env = joined()
     command = ["summarize", "-w", copy.root, "--every", "8s", "--set", "summarize.lease_seconds=4"]
     command += ["--set", "summarize.actors=1", "--set", "summarize.keep=99"]
     outputs = [tmp_path / f"scheduler-{number}" for number in range(2)]

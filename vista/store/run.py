@@ -14,7 +14,7 @@ from vista.files import Location
 from vista.store.formats import MANIFEST, Manifest
 
 # These change where and how a run computes, and not what.
-_FREE_TO_CHANGE = {"workers", "device", "checkpoint_every", "activation_checkpointing"}
+_FREE_TO_CHANGE = {"workers", "device", "checkpoint_every", "retries", "activation_checkpointing"}
 
 
 class Position(BaseModel):

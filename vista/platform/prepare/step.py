@@ -22,6 +22,7 @@ from vista.platform.prepare.topics import Offsets, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.catalog import write_catalog
 from vista.store.dataset import Dataset, DatasetManifest
+from vista.store.debris import clear_data_debris
 from vista.store.forgotten import read_forgotten
 from vista.store.formats import new_version
 from vista.store.model_manifest import ModelManifest
@@ -102,6 +103,7 @@ def _append(
         if topics:
             inbox.remove()
     workspace.remember(config)
+    clear_data_debris(workspace)
     for topic in topics:
         try:
             commit(topic, group, offsets)

@@ -15,7 +15,9 @@ import ray.train
 import ray.train.torch
 import torch
 from ray.train.torch import config as torch_config
+from ray.train.v2._internal.exceptions import WorkerHealthCheckFailedError
 
+from vista.config.steps import TrainConfig
 from vista.errors import VistaError
 from vista.files import Location, scratch
 from vista.platform.compute import Compute
@@ -29,11 +31,38 @@ from vista.store.dataset import Dataset
 from vista.store.run import RunManifest
 
 _RELAY_SECONDS = 0.25
+_DEATHS = (ray.exceptions.RayActorError, WorkerHealthCheckFailedError, torch.distributed.DistError)
 
 
 def launch(dataset: Dataset, folder: Location, destination: Location, progress: Progress) -> None:
     """Carry out the run recorded in `folder`, and write its model to `destination`."""
     config = RunManifest.read(folder).train
+    for left in reversed(range(config.retries + 1)):
+        try:
+            _attempt(dataset, folder, destination, config, progress)
+        except _WorkerDied as error:
+            step = RunManifest.read(folder).state.steps
+            if not left:
+                raise VistaError(
+                    f"A training worker died ({error}). `vista train` resumes from step {step:,}."
+                ) from error
+            progress.say(f"A training worker died. Resuming from step {step:,}.")
+            destination.remove()
+        else:
+            return
+
+
+class _WorkerDied(Exception):
+    pass
+
+
+def _attempt(
+    dataset: Dataset,
+    folder: Location,
+    destination: Location,
+    config: TrainConfig,
+    progress: Progress,
+) -> None:
     share = allot("train", config.device, config.workers, without_gpus=1)
     mailbox: Any = ray.remote(num_cpus=0)(_Mailbox).remote()
     storage = folder / "ray"
@@ -64,12 +93,17 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
                     progress.say(line)
                 if finished:
                     break
-    for cause in getattr(fitting.exception(), "worker_failures", {}).values():
-        if isinstance(cause, VistaError):
-            raise VistaError(str(cause))
-    fitting.result()
     ray.kill(mailbox)
     storage.remove()
+    causes = list(getattr(fitting.exception(), "worker_failures", {}).values())
+    for cause in causes:
+        if isinstance(cause, VistaError | OSError):
+            raise VistaError(str(cause))
+    # The others may notice first, as a collective that breaks.
+    for cause in causes:
+        if isinstance(cause, _DEATHS) or "Connection " in str(cause):
+            raise _WorkerDied(str(cause).strip().partition("\n")[0])
+    fitting.result()
 
 
 def _on_loopback() -> bool:

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,11 +124,11 @@ class Learner:
         return Losses(total / weight / labels.shape[1], error)
 
     def save(self, folder: Location) -> None:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with _checkpointing(folder):
             dcp.save(self._state(), checkpoint_id=folder.url)
 
     def restore(self, folder: Location) -> None:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with _checkpointing(folder):
             dcp.load(self._state(), checkpoint_id=folder.url)
 
     @torch.no_grad()
@@ -150,3 +151,13 @@ class Learner:
             "adam": adam,
             "tables": self.tables.state(),
         }
+
+
+@contextmanager
+def _checkpointing(folder: Location) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+    except dcp.CheckpointException as error:  # It is no `Exception`, so Ray Train would miss it.
+        cause, _ = next(iter(error.failures.values()))
+        raise VistaError(f"Cannot use the checkpoint {folder}: {cause}") from None

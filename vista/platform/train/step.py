@@ -15,6 +15,7 @@ from vista.platform.cluster import cluster
 from vista.platform.train.upstream import check_coverage, claiming_sources, find_upstream
 from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
+from vista.store.debris import clear_training_debris
 from vista.store.model_manifest import ModelManifest
 from vista.store.run import RunManifest
 from vista.store.workspace import Workspace
@@ -28,7 +29,9 @@ Judge = Callable[[RunManifest, ModelManifest], None]
 def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
     dataset = Dataset.open(workspace.require("data"))
     folder = open_run(workspace, dataset, config, progress)
-    return carry_out(workspace, dataset, folder, config, progress)
+    manifest = carry_out(workspace, dataset, folder, config, progress)
+    clear_training_debris(workspace)
+    return manifest
 
 
 def carry_out(

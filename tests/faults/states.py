@@ -1,0 +1,39 @@
+"""What must be true of a workspace after any fault, and after the rerun."""
+
+import os
+
+import ray
+
+import vista
+from vista.store.dataset import Dataset
+from vista.store.model import read_model
+from vista.store.run import RunManifest
+
+
+def joined():
+    """The environment of a command that uses the tests' cluster."""
+    return os.environ | {"RAY_ADDRESS": ray.get_runtime_context().gcs_address}
+
+
+def assert_whole(workspace):
+    facts = vista.status(workspace.root.url)
+    dataset = Dataset.open(workspace.current("data"))
+    assert dataset.read(range(len(dataset.manifest.buckets))).events.offsets[-1] == facts["events"]
+    read_model(workspace.current("models"), "cpu")
+    assert vista.Ranker(workspace.root.url).score(0, [1])["summary"]["status"] == "hit"
+
+
+def assert_no_debris(workspace):
+    files = workspace.root.fs.find(workspace.root.path, detail=True)
+    paths = [path for path, entry in files.items() if entry["type"] == "file" and entry["size"]]
+    assert [
+        p for p in paths if {"staging", "checkpoints", "ray", "inbox"} & set(p.split("/"))
+    ] == []
+    for kind in ("data", "models", "snapshots"):
+        drafts = set(workspace.versions(kind)) - set(workspace.finished(kind))
+        assert [p for p in paths for draft in drafts if p.startswith(draft.path)] == []
+
+
+def steps_done(workspace):
+    run = RunManifest.read(workspace.current("runs"))
+    return 0 if run.finished else run.state.steps

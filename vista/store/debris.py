@@ -1,0 +1,54 @@
+"""Remove what commands that were killed left behind, and nothing that a live one still needs."""
+
+import os
+import re
+import time
+from contextlib import suppress
+
+from vista.files import Location
+from vista.store.formats import MANIFEST
+from vista.store.workspace import Kind, Workspace
+
+_HALF_WRITTEN = re.compile(r"\..+\.[0-9a-f]{8}|\.probe-[0-9a-f]{32}")
+STALE_SECONDS = 600.0
+"""No small file takes this long to write, and no probe this long to be looked for."""
+
+
+def clear_data_debris(workspace: Workspace) -> None:
+    """A `prepare` that began before the current version was published can no longer publish."""
+    current = workspace.pointer("data").version or ""
+    for draft in _older_drafts(workspace, "data"):
+        (workspace.root / "rejects" / f"{draft.name}.csv").remove()
+        draft.remove()
+    for inbox in (workspace.root / "inbox").children():
+        if inbox.name < current:
+            inbox.remove()
+    _clear_half_written(workspace.root, workspace.root / "data", workspace.root / "rejects")
+
+
+def clear_training_debris(workspace: Workspace) -> None:
+    """After a full run. Only the last run can be resumed, so no other's checkpoints are of use."""
+    for draft in _older_drafts(workspace, "models") + _older_drafts(workspace, "runs"):
+        draft.remove()
+    current = workspace.pointer("runs").version or ""
+    for run in workspace.versions("runs"):
+        if run.name < current:
+            for name in ("checkpoints", "ray"):
+                (run / name).remove()
+    folders = (workspace.root / name for name in ("runs", "models", "snapshots", "claims"))
+    _clear_half_written(*folders)
+
+
+def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:
+    current = workspace.pointer(kind).version or ""
+    older = (folder for folder in workspace.versions(kind) if folder.name < current)
+    return [folder for folder in older if not (folder / MANIFEST).is_file()]
+
+
+def _clear_half_written(*folders: Location) -> None:
+    for file in (file for folder in folders if folder.is_local for file in folder.children()):
+        with suppress(FileNotFoundError):
+            if _HALF_WRITTEN.fullmatch(file.name) and (
+                os.stat(file.path).st_mtime < time.time() - STALE_SECONDS
+            ):
+                file.remove()
