@@ -64,6 +64,7 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
             rows=rows,
             data_version=dataset.version,
             append=dataset.manifest.append,
+            newest_time=dataset.manifest.newest_time,
             holdout=Holdout(share=config.train.holdout),
             steps=0,
             metrics={},

@@ -18,6 +18,9 @@ from fsspec.implementations.local import LocalFileSystem
 
 from vista.errors import VistaError
 
+TEMPORARY = ".vista-tmp"
+"""Ends the name of a file that is still being written, or is about to go."""
+
 STORAGE_ERRORS = (OSError, BotoCoreError)
 """s3fs passes failures to connect, and missing credentials, on as botocore's own."""
 
@@ -132,7 +135,7 @@ class Location:
             return
         folder = os.path.dirname(self.path)
         os.makedirs(folder, exist_ok=True)
-        draft = os.path.join(folder, f".{self.name}.{uuid.uuid4().hex[:8]}")
+        draft = os.path.join(folder, f".{self.name}.{uuid.uuid4().hex[:8]}{TEMPORARY}")
         try:
             with open(draft, "wb") as file:
                 yield file

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import os
 import random
 import uuid
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from tests.faults.states import assert_no_debris, assert_whole
 from tests.support import later_events, write
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
+from vista.platform.forget import forget
 from vista.store.workspace import Workspace
 
 SETTINGS = {"train.max_steps": 2, "summarize.lease_seconds": 1}
@@ -79,3 +81,18 @@ def test_the_published_state_stays_whole_and_a_rerun_finishes(
     assert failures >= moments / 2
     added = 10 * (moments + 1) * (command == "prepare")
     assert vista.status(workspace.root.url)["events"] == 20_000 + added
+
+
+def test_clearing_debris_spares_the_users_own_files(quick, copy):
+    names = ["data/2024-01.csv", "data/2024/log.csv", "inbox/2020-01-01.parquet", ".env.20241201"]
+    names += ["models/2024-best.pt", "runs/1/checkpoints/x", "snapshots/0.png", "rejects/0.csv"]
+    ours = ["data/20200101T000000-0000abcd/staging/0", "inbox/20200101T000000-0000abcd/0"]
+    ours += [".config.yaml.0000abcd.vista-tmp"]
+    for name in names + ours:
+        (copy.root / name).write_bytes(b"0")
+        os.utime((copy.root / name).path, (0, 0))
+    logs = write(f"{copy.root}-more.parquet", later_events(10))
+    vista.run(logs, copy.root.url, settings=SETTINGS)
+    assert [name for name in names + ours if (copy.root / name).exists()] == names
+    forget(["0"], copy, copy.config())
+    assert all((copy.root / name).read_bytes() == b"0" for name in names)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("quick")
 def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(copy, monkeypatch):
     served, old_model = copy.current("snapshots"), copy.current("models")
     claims.Claim(copy).on([served.name])
-    (copy.root / "snapshots" / "20200101T000000-crashed" / "part").write_bytes(b"")
+    (copy.root / "snapshots" / "20200101T000000-00000000" / "part").write_bytes(b"")
     model, made = train_here(copy, "train.max_steps=1"), []
     for _ in range(3):
         summarize(copy, copy.config(None, ["summarize.keep=2"]))

@@ -21,7 +21,7 @@ def summarize(
     every: Annotated[
         str | None,
         typer.Option(
-            metavar="[2h|CRON]", help="Keep taking in new events and refreshing. Bare, it is 2h."
+            metavar="[2h|CRON]", help="Keep refreshing. Bare, it is summarize.every: 2h at first."
         ),
     ] = None,
     once: Annotated[

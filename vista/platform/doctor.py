@@ -61,7 +61,7 @@ def _attention() -> str:
 
 
 def _torchrec() -> str:
-    from vista.platform.train.tables import torchrec_obstacle
+    from vista.platform.train.obstacle import torchrec_obstacle
 
     if obstacle := torchrec_obstacle():
         raise VistaError(obstacle)

@@ -27,7 +27,7 @@ def forget(
     add_forgotten(workspace, users)
     with leased(workspace, config.summarize.lease_seconds, progress) as lease:
         # A `prepare` that started earlier may hold them. This keeps it from publishing.
-        started = workspace.versions("data") + (workspace.root / "inbox").children()
+        started = workspace.versions("data") + workspace.versions("inbox")
         current = workspace.change("data", _changed).version
         finished = workspace.finished("data")
         events = {folder.name: erase_histories(folder, users) for folder in finished}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import TEMPORARY, Location
 from vista.store.workspace import Workspace
 
 _SECONDS = 120
@@ -20,7 +20,10 @@ def landmark(workspace: Workspace) -> Iterator[Location]:
     if data := workspace.current("data"):
         yield data / "manifest.json"
         return
-    file, existed = workspace.root / f".probe-{uuid.uuid4().hex}", workspace.root.exists()
+    file, existed = (
+        workspace.root / f".probe-{uuid.uuid4().hex}{TEMPORARY}",
+        workspace.root.exists(),
+    )
     file.write_bytes(b"")
     try:
         yield file

@@ -1,15 +1,13 @@
 """Remove what commands that were killed left behind, and nothing that a live one still needs."""
 
 import os
-import re
 import time
 from contextlib import suppress
 
-from vista.files import Location
+from vista.files import TEMPORARY, Location
 from vista.store.formats import MANIFEST
 from vista.store.workspace import Kind, Workspace
 
-_HALF_WRITTEN = re.compile(r"\..+\.[0-9a-f]{8}|\.probe-[0-9a-f]{32}")
 STALE_SECONDS = 600.0
 """No small file takes this long to write, and no probe this long to be looked for."""
 
@@ -20,14 +18,14 @@ def clear_data_debris(workspace: Workspace) -> None:
     for draft in _older_drafts(workspace, "data"):
         (workspace.root / "rejects" / f"{draft.name}.csv").remove()
         draft.remove()
-    for inbox in (workspace.root / "inbox").children():
+    for inbox in workspace.versions("inbox"):
         if inbox.name < current:
             inbox.remove()
     _clear_half_written(workspace.root, workspace.root / "data", workspace.root / "rejects")
 
 
 def clear_training_debris(workspace: Workspace) -> None:
-    """After a full run. Only the last run can be resumed, so no other's checkpoints are of use."""
+    """Only the last run can be resumed or publish, so what the others have written is of no use."""
     for draft in _older_drafts(workspace, "models") + _older_drafts(workspace, "runs"):
         draft.remove()
     current = workspace.pointer("runs").version or ""
@@ -48,7 +46,7 @@ def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:
 def _clear_half_written(*folders: Location) -> None:
     for file in (file for folder in folders if folder.is_local for file in folder.children()):
         with suppress(FileNotFoundError):
-            if _HALF_WRITTEN.fullmatch(file.name) and (
+            if file.name.endswith(TEMPORARY) and (
                 os.stat(file.path).st_mtime < time.time() - STALE_SECONDS
             ):
                 file.remove()

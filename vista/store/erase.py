@@ -16,6 +16,7 @@ from vista.data.hashing import bucket_of, hash_ids
 from vista.data.schema import USER
 from vista.files import Location
 from vista.store.dataset import Bucket, DatasetManifest, read_bucket, write_bucket
+from vista.store.formats import is_version
 from vista.store.snapshot import PartWriter, Snapshot, part_name, row_groups, state_name
 
 
@@ -38,7 +39,7 @@ def erase_histories(folder: Location, users: Sequence[str]) -> int:
 def erase_rejects(folder: Location, users: Sequence[str]) -> int:
     """Rejected rows have no columns to go by, so any with one of the ids as a word is removed."""
     word, removed = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, users))})(?!\w)"), 0
-    for file in (each for each in folder.children() if each.name.endswith(".csv")):
+    for file in (each for each in folder.children() if is_version(each.name.removesuffix(".csv"))):
         table = pyarrow.csv.read_csv(
             pa.BufferReader(file.read_bytes()),
             pyarrow.csv.ReadOptions(block_size=1 << 28),

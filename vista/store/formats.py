@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import time
 import uuid
 from collections.abc import Iterator
@@ -23,6 +24,11 @@ def new_version() -> str:
     now = time.time()
     stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(now))
     return f"{stamp}-{int(now % 1 * 1000):03d}{uuid.uuid4().hex[:5]}"
+
+
+def is_version(name: str) -> bool:
+    """Whether `new_version` made it. A workspace may share its folders with the user's files."""
+    return re.fullmatch(r"\d{8}T\d{6}-[0-9a-f]{8}", name) is not None
 
 
 class Manifest(BaseModel):

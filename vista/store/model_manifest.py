@@ -28,6 +28,7 @@ class ModelManifest(Manifest):
     data_version: str
     append: int
     """That data's number. Events of later appends are new to this model."""
+    newest_time: int
     upstream: Upstream | None = None
     holdout: Holdout
     span: Span | None = None

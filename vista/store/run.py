@@ -76,7 +76,7 @@ class RunManifest(Manifest):
     """Set if the model reads trends."""
     parent: Parent | None = None
     upstream: Upstream | None = None
-    state: State = State()
+    state: State = Field(default_factory=State)
     model_version: str | None = None
     """Set once the run has published it."""
     rejected: str | None = None

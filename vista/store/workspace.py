@@ -15,10 +15,10 @@ import yaml
 from vista.config.load import Config, Override, load_config, parse_yaml
 from vista.errors import VistaError
 from vista.files import Location
-from vista.store.formats import MANIFEST, new_version
+from vista.store.formats import MANIFEST, is_version, new_version
 from vista.store.pointer import Pointer
 
-Kind = Literal["data", "runs", "models", "snapshots", "backfills"]
+Kind = Literal["data", "runs", "models", "snapshots", "backfills", "inbox"]
 
 _POINTER = "current.json"
 _ABSENT = {
@@ -76,7 +76,7 @@ class Workspace:
 
     def versions(self, kind: Kind) -> list[Location]:
         """Oldest first, drafts included."""
-        return [each for each in (self.root / kind).children() if each.name[0].isdigit()]
+        return [each for each in (self.root / kind).children() if is_version(each.name)]
 
     def finished(self, kind: Kind) -> list[Location]:
         return [folder for folder in self.versions(kind) if (folder / MANIFEST).is_file()]

@@ -9,9 +9,7 @@ from vista.files import Location
 from vista.platform.batch_summarize.step import run_job
 from vista.platform.cluster import one_cluster
 from vista.progress import QUIET, Progress
-from vista.store.claims import claimed
 from vista.store.dataset import Dataset
-from vista.store.formats import MANIFEST
 from vista.store.lease import Lease, leased
 from vista.store.model_manifest import ModelManifest
 from vista.store.snapshot import Snapshot
@@ -58,10 +56,6 @@ def _backfill_one(
     with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
         before = made[-1].folder if made else last
         run_job(workspace, dataset.as_of(cutoff), model, before, folder, config, progress)
-    for old in made:
-        if old.id not in claimed(workspace):
-            (old.folder / MANIFEST).remove()
-            old.folder.remove()
     progress.say(f"Backfilled {folder}, as of {when}.")
     return folder
 

@@ -74,9 +74,11 @@ def _append(
     offsets, group = dict(old.offsets) if old else {}, group_of(workspace)
     inbox = workspace.root / "inbox" / new_version()
     try:
+        messages: list[LogFile] = []
         for number, topic in enumerate(topics):
-            offsets |= drain(topic, group, offsets, inbox / str(number), progress)
-        messages = find_files([inbox.url]) if topics and inbox.children() else []
+            reached, written = drain(topic, group, offsets, inbox / str(number), progress)
+            offsets |= reached
+            messages += find_files(written) if written else []
         if not (before or found or messages):
             raise VistaError(f"{topics[0]} has no events yet.")
         files = intake.files + messages

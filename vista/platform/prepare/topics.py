@@ -28,7 +28,7 @@ def group_of(workspace: Workspace) -> str:
 
 def drain(
     topic: Topic, group: str, known: Offsets, folder: Location, progress: Progress
-) -> Offsets:
+) -> tuple[Offsets, list[str]]:
     """Write the messages from `known` to the topic's present end, if any, into one file."""
     settings = {"enable_partition_eof": True, "auto_offset_reset": "error"}
     with topic.consumer(group, **settings) as consumer, ExitStack() as stack:
@@ -40,6 +40,7 @@ def drain(
             if at[partition] < end:
                 ends[partition] = end
         consumer.assign([TopicPartition(topic.name, each, at[each]) for each in ends])
+        file = folder / f"{topic.name}.jsonl"
         out: IO[bytes] | None = None
         deadline = time.monotonic() + PATIENCE
         while ends:
@@ -54,7 +55,6 @@ def drain(
                 if partition not in ends:
                     continue
                 if error is None:
-                    file = folder / f"{topic.name}.jsonl"
                     out = out or stack.enter_context(file.create(durable=False))
                     line = (message.value() or b"null").replace(b"\n", b" ").replace(b"\r", b" ")
                     out.write(line + b"\n")
@@ -62,7 +62,7 @@ def drain(
                 at[partition] = max(at[partition], offset + (error is None))
                 if error or at[partition] >= ends[partition]:
                     del ends[partition]
-    return {name: known.get(name, {}) | at}
+    return {name: known.get(name, {}) | at}, [file.url] if out else []
 
 
 def commit(topic: Topic, group: str, offsets: Mapping[str, Mapping[int, int]]) -> None:

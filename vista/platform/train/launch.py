@@ -24,7 +24,8 @@ from vista.platform.compute import Compute
 from vista.platform.resources import allot
 from vista.platform.train.continuing import ContinuingLoop
 from vista.platform.train.loop import Loop
-from vista.platform.train.tables import Replicated, TrainableTables, torchrec_obstacle
+from vista.platform.train.obstacle import torchrec_obstacle
+from vista.platform.train.tables import Replicated, TrainableTables
 from vista.platform.train.world import World
 from vista.progress import Progress
 from vista.store.dataset import Dataset

@@ -90,6 +90,7 @@ class Loop:
                 rows=self.dataset.catalog.table_rows,
                 data_version=self.dataset.version,
                 append=self.dataset.manifest.append,
+                newest_time=self.dataset.manifest.newest_time,
                 upstream=self.run.upstream,
                 holdout=self.run.holdout,
                 span=self.run.span,

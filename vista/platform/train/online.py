@@ -28,9 +28,6 @@ def train_online(
     """The promoted model. None if there was too little to learn from, or it came out worse."""
     dataset, folder = Dataset.open(workspace.require("data")), workspace.require("models")
     current, settings = ModelManifest.read(folder), config.online
-    if (last := workspace.current("runs")) and _retraining(RunManifest.read(last)):
-        progress.say("Not training online: a full `vista train` is under way, or was interrupted.")
-        return None
     sample = dataset.read(dataset.sample(SAMPLE)).targets.columns
     times = sample[TIME][sample[APPEND] > current.append]
     new = round(len(times) * dataset.manifest.events / max(len(sample[TIME]), 1))
@@ -43,8 +40,10 @@ def train_online(
     since, span = None, None
     if dataset.schema.clock:
         since = int(np.quantile(times, 1 - settings.holdout, method="higher"))
-        if since == times.min():
-            progress.say("Not training yet: nearly all new events share one time.")
+        # Later than all that the current model's data held, so late events are only learned from.
+        since = max(since, current.newest_time + 1)
+        if not times.min() < since <= times.max():
+            progress.say("Not training yet: the new events have no newest part to hold out.")
             return None
         if current.span:
             # As long as the parent's, since the length fixes the trends' half-lives.
@@ -68,6 +67,9 @@ def train_online(
         upstream=upstream,
         parent=Parent(model_version=folder.name, rate=settings.rate),
     )
+    if (last := workspace.current("runs")) and _retraining(RunManifest.read(last)):
+        progress.say("Not training online: a full `vista train` is under way, or was interrupted.")
+        return None
     run = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
     progress.say(f"Continuing model {folder.name} on {new:,} new events.")
     try:

@@ -1,6 +1,7 @@
 """`vista train`: start or resume a run, and publish its model."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
 from vista.store.debris import clear_training_debris
 from vista.store.model_manifest import ModelManifest
+from vista.store.pointer import Pointer
 from vista.store.run import RunManifest
 from vista.store.workspace import Workspace
 
@@ -29,9 +31,7 @@ Judge = Callable[[RunManifest, ModelManifest], None]
 def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
     dataset = Dataset.open(workspace.require("data"))
     folder = open_run(workspace, dataset, config, progress)
-    manifest = carry_out(workspace, dataset, folder, config, progress)
-    clear_training_debris(workspace)
-    return manifest
+    return carry_out(workspace, dataset, folder, config, progress)
 
 
 def carry_out(
@@ -44,12 +44,18 @@ def carry_out(
 ) -> ModelManifest:
     run = RunManifest.read(folder)
 
-    def replace_any(model: Location) -> None:
-        workspace.change("models", lambda pointer: pointer.advanced(model.name))
+    def advance(pointer: Pointer, model: Location) -> Pointer:
+        if run.parent and pointer.version not in (run.parent.model_version, model.name):
+            raise VistaError(f"Model {run.parent.model_version} is no longer the one to continue.")
+        return pointer.advanced(model.name)
 
-    # A continued model stands only if its parent is still current. A fresh one always does.
+    def publish(model: Location) -> None:
+        if workspace.current("runs") != folder:
+            raise VistaError("A later `vista train` has taken this run's place.")
+        workspace.change("models", partial(advance, model=model))
+
     with (
-        workspace.draft("models", None if run.parent else replace_any) as destination,
+        workspace.draft("models", publish) as destination,
         claiming_sources(run, progress),
         cluster(progress, workspace),
     ):
@@ -61,6 +67,7 @@ def carry_out(
             judge(RunManifest.read(folder), manifest)
     RunManifest.read(folder).model_copy(update={"model_version": destination.name}).write(folder)
     (folder / "checkpoints").remove()
+    clear_training_debris(workspace)
     workspace.remember(config)
     progress.say(f"Published model {destination.name} after {manifest.steps:,} steps.")
     return manifest
@@ -99,6 +106,7 @@ def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> 
     run = RunManifest.read(last)
     if run.resumes(plan):
         progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
+        run.state.recorded = plan.state.recorded
         run.model_copy(update={"train": plan.train}).write(last)
         return last
     if not run.finished and run.state.steps:

@@ -1,6 +1,5 @@
 """Embedding tables in training: the interface, and plain tables replicated on every worker."""
 
-import importlib
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
@@ -41,19 +40,6 @@ class TrainableTables(Protocol):
 
     def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
         """What this worker holds, as views. Without `replicas`, each part is on just one worker."""
-
-
-def torchrec_obstacle() -> str | None:
-    """Why TorchRec cannot hold the tables here, if it cannot."""
-    try:
-        importlib.import_module("vista.platform.train.sharded")
-    except (ImportError, OSError, RuntimeError, AttributeError) as error:
-        cause = str(error).partition("\n")[0]
-        return (
-            f"TorchRec cannot load ({cause}). For sharding without a GPU, run: "
-            "pip uninstall -y fbgemm-gpu && pip install fbgemm-gpu-cpu==1.9.0"
-        )
-    return None
 
 
 def initialize(piece: Piece, number: int, shape: tuple[int, int], seed: int) -> None:

@@ -1,0 +1,16 @@
+"""Whether TorchRec loads here. Its CUDA build does not, on a machine with no driver."""
+
+import importlib
+
+
+def torchrec_obstacle() -> str | None:
+    """Why TorchRec cannot hold the tables here, if it cannot."""
+    try:
+        importlib.import_module("vista.platform.train.sharded")
+    except (ImportError, OSError, RuntimeError, AttributeError) as error:
+        cause = str(error).partition("\n")[0]
+        return (
+            f"TorchRec cannot load ({cause}). For sharding without a GPU, run: "
+            "pip uninstall -y fbgemm-gpu && pip install fbgemm-gpu-cpu==1.9.0"
+        )
+    return None
