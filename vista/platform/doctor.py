@@ -61,9 +61,11 @@ def _attention() -> str:
 
 
 def _torchrec() -> str:
+    import torch
+
     from vista.platform.train.obstacle import torchrec_obstacle
 
-    if obstacle := torchrec_obstacle():
+    if obstacle := torchrec_obstacle("cuda" if torch.cuda.is_available() else "cpu"):
         raise VistaError(obstacle)
     return version("torchrec")
 

@@ -165,7 +165,7 @@ class _Worker:
         shape = self.dataset.catalog.table_rows, run.model.dim, run.train.seed, device
         if sharding == "replicated":
             return Replicated(*shape, world)
-        if obstacle := next(filter(None, world.gather(torchrec_obstacle())), None):
+        if obstacle := next(filter(None, world.gather(torchrec_obstacle(device.type))), None):
             if sharding != "auto":
                 raise VistaError(f"train.sharding is {sharding}, but {obstacle}")
             self._say(f"Training with replicated tables: {obstacle}")

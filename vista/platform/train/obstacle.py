@@ -3,7 +3,7 @@
 import importlib
 
 
-def torchrec_obstacle() -> str | None:
+def torchrec_obstacle(device: str) -> str | None:
     """Why TorchRec cannot hold the tables here, if it cannot."""
     try:
         importlib.import_module("vista.platform.train.sharded")
@@ -12,5 +12,10 @@ def torchrec_obstacle() -> str | None:
         return (
             f"TorchRec cannot load ({cause}). For sharding without a GPU, run: "
             "pip uninstall -y fbgemm-gpu && pip install fbgemm-gpu-cpu==1.9.0"
+        )
+    if device == "cuda" and importlib.import_module("fbgemm_gpu").__variant__ == "cpu":
+        return (
+            "FBGEMM is the CPU build. For sharding on GPUs, run: "
+            "pip uninstall -y fbgemm-gpu-cpu && pip install fbgemm-gpu==1.9.0"
         )
     return None

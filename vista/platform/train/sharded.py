@@ -17,10 +17,13 @@ from torchrec.distributed.planner.types import PlannerError
 
 from vista.errors import VistaError
 from vista.platform.train.tables import EPSILON, initialize
+from vista.platform.train.world import World
 from vista.store.model import Piece
 
 # Column-wise shards each keep their own Adagrad sums, which ties the run to its worker count.
 _PLANNED = ["table_wise", "row_wise"]
+# TorchRec needs the same number on every worker, and FBGEMM's GPU kernels are parallel over them.
+_BAGS = 256
 
 
 class Sharded:
@@ -60,6 +63,13 @@ class Sharded:
                 f"TorchRec cannot place the embedding tables. Add workers, lower model.dim or "
                 f"set data.hash_rows. {error}"
             ) from error
+        # The planner takes a worker's GPU from its rank. Ray's differs on uneven or large nodes.
+        devices = World.current().gather(str(device))
+        for tables in plan.plan.values():
+            for table in tables.values():
+                for shard in table.sharding_spec.shards:
+                    rank = shard.placement.rank()
+                    shard.placement = dist._remote_device(f"rank:{rank}/{devices[rank]}")
         set_gradient_division(False)
         self.module = DistributedModelParallel(
             collection, device=device, plan=plan, sharders=[sharder], init_data_parallel=False
@@ -74,12 +84,12 @@ class Sharded:
         for group in optimizer.param_groups:
             group["lr"] = learning_rate
         optimizer.step()  # This only hands the rate to the kernels, which step in `backward`.
-        # One bag per table. TorchRec is told of a batch of 1 on every worker, whatever it holds.
-        values = [ids[name] for name in self.keys]
+        values, bags = [ids[name] for name in self.keys], torch.arange(_BAGS, dtype=torch.int32)
+        lengths = [len(each) // _BAGS + (bags < len(each) % _BAGS).int() for each in values]
         features = KeyedJaggedTensor(
             keys=list(self.keys.values()),
             values=torch.cat(values),
-            lengths=values[0].new_tensor([len(each) for each in values], dtype=torch.int32),
+            lengths=torch.cat(lengths).to(values[0].device),
         )
         found = self.module(features).wait()
         self.rows = {name: found[key].values() for name, key in self.keys.items()}
