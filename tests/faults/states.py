@@ -1,7 +1,9 @@
 """What must be true of a workspace after any fault, and after the rerun."""
 
 import os
+from contextlib import suppress
 
+import psutil
 import ray
 
 import vista
@@ -37,3 +39,12 @@ def assert_no_debris(workspace):
 def steps_done(workspace):
     run = RunManifest.read(workspace.current("runs"))
     return 0 if run.finished else run.state.steps
+
+
+def ray_workers(kind):
+    """This process's own descendants that run such an actor."""
+    found = []
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            found += [process] * process.name().startswith(f"ray::{kind}")
+    return found

@@ -4,12 +4,11 @@ import random
 import subprocess
 import time
 
-import psutil
 import pytest
 import torch
 
 import vista
-from tests.faults.states import assert_no_debris, assert_whole, joined, steps_done
+from tests.faults.states import assert_no_debris, assert_whole, joined, ray_workers, steps_done
 from tests.support import CPU, Lines, copy_of, later_events, started, until, write
 from vista.platform.train.step import train
 from vista.store.model import read_model
@@ -70,19 +69,11 @@ def test_training_outlives_a_worker_and_its_driver_and_resumes_on_other_counts(c
     output = tmp_path / "output"
     with started("train", "-w", copy.root, *options(*settings), output=output, env=joined()):
         until(lambda: steps_done(copy) >= 6, 180)
-        family = psutil.Process().children(recursive=True)
-        next(each for each in family if each.name().startswith("ray::RayTrainW")).kill()
+        ray_workers("RayTrainW")[0].kill()
         until(lambda: "worker died. Resuming" in output.read_text(), 180)
         reached = steps_done(copy)
         until(lambda: steps_done(copy) >= reached + 6, 180)
-    until(
-        lambda: (
-            not any(
-                each.name().startswith("ray::RayTrainW")
-                for each in psutil.Process().children(recursive=True)
-            )
-        )
-    )
+    until(lambda: not ray_workers("RayTrainW"))
 
     for workers, tolerance in ((2, 0), (1, 2e-3), (3, 2e-3)):
         (folder := tmp_path / str(workers)).mkdir()

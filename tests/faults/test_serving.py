@@ -4,25 +4,16 @@ import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import httpx
-import psutil
 import pytest
 
+from tests.faults.states import ray_workers
 from tests.support import refresh, started, train_here, until
 from vista.platform.cluster import free_port
 from vista.platform.serve.step import serving
 
 REQUEST = {"user_id": 1, "items": list(range(100))}
-
-
-def replicas():
-    found = []
-    for process in psutil.Process().children(recursive=True):
-        with suppress(psutil.NoSuchProcess):
-            found += [process] * process.name().startswith("ray::ServeRep")
-    return found
 
 
 def load(url, stop, codes):
@@ -61,7 +52,7 @@ def test_metrics_cover_all_replicas_and_a_killed_one_is_replaced(copy):
         clients = [pool.submit(load, url, stop, codes) for _ in range(2)]
         try:
             until(lambda: len(codes) > 20)
-            replicas()[0].kill()
+            ray_workers("ServeRep")[0].kill()
             until(
                 lambda: any(hits for name, hits in counted(url).items() if name not in before), 180
             )
@@ -95,7 +86,7 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
     stop, codes, memory = threading.Event(), [], []
     config = copy.config(None, ["serve.poll_seconds=0.5"])
     with serving(copy, config, "127.0.0.1", free_port()) as url, ThreadPoolExecutor(4) as pool:
-        (replica,) = replicas()
+        (replica,) = ray_workers("ServeRep")
         clients = [pool.submit(load, url, stop, codes) for _ in range(4)]
         try:
             for swap in range(40):

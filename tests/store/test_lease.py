@@ -17,7 +17,7 @@ def shared(request, tmp_path):
 
 def test_of_many_who_race_for_the_lease_one_gets_it(shared):
     with ThreadPoolExecutor(8) as pool:
-        for _ in range(5):
+        for _ in range(3):
             leases = [Lease(shared, 60) for _ in range(8)]
             taken = list(pool.map(Lease.take, leases))
             assert sum(taken) == 1

@@ -84,10 +84,10 @@ def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
 
 
 def withdraw() -> None:
+    # Deleting lets the replicas finish their requests. A shutdown would stop the proxy under them.
+    serve.delete(_APPLICATION)
     # On a shared cluster, Serve may be running other people's applications.
-    if set(serve.status().applications) - {_APPLICATION}:
-        serve.delete(_APPLICATION)
-    else:
+    if not serve.status().applications:
         serve.shutdown()
 
 
