@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from vista.data.cached import Cached
 from vista.data.columns import Array, contiguous, from_arrow
 from vista.data.hashing import bucket_of, hash_ids
-from vista.data.schema import USER
+from vista.data.histories import Histories
+from vista.data.schema import TIME, USER
 from vista.errors import VistaError
 from vista.files import Location
 from vista.store.snapshot import UNKNOWN_USER, Snapshot, part_name
@@ -42,6 +43,9 @@ class Archive:
     @classmethod
     def at(cls, folders: Sequence[str]) -> "Archive":
         return cls([Snapshot.open(Location(folder)) for folder in folders])
+
+    def for_targets(self, histories: Histories) -> Cached:
+        return self.join(histories.users, histories.target_user, histories.targets.columns[TIME])
 
     def join(self, users: pa.Array, user: Array, time: Array | None) -> Cached:
         """Row `i` gets the summary of `users[user[i]]` from the newest snapshot before `time[i]`.

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from vista.data import own_history
 from vista.data.catalog import Catalog, blank
 from vista.data.columns import Array, Columns, concatenate, contiguous, is_missing, overwrite, take
-from vista.data.hashing import bucket_of, hash_ids
+from vista.data.hashing import bucket_of, hash_ids, overlapping
 from vista.data.histories import Histories, Packed
 from vista.data.schema import APPEND, ITEM, TIME, USER, Schema
 from vista.files import Location
@@ -74,7 +74,7 @@ class Gather:
     def _stored(self, bucket: int) -> Histories:
         if self.before is None:
             return _nobody(self.schema, pa.array([], pa.large_string()))
-        parent = bucket * len(self.before.manifest.buckets) // self.buckets
+        (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
         stored = read_bucket(self.before.folder, parent)
         mine = np.flatnonzero(bucket_of(stored.keys, self.buckets) == bucket)
         return stored if len(mine) == len(stored) else stored.select(mine)

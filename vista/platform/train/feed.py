@@ -16,7 +16,6 @@ from vista.data.batches import Assembled, Assembler
 from vista.data.columns import Array, Columns, take
 from vista.data.examples import Examples, budgeted, share_of, steps, training_examples
 from vista.data.histories import Histories
-from vista.data.schema import TIME
 from vista.data.trends import Trends
 from vista.platform.train.world import World
 from vista.store.archive import Archive
@@ -60,11 +59,8 @@ class Group:
         self.dataset, self.buckets = dataset, buckets
         self.histories: Histories = dataset.read(buckets)
         self.held_out = run.holdout.first(self.histories)
-        self.cached = None
-        if run.upstream:
-            histories, archive = self.histories, Archive.at(run.upstream.snapshots)
-            time = histories.targets.columns[TIME]
-            self.cached = archive.join(histories.users, histories.target_user, time)
+        archive = Archive.at(run.upstream.snapshots) if run.upstream else None
+        self.cached = archive.for_targets(self.histories) if archive else None
 
     @property
     def fitted(self) -> Array:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from vista.data.batches import Assembler
 from vista.data.columns import Array
-from vista.data.schema import TIME
 from vista.files import Location
 from vista.progress import Progress
 from vista.store.archive import Archive
@@ -38,10 +37,8 @@ class HeldOutBuckets:
 
     def __call__(self, bucket: int) -> tuple[Assembler, Array]:
         """The bucket's assembler, and each of its users' first held-out target."""
-        histories, cached = self.dataset.read([bucket]), None
-        if self.archive:
-            time = histories.targets.columns[TIME]
-            cached = self.archive.join(histories.users, histories.target_user, time)
+        histories = self.dataset.read([bucket])
+        cached = self.archive.for_targets(histories) if self.archive else None
         counted = self.manifest.model.counted
         assemble = Assembler(histories, self.dataset.catalog, counted, self.trends, cached=cached)
         return assemble, self.manifest.holdout.first(histories)

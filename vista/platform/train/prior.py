@@ -4,6 +4,7 @@ Who met an item says much about what it is like, and takes far fewer events to l
 it. So items start at their coordinates in the leading singular vectors of users by items.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,20 +45,21 @@ class Prior:
         items, item = np.unique(pairs & 0xFFFFFFFF, return_inverse=True)
         weight = (np.bincount(user)[user] * (np.bincount(item)[item] + 3.0)) ** -0.5
 
-        def multiply(rows: Array, columns: Array, x: Tensor) -> Tensor:
-            order = np.argsort(rows, kind="stable")
-            starts = torch.from_numpy(np.searchsorted(rows[order], np.arange(rows.max() + 1)))
-            weights = torch.from_numpy(weight[order]).float()
-            return F.embedding_bag(
-                torch.from_numpy(columns[order]), x, starts, mode="sum", per_sample_weights=weights
-            )
-
+        to_users, to_items = _sparse_map(user, item, weight), _sparse_map(item, user, weight)
         rank = max(min(dim - tasks, len(items), user.max() + 1), 0)
         # Subspace iteration, with a few spare vectors to speed it.
         x = torch.randn(len(items), rank + _SPARE, generator=torch.Generator().manual_seed(0))
         for _ in range(_ITERATIONS):
-            x = torch.linalg.qr(multiply(item, user, multiply(user, item, x))).Q.contiguous()
-        x = x @ torch.linalg.svd(multiply(user, item, x), full_matrices=False).Vh[:rank].T
+            x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
+        x = x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
         norms = x.norm(dim=1, keepdim=True)
         x = scale * x / (norms + _SHRINK * norms[item].median() + 1e-12)
         return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
+
+
+def _sparse_map(rows: Array, columns: Array, weight: Array) -> Callable[[Tensor], Tensor]:
+    """Multiplication by the matrix with these entries."""
+    order = np.argsort(rows, kind="stable")
+    starts = torch.from_numpy(np.searchsorted(rows[order], np.arange(rows.max() + 1)))
+    index, weights = torch.from_numpy(columns[order]), torch.from_numpy(weight[order]).float()
+    return lambda x: F.embedding_bag(index, x, starts, mode="sum", per_sample_weights=weights)

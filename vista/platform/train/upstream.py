@@ -8,7 +8,6 @@ import numpy as np
 
 from vista.data.histories import Histories
 from vista.data.holdout import Holdout
-from vista.data.schema import TIME
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
 from vista.progress import Progress
@@ -45,8 +44,7 @@ def find_upstream(source: str, dataset: Dataset, model_version: str | None = Non
 def check_coverage(
     upstream: Upstream, sample: Histories, holdout: Holdout, progress: Progress
 ) -> None:
-    archive = Archive.at(upstream.snapshots)
-    cached = archive.join(sample.users, sample.target_user, sample.targets.columns[TIME])
+    cached = Archive.at(upstream.snapshots).for_targets(sample)
     fitted = np.arange(len(cached.entry)) < holdout.first(sample)[sample.target_user]
     if not cached.entry[fitted].any():
         raise VistaError(
