@@ -68,3 +68,8 @@ def test_a_json_array_is_refused_with_the_way_to_convert_it(load, indent):
 def test_a_code_page_that_breaks_the_syntax_is_named(load):
     with pytest.raises(VistaError, match=r"data\.encoding"):
         load(line(note="@").replace("@", "表").encode("cp932"))
+
+
+def test_a_number_keeps_its_point_whatever_the_decimal_mark(load):
+    result = load(line(price=1.234), item_features=["price"], decimal=",")
+    assert result["feature:price"] == [pytest.approx(1.234)]

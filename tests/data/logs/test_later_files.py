@@ -1,5 +1,7 @@
 """Files read by a layout that another file decided: appended, scored or evaluated."""
 
+import re
+
 import pytest
 
 from tests.data.logs.reading import HEADER, T, events, micros
@@ -52,11 +54,13 @@ def test_a_conflicting_column_is_named(load, layout, change):
         ({"category": ["a|b"]}, {"category": ["a^b"]}),
         ({}, {"label": [0]}),
         ({}, {"clicked": [0]}),
+        ({}, {"rating": [2]}),
+        ({}, {"event_type": ["view"]}),
     ],
     ids=str,
 )
 def test_a_change_of_meaning_is_refused(load, first, later):
-    with pytest.raises(VistaError, match=f'column "{next(iter(later))}"'):
+    with pytest.raises(VistaError, match=f'column "{next(iter(later))}".*new workspace'):
         load(events(1, **later), load(events(1, **first)).layout)
 
 
@@ -107,3 +111,53 @@ def test_a_test_file_brings_labels_to_a_log_of_positives(load):
     assert load(events(2, label=[1, 0]), layout, labelled=True)["label:label"] == [1, 0]
     with pytest.raises(VistaError, match='no column "label"'):
         load(events(1), layout, labelled=True)
+
+
+@pytest.mark.parametrize(
+    ("columns", "settings"),
+    [
+        ({"rating": [4, 5]}, {"item_features": ["rating"]}),
+        ({"event_type": ["a", "b"], "action": ["c", "d"]}, {"context_features": ["event_type"]}),
+        ({"event_type": ["view", "buy"]}, {"tasks": []}),
+    ],
+    ids=str,
+)
+def test_a_log_of_positives_takes_a_file_like_its_first(load, columns, settings):
+    first = load(events(2, **columns), **settings)
+    assert first.layout.events.positives_only
+    assert len(load(events(2, **columns), first.layout).rows) == 2
+
+
+def test_counts_that_happen_to_be_0_and_1_are_not_taken_for_labels(load):
+    layout = load(events(2, coupons=[0, 3])).layout
+    assert len(load(events(2, coupons=[0, 1]), layout).rows) == 2
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "advice", "settings"),
+    [
+        ({}, {"event_type": ["buy"]}, "data.tasks=[]", {"tasks": []}),
+        ({}, {"timestamp": [20240131]}, "data.time_format=%Y%m%d", {"time_format": "%Y%m%d"}),
+        (
+            {"category": [1]},
+            {"category": [0.5]},
+            "data.kinds={category: categorical}",
+            {"kinds": {"category": "categorical"}},
+        ),
+    ],
+    ids=["tasks", "time_format", "kinds"],
+)
+def test_a_refused_file_is_read_with_the_advised_setting(load, first, later, advice, settings):
+    layout = load(events(1, **first)).layout
+    with pytest.raises(VistaError, match=re.escape(advice)):
+        load(events(1, **later), layout)
+    assert len(load(events(1, **later), layout, **settings).rows) == 1
+
+
+@pytest.mark.parametrize(("first", "settings"), [(20240131, {}), (T, {"time_format": "s"})])
+def test_a_log_with_one_time_format_also_takes_iso_8601(load, first, settings):
+    layout = load(events(1, timestamp=[first]), **settings).layout
+    with pytest.raises(VistaError, match=r"this log's format.*ISO 8601"):
+        load(events(1, timestamp=[1000 * T]), layout, **settings)
+    later = load(events(1, timestamp=["2024-02-01T03:00:00Z"]), layout, **settings)
+    assert later["time"] == [micros(2024, 2, 1, 3)]

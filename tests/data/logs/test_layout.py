@@ -39,13 +39,15 @@ def test_usual_names_are_found_and_described(load):
         (log("label", 0, 1), {"context_features": ["label"]}, "is a label"),
         (log("event", "view", "buy"), {"tasks": ["by"]}, "buy, view, and none of"),
         (log("tag", '"12,65"', 3), {"item_features": ["tag"]}, "lists, or numbers"),
-        (log("price", "$2.50"), {"item_features": ["price"]}, "with a unit"),
+        (log("price", 0, "$2.50", "$3"), {"item_features": ["price"]}, r'unit, such as "\$2.50"'),
         (log("category", "\"['a', 'b']\""), {}, "printed list"),
         (log("x", 1), {"kinds": {"x": "numeric"}}, r"data\.kinds names"),
         (log("x", 1), {"item_features": ["x"], "context_features": ["X"]}, "twice"),
         (log("x", 1), {"user_features": ["x"]}, r"data\.user_table"),
+        (log("seen", "a^b"), {"time": 2, "history": {1: 3}}, r"data\.time and data\.history"),
+        (log("label", "x", "x"), {}, r"data\.max_malformed.*Mend them"),
     ],
-    ids=range(19),
+    ids=range(21),
 )
 def test_what_is_ambiguous_or_wrong_names_its_setting(load, content, settings, message):
     with pytest.raises(VistaError, match=message):
@@ -67,6 +69,17 @@ def test_ratings_become_labels_by_a_threshold(load):
     assert load(log("rating", 0, 1))["label:label"] == [0, 1]
     result = load(log("ratio,like", "0.2,1", "2.5,0"), tasks=["ratio", "like"], rating_threshold=2)
     assert (result["label:ratio"], result["label:like"]) == ([0, 1], [1, 0])
+
+
+def test_a_stated_threshold_accepts_ratings_that_are_all_1(load):
+    assert load(log("rating", 1, 1), rating_threshold=1)["label:label"] == [1, 1]
+
+
+def test_the_advice_for_a_column_of_signs_reads_it(load):
+    content = log("vote", -1, 1)
+    with pytest.raises(VistaError, match=r"data\.tasks=\[vote\] and data\.rating_threshold=1"):
+        load(content)
+    assert load(content, tasks=["vote"], rating_threshold=1)["label:vote"] == [0, 1]
 
 
 def test_a_label_that_fits_no_inference_is_rejected(load):

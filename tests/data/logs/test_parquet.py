@@ -1,3 +1,4 @@
+import gzip
 import uuid
 from decimal import Decimal
 
@@ -71,3 +72,15 @@ def test_id_dictionaries_hold_each_id_of_the_kept_rows_once(tmp_path):
     assert sorted(chunk.rows["user_id"].chunk(0).dictionary.to_pylist()) == ["a", "b"]
     assert sorted(chunk.rows["item_id"].chunk(0).dictionary.to_pylist()) == ["1", "2"]
     assert chunk.rows["time"].type == pa.int64()
+
+
+@pytest.mark.parametrize("value", ["1,234", 1.234, Decimal("1.234")], ids=repr)
+def test_a_decimal_comma_applies_to_strings_only(load, value):
+    columns = events(1, price=[value], timestamp=[value])
+    result = load(columns, item_features=["price"], decimal=",", time_format="s")
+    assert (result["feature:price"], result["time"]) == ([pytest.approx(1.234)], [1_234_000])
+
+
+def test_parquet_inside_gzip_is_to_be_unpacked(load, tmp_path):
+    with pytest.raises(VistaError, match="Unpack it"):
+        load(gzip.compress(write(tmp_path / "plain", events(1)).read_bytes()))

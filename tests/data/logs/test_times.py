@@ -88,6 +88,13 @@ def test_one_date_settles_the_order_for_the_others(load):
         load(log("01/31/2024", "31/01/2024"))
 
 
+def test_float32_times_that_have_lost_digits_are_rejected(load):
+    result = load(events(3, timestamp=pa.array([1, 2**24 - 1, 2**24 + 1.0], pa.float32())))
+    assert (result["time"], result.rejected_lines) == ([1, 2**24 - 1], [3])
+    with pytest.raises(VistaError, match="lost digits"):
+        load(events(1, timestamp=pa.array([float(T)], pa.float32())))
+
+
 def test_small_numbers_are_positions(load):
     result = load(log(2, 0, "1.0"))
     assert (result["time"], result.layout.events.clock) == ([2, 0, 1], False)

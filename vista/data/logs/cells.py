@@ -60,6 +60,11 @@ def is_number(column: pa.Array) -> bool:
     return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
 
 
+def is_fractional(column: pa.Array) -> bool:
+    """Whether it is of a type that Arrow spells with a point, whatever the file's decimal mark."""
+    return bool(pa.types.is_floating(column.type) or pa.types.is_decimal(column.type))
+
+
 def encode(column: pa.Array) -> pa.DictionaryArray:
     """Dictionary-encode, with only the values that occur in the dictionary."""
     if pa.types.is_nested(column.type):

@@ -110,22 +110,23 @@ def _feature(
 
 
 def infer_kind(sample: Sample, column: str) -> Kind:
-    source, text = sample.source, sample.text(column)
+    source, text, decimal = sample.source, sample.text(column), sample.decimal(column)
     if (declared := source.declared.get(column)) in _DECLARED:
         return _DECLARED[declared]
     if sample.is_list(column) or cells.matches(text, f"[|^]|{cells.PRINTED_LIST}").any():
         return "multi"
-    if 2 * cells.matches(text, _AMOUNT).sum() > len(text):
+    amounts = text.filter(cells.matches(text, _AMOUNT))
+    if 2 * len(amounts) > len(text):
         raise VistaError(
-            f'{source.file.url}: column "{column}" holds numbers with a unit, such as "{text[0]}". '
-            f"Remove the unit, or set data.kinds={{{column}: categorical}}."
+            f'{source.file.url}: column "{column}" holds numbers with a unit, such as '
+            f'"{amounts[0]}". Remove the unit, or set data.kinds={{{column}: categorical}}.'
         )
-    if source.decimal == "." and cells.matches(text, r"^\d+(,\d+)+$").any():
+    if decimal == "." and cells.matches(text, r"^\d+(,\d+)+$").any():
         raise VistaError(
             f'{source.file.url}: does column "{column}" hold lists, or numbers with commas? '
             f"Set data.kinds={{{column}: multi}} or data.kinds={{{column}: numeric}}."
         )
-    values, faults = numbers.numbers(text, source.decimal or ",")
+    values, faults = numbers.numbers(text, decimal or ",")
     read = numbers.floats(values.drop_null())
     unread = sum(int(rows.sum()) for rows, _ in faults)
     return "categorical" if unread > 0.1 * len(read) or (read % 1 == 0).all() else "numeric"

@@ -6,6 +6,7 @@ import numpy as np
 
 from vista.config.data import Column, DataConfig
 from vista.data.logs import names, numbers
+from vista.data.logs.formats.source import Source
 from vista.data.logs.layout import Label
 from vista.data.logs.sample import Sample
 from vista.errors import VistaError
@@ -50,18 +51,15 @@ def _choose(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[
     if column := source.usual(names.LABEL, "data.tasks"):
         return [_label(sample, "label", column, config)]
 
-    free = [column for column in source.columns if column and column not in taken]
-    rating = source.usual(names.RATING, "data.tasks")
-    behaviour = source.usual(names.BEHAVIOUR, "data.behaviour")
-    outcomes = [column for column in free if names.is_outcome(column)]
-    rating, behaviour = (column if column in free else None for column in (rating, behaviour))
+    free = _free(source, taken)
+    rating, behaviour, outcomes = _usual_feedback(source, free)
     if sum(map(bool, (rating, behaviour, outcomes))) > 1:
         found = ", ".join(filter(None, (rating, behaviour, *outcomes)))
         raise VistaError(
             f"{source.file.url}: which of {found} are the labels? Set data.tasks or data.behaviour."
         )
     if rating:
-        if set(numbers.floats(numbers.flags(sample.text(rating).unique()).values)) == {1}:
+        if config.rating_threshold is None and _distinct(sample, rating) == {1}:
             raise VistaError(
                 f'{source.file.url}: every rating in the first rows of "{rating}" is 1. If every '
                 f"row is a positive, set data.tasks=[]; otherwise set data.tasks=[{rating}]."
@@ -74,22 +72,54 @@ def _choose(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[
     return [_label(sample, column, column, config) for column in outcomes]
 
 
+def _free(source: Source, taken: Collection[str]) -> list[str]:
+    return [column for column in source.columns if column and column not in taken]
+
+
+def _usual_feedback(source: Source, free: list[str]) -> tuple[str | None, str | None, list[str]]:
+    """The free columns whose names say that they are the rating, the behaviour, and outcomes."""
+    rating = source.usual(names.RATING, "data.tasks")
+    behaviour = source.usual(names.BEHAVIOUR, "data.behaviour")
+    rating, behaviour = (column if column in free else None for column in (rating, behaviour))
+    return rating, behaviour, [column for column in free if names.is_outcome(column)]
+
+
+def check_positives_only(source: Source, taken: Collection[str]) -> None:
+    """Refuse a column whose name would have made it a task in a first file.
+
+    Values are no evidence here: a column of counts may hold only 0 and 1 in one small file.
+    """
+    rating, behaviour, outcomes = _usual_feedback(source, _free(source, taken))
+    for column in (source.usual(names.LABEL, "data.tasks"), rating, behaviour, *outcomes):
+        if column:
+            raise VistaError(
+                f'{source.file.url} has labels, in column "{column}", but the log holds positives '
+                "only. If every row is a positive, set data.tasks=[]. Otherwise remove that column "
+                "and the negative rows, or use a new workspace."
+            )
+
+
 def _refuse_unclaimed_labels(sample: Sample, free: list[str]) -> None:
     """Reading negatives as positives would train without complaint, and learn nothing."""
     source = sample.source
-    binary = [c for c in free if source.columns.count(c) == 1 and _is_binary(sample, c)]
+    values = {c: _distinct(sample, c) for c in free if source.columns.count(c) == 1}
+    binary = [column for column in values if values[column] in ({0, 1}, {-1, 1})]
     unnamed = [] if source.named else [column for column in free if column in source.stored]
     if suspects := binary or unnamed:
+        advice = f"data.tasks=[{suspects[0]}]"
+        if not binary:
+            advice += " or data.behaviour"
+        elif -1 in values[binary[0]]:
+            advice += " and data.rating_threshold=1"
         raise VistaError(
             f"{source.file.url}: are there labels in column {', '.join(suspects)}? If so, set "
-            f"data.tasks=[{suspects[0]}]{'' if binary else ' or data.behaviour'}. If every row "
-            "is a positive, set data.tasks=[]."
+            f"{advice}. If every row is a positive, set data.tasks=[]."
         )
 
 
-def _is_binary(sample: Sample, column: str) -> bool:
-    values = numbers.floats(numbers.flags(sample.text(column).unique()[:16]).values)
-    return not np.isnan(values).any() and set(values) in ({0, 1}, {-1, 1})
+def _distinct(sample: Sample, column: str) -> set[float]:
+    """The column's first few distinct values, with NaN for any that is no number or flag."""
+    return set(numbers.floats(numbers.flags(sample.text(column).unique()[:16]).values))
 
 
 def _named(sample: Sample, task: Column, config: DataConfig) -> Label:

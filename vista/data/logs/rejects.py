@@ -43,5 +43,6 @@ def check_rejects(
     if malformed / max(rows, malformed, 1) > config.max_malformed:
         raise VistaError(
             f"{describe(first) + ' ' if first else ''}{malformed:,} of {rows:,} rows are "
-            f"malformed, more than data.max_malformed={config.max_malformed:g} allows."
+            f"malformed, more than data.max_malformed={config.max_malformed:g} allows. Mend them, "
+            "or raise that share to go on without them."
         )

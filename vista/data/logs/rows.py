@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data import schema
-from vista.data.logs import cells, names, numbers, rejects, times
+from vista.data.logs import cells, numbers, rejects, times
 from vista.data.logs.cells import Parsed, mask
 from vista.data.logs.formats.source import Batch, Source
+from vista.data.logs.infer_tasks import check_positives_only
 from vista.data.logs.layout import Label, Layout
 from vista.data.schema import ITEM, TIME, USER, Feature
 from vista.errors import VistaError
@@ -69,6 +70,9 @@ def log_fields(
         parse = partial(cells.sequences, separator=layout.history_separator, parse=values)
         column = source.require(column, "data.history")
         fields.append(Field(schema.history_column(name), column, parse))
+    said_positive = [] in (layout.settings["tasks"], config.tasks)
+    if layout.events.positives_only and not (scoring or labelled or said_positive):
+        check_positives_only(source, {field.column for field in fields})
     return fields
 
 
@@ -80,14 +84,6 @@ def _label_fields(source: Source, layout: Layout, labelled: bool) -> list[Field]
     labels = layout.labels
     if layout.events.positives_only and labelled:
         labels = (Label(task="label", column="label"),)
-    elif layout.events.positives_only and layout.settings["tasks"] is None:
-        for column in source.columns:
-            if any(names.key(column) in tier for tier in (*names.LABEL, *names.RATING)):
-                raise VistaError(
-                    f'{source.file.url} has labels, in column "{column}", but the log holds '
-                    "positives only. Remove that column and the negative rows, or use a new "
-                    "workspace."
-                )
     fields = []
     for label in labels:
         if not source.find(label.column) and source.find(label.task):

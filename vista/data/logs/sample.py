@@ -41,6 +41,10 @@ class Sample:
     def is_list(self, name: str) -> bool:
         return any(map(cells.is_list, self._columns(name)))
 
+    def decimal(self, name: str) -> str | None:
+        """The decimal mark of the column's `text`."""
+        return "." if any(map(cells.is_fractional, self._columns(name))) else self.source.decimal
+
     def text(self, name: str) -> pa.Array:
         """The column's values that are not missing, as text. Lists and the like have none."""
         parts = []

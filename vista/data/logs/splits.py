@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from vista.config.data import DataConfig
 from vista.data.logs import cells, formats, rejects, tables
@@ -25,10 +24,6 @@ class Split:
     @property
     def url(self) -> str:
         return self.source.file.url
-
-    @property
-    def size(self) -> int:
-        return self.part.size
 
 
 def open_log(file: LogFile, layout: Layout, config: DataConfig) -> Source | None:
@@ -67,9 +62,7 @@ def read_split(split: Split) -> Iterator[Chunk]:
             yield chunk
 
 
-def read_table(
-    owner: Literal["item", "user"], layout: Layout, config: DataConfig
-) -> Iterator[Chunk]:
+def read_table(owner: tables.TableOwner, layout: Layout, config: DataConfig) -> Iterator[Chunk]:
     """The id and the joined features of each row of the item or user table, if one is set."""
     features = [feature for feature in layout.events.features_of(owner) if feature.joined]
     key, log_column = (ITEM, layout.item) if owner == "item" else (USER, layout.user)

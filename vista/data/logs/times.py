@@ -18,6 +18,7 @@ from vista.data.logs.cells import (
     by_distinct,
     drop_zero_fraction,
     faults_of,
+    is_fractional,
     is_number,
     mask,
     matches,
@@ -37,12 +38,17 @@ _NOT_A_POSITION = (
     "this log's times were taken for positions, which are whole numbers. If they are seconds or a "
     "spreadsheet's days, set data.time_format to s or excel"
 )
+_ROUNDED = "a floating-point number this large has lost digits; store times as integers or float64"
 
 
 def times(column: pa.Array, time_format: str, decimal: str | None = ".") -> Parsed:
     """int64, with null for a missing time."""
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         return _from_arrow(column, time_format)
+    if pa.types.is_float32(column.type):
+        rounded = np.abs(floats(column)) >= 2**24
+        values, faults = times(without(column, rounded).cast(pa.float64()), time_format)
+        return Parsed(values, faults_of((rounded, _ROUNDED)) + faults)
     if is_number(column) and "%" not in time_format:
         if pa.types.is_floating(column.type):
             values = floats(column)
@@ -68,7 +74,10 @@ def _reason(time_format: str) -> str:
         return _NOT_A_POSITION
     if time_format == "auto":
         return "not a date, nor a time since 1970 in s, ms, us or ns. Set data.time_format"
-    return f"not a time with data.time_format={time_format}"
+    return (
+        f"not a time in this log's format, {time_format}. Write it that way or in ISO 8601, or "
+        "use a new workspace with another data.time_format"
+    )
 
 
 def _from_arrow(column: pa.Array, time_format: str) -> Parsed:
@@ -111,6 +120,7 @@ def _from_numbers(values: np.ndarray, time_format: str) -> dates.Times:
 
 def _from_text(values: pa.Array, time_format: str, decimal: str | None) -> Parsed:
     text = plain_ids(values).values if is_number(values) else as_text(values)
+    decimal = "." if is_fractional(values) else decimal
     plain = time_format != "position" and "%" not in time_format
     if plain and (iso := dates.read_iso(text)) is not None:
         return Parsed(iso, [])

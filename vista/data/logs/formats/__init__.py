@@ -30,7 +30,9 @@ def open_source(file: LogFile, config: DataConfig, expected: Sequence[str] = ())
     with text.open_bytes(file.url) as stream:
         start = stream.read(4096)
     if start.startswith(b"PAR1"):
-        return parquet.open_source(file)
+        if text.is_decompressed(stream):
+            raise VistaError(f"{file.url} is Parquet inside a compressed file. Unpack it first.")
+        return parquet.open_source(file, config)
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise VistaError(f"{file.url} is {what}. Save it as Parquet, CSV or JSON lines.")

@@ -75,6 +75,7 @@ def open_source(file: LogFile, head: Head, config: DataConfig) -> Source:
         raise VistaError(faults[0])
     if len(keys) > limits.MAX_COLUMNS:
         raise VistaError(f"{file.url}: more than the limit of {limits.MAX_COLUMNS:,} keys.")
+    # Not data.decimal: once it is text, JSON's own 1.234 looks like the string "1.234".
     return Source(file, "json", tuple(keys), encoding=config.encoding, lists=lists)
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from vista.config.data import DataConfig
 from vista.data.logs import limits
 from vista.data.logs.cells import is_list, preview
 from vista.data.logs.discover import LogFile
@@ -47,19 +48,20 @@ def _encoded_strings(metadata: pq.FileMetaData) -> list[str]:
     ]
 
 
-def open_source(file: LogFile) -> Source:
+def open_source(file: LogFile, config: DataConfig) -> Source:
     with _open(file.url) as parquet:
-        return Source(file, "parquet", tuple(parquet.schema_arrow.names))
+        columns = tuple(parquet.schema_arrow.names)
+    return Source(file, "parquet", columns, decimal=config.decimal or ".")
 
 
 def plan_parts(source: Source) -> list[Part]:
     with _open(source.file.url) as parquet:
         counts = [parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups)]
-    parts, start, line, rows, total = [], 0, 1, 0, max(sum(counts), 1)
+    parts, start, line, rows = [], 0, 1, 0
     for index, count in enumerate(counts):
         rows += count
         if index + 1 == len(counts) or rows + counts[index + 1] > limits.SPLIT_ROWS:
-            parts.append(Part(start, index + 1, line, source.file.size * rows // total))
+            parts.append(Part(start, index + 1, line))
             start, line, rows = index + 1, line + rows, 0
     return parts
 

@@ -88,7 +88,6 @@ class Part:
     start: int = 0
     stop: int | None = None
     line: int = 1
-    size: int = 0
     sample: bool = False
     """Read in small batches, because only the first is wanted."""
 

@@ -95,6 +95,11 @@ def open_bytes(url: str) -> Iterator[IO[bytes]]:
         raise VistaError(f"{url}: cannot read it: {error}.") from error
 
 
+def is_decompressed(stream: IO[bytes]) -> bool:
+    """Whether a stream from `open_bytes` differs from the file's own bytes."""
+    return not isinstance(stream, io.BufferedReader)
+
+
 def _wide_encoding(start: bytes) -> str | None:
     """UTF-16 or UTF-32, known by a byte-order mark or by the zeros between Latin letters."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -199,7 +204,7 @@ def head(url: str, encoding: str | None) -> Head:
 
 def plan_parts(file: LogFile, *, quoted: bool) -> list[Part]:
     """Cut a big plain file between rows. One pass counts its lines and finds the safe places."""
-    whole = [Part(size=file.size)]
+    whole = [Part()]
     if file.size <= limits.SPLIT_BYTES:
         return whole
     with Location(file.url).open(seeks=True) as stream:
@@ -210,12 +215,12 @@ def plan_parts(file: LogFile, *, quoted: bool) -> list[Part]:
     start, end, start_line, recent = 0, 0, 1, b""
     for line, block in _blocks(file.url, Part()):
         if end - start >= limits.SPLIT_BYTES and not (quoted and _may_be_in_quotes(recent)):
-            parts.append(Part(start, end, start_line, end - start))
+            parts.append(Part(start, end, start_line))
             start, start_line = end, line
         end += len(block)
         # Twice the limit on a row, whose Windows line ends count as one byte each.
         recent = (recent + block[-2 * limits.MAX_LINE_BYTES :])[-2 * limits.MAX_LINE_BYTES :]
-    return [*parts, Part(start, None, start_line, end - start)]
+    return [*parts, Part(start, None, start_line)]
 
 
 def _may_be_in_quotes(recent: bytes) -> bool:

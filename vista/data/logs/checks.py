@@ -1,0 +1,111 @@
+"""Whether a file, or a setting, agrees with a layout that is already decided."""
+
+from collections.abc import Callable
+
+import pyarrow.compute as pc
+
+from vista.config.data import DataConfig
+from vista.data.logs import names, times
+from vista.data.logs.formats.source import Part, Source
+from vista.data.logs.infer_features import infer_kind, infer_separator, stated_kind
+from vista.data.logs.layout import Layout
+from vista.data.logs.rejects import check_rejects
+from vista.data.logs.rows import log_fields
+from vista.data.logs.sample import Sample
+from vista.data.logs.splits import Split, read_split
+from vista.data.schema import TIME
+from vista.errors import VistaError
+
+DECIDES: dict[str, Callable[[Layout], object]] = {
+    "user": lambda layout: names.key(layout.user),
+    "item": lambda layout: names.key(layout.item),
+    "time": lambda layout: names.key(layout.time or ""),
+    "time_format": lambda layout: layout.time_format,
+    "tasks": lambda layout: {names.key(label.task) for label in layout.labels},
+    "behaviour": lambda layout: {names.key(x.column) for x in layout.labels if x.behaviour},
+    "rating_threshold": lambda layout: {label.threshold for label in layout.labels},
+    "item_features": lambda layout: {f.name for f in layout.events.features_of("item")},
+    "user_features": lambda layout: {f.name for f in layout.events.features_of("user")},
+    "context_features": lambda layout: {f.name for f in layout.events.features_of("context")},
+    "kinds": lambda layout: {f.name: f.kind for f in layout.events.features},
+    "history": lambda layout: {name: names.key(c) for name, c in layout.history.items()},
+}
+"""The settings that a workspace cannot change, and the part of the layout that each decides."""
+
+
+def check_first_rows(source: Source, layout: Layout, config: DataConfig) -> None:
+    """Stop now if most of a file's start is malformed, and not after reading all of it."""
+    fields = log_fields(source, layout, config, scoring=False, labelled=False)
+    for rows, rejects in read_split(Split(source, Part(sample=True), fields)):
+        malformed = rejects.filter(pc.field("malformed"))
+        if 2 * len(malformed) > len(rows) + len(rejects):
+            first = malformed.slice(0, 1).to_pylist()[0]
+            check_rejects(len(rows) + len(rejects), len(malformed), first, config)
+        return
+
+
+def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout]) -> None:
+    """`infer` gives the layout that the new files would have in a workspace of their own."""
+
+    def contradiction(key: str) -> VistaError:
+        return VistaError(
+            f"data.{key}={getattr(config, key)} contradicts how this workspace's log was read "
+            f"({'; '.join(known.describe())}). Leave it as it was, or use a new workspace."
+        )
+
+    for owner, table in (("item", config.item_table), ("user", config.user_table)):
+        if table and not any(f.joined and f.owner == owner for f in known.events.features):
+            raise contradiction(f"{owner}_table")
+    stated = config.model_dump(
+        mode="json", include=set(DECIDES), exclude_unset=True, exclude_none=True
+    )
+    changed = [key for key, value in stated.items() if value != known.settings.get(key)]
+    if known.time_format == "auto" and config.time_format != "position":
+        # This only says how the new files spell the same clock.
+        changed = [key for key in changed if key != "time_format"]
+    if changed:
+        fresh = infer()
+        for key in changed:
+            if DECIDES[key](fresh) != DECIDES[key](known):
+                raise contradiction(key)
+
+
+def check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
+    """Catch the changes of meaning that would read without a fault."""
+    fields = log_fields(source, known, config, scoring=False, labelled=False)
+    sample = Sample([source])
+
+    def conflict(
+        column: str, now: str, before: str, advice: str = "Convert the column"
+    ) -> VistaError:
+        return VistaError(
+            f'{source.file.url}: column "{column}" holds {now}, but in this workspace it holds '
+            f"{before}. {advice}, or use a new workspace."
+        )
+
+    time = next((field.column for field in fields if field.name == TIME), None)
+    if time and not config.time_format and len(text := sample.text(time)):
+        found, before = times.infer_format(text), known.time_format
+        if found == "position" and known.events.clock:
+            raise conflict(time, "positions", "clock times")
+        if found != "position" and not known.events.clock:
+            raise conflict(time, "clock times", "positions")
+        if found not in ("auto", before):
+            stated = f"Set data.time_format={found}"
+            advice = stated if before == "auto" else "Write them in ISO 8601"
+            raise conflict(time, f"{found} dates", "another kind", advice)
+    for feature in known.events.features:
+        column = source.find(known.features[feature.name])
+        if not column or feature.joined:
+            continue
+        if feature.kind == "categorical":
+            kind = stated_kind(feature.name, column, config) or infer_kind(sample, column)
+            if kind != "categorical":
+                advice = f"Set data.kinds={{{feature.name}: categorical}} to read them as such"
+                raise conflict(column, f"{kind} values", "categorical ones", advice)
+        elif separator := known.separators.get(feature.name):
+            mark = infer_separator(sample, column, separator + "|^")
+            if mark != separator:
+                raise conflict(
+                    column, f'values joined by "{mark}"', f'ones joined by "{separator}"'
+                )
