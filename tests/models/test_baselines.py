@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 
 from vista.config.model import ModelConfig
-from vista.models.baselines import build_reader, hstu
+from vista.models.baselines import hstu
+from vista.models.ranker import build_reader
 from vista.ops import Jagged
 
 DIM, HEADS, RECENT = 8, 2, 20

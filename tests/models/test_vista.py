@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import random_model, tiny_config
+from vista.config.model import ModelConfig
 from vista.models.batch import Rows, Windows
 from vista.models.inputs import Inputs
 from vista.models.layers import Layer
@@ -15,6 +17,8 @@ from vista.models.precision import compute_dtype
 from vista.models.reconstruction import Reconstruction
 from vista.models.target_attention import softmax_attention
 from vista.models.tiles import Tiles
+from vista.models.two_stage import Model
+from vista.models.vista import Vista
 from vista.ops import QKV, Jagged
 
 INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), (), 2)
@@ -135,3 +139,25 @@ def test_a_packed_layer_matches_the_plain_one(count):
         return layer.finish(x, q + k * v).float()
 
     torch.testing.assert_close(run(packed, x.bfloat16()), run(plain, x), atol=0.05, rtol=0.02)
+
+
+def test_a_model_with_no_summarizer_bounds_the_kernel_cache(monkeypatch):
+    monkeypatch.delenv("ONEDNN_PRIMITIVE_CACHE_CAPACITY", raising=False)
+    assert Vista(ModelConfig(architecture="din"), INPUTS).summarizer is None
+    assert "ONEDNN_PRIMITIVE_CACHE_CAPACITY" in os.environ
+
+
+@pytest.mark.parametrize(
+    ("summaries", "candidates", "wrong"),
+    [
+        ((8, 32), (3, 32), "summaries"),
+        ((1, 8, 16), (3, 32), "summaries"),
+        ((1, 8, 32), (3, 16), "candidates.values"),
+        ((1, 8, 32), (3,), "candidates.values"),
+    ],
+)
+def test_attend_names_the_argument_of_the_wrong_shape(summaries, candidates, wrong):
+    with pytest.raises(ValueError, match=f"{wrong} must be"):
+        Model().attend(
+            torch.zeros(summaries), Jagged(torch.zeros(candidates), torch.tensor([0, 3]))
+        )

@@ -6,7 +6,7 @@ import torch
 
 
 def tune_host_memory() -> None:
-    """Call before the first bfloat16 multiply on the CPU. Building a `Summarizer` does."""
+    """Call before the first bfloat16 multiply on the CPU. `Vista` and `Summarizer` do."""
     # oneDNN and PyTorch's wrapper of it each keep the kernels of the last 1,024 shapes. Jagged
     # batches rarely repeat a shape, so that is a gigabyte which slows every step down.
     for variable in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):

@@ -1,4 +1,4 @@
-"""The pieces of a stage-1 layer."""
+"""The pieces of a layer, which both stages share."""
 
 import torch.nn.functional as F
 from torch import Tensor, nn

@@ -1,10 +1,8 @@
-"""Which floating-point type to compute in. Weights always stay in float32."""
-
-from typing import Literal
+"""Which floating-point type to compute in."""
 
 import torch
 
-Precision = Literal["auto", "float32", "bfloat16"]
+from vista.config.steps import Precision
 
 
 def compute_dtype(precision: Precision, device: torch.device | str) -> torch.dtype:

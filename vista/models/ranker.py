@@ -1,15 +1,38 @@
 """Stage 2: candidates read their user's summary and recent events, and a head scores them."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.config.model import ModelConfig
-from vista.models.baselines import build_reader
+from vista.config.model import Architecture, ModelConfig
+from vista.models.baselines.din import DIN
+from vista.models.baselines.hstu import HSTU
+from vista.models.baselines.sasrec import SASRec
+from vista.models.baselines.two_tower import TwoTower
 from vista.models.inputs import Inputs
 from vista.models.layers import normalize
+from vista.models.target_attention import TargetAttention
 from vista.ops import Jagged
 from vista.ops.jagged import owners
+
+_READERS: dict[Architecture, Callable[[ModelConfig], nn.Module]] = {
+    "vista": TargetAttention,
+    "mha": TargetAttention,
+    "din": DIN,
+    "two_tower": TwoTower,
+    "sasrec": SASRec,
+    "hstu": HSTU,
+}
+
+
+def build_reader(config: ModelConfig) -> nn.Module:
+    """A module from `(memory: Jagged, candidates: Jagged)` to `[candidates, dim]`.
+
+    With no summary, each memory is one token of zeros and then the events, oldest first.
+    """
+    return _READERS[config.architecture](config)
 
 
 class Ranker(nn.Module):

@@ -37,6 +37,8 @@ class TargetAttention(nn.Module):
             if tiles:
                 attended = softmax_attention(tiles, sources, targets)
             else:
+                # `qla` takes a query for every source, and the last layer projects none for the
+                # memory. Its keys stand in, having the shape, and their outputs are dropped below.
                 to_memory, to_candidates = qla(
                     sources._replace(q=sources.k) if skip else sources,
                     memory.offsets,

@@ -1,12 +1,11 @@
 """The paper's two stages over tokens that the caller embeds, for use in any training loop."""
 
-from typing import Literal
-
 import torch
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
 from vista.models.layers import normalize
+from vista.models.summarizer import Attention
 from vista.models.target_attention import TargetAttention
 from vista.models.vista import build_summarizer
 from vista.ops import Jagged
@@ -25,7 +24,7 @@ class Model(nn.Module):
         seeds: int = 8,
         summarizer_layers: int = 1,
         ranker_layers: int = 1,
-        attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal",
+        attention: Attention = "qla_causal",
         block: int = 16,
     ) -> None:
         super().__init__()
@@ -47,6 +46,16 @@ class Model(nn.Module):
 
     def attend(self, summaries: Tensor, candidates: Jagged) -> Tensor:
         """What each candidate reads from its user's summary, `[candidates, dim]`."""
+        dim = self._summarizer.dim
+        if summaries.shape[2:] != (dim,):
+            raise ValueError(
+                f"summaries must be [users, seeds, {dim}], got {list(summaries.shape)}."
+            )
+        if candidates.values.shape[1:] != (dim,):
+            raise ValueError(
+                f"candidates.values must be [candidates, {dim}], "
+                f"got {list(candidates.values.shape)}."
+            )
         check_offsets("candidates.offsets", candidates.offsets, candidates.values)
         users, seeds, _ = summaries.shape
         if len(candidates.lengths) != users:

@@ -9,6 +9,7 @@ from vista.config.model import ModelConfig
 from vista.models.adapter import Adapter
 from vista.models.batch import Batch, Rows, Tables
 from vista.models.factors import WINDOWS, Factors
+from vista.models.host_memory import tune_host_memory
 from vista.models.inputs import STATISTICS, Inputs
 from vista.models.ranker import Ranker
 from vista.models.reconstruction import Reconstruction
@@ -30,6 +31,7 @@ class Vista(nn.Module):
     def __init__(self, config: ModelConfig, inputs: Inputs, *, checkpoint: bool = False) -> None:
         """`checkpoint` recomputes stage 1's activations in the backward pass."""
         super().__init__()
+        tune_host_memory()
         self.config, self.inputs, tasks = config, inputs, len(inputs.labels)
         self.tokens = Tokens(inputs, config.dim)
         self.summarizer = build_summarizer(config, checkpoint) if config.summarizes else None
