@@ -18,6 +18,7 @@ from vista.models.precision import compute_dtype
 from vista.ops import QKV, qla
 
 HEADS, BLOCK = 4, 128
+_WARMUP, _RUNS = 3, 10
 
 
 def against_sdpa(
@@ -77,17 +78,17 @@ def _compare(
     }
 
 
-def _milliseconds(run: Callable[[], object], device: str, warmup: int = 3, runs: int = 10) -> float:
+def _milliseconds(run: Callable[[], object], device: str) -> float:
     """The median wall time, which includes planning, launches and waiting for the device."""
     synchronize = torch.get_device_module(device).synchronize
     times = []
-    for _ in range(warmup + runs):
+    for _ in range(_WARMUP + _RUNS):
         synchronize(device)
         start = time.perf_counter()
         run()
         synchronize(device)
         times.append(time.perf_counter() - start)
-    return 1000 * statistics.median(times[warmup:])
+    return 1000 * statistics.median(times[_WARMUP:])
 
 
 if __name__ == "__main__":

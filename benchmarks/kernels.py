@@ -8,7 +8,6 @@ import itertools
 import re
 import subprocess
 import tempfile
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -26,20 +25,19 @@ TARGETS = {
 }
 # Forward and backward passes launch only these three.
 KERNELS = ("write", "read", "read_back")
+HEAD_DIMS, ACTIVATION = (32, 64, 128), "silu"
 _TYPES = {"bfloat16": "bf16", "float16": "fp16", "float32": "fp32"}
 
 
-def inspect_kernel(
-    kernel: str, target: str, head_dim: int, dtype: str, activation: str = "silu"
-) -> dict[str, Any]:
+def inspect_kernel(kernel: str, target: str, head_dim: int, dtype: str) -> dict[str, Any]:
     """Compile one kernel as it is launched on aligned tensors, and read its machine code."""
     amd = TARGETS[target].backend == "hip"
     constants = launch_settings(head_dim, getattr(torch, dtype), amd)
     options = {name: constants.pop(name) for name in ("num_warps", "num_stages")}
     variants: dict[str, dict[str, object]] = {
-        "write": {"ACTIVATION": activation},
-        "read": {"ACTIVATION": activation, "SLOPE": "identity", "TRANSPOSE": False},
-        "read_back": {"ACTIVATION": "identity", "SLOPE": activation, "TRANSPOSE": True},
+        "write": {"ACTIVATION": ACTIVATION},
+        "read": {"ACTIVATION": ACTIVATION, "SLOPE": "identity", "TRANSPOSE": False},
+        "read_back": {"ACTIVATION": "identity", "SLOPE": ACTIVATION, "TRANSPOSE": True},
     }
     constants |= variants[kernel]
     function = write_kernel if kernel == "write" else read_kernel
@@ -68,13 +66,9 @@ def inspect_kernel(
     }
 
 
-def compiled_kernels(
-    targets: Sequence[str] = tuple(TARGETS),
-    head_dims: Sequence[int] = (32, 64, 128),
-    dtypes: Sequence[str] = tuple(_TYPES),
-) -> dict[str, Any]:
+def compiled_kernels() -> dict[str, Any]:
     """Every kernel for every target, head size and dtype, with the verdicts over all of them."""
-    cases = itertools.product(KERNELS, targets, head_dims, dtypes)
+    cases = itertools.product(KERNELS, TARGETS, HEAD_DIMS, _TYPES)
     rows = [inspect_kernel(*case) for case in cases]
     return {
         "kernels": rows,

@@ -21,6 +21,9 @@ from vista.platform.serve.step import serving
 from vista.store.dataset import Dataset
 from vista.store.workspace import Workspace
 
+_CACHED_REQUESTS, _LATENCY_REQUESTS = 20, 1000
+_TURNS, _TURN_REQUESTS = 8, 160
+
 
 def request_for(user: int) -> dict[str, Any]:
     return {"user_id": user, "items": np.random.default_rng(0).integers(0, ITEMS, 100).tolist()}
@@ -30,30 +33,43 @@ def in_process(scorer: Scorer, request: dict[str, Any]) -> dict[str, Any]:
     return answer(scorer, [encode(scorer, Request(**request))], 3600)[0]
 
 
+def scorer_of(workspace: Workspace) -> Scorer:
+    """Publish a snapshot, and score from it."""
+    summarize(workspace, workspace.config())
+    return Scorer(workspace, workspace.require("snapshots"), "auto")
+
+
+def cached_against(
+    scorer: Scorer, name: str, other: Callable[[], object], repeats: int
+) -> dict[str, Any]:
+    """The seconds of one request from the cache and of `other`, and their ratio."""
+    requests = [request_for(0)] * _CACHED_REQUESTS
+    runs = {"cached": lambda: [in_process(scorer, each) for each in requests], name: other}
+    seconds = best(runs, repeats=repeats)
+    seconds["cached"] /= _CACHED_REQUESTS
+    return {"seconds": seconds, "cheaper": seconds[name] / seconds["cached"]}
+
+
 def cache_against_summarizing() -> dict[str, Any]:
     """A whole request from the cache, against stage 1 alone on 12,000 events."""
     with workspace_of([12_000], "production") as workspace:
-        scorer = _scorer(workspace)
-        events = Dataset.open(workspace.require("data")).read(range(4)).events
+        scorer = scorer_of(workspace)
+        dataset = Dataset.open(workspace.require("data"))
+        events = dataset.read(range(len(dataset.manifest.buckets))).events
         events = events.select(np.flatnonzero(events.lengths))
-        runs: dict[str, Callable[[], object]] = {
-            "cached": lambda: [in_process(scorer, request) for request in [request_for(0)] * 20],
-            "summarize": partial(scorer.inference.summarize, events),
-        }
-        seconds = best(runs, repeats=8)
-    seconds["cached"] /= 20
-    return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
+        stage1 = partial(scorer.inference.summarize, events)
+        return cached_against(scorer, "summarize", stage1, repeats=8)
 
 
-def over_http(requests: int = 1000) -> dict[str, Any]:
+def over_http() -> dict[str, Any]:
     """One replica. The server's CPU is that of the whole cluster, idle processes included."""
     with workspace_of([100, 1_000_000], "production") as workspace:
-        scorer, port = _scorer(workspace), free_port()
+        scorer, port = scorer_of(workspace), free_port()
         bodies = [json.dumps(request_for(user)).encode() for user in range(2)]
         result: dict[str, Any] = {}
         with serving(workspace, workspace.config(), "127.0.0.1", port):
             _send(port, bodies * 200)
-            short, long = _send(port, bodies * (requests // 2)).reshape(-1, 2).T
+            short, long = _send(port, bodies * (_LATENCY_REQUESTS // 2)).reshape(-1, 2).T
             result["latency_ms"] = {"100": _quantiles(short), "1000000": _quantiles(long)}
             result["long_over_short"] = float(np.median(long) / np.median(short))
 
@@ -62,30 +78,26 @@ def over_http(requests: int = 1000) -> dict[str, Any]:
     return result
 
 
-def _throughput(scorer: Scorer, port: int, clients: int, turns: int = 8, each: int = 160) -> Any:
+def _throughput(scorer: Scorer, port: int, clients: int) -> Any:
     """The two take turns, so that a busy spell on the machine touches both."""
     request, direct, served = request_for(0), 0.0, 0.0
     times: list[np.ndarray] = []
-    work = [[json.dumps(request).encode()] * (each // clients)] * clients
+    work = [[json.dumps(request).encode()] * (_TURN_REQUESTS // clients)] * clients
     with one_thread(), ThreadPoolExecutor(clients) as pool:
-        for _ in range(turns):
+        for _ in range(_TURNS):
             direct -= time.process_time()
-            for _ in range(each):
+            for _ in range(_TURN_REQUESTS):
                 in_process(scorer, request)
             direct += time.process_time()
             served -= children_cpu()
             times += pool.map(partial(_send, port), work)
             served += children_cpu()
+    requests = _TURNS * _TURN_REQUESTS
     return {
-        "per_cpu_second": {"http": turns * each / served, "in_process": turns * each / direct},
+        "per_cpu_second": {"http": requests / served, "in_process": requests / direct},
         "share": direct / served,
         "latency_ms": _quantiles(np.concatenate(times)),
     }
-
-
-def _scorer(workspace: Workspace) -> Scorer:
-    summarize(workspace, workspace.config())
-    return Scorer(workspace, workspace.require("snapshots"), "auto")
 
 
 def _send(port: int, bodies: list[bytes]) -> np.ndarray:

@@ -11,13 +11,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from benchmarks.timing import best
+from vista.config.load import load_config
 from vista.models.layers import normalize
-from vista.models.precision import Precision, compute_dtype
+from vista.models.precision import compute_dtype
 from vista.models.summarizer import Attention, Summarizer
+from vista.models.vista import build_summarizer
 from vista.ops import Jagged
 from vista.ops.activations import ACTIVATIONS
 
-DIM, HEADS, LAYERS, SEEDS, HIDDEN, BLOCK = 256, 4, 3, 128, 512, 128
+MODEL = load_config(recipe="production").model
+EVENTS = 16_000
 MODES: tuple[Attention, ...] = ("qla", "qla_causal")
 # Mean 2,000, longest 16,000.
 SKEWED = [16_000, 6_000, 3_500, 2_000, 1_400, 1_000, 700, 450, 300, 220, 160, 110, 80, 50, 20, 10]
@@ -25,22 +28,12 @@ SKEWED = [16_000, 6_000, 3_500, 2_000, 1_400, 1_000, 700, 450, 300, 220, 160, 11
 
 def production(attention: Attention) -> Summarizer:
     torch.manual_seed(0)
-    return Summarizer(
-        dim=DIM,
-        heads=HEADS,
-        layers=LAYERS,
-        seeds=SEEDS,
-        attention=attention,
-        block=BLOCK,
-        inner="silu",
-        outer="silu",
-        hidden=HIDDEN,
-    )
+    return build_summarizer(MODEL.model_copy(update={"attention": attention}))
 
 
-def against_softmax(events: int = 16_000, precision: Precision = "auto") -> dict[str, Any]:
+def against_softmax() -> dict[str, Any]:
     """Forward and backward, against the same layers with PyTorch's fused softmax attention."""
-    dtype, history = compute_dtype(precision, "cpu"), _histories([events])
+    dtype, history = compute_dtype("auto", "cpu"), _histories([EVENTS])
     history.values.requires_grad_()
 
     def step(attention: Attention) -> Callable[[], None]:
@@ -55,25 +48,25 @@ def against_softmax(events: int = 16_000, precision: Precision = "auto") -> dict
 
     seconds = best({mode: step(mode) for mode in (*MODES, "softmax")}, repeats=2)
     return {
-        "events": events,
+        "events": EVENTS,
         "dtype": _name(dtype),
         "seconds": seconds,
         "speedup": {mode: seconds["softmax"] / seconds[mode] for mode in MODES},
     }
 
 
-def against_matmul(events: int = 16_000, precision: Precision = "auto") -> dict[str, Any]:
+def against_matmul() -> dict[str, Any]:
     """Useful FLOP/s of the forward pass, as a share of one large matrix multiply's."""
-    dtype, history, side = compute_dtype(precision, "cpu"), _histories([events]), 4096
+    dtype, history, side = compute_dtype("auto", "cpu"), _histories([EVENTS]), 4096
     a, b = torch.randn(2, side, side).to(dtype)
     runs: dict[str, Callable[[], object]] = {
         mode: _inference(production(mode), history, dtype) for mode in MODES
     }
     seconds = best({**runs, "matmul": lambda: a @ b}, repeats=5)
-    flops = {"matmul": 2 * side**3} | {mode: useful_flops(mode, events) for mode in MODES}
+    flops = {"matmul": 2 * side**3} | {mode: useful_flops(mode, EVENTS) for mode in MODES}
     rate = {name: flops[name] / seconds[name] / 1e9 for name in seconds}
     return {
-        "events": events,
+        "events": EVENTS,
         "dtype": _name(dtype),
         "seconds": seconds,
         "gflops": rate,
@@ -81,12 +74,12 @@ def against_matmul(events: int = 16_000, precision: Precision = "auto") -> dict[
     }
 
 
-def against_padding(precision: Precision = "auto") -> dict[str, Any]:
+def against_padding() -> dict[str, Any]:
     """Forward on skewed lengths, against the paper's formulas on a padded float32 batch.
 
     `speedup_float32` leaves lower precision out, and shows what packing alone is worth.
     """
-    dtype, history, full = compute_dtype(precision, "cpu"), _histories(SKEWED), production("qla")
+    dtype, history, full = compute_dtype("auto", "cpu"), _histories(SKEWED), production("qla")
     results: dict[str, Tensor] = {}
     runs: dict[str, Callable[[], object]] = {
         "padded": lambda: results.update(padded=padded_reference(full, history))
@@ -108,11 +101,12 @@ def against_padding(precision: Precision = "auto") -> dict[str, Any]:
 
 def useful_flops(attention: Attention, events: int) -> int:
     """The matrix multiplies that a summary needs: no norms, gates, scan or skipped outputs."""
-    state = 2 * DIM * (DIM // HEADS)
-    write = 2 * 2 * DIM * DIM + state
-    read = 2 * 2 * DIM * DIM + state + 3 * 2 * DIM * HIDDEN
+    dim, layers = MODEL.dim, MODEL.summarizer_layers
+    state = 2 * dim * (dim // MODEL.heads)
+    write = 2 * 2 * dim * dim + state
+    read = 2 * 2 * dim * dim + state + 3 * 2 * dim * MODEL.hidden
     seed = read + (write if attention == "qla" else 0)
-    return events * (LAYERS * write + (LAYERS - 1) * read) + SEEDS * LAYERS * seed
+    return events * (layers * write + (layers - 1) * read) + MODEL.seeds * layers * seed
 
 
 @torch.no_grad()
@@ -140,7 +134,7 @@ def padded_reference(model: Summarizer, history: Jagged) -> Tensor:
 
 
 def _histories(lengths: list[int]) -> Jagged:
-    values = torch.randn(sum(lengths), DIM, generator=torch.Generator().manual_seed(0))
+    values = torch.randn(sum(lengths), MODEL.dim, generator=torch.Generator().manual_seed(0))
     return Jagged(values, torch.tensor([0, *lengths]).cumsum(0))
 
 

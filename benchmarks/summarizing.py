@@ -25,6 +25,7 @@ from vista.store.snapshot import Snapshot
 from vista.store.workspace import Workspace
 
 _SPAWN = multiprocessing.get_context("spawn")
+_JOB_USERS, _JOB_LENGTH = 2000, 2000
 
 
 def long_histories() -> dict[str, Any]:
@@ -67,26 +68,26 @@ def incremental_refresh() -> dict[str, Any]:
     }
 
 
-def job_overhead(users: int = 2000, length: int = 2000) -> dict[str, Any]:
+def job_overhead() -> dict[str, Any]:
     """`vista summarize` against one bare process per CPU, on histories already in memory.
 
     Its steady state is its time less that of the same job on a few users, which is start-up.
     """
-    cpus = int(ray.cluster_resources()["CPU"])
+    cpus, events = int(ray.cluster_resources()["CPU"]), _JOB_USERS * _JOB_LENGTH
     with workspace_of([10] * 16, "production") as workspace:
         start_up = min(
             wall(partial(summarize, workspace, workspace.config(), full=True)) for _ in range(2)
         )
-    with workspace_of([length] * users, "production") as workspace:
+    with workspace_of([_JOB_LENGTH] * _JOB_USERS, "production") as workspace:
         whole = wall(partial(summarize, workspace, workspace.config()))
         with _SPAWN.Manager() as manager, ProcessPoolExecutor(cpus, _SPAWN) as pool:
             work = partial(_bare, workspace, manager.Barrier(cpus), cpus)
             bare = max(pool.map(work, range(cpus)))
     return {
         "cpus": cpus,
-        "events": users * length,
+        "events": events,
         "seconds": {"job": whole, "start_up": start_up, "bare": bare},
-        "events_per_second": users * length / (whole - start_up),
+        "events_per_second": events / (whole - start_up),
         "share": bare / (whole - start_up),
     }
 
