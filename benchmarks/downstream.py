@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from benchmarks.local import local_loop, summarize_here
 from benchmarks.timing import best
-from benchmarks.workspaces import ITEMS, summarize_here, workspace_of
+from benchmarks.workspaces import ITEMS, workspace_of
 from vista.data.synthetic import generate
 from vista.platform.prepare.step import prepare
 from vista.platform.train.feed import Group
-from vista.platform.train.local import local_loop
 from vista.platform.train.loop import Loop
 from vista.store.run import Position
 from vista.store.workspace import Workspace
@@ -38,8 +38,9 @@ def against_history_length() -> dict[str, Any]:
             )
             prepare([file], workspace, config)
             loop = loops[str(history)] = stack.enter_context(local_loop(workspace, config))
+            buckets = range(len(loop.dataset.manifest.buckets))
             start = time.process_time()
-            cached = Group(loop.dataset, range(4), loop.run).cached
+            cached = Group(loop.dataset, buckets, loop.run).cached
             joins[str(history)] = time.process_time() - start
             assert cached
             assert set(cached.events[cached.entry]) == {history}

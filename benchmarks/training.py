@@ -9,12 +9,12 @@ import torch
 from torch_rechub.basic.features import SequenceFeature, SparseFeature
 from torch_rechub.models.ranking import DIN
 
+from benchmarks.local import local_loop
 from benchmarks.timing import one_thread
 from benchmarks.workspaces import ITEMS, workspace_of
-from vista.platform.train.local import local_loop
 from vista.store.run import Position
 
-_HISTORY = 1000
+_HISTORY, _DIN_ROWS = 1000, 768
 
 
 def against_din() -> dict[str, Any]:
@@ -37,7 +37,7 @@ def against_din() -> dict[str, Any]:
     return {"rows_per_cpu_second": {"vista": ours, "din": din}, "speedup": ours / max(din.values())}
 
 
-def _din(dim: int, batch: int, rows: int = 768) -> float:
+def _din(dim: int, batch: int) -> float:
     sizes = {"item": ITEMS, "category": 12}
     targets = [SparseFeature(name, size, dim) for name, size in sizes.items()]
     history = [
@@ -52,7 +52,7 @@ def _din(dim: int, batch: int, rows: int = 768) -> float:
     }
     labels = torch.randint(2, (batch,)).float()
     seconds = []
-    for _ in range(rows // batch + 1):
+    for _ in range(_DIN_ROWS // batch + 1):
         start = time.process_time()
         optimizer.zero_grad()
         torch.nn.functional.binary_cross_entropy(model(inputs), labels).backward()

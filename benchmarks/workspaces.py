@@ -13,10 +13,7 @@ import torch
 from vista.data.holdout import Holdout
 from vista.data.statistics import model_inputs
 from vista.data.synthetic import generate
-from vista.files import Location
 from vista.models.vista import Vista
-from vista.platform.batch_summarize.job import write_snapshot
-from vista.platform.inference import Inference
 from vista.platform.prepare.step import prepare
 from vista.store.dataset import Dataset
 from vista.store.model import Piece, write_weights
@@ -70,11 +67,3 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
             metrics={},
             weights={"validated": write_weights(folder / "validated", 0, model, pieces)},
         ).write(folder)
-
-
-def summarize_here(workspace: Workspace, last: Location | None = None) -> None:
-    """Publish a snapshot, with all the work done in this process."""
-    dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
-    inference, buckets = Inference.load(model, "cpu", "auto"), range(len(dataset.manifest.buckets))
-    with workspace.draft("snapshots") as folder:
-        write_snapshot(dataset, model, last, folder, lambda work: map(work(inference), buckets))

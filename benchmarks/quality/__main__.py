@@ -7,14 +7,17 @@ import argparse
 import json
 import multiprocessing
 import os
+import sys
+import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
 
 from benchmarks.quality import resummarize
 from benchmarks.quality.distant import distant_settings, write_distant
 from benchmarks.quality.runs import COLUMNS, OUT, Benchmark, Result
+from vista.errors import VistaError
 from vista.platform.compare import MODELS, baseline_overrides
 
 Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
@@ -146,19 +149,41 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - TABLES.keys():
         parser.error(f"no such table: {', '.join(sorted(unknown))}")
+    failed = 0
     for table in arguments.tables or TABLES:
         with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
-            running = {}
-            for benchmark, name, job in TABLES[table](arguments.data.absolute()):
-                benchmark.prepare()
-                file = benchmark.place(f"{name}.json")
-                if file.exists():
-                    _show(file)
-                else:
-                    running[pool.submit(job)] = file
-            for future in as_completed(running):
-                running[future].write_text(json.dumps(future.result(), indent=2))
-                _show(running[future])
+            failed += run_jobs(TABLES[table](arguments.data.absolute()), pool)
+    if failed:
+        sys.exit(f"{failed} of the runs failed. The others are kept, and will not be repeated.")
+
+
+def run_jobs(jobs: Jobs, pool: Executor) -> int:
+    """Run the jobs that have no result yet, and return how many failed."""
+    running, failed = {}, 0
+    for benchmark, name, job in jobs:
+        benchmark.prepare()
+        file = benchmark.place(f"{name}.json")
+        if file.exists():
+            _show(file)
+        else:
+            running[pool.submit(_keep, job, file)] = file
+    for future in as_completed(running):
+        file = running[future]
+        if error := future.exception():
+            failed += 1
+            print(f"{file.parent.name}, {file.stem} failed: {error}", file=sys.stderr)
+            if not isinstance(error, VistaError):
+                traceback.print_exception(error)
+        else:
+            _show(file)
+    return failed
+
+
+def _keep(job: Callable[[], Result], file: Path) -> None:
+    """The worker writes its own result, which then outlives a failure anywhere else."""
+    draft = file.with_suffix(".draft")
+    draft.write_text(json.dumps(job(), indent=2))
+    draft.replace(file)
 
 
 def _show(file: Path) -> None:

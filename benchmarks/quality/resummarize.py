@@ -9,12 +9,11 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
+from benchmarks.local import summarize_here
 from benchmarks.quality.runs import Benchmark, Result
-from vista.config.steps import Precision
+from vista.config.steps import Precision, SummarizeConfig
 from vista.data.histories import Histories, Packed
 from vista.platform.batch_summarize import bucket
-from vista.platform.batch_summarize.job import write_snapshot
-from vista.platform.inference import Inference
 from vista.store.dataset import Dataset
 from vista.store.workspace import Workspace
 
@@ -45,7 +44,7 @@ def events_behind(benchmark: Benchmark, run: str, count: int) -> Result:
 
 
 def days_behind(benchmark: Benchmark, run: str, days: int) -> Result:
-    data = Workspace.at(benchmark.place(run) / "ws").require("data")
+    data = Workspace.at(benchmark.trained(run)).require("data")
     newest = Dataset.open(data).manifest.newest_time - days * 86_400 * 10**6
 
     return _rescore(benchmark, run, lambda events: events.before(newest + 1), newest_time=newest)
@@ -73,12 +72,10 @@ def _rescore(
 ) -> Result:
     torch.set_num_threads(1)
     place = benchmark.place(f"{run}-{np.random.default_rng().integers(1 << 62)}")
-    workspace = Workspace.at(shutil.copytree(benchmark.place(run) / "ws", place / "ws"))
-    whole, model = Dataset.open(workspace.require("data")), workspace.require("models")
+    workspace = Workspace.at(shutil.copytree(benchmark.trained(run), place / "ws"))
+    whole = Dataset.open(workspace.require("data"))
     dataset = _Trimmed(whole.folder, whole.manifest.model_copy(update=manifest), trim)
-    inference, buckets = Inference.load(model, "cpu", precision), range(len(whole.manifest.buckets))
-    with workspace.draft("snapshots") as folder:
-        write_snapshot(dataset, model, None, folder, lambda work: map(work(inference), buckets))
+    summarize_here(workspace, settings=SummarizeConfig(precision=precision), dataset=dataset)
     tasks = benchmark.scored(workspace, place, f"serve.precision={precision}")
     shutil.rmtree(place)
     return {"tasks": tasks}

@@ -15,9 +15,10 @@ import numpy as np
 import pyarrow.parquet as pq
 import torch
 
+from benchmarks.local import fit_locally
 from vista.data.metrics import Tally
+from vista.errors import VistaError
 from vista.platform.scoring.step import score
-from vista.platform.train.local import fit_locally
 from vista.store.workspace import Workspace
 
 OUT = Path("build/quality").absolute()
@@ -50,6 +51,14 @@ class Benchmark:
     def place(self, run: str) -> Path:
         return OUT / self.name / run
 
+    def trained(self, run: str) -> Path:
+        """The workspace of a finished run."""
+        workspace = self.place(run) / "ws"
+        if not (workspace.exists() and self.place(f"{run}.json").exists()):
+            table = "defaults" if run == "default" else "ablations"
+            raise VistaError(f'{self.name} has no finished run "{run}". Run `{table}` first.')
+        return workspace
+
     def by_command(self, run: str, options: Sequence[str]) -> Result:
         """`vista run`, then `vista score`. On one core, so that runs go side by side."""
         place = self.place(run)
@@ -62,13 +71,17 @@ class Benchmark:
 
     def downstream_of(self, run: str, start: str, every: str) -> Result:
         """A new ranker for the same rows, which sees users only through that run's snapshots."""
-        source = self.place(run) / "ws"
+        source = self.trained(run)
         _call(["summarize", "-w", source, "--as-of", start, "--every", every])
         return self.by_command("downstream", ["--set", f"model.source={source}"])
 
     def prepare(self) -> None:
         if not self.place("prepared").exists():
-            self._vista("prepare", self.place("prepared"), [])
+            # Renamed at the end, so that an interrupted one does not count as done.
+            draft = self.place("preparing")
+            shutil.rmtree(draft, ignore_errors=True)
+            self._vista("prepare", draft, [])
+            draft.rename(self.place("prepared"))
 
     def in_process(self, run: str, recipe: str | None, overrides: Sequence[str]) -> Result:
         """The same loop, snapshot and scorer with no Ray to start, on one core."""

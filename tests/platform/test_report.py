@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from benchmarks.local import fit_locally
 from tests.support import SMALL, copy_of, log, prepared
 from vista.cli.main import app
 from vista.errors import VistaError
@@ -12,7 +13,6 @@ from vista.platform.report.charts import Axis, Chart
 from vista.platform.report.curves import read_curves
 from vista.platform.report.slices import Bands, count_bands, duration_bands, quality_by, reliability
 from vista.platform.report.step import report
-from vista.platform.train.local import fit_locally
 from vista.progress import QUIET
 from vista.store.dataset import Dataset
 from vista.store.model_manifest import ModelManifest

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from benchmarks.local import fit_locally
 from tests.support import SMALL, Lines, copy_of, rich_log, train_here, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
@@ -19,7 +20,6 @@ from vista.platform.scoring.queries import answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.scoring.step import evaluate_rows, score
 from vista.platform.serve.batcher import Batcher
-from vista.platform.train.local import fit_locally
 
 LATER = 1_710_000_000
 

@@ -1,11 +1,12 @@
-"""Training in this process: one worker, plain tables, and no Ray."""
+"""Training and summarizing in this process: one worker, plain tables, and no Ray."""
 
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vista.config.load import Config
-from vista.files import scratch
+from vista.config.steps import SummarizeConfig
+from vista.files import Location, scratch
 from vista.platform.batch_summarize.job import write_snapshot
 from vista.platform.compute import Compute
 from vista.platform.inference import Inference
@@ -35,10 +36,21 @@ def fit_locally(workspace: Workspace, config: Config) -> ModelManifest:
     """Train and summarize the workspace's data in this process, and publish both."""
     with local_loop(workspace, config) as loop, workspace.draft("models") as model:
         loop.train(model)
-    settings, buckets = config.summarize, range(len(loop.dataset.manifest.buckets))
-    inference = Inference.load(model, "cpu", settings.precision, settings)
-    with workspace.draft("snapshots") as folder:
-        write_snapshot(
-            loop.dataset, model, None, folder, lambda work: map(work(inference), buckets)
-        )
+    summarize_here(workspace, settings=config.summarize, dataset=loop.dataset)
     return ModelManifest.read(model)
+
+
+def summarize_here(
+    workspace: Workspace,
+    last: Location | None = None,
+    *,
+    settings: SummarizeConfig | None = None,
+    dataset: Dataset | None = None,
+) -> None:
+    """Publish a snapshot from the current model, of `dataset` or else the workspace's data."""
+    settings, model = settings or SummarizeConfig(), workspace.require("models")
+    dataset = dataset or Dataset.open(workspace.require("data"))
+    inference = Inference.load(model, "cpu", settings.precision, settings)
+    buckets = range(len(dataset.manifest.buckets))
+    with workspace.draft("snapshots") as folder:
+        write_snapshot(dataset, model, last, folder, lambda work: map(work(inference), buckets))
