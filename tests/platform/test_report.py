@@ -69,7 +69,7 @@ def test_rows_are_scored_as_in_validation(trained):
 
 def test_curves_come_from_the_run_that_made_the_model(trained):
     model = trained.require("models")
-    values = [value for _, value in read_curves(trained, model.name).scalars["like/auc"]]
+    values = [value for _, value in read_curves(trained, model.name).scalars["validation/like/auc"]]
     assert pytest.approx(ModelManifest.read(model).metrics["like"].auc, abs=1e-4) in values
     assert read_curves(trained, "another") is None
 

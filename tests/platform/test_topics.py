@@ -1,3 +1,6 @@
+import socket
+from pathlib import Path
+
 import pytest
 from confluent_kafka import TopicPartition
 
@@ -5,9 +8,9 @@ from tests.support import Lines, events_by_user, log
 from vista.errors import VistaError
 from vista.platform.kafka import Topic
 from vista.platform.prepare import step
-from vista.platform.prepare.topics import group_of
+from vista.platform.prepare.topics import drain, group_of
 from vista.platform.status import status
-from vista.store.dataset import Dataset
+from vista.store.dataset import Dataset, TopicMark
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -58,12 +61,40 @@ def test_a_bad_message_is_kept_with_its_reason_and_lost_offsets_are_named(kafka,
     assert (dataset.manifest.events, dataset.manifest.rejected) == (200, 1)
     assert b"{not json" in (workspace.root / "rejects").children()[0].read_bytes()
 
-    ((name, offsets),) = dataset.manifest.offsets.items()
-    empty = min(offsets, key=offsets.get)
-    ahead = {name: offsets | {empty: 10_000}}
-    dataset.manifest.model_copy(update={"offsets": ahead}).write(dataset.folder)
+    ((name, mark),) = dataset.manifest.topics.items()
+    empty = min(mark.offsets, key=mark.offsets.get)
+    ahead = {name: TopicMark(offsets=mark.offsets | {empty: 10_000}, last=mark.last)}
+    dataset.manifest.model_copy(update={"topics": ahead}).write(dataset.folder)
     with pytest.raises(VistaError, match=f"partition {empty}: .*kafka.skip_lost"):
         step.take_in(workspace, config)
     step.take_in(workspace, workspace.config(None, ["kafka.skip_lost=true"]), said)
-    assert "Reading on from 0" in said.text
-    assert Dataset.open(workspace.current("data")).manifest.offsets[name] == offsets
+    assert "Reading on from its oldest" in said.text
+    assert Dataset.open(workspace.current("data")).manifest.topics[name] == mark
+
+
+def test_a_topic_that_was_made_anew_is_noticed_even_past_the_stored_offsets(kafka, workspace):
+    url, said = kafka.topic(), Lines()
+    kafka.send(url, log(50).to_pylist())
+
+    def read(marks, *settings):
+        topic = Topic.parse(url, workspace.config(None, [*kafka.settings, *settings]).kafka)
+        return drain(topic, "tests", marks, workspace.root, said)
+
+    marks, _ = read({})
+    assert read(marks) == (marks, [])
+    ((name, mark),) = marks.items()
+    earlier = {partition: (offset, time - 1) for partition, (offset, time) in mark.last.items()}
+    older = {name: TopicMark(offsets=mark.offsets, last=earlier)}
+    with pytest.raises(VistaError, match="made anew"):
+        read(older)
+    again, (file,) = read(older, "kafka.skip_lost=true")
+    assert (again, Path(file).read_text().count("\n")) == (marks, 50)
+
+
+def test_a_broker_that_cannot_be_reached_is_named_with_the_reason(workspace, monkeypatch):
+    monkeypatch.setattr("vista.platform.kafka.PATIENCE", 0.3)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        url = f"kafka://127.0.0.1:{unused.getsockname()[1]}/events"
+        with pytest.raises(VistaError, match="Connection refused"):
+            step.prepare([url], workspace, workspace.config())

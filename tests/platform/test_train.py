@@ -13,6 +13,7 @@ from tests.support import CPU, SMALL, Lines, copy_of, log, prepared, train_here
 from vista.errors import VistaError
 from vista.platform.train import feed
 from vista.platform.train.evaluate import evaluate
+from vista.platform.train.prior import Prior
 from vista.platform.train.step import train
 from vista.store.dataset import Dataset
 from vista.store.model import read_model
@@ -81,6 +82,7 @@ def test_every_sharding_learns_and_restores_as_plain_tables_do(tmp_path):
             rank.kill()
 
 
+@pytest.mark.slow
 def test_fewer_users_than_workers_and_each_row_is_validated_once(workspace):
     users = np.repeat(["heavy", "light"], [290, 10])
     table = log(300).set_column(0, "user_id", pa.array(users))
@@ -107,7 +109,9 @@ def test_the_published_weights_learned_more_than_the_validated(trained):
 
 def test_tensorboard_has_the_loss_and_each_tasks_metrics(trained):
     events = EventAccumulator((trained.current("runs") / "tensorboard").path).Reload()
-    assert {"train/log_loss", "label/auc", "like/ne"} <= set(events.Tags()["scalars"])
+    assert {"train/log_loss", "validation/label/auc", "validation/like/ne"} <= set(
+        events.Tags()["scalars"]
+    )
 
 
 def test_random_labels_validate_near_chance_and_stop_early(workspace):
@@ -129,6 +133,16 @@ def test_a_resumed_run_ends_where_an_uninterrupted_one_does(workspace, monkeypat
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             train_here(workspace, advance=interrupt_after(11))
+    torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
+
+
+def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch):
+    prepared(workspace, log(1500, 30), *SMALL, "train.max_steps=6", "train.checkpoint_every=2")
+    whole = train_here(workspace)
+    with pytest.raises(KeyboardInterrupt):
+        train_here(workspace, advance=interrupt_after(3))
+    fit = Prior.fit
+    monkeypatch.setattr(Prior, "fit", lambda *given: Prior((p := fit(*given)).items, -p.values))
     torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
 
 

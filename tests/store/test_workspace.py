@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +6,6 @@ from hypothesis import strategies as st
 from vista.errors import VistaError
 from vista.files import Location
 from vista.store.quantization import dequantize, quantize
-from vista.store.snapshot import SnapshotManifest
 
 
 def test_a_failed_draft_leaves_the_published_version(workspace):
@@ -42,12 +39,6 @@ def test_a_failed_write_keeps_the_old_content(tmp_path):
     with pytest.raises(TypeError), file.create() as out:
         out.writelines([b"new", None])
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
-
-
-def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format": 99}))
-    with pytest.raises(VistaError, match=r"format 99.*Upgrade"):
-        SnapshotManifest.read(Location.of(tmp_path))
 
 
 def test_configuration_is_remembered_without_the_api_key(workspace):

@@ -1,5 +1,7 @@
 """Where and in what precision a worker computes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -27,11 +29,21 @@ class Compute:
         return torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32)
 
 
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def use_granted_cpus() -> None:
     """In a Ray worker: one thread per CPU granted, however many the machine has."""
     import pyarrow
     import ray
 
-    threads = max(int(ray.get_runtime_context().get_assigned_resources().get("CPU", 1)), 1)
-    torch.set_num_threads(threads)
-    pyarrow.set_cpu_count(threads)
+    count = max(int(ray.get_runtime_context().get_assigned_resources().get("CPU", 1)), 1)
+    torch.set_num_threads(count)
+    pyarrow.set_cpu_count(count)

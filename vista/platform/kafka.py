@@ -1,9 +1,10 @@
 """Kafka topics, and clients for them."""
 
 import logging
+from collections import deque
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
@@ -29,6 +30,8 @@ class Topic:
     servers: str
     name: str
     config: KafkaConfig
+    _complaint: deque[str] = field(default_factory=lambda: deque(maxlen=1), compare=False)
+    """Why a connection last failed. librdkafka's exceptions say only that it did."""
 
     @classmethod
     def parse(cls, url: str, config: KafkaConfig) -> "Topic":
@@ -57,7 +60,7 @@ class Topic:
         defaults = {"compression.type": "lz4", "linger.ms": 20, "message.timeout.ms": 120_000}
         defaults["queue.buffering.max.kbytes"] = 65_536
         # Idempotence keeps one user's messages in order through retries.
-        ours = {"enable.idempotence": True}
+        ours = {"enable.idempotence": True, "allow.auto.create.topics": False}
         with self._named_errors():
             sender = Sender(self.name, Producer(self._settings(defaults) | ours))
             yield sender
@@ -65,7 +68,11 @@ class Topic:
 
     def describe(self, client: Consumer | Producer) -> tuple[str, list[int]]:
         """A name for the topic that any of its brokers' addresses gives, and its partitions."""
-        cluster = client.list_topics(self.name, PATIENCE)
+        try:
+            cluster = client.list_topics(self.name, PATIENCE)
+        except KafkaException:
+            client.poll(0)  # Delivers the complaints.
+            raise
         topic = cluster.topics[self.name]
         if topic.error:
             raise KafkaException(topic.error)
@@ -73,6 +80,7 @@ class Topic:
 
     def _settings(self, defaults: dict[str, Any]) -> dict[str, Any]:
         settings = defaults | {"bootstrap.servers": self.servers, "logger": _log}
+        settings["error_cb"] = self._note
         if self.config.properties:
             lines = Location.of(self.config.properties).read_bytes().decode().splitlines()
             for number, line in enumerate(map(str.strip, lines), 1):
@@ -83,12 +91,17 @@ class Topic:
                     settings[key.strip()] = value.strip()
         return settings
 
+    def _note(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._complaint.append(error.str())
+
     @contextmanager
     def _named_errors(self) -> Iterator[None]:
         try:
             yield
         except KafkaException as error:
-            raise VistaError(f"{self}: {error.args[0].str()}") from error
+            cause = "".join(f" ({each})" for each in self._complaint)
+            raise VistaError(f"{self}: {error.args[0].str()}{cause}") from error
 
 
 class Sender:
@@ -96,12 +109,17 @@ class Sender:
         self.topic, self.producer = topic, producer
         self.error: KafkaError | None = None
 
-    def send(self, key: str, value: bytes | None, partition: int = -1) -> None:
+    def send(self, key: str, value: bytes | None, partition: int = -1, headers: Any = None) -> None:
         """By default, the key picks the partition."""
         while self.error is None:
             try:
                 self.producer.produce(
-                    self.topic, value, key, partition=partition, on_delivery=self._note
+                    self.topic,
+                    value,
+                    key,
+                    partition=partition,
+                    on_delivery=self._note,
+                    headers=headers,
                 )
             except BufferError:
                 self.producer.poll(0.1)

@@ -10,6 +10,7 @@ from vista.config.load import Config
 from vista.data.histories import Packed
 from vista.data.schema import TIME
 from vista.files import Location
+from vista.store.catalog import copy_catalog
 from vista.store.dataset import Bucket, Dataset, read_bucket, write_bucket
 from vista.store.workspace import Workspace
 
@@ -36,8 +37,7 @@ def one_long_history(dataset: Dataset, folder: Location) -> Dataset:
     histories = read_bucket(dataset.folder, int(np.argmax(sizes)))
     longest = histories.select(histories.events.lengths.argmax(0, keepdims=True))
     write_bucket(longest, folder, 0)
-    for file in (dataset.folder / "catalog").children():
-        (folder / "catalog" / file.name).write_bytes(file.read_bytes())
+    copy_catalog(dataset.folder, folder)
     events = int(longest.events.lengths[0])
     buckets = [Bucket(users=1, events=events, size=events)]
     return Dataset(folder, dataset.manifest.model_copy(update={"buckets": buckets}))
@@ -45,9 +45,8 @@ def one_long_history(dataset: Dataset, folder: Location) -> Dataset:
 
 def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> ServingCost:
     """Publish a snapshot of the one user in `probe`, and rank the most popular items for them."""
-    import torch
-
     from vista.platform.batch_summarize.job import write_snapshot
+    from vista.platform.compute import threads
     from vista.platform.inference import Inference
     from vista.platform.scoring.scorer import Scorer
 
@@ -66,13 +65,9 @@ def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> Servin
         columns[feature.column] = user.targets.columns[feature.column][-1:].repeat(CANDIDATES, 0)
     candidates = Packed(columns, np.array([0, CANDIDATES]))
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    with threads(1):
         timer = timeit.Timer(lambda: scorer.logits([entry], candidates), timer=time.thread_time)
         seconds = min(timer.repeat(_REPEATS, 1))
-    finally:
-        torch.set_num_threads(threads)
 
     model = scorer.inference.model.config
     summary = [entry.values, entry.scale] if model.summarizes else []

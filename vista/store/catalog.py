@@ -1,5 +1,7 @@
 """A catalog as Parquet files. Prepared data has one, and each snapshot keeps a copy."""
 
+import hashlib
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -9,6 +11,7 @@ from vista.data.columns import contiguous, from_arrow, to_arrow
 from vista.data.schema import Schema
 from vista.data.vocabulary import Hashed, Listed, Vocabulary
 from vista.files import Location
+from vista.store.formats import decoding
 
 _ITEMS = "items.parquet"
 
@@ -41,10 +44,21 @@ def read_catalog(schema: Schema, folder: Location) -> Catalog:
     return Catalog(schema, vocabularies, items, popularity)
 
 
+def copy_catalog(source: Location, destination: Location) -> dict[str, str]:
+    """From one version's folder to another's. Returns the checksums, by name within it."""
+    checksums = {}
+    for file in (source / "catalog").children():
+        name, content = f"catalog/{file.name}", file.read_bytes()
+        (destination / name).write_bytes(content)
+        checksums[name] = hashlib.sha256(content).hexdigest()
+    return checksums
+
+
 def _write(table: pa.Table, file: Location) -> None:
     with file.create() as out:
         pq.write_table(table, out, compression="zstd", use_dictionary=False)
 
 
 def _read(file: Location) -> pa.Table:
-    return pq.ParquetFile(pa.BufferReader(file.read_bytes())).read()
+    with decoding(file) as content:
+        return pq.ParquetFile(pa.BufferReader(content)).read()

@@ -15,7 +15,7 @@ from vista.data.logs import Layout
 from vista.data.schema import ITEM, USER, Schema
 from vista.files import Location
 from vista.store.catalog import read_catalog
-from vista.store.formats import Manifest
+from vista.store.formats import Manifest, decoding
 
 
 class Bucket(BaseModel):
@@ -35,14 +35,22 @@ class Bucket(BaseModel):
         )
 
 
+class TopicMark(BaseModel):
+    """How far a Kafka topic has been read."""
+
+    offsets: dict[int, int] = {}
+    """The next to read, by partition."""
+    last: dict[int, tuple[int, int]] = {}
+    """The offset and time of the last message read. A topic that was made anew has another."""
+
+
 class DatasetManifest(Manifest):
     FORMAT = 1
 
     layout: Layout
     append: int
     """How many versions came before this one."""
-    offsets: dict[str, dict[int, int]]
-    """For each Kafka topic and partition, the next offset to read."""
+    topics: dict[str, TopicMark]
     sources: dict[str, str]
     """The files read so far, by fingerprint."""
     tables: dict[str, str]
@@ -124,7 +132,8 @@ def write_bucket(histories: Histories, folder: Location, bucket: int) -> None:
 
 
 def read_bucket(folder: Location, bucket: int) -> Histories:
-    table = pa.ipc.open_file(pa.BufferReader(_file(folder, bucket).read_bytes())).read_all()
+    with decoding(_file(folder, bucket)) as content:
+        table = pa.ipc.open_file(pa.BufferReader(content)).read_all()
 
     def packed(part: str) -> Packed:
         return Packed(columns_under(part, table), offsets_of(lengths_of(table[f"{part}/{ITEM}"])))

@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import json
 import os
 import random
 import time
@@ -13,14 +12,17 @@ from pydantic import BaseModel, ConfigDict
 
 from vista.errors import VistaError
 from vista.files import Location
-from vista.store.formats import parse
+from vista.store.formats import as_json, parse
 
 _ATTEMPTS = 50
 _CONFLICTS = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
 
 
 class Document(BaseModel):
-    """A missing file reads as the defaults."""
+    """A missing file reads as the defaults.
+
+    A new field needs a new `FORMAT`, or an older process would drop it at its next change.
+    """
 
     model_config = ConfigDict(frozen=True)
 
@@ -81,5 +83,4 @@ class Document(BaseModel):
         return self.model_copy(update=changes)
 
     def _encoded(self) -> bytes:
-        content = {"format": self.FORMAT} | self.model_dump(mode="json")
-        return json.dumps(content, indent=2).encode() + b"\n"
+        return as_json({"format": self.FORMAT} | self.model_dump(mode="json"))

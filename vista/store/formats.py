@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -32,22 +32,35 @@ def is_version(name: str) -> bool:
 
 
 class Manifest(BaseModel):
-    """Written last in its folder, so a folder without one is unfinished."""
+    """Written last in its folder, so a folder without one is unfinished.
+
+    It vouches for other files, so it carries a checksum of its own content.
+    """
 
     model_config = ConfigDict(frozen=True)
-
     FORMAT: ClassVar[int]
 
     def write(self, folder: Location) -> None:
-        (folder / MANIFEST).write_json({"format": self.FORMAT} | self.model_dump(mode="json"))
+        content = {"format": self.FORMAT} | self.model_dump(mode="json")
+        (folder / MANIFEST).write_bytes(as_json(content | {"sha256": _seal(content)}))
 
     @classmethod
     def read(cls, folder: Location) -> Self:
         file = folder / MANIFEST
-        try:
-            return parse(cls, cls.FORMAT, file, file.read_bytes())
-        except FileNotFoundError as error:
-            raise VistaError(f"{file} is missing.") from error
+        with _needed(file):
+            text = file.read_bytes()
+        manifest, content = parse(cls, cls.FORMAT, file, text), json.loads(text)
+        if content.pop("sha256", None) != _seal(content):
+            raise VistaError(f"{file} is damaged: its content does not match its own checksum.")
+        return manifest
+
+
+def _seal(content: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def as_json(content: dict[str, Any]) -> bytes:
+    return json.dumps(content, indent=2).encode() + b"\n"
 
 
 def parse(model: type[Model], version: int, file: Location, text: bytes) -> Model:
@@ -66,6 +79,8 @@ def parse(model: type[Model], version: int, file: Location, text: bytes) -> Mode
 
 
 def check_format(what: object, found: object, version: int) -> None:
+    if not isinstance(found, int):
+        raise VistaError(f"{what} is damaged, or is not VISTA's: it has no format number.")
     if found != version:
         raise VistaError(
             f"{what} has format {found}, and this VISTA reads format {version}. "
@@ -75,23 +90,36 @@ def check_format(what: object, found: object, version: int) -> None:
 
 def verify(file: Location, *sha256: str) -> None:
     """Raise unless the file has one of these checksums."""
-    with _checking(file, sha256) as found:
-        found.append(file.sha256())
+    with _needed(file):
+        _compare(file, file.sha256(), sha256)
 
 
 def read_verified(file: Location, *sha256: str) -> bytes:
-    with _checking(file, sha256) as found:
+    with _needed(file):
         content = file.read_bytes()
-        found.append(hashlib.sha256(content).hexdigest())
+    _compare(file, hashlib.sha256(content).hexdigest(), sha256)
     return content
 
 
 @contextmanager
-def _checking(file: Location, expected: tuple[str, ...]) -> Iterator[list[str]]:
-    found: list[str] = []
+def decoding(file: Location) -> Iterator[bytes]:
+    """The content of a file that has no checksum. What Arrow raises in the block names it."""
+    with _needed(file):
+        content = file.read_bytes()
     try:
-        yield found
+        yield content
+    except (ValueError, OSError) as error:
+        raise VistaError(f"{file} is damaged: {error}") from error
+
+
+def _compare(file: Location, found: str, expected: tuple[str, ...]) -> None:
+    if found not in expected:
+        raise VistaError(f"{file} is damaged: its checksum is not the one in its manifest.")
+
+
+@contextmanager
+def _needed(file: Location) -> Iterator[None]:
+    try:
+        yield
     except FileNotFoundError as error:
         raise VistaError(f"{file} is missing.") from error
-    if found[0] not in expected:
-        raise VistaError(f"{file} is damaged: its checksum is not the one in its manifest.")

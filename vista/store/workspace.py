@@ -15,15 +15,15 @@ import yaml
 from vista.config.load import Config, Override, load_config, parse_yaml
 from vista.errors import VistaError
 from vista.files import Location
-from vista.store.formats import MANIFEST, is_version, new_version
+from vista.store.formats import MANIFEST, check_format, is_version, new_version
 from vista.store.pointer import Pointer
 
 Kind = Literal["data", "runs", "models", "snapshots", "backfills", "inbox"]
 
 _POINTER = "current.json"
+_SETTINGS_FORMAT = 1
 _ABSENT = {
     "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",
-    "runs": "has no training run. Run `vista train -w {}` first.",
     "models": "has no model. Run `vista train -w {}` first.",
     "snapshots": "has no snapshot yet. Run `vista run LOG -w {0}` or `vista summarize -w {0}`.",
 }
@@ -58,11 +58,18 @@ class Workspace:
                 if changed := {k: v for k, v in keys.items() if k not in base or base[k] != v}:
                     values = values | {section: (values.get(section) or {}) | changed}
         if values != stored:
-            (self.root / "config.yaml").write_bytes(yaml.safe_dump(values).encode())
+            (self.root / "config.yaml").write_bytes(
+                f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values)}".encode()
+            )
 
     def _remembered(self) -> dict[str, Any]:
         file = self.root / "config.yaml"
-        return (parse_yaml(file.read_bytes(), str(file)) if file.is_file() else None) or {}
+        values = (parse_yaml(file.read_bytes(), str(file)) if file.is_file() else None) or {}
+        if not isinstance(values, dict):
+            raise VistaError(f"{file} is damaged: it should hold sections such as `data:`.")
+        # People may write this file themselves, so the number is optional.
+        check_format(file, values.pop("format", 1), _SETTINGS_FORMAT)
+        return values
 
     def pointer(self, kind: Kind) -> Pointer:
         return Pointer.read(self.root / kind / _POINTER)

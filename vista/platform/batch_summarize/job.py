@@ -11,6 +11,7 @@ from vista.platform.batch_summarize.bucket import BucketSummarizer
 from vista.platform.batch_summarize.parts import Written, check_users
 from vista.platform.inference import Inference
 from vista.progress import QUIET, Progress
+from vista.store.catalog import copy_catalog
 from vista.store.dataset import Dataset
 from vista.store.formats import verify
 from vista.store.model_manifest import ModelManifest
@@ -64,9 +65,7 @@ def finish_snapshot(
     check_users(rows, dataset)
     if trained.span:
         checksums[TRENDS] = write_trends(trend_features(activity), folder)
-    for file in (dataset.folder / "catalog").children():
-        (folder / "catalog" / file.name).write_bytes(file.read_bytes())
-        checksums[f"catalog/{file.name}"] = file.sha256()
+    checksums |= copy_catalog(dataset.folder, folder)
     for name, checksum in checksums.items():
         if name.startswith(("catalog/", TRENDS)):
             verify(folder / name, checksum)

@@ -11,6 +11,7 @@ from vista.data.columns import Array, from_arrow
 from vista.data.digests import Digests
 from vista.data.histories import Histories
 from vista.data.schema import USER
+from vista.errors import VistaError
 from vista.models.summarizer import State
 from vista.store.formats import verify
 from vista.store.snapshot import PartReader, Snapshot
@@ -32,7 +33,10 @@ class Reusable:
         """How many of each user's events their row covers; -1 without one."""
         if previous is None or name not in previous.manifest.checksums:
             return
-        verify(previous.folder / name, *previous.manifest.accepted(name))
+        try:
+            verify(previous.folder / name, *previous.manifest.accepted(name))
+        except VistaError as error:
+            raise VistaError(f"{error} `vista summarize --full` does without it.") from error
         self.reader = PartReader(stack.enter_context((previous.folder / name).open(seeks=True)))
         old = self.reader.columns([USER, "events", "digest"])
         row = pc.index_in(histories.users, old[USER].combine_chunks()).fill_null(-1).to_numpy()

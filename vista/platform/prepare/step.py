@@ -18,7 +18,7 @@ from vista.platform.cluster import cluster
 from vista.platform.kafka import Topic, is_topic
 from vista.platform.prepare.intake import Intake, sift, still_there
 from vista.platform.prepare.scatter import read_slices
-from vista.platform.prepare.topics import Offsets, commit, drain, group_of
+from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.catalog import write_catalog
 from vista.store.dataset import Dataset, DatasetManifest
@@ -71,13 +71,13 @@ def _append(
     tables = _table_marks(config.data)
     changed = {name for name in tables if not old or old.tables.get(name) != tables[name]}
 
-    offsets, group = dict(old.offsets) if old else {}, group_of(workspace)
+    marks, group = dict(old.topics) if old else {}, group_of(workspace)
     inbox = workspace.root / "inbox" / new_version()
     try:
         messages: list[LogFile] = []
         for number, topic in enumerate(topics):
-            reached, written = drain(topic, group, offsets, inbox / str(number), progress)
-            offsets |= reached
+            reached, written = drain(topic, group, marks, inbox / str(number), progress)
+            marks |= reached
             messages += find_files(written) if written else []
         if not (before or found or messages):
             raise VistaError(f"{topics[0]} has no events yet.")
@@ -90,13 +90,13 @@ def _append(
             for line in layout.describe():
                 progress.say(line)
         dataset = before
-        if dataset is None or files or changed or _skipped(dataset.manifest.offsets, offsets):
+        if dataset is None or files or changed or _skipped(dataset.manifest.topics, marks):
             with workspace.draft("data", after=pointer) as folder, cluster(progress, workspace):
                 from vista.platform.prepare.job import Job
 
                 forgotten = read_forgotten(workspace)
                 job = Job(files, changed, layout, config.data, hash_rows, forgotten, before, folder)
-                known = {"sources": intake.read, "tables": tables, "offsets": offsets}
+                known = {"sources": intake.read, "tables": tables, "topics": marks}
                 dataset, notes = _write(job, known, workspace, progress)
             _prune(workspace, before)
             for line in notes:
@@ -108,15 +108,15 @@ def _append(
     clear_data_debris(workspace)
     for topic in topics:
         try:
-            commit(topic, group, offsets)
+            commit(topic, group, marks)
         except VistaError as error:
             progress.say(f"The events are stored, but the consumer group will show a lag: {error}")
     return dataset, intake
 
 
-def _skipped(before: Offsets, after: Offsets) -> bool:
-    """Whether an offset moved, as it can with no message read."""
-    return any(after[name][each] != at for name in before for each, at in before[name].items())
+def _skipped(before: Marks, after: Marks) -> bool:
+    """Whether a mark moved, as it can with no message read."""
+    return any(after[name] != mark for name, mark in before.items())
 
 
 def _write(

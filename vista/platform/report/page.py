@@ -130,7 +130,8 @@ class Page:
                     chart.guide("start of the refit on the held-out events", *ends)
                 charts.append(chart)
         for key, name in (("log_loss", "log loss"), ("auc", "AUC")):
-            series = {task: scalars.get(f"{task}/{key}", []) for task in self.manifest.events.tasks}
+            tasks = self.manifest.events.tasks
+            series = {task: scalars.get(f"validation/{task}/{key}", []) for task in tasks}
             if any(series.values()):
                 charts.append(_over_steps(f"Validation {name}", name, series))
         yield _row(*(chart.figure() for chart in charts))

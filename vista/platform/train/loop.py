@@ -4,6 +4,7 @@ import time
 import uuid
 from contextlib import closing, nullcontext
 
+import safetensors.torch
 import torch
 
 from vista.data.batches import Assembled, Assembler, tensor
@@ -161,7 +162,7 @@ class Loop:
         if self.board and (state.steps % 10 == 0 or state.steps == 1):
             values = {"log_loss": losses.log_loss, "reconstruction": losses.reconstruction or None}
             values["learning_rate"] = rate * self.config.learning_rate
-            self.board.write(state.steps, {f"train/{key}": value for key, value in values.items()})
+            self.board.write(state.steps, "train", values)
 
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
@@ -179,7 +180,7 @@ class Loop:
         if self.board:
             for task, figures in metrics.items():
                 values = figures.model_dump(exclude={"rows"})
-                self.board.write(state.steps, {f"{task}/{k}": value for k, value in values.items()})
+                self.board.write(state.steps, f"validation/{task}", values)
         loss, best = sum(fits[column][2] for column in chosen), state.best_loss
         if best and loss > best * (1 - _LEAST_GAIN):
             state.strikes += 1
@@ -230,7 +231,7 @@ class Loop:
             self.run.write(self.folder)
             self.board.flush()
             for old in self._checkpoints.children():
-                if old.name not in (self.state.checkpoint, self.state.best_checkpoint):
+                if old.name not in (self.state.checkpoint, self.state.best_checkpoint, PRIOR):
                     old.remove()
 
     def _restore_best(self) -> None:
@@ -244,14 +245,17 @@ class Loop:
             scale = 2.0 if model.factors and not schema.positives_only else 0.0
         if not scale:
             return None
-        prior = None
-        if self.world.leads:
+        # Kept with the checkpoints: fitted again on another machine, its signs could differ.
+        file, prior = self._checkpoints / PRIOR, None
+        if self.world.leads and self.state.checkpoint and file.is_file():
+            prior = Prior(**safetensors.torch.load(file.read_bytes()))
+        elif self.world.leads:
             # From the first group alone, which bounds its time and its memory.
             group = self.feed.group(self.feed.groups[0])
             user, item = group.histories.target_user[group.fitted], group.training_columns()[ITEM]
-            prior = (
-                Prior.fit(user, item, model.dim, len(schema.tasks), scale) if len(item) else None
-            )
+            if len(item):
+                prior = Prior.fit(user, item, model.dim, len(schema.tasks), scale)
+                write_tensors(file, vars(prior))
         return self.world.gather(prior)[0]
 
     def _new_model(self) -> Vista:

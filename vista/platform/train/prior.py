@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from vista.data.columns import Array
+from vista.platform.compute import threads
 from vista.store.model import Piece
 
 _ITERATIONS, _SPARE = 8, 16
@@ -49,9 +50,11 @@ class Prior:
         rank = max(min(dim - tasks, len(items), user.max() + 1), 0)
         # Subspace iteration, with a few spare vectors to speed it.
         x = torch.randn(len(items), rank + _SPARE, generator=torch.Generator().manual_seed(0))
-        for _ in range(_ITERATIONS):
-            x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
-        x = x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
+        # The vectors' signs vary with the number of threads, and so would with that of workers.
+        with threads(1):
+            for _ in range(_ITERATIONS):
+                x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
+            x = x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
         norms = x.norm(dim=1, keepdim=True)
         x = scale * x / (norms + _SHRINK * norms[item].median() + 1e-12)
         return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
