@@ -1,7 +1,6 @@
 """Local paths and `s3://` URIs behind one small class."""
 
 import hashlib
-import json
 import os
 import stat
 import tempfile
@@ -10,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import fsspec
+from aiohttp import ClientError
 from botocore.exceptions import BotoCoreError
 from fsspec.implementations.local import LocalFileSystem
 
@@ -21,15 +21,17 @@ from vista.errors import VistaError
 TEMPORARY = ".vista-tmp"
 """Ends the name of a file that is still being written, or is about to go."""
 
-STORAGE_ERRORS = (OSError, BotoCoreError)
-"""s3fs passes failures to connect, and missing credentials, on as botocore's own."""
+STORAGE_ERRORS = (OSError, BotoCoreError, ClientError)
+"""s3fs passes on botocore's failures to connect or to sign, and aiohttp's replies cut short."""
 
 
 def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system that holds `url`, and the path within it."""
     if url.startswith("s3://"):
         # Other processes write here too, so a cached listing would hide their files.
-        return fsspec.filesystem("s3", use_listings_cache=False), url.removeprefix("s3://")
+        # Some stores refuse an upload whose parts differ in size.
+        fs = fsspec.filesystem("s3", use_listings_cache=False, fixed_upload_size=True)
+        return fs, url.removeprefix("s3://")
     if "://" in url and not url.startswith("file://"):
         raise VistaError(f"{url}: only local paths and s3:// URIs are supported.")
     return LocalFileSystem(), os.path.abspath(os.path.expanduser(url.removeprefix("file://")))
@@ -108,7 +110,8 @@ class Location:
         return self.fs.open(self.path, "rb", cache_type="none" if seeks else "readahead")
 
     def read_bytes(self) -> bytes:
-        return bytes(self.fs.cat_file(self.path))
+        # In parallel ranges, s3fs would retry none, and could mix two versions of the file.
+        return bytes(self.fs.cat_file(self.path, max_concurrency=1))
 
     def sha256(self) -> str:
         with self.open() as file:
@@ -148,11 +151,11 @@ class Location:
                 os.unlink(draft)
 
     def write_bytes(self, content: bytes) -> None:
+        if not self.is_local:
+            self.fs.pipe_file(self.path, content)  # One request, where `create` takes three.
+            return
         with self.create() as file:
             file.write(content)
-
-    def write_json(self, value: Any) -> None:
-        self.write_bytes(json.dumps(value, indent=2).encode() + b"\n")
 
     def remove(self) -> None:
         """Delete the file, or the folder and all in it, if it is there."""

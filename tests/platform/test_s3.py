@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.support import SMALL, Lines, log
+from vista.data.logs import find_files
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.batch_summarize.step import summarize
@@ -20,7 +21,9 @@ from vista.store.workspace import Workspace
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
 
-def test_the_whole_loop_with_logs_and_workspace_on_s3(s3_bucket):
+@pytest.mark.parametrize("steps", ["quick", pytest.param("ray_cluster", marks=pytest.mark.slow)])
+def test_the_whole_loop_with_logs_and_workspace_on_s3(s3_bucket, request, steps):
+    request.getfixturevalue(steps)
     bucket, table, said = Location.of(s3_bucket), log(3000), Lines()
     for day in range(2):
         with (bucket / f"logs/day={day}/part.parquet").create() as file:
@@ -54,3 +57,14 @@ def test_a_failed_prepare_leaves_nothing_on_s3(s3_bucket):
     with pytest.raises(VistaError, match=r"log\.csv"):
         prepare([file.url], workspace, workspace.config())
     assert [name for name in file.fs.find(file.path.split("/")[0]) if "/failed/" in name] == []
+
+
+def test_a_listing_of_several_pages_is_read_and_removed_whole(s3_bucket):
+    folder = Location.of(s3_bucket) / "paged"
+    folder.fs.pipe({f"{folder.path}/day={n % 2}/{n}.csv": b"x" for n in range(2100)})
+    assert len((folder / "day=0").children()) == 1050
+    for pattern in ("", "/*/*.csv", "/**/*.csv"):
+        assert len(find_files([folder.url + pattern])) == 2100
+    folder.remove()
+    with pytest.raises(VistaError, match=r"no (data files|such file)"):
+        find_files([folder.url])

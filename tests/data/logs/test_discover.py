@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from tests.data.logs.reading import HEADER, T, read, write
@@ -56,3 +58,26 @@ def test_fingerprint_depends_on_content_and_partition_but_not_on_name(tmp_path):
 
     assert of("a.csv", "x") == of("old/b.csv", "x")
     assert len({of("a.csv", "x"), of("a.csv", "y"), of("d=1/a", "x"), of("d=2/a", "x")}) == 4
+
+
+@pytest.mark.parametrize("pattern", ["*/*.csv", "**/*.csv", "d?/[12].csv", "d*", "**", "**/d[12]"])
+def test_a_glob_finds_every_level(tmp_path, pattern):
+    wanted = [str(write(tmp_path / f"d{number}/{number}.csv", "x")) for number in (1, 2)]
+    assert [file.url for file in find_files([f"{tmp_path}/{pattern}"])] == wanted
+
+
+@pytest.mark.parametrize("pattern", ["", "/*/*.csv", "/**/*.csv"])
+def test_a_folder_that_cannot_be_listed_is_an_error(tmp_path, monkeypatch, pattern):
+    for day in (1, 2):
+        write(tmp_path / f"day={day}/part.csv", "x")
+    scandir = os.scandir
+
+    def guarded(path):
+        if path.endswith("day=2"):
+            raise PermissionError(13, "Permission denied", path)
+        return scandir(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", guarded)
+        with pytest.raises(VistaError, match="day=2"):
+            find_files([f"{tmp_path}{pattern}"])

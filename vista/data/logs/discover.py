@@ -6,11 +6,12 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import Any
 from urllib.parse import unquote
 
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import STORAGE_ERRORS, Location
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _TABLE_FORMATS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
@@ -46,7 +47,7 @@ def find_files(locations: Sequence[str]) -> list[LogFile]:
     for location in locations:
         try:
             found.update(_expand(Location.of(location)))
-        except OSError as error:
+        except STORAGE_ERRORS as error:
             raise VistaError(f"{location}: cannot list it: {error}") from error
     return sorted(found)
 
@@ -55,7 +56,7 @@ def fingerprint(file: LogFile) -> str:
     """A hash of the file's bytes and partition values, but not of its name."""
     try:
         content = Location(file.url).sha256()
-    except OSError as error:
+    except STORAGE_ERRORS as error:
         raise VistaError(f"{file.url}: cannot read it: {error}") from error
     return hashlib.sha256(
         json.dumps([content, file.partitions], sort_keys=True).encode()
@@ -65,16 +66,16 @@ def fingerprint(file: LogFile) -> str:
 def _expand(location: Location) -> list[LogFile]:
     fs, root = location.fs, location.path
     scheme = "" if location.is_local else "s3://"
-    if fs.isfile(root):
+    if location.is_file():
         return [_described(location.url, fs.info(root))]
-    if fs.isdir(root):
-        entries = fs.find(root, detail=True)
+    if _is_folder(location):
+        entries = _listed(location, [])
     elif glob.has_magic(root):
-        entries = {}
-        for path, entry in fs.glob(root, detail=True).items():
-            is_folder = entry["type"] == "directory"
-            entries.update(fs.find(path, detail=True) if is_folder else {path: entry})
-        root = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
+        fixed = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
+        if not (fixed or location.is_local):
+            raise VistaError(f"{location}: name the bucket in full.")
+        entries = _listed(Location(scheme + fixed), root[len(fixed) + 1 :].split("/"))
+        root = fixed
     else:
         raise NothingThere(f"{location}: no such file or folder.")
 
@@ -93,6 +94,41 @@ def _expand(location: Location) -> list[LogFile]:
     if not files:
         raise NothingThere(f"{location}: no data files there.")
     return files
+
+
+def _is_folder(location: Location) -> bool:
+    # fsspec's own `isdir` answers an outage with False.
+    try:
+        return bool(location.fs.info(location.path)["type"] == "directory")
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def _listed(folder: Location, pattern: list[str]) -> dict[str, Mapping[str, Any]]:
+    """The files at or under the paths in `folder` that match these names, level by level.
+
+    fsspec's own `glob` and local `find` leave out any folder that they fail to list.
+    """
+    if not (pattern or folder.is_local):
+        return dict(folder.fs.find(folder.path, detail=True))
+    any_depth = pattern[:1] == ["**"]
+    found = _listed(folder, pattern[1:]) if any_depth else {}
+    rest = pattern if any_depth else pattern[1:]
+    try:
+        entries = folder.fs.ls(folder.path or "/", detail=True)
+    except FileNotFoundError:
+        return found
+    for entry in entries:
+        path = entry["name"].rstrip("/")
+        name = path.rpartition("/")[2]
+        if path == folder.path or (pattern and not fnmatchcase(name, pattern[0])):
+            continue
+        if entry["type"] == "directory":
+            if name in _TABLE_FORMATS or not _is_marker(name):
+                found |= _listed(folder / name, rest)
+        elif not rest:
+            found[path] = entry
+    return found
 
 
 def _described(url: str, entry: Mapping[str, Any]) -> LogFile:
