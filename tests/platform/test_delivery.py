@@ -19,10 +19,11 @@ from tests.support import (
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.delivery import announce, region, step
+from vista.platform.forget import forget
 from vista.platform.rollback import rollback
 from vista.store.claims import Claim
 from vista.store.keyvalue.writer import StoreWriter
-from vista.store.messages import Change, Release, Totals, decode
+from vista.store.messages import Change, Release, Totals, decode, decode_tombstone
 
 pytestmark = pytest.mark.usefixtures("quick")
 QUICK = ["serve.poll_seconds=0.1"]
@@ -187,3 +188,30 @@ def test_a_store_of_another_workspace_or_shape_is_refused(workspace, store, valk
 def test_a_newer_or_foreign_message_is_refused(content, message):
     with pytest.raises(VistaError, match=message):
         decode(content, "offset 7")
+
+
+@pytest.mark.parametrize(
+    ("key", "headers", "message"),
+    [
+        (b"0" * 32, [("format", b"2"), ("origin", b"x")], "format 2.*Upgrade"),
+        (b"0" * 32, None, "not one of"),
+        (b"u42", [("format", b"1"), ("origin", b"x")], "not one of"),
+    ],
+)
+def test_a_newer_or_foreign_tombstone_forgets_nobody(key, headers, message):
+    with pytest.raises(VistaError, match=message):
+        decode_tombstone(key, headers, "offset 7")
+
+
+def test_a_store_that_evicts_is_refused_and_a_full_one_still_deletes(copy, tmp_path):
+    with valkey_server(tmp_path) as server, redis.Redis.from_url(server.url) as client:
+        config = copy.config(None, [f'delivery.store=["{server.url}"]'])
+        step.load(copy, config)
+        model = served(config)["model_version"]
+        client.config_set("maxmemory", 1)
+        with pytest.raises(VistaError, match="maxmemory"):
+            forget(["3"], copy, config)
+        assert len(in_store(config, model)) == 149
+        client.config_set("maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
+        with pytest.raises(VistaError, match="noeviction"):
+            step.load(copy, config)

@@ -12,6 +12,7 @@ from vista.store.erase import erase_histories, erase_rejects, erase_summaries
 from vista.store.forgotten import add_forgotten
 from vista.store.keyvalue.writer import StoreWriter
 from vista.store.lease import leased
+from vista.store.messages import tombstone_headers
 from vista.store.pointer import Pointer
 from vista.store.retention import clear_drafts, stored_snapshots
 from vista.store.workspace import Workspace
@@ -54,10 +55,10 @@ def forget(
                 "No key-value store was named. If you have one, pass --store, or else "
                 "`vista deliver` removes them from it when it runs."
             )
-        if config.delivery.topic:
+        if config.delivery.topic and pointer.origin:
             with Topic.parse(config.delivery.topic, config.kafka).sender() as sender:
                 for key in keys:
-                    sender.send(key, None)
+                    sender.send(key, None, headers=tombstone_headers(pointer.origin))
         announce(lease, config, progress)
 
 

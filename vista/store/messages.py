@@ -1,6 +1,7 @@
 """What goes through Kafka: MessagePack maps with a format number."""
 
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Any, Literal
 
 import msgpack
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
@@ -70,4 +71,26 @@ def decode(content: bytes, where: str) -> Change | End:
     except VistaError:
         raise
     except (ValueError, TypeError, KeyError) as error:
-        raise VistaError(f"{where} is not one of VISTA's summary messages.") from error
+        raise _foreign(where) from error
+
+
+def tombstone_headers(origin: str) -> dict[str, str]:
+    """A message that says to forget its key has no value, so that compaction drops the user."""
+    return {"format": str(FORMAT), "origin": origin}
+
+
+def decode_tombstone(key: bytes | None, headers: Any, where: str) -> tuple[str, str]:
+    """The user's key, and the workspace that forgot them."""
+    try:
+        fields = dict(headers)
+        found, origin = int(fields["format"]), fields["origin"].decode()
+    except (ValueError, TypeError, KeyError) as error:
+        raise _foreign(where) from error
+    check_format(where, found, FORMAT)
+    if key is None or not re.fullmatch(b"[0-9a-f]{32}", key):
+        raise _foreign(where)
+    return key.decode(), origin
+
+
+def _foreign(where: str) -> VistaError:
+    return VistaError(f"{where} is not one of VISTA's summary messages.")

@@ -35,13 +35,14 @@ def announce(lease: Lease, config: Config, progress: Progress) -> None:
     release, buckets = changes.release, changes.snapshot.manifest.buckets
     with topic.sender() as sender, ExitStack() as stack:
         _, partitions = topic.describe(sender.producer)
+        send = partial(_send, topic, changes)
         if buckets <= _FEW_BUCKETS:
-            results = [_send(topic, changes, *range(buckets))]
+            results = list(map(send, range(buckets)))
         else:
             stack.enter_context(cluster(progress, workspace))
             from vista.platform.fan_out import on_tasks
 
-            results = [result for _, result in on_tasks(partial(_send, topic, changes), buckets)]
+            results = [result for _, result in on_tasks(send, buckets)]
         totals = sum((totals for totals, _ in results), Totals())
         end = encode(End(release=release, totals=totals, partitions=len(partitions)))
         for partition in partitions:
@@ -51,12 +52,6 @@ def announce(lease: Lease, config: Config, progress: Progress) -> None:
     progress.say(f"Sent {sum(count for _, count in results):,} changed summaries to {topic}.")
 
 
-def _send(topic: Topic, changes: Changes, *buckets: int) -> tuple[Totals, int]:
+def _send(topic: Topic, changes: Changes, bucket: int) -> tuple[Totals, int]:
     with topic.sender() as sender:
-        results = [
-            changes.send(
-                bucket, lambda change: sender.send(user_key(change.user_id), encode(change))
-            )
-            for bucket in buckets
-        ]
-    return sum((totals for totals, _ in results), Totals()), sum(count for _, count in results)
+        return changes.send(bucket, lambda each: sender.send(user_key(each.user_id), encode(each)))

@@ -13,13 +13,14 @@ from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
 from vista.store.claims import Claim
 from vista.store.keyvalue.writer import StoreDown
-from vista.store.messages import Change, decode
+from vista.store.messages import Change, decode, decode_tombstone
 from vista.store.pointer import Pointer
 from vista.store.workspace import Workspace
 
 STALL_SECONDS = 20.0
 """After this long behind the workspace with no write by anyone, the store is loaded instead."""
 _RETRY_SECONDS = 2.0
+_REFUSALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
 
 def load(workspace: Workspace, config: Config, progress: Progress = QUIET) -> None:
@@ -38,6 +39,11 @@ def deliver(
 ) -> None:
     """Run until `stop` is set. A store that goes away is waited for, unless it never was there."""
     _check(workspace, config)
+    if config.delivery.topic:
+        # Only now: later, the store is kept level from the workspace while Kafka is down.
+        topic = Topic.parse(config.delivery.topic, config.kafka)
+        with topic.consumer(_group(config)) as consumer:
+            topic.describe(consumer)
     stop, claim, reached, last = stop or threading.Event(), Claim(workspace), False, ""
     while not stop.is_set():
         try:
@@ -60,6 +66,10 @@ def _check(workspace: Workspace, config: Config) -> None:
     workspace.require("snapshots")
 
 
+def _group(config: Config) -> str:
+    return f"{config.delivery.prefix}-deliver-{config.delivery.region}"
+
+
 def _follow_workspace(region: Region, config: Config, stop: threading.Event) -> None:
     region.progress.say(f"Delivering from {region.workspace.root}.")
     while not stop.is_set():
@@ -72,9 +82,8 @@ def _follow_workspace(region: Region, config: Config, stop: threading.Event) -> 
 def _follow_topic(region: Region, config: Config, stop: threading.Event) -> None:
     assert config.delivery.topic
     topic = Topic.parse(config.delivery.topic, config.kafka)
-    group = f"{config.delivery.prefix}-deliver-{config.delivery.region}"
+    group = _group(config)
     with topic.consumer(group, auto_offset_reset="earliest") as consumer:
-        topic.describe(consumer)
         consumer.subscribe([topic.name])
         region.progress.say(f"Delivering from {topic}, as the group {group}.")
         tended, moved, writes = 0.0, time.monotonic(), -1
@@ -103,20 +112,21 @@ def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Mess
     store, ended = region.store, False
     for message in messages:
         if error := message.error():
-            # A long load outlasts the group's patience. The consumer joins again by itself.
-            if error.code() != KafkaError._MAX_POLL_EXCEEDED and not error.retriable():
+            # The consumer mends the others by itself, as after a load that outlasts its group.
+            if error.fatal() or error.code() in _REFUSALS:
                 raise KafkaException(error)
             region.progress.say(f"{topic}: {error.str()}")
             continue
         content, partition = message.value(), message.partition()
         assert partition is not None
-        if content is None:
-            store.forget([(message.key() or b"").decode()])
-            continue
         where = f"{topic}, partition {partition}, offset {message.offset()}"
+        if content is None:
+            key, origin = decode_tombstone(message.key(), message.headers(), where)
+            _check_origin(region, origin, where)
+            store.forget([key])
+            continue
         decoded = decode(content, where)
-        if decoded.release.origin != store.origin:
-            raise VistaError(f"{where} is from another workspace. Each needs a topic of its own.")
+        _check_origin(region, decoded.release.origin, where)
         if isinstance(decoded, Change):
             store.put(decoded)
         else:
@@ -130,3 +140,8 @@ def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Mess
         region.progress.say(f"Some messages will be read again: {error.args[0].str()}")
     if ended:
         region.settle()
+
+
+def _check_origin(region: Region, origin: str, where: str) -> None:
+    if origin != region.store.origin:
+        raise VistaError(f"{where} is from another workspace. Each needs a topic of its own.")

@@ -17,10 +17,11 @@ _BATCH, _BATCH_BYTES = 256, 1 << 22
 _TIMEOUT = 30.0
 
 # KEYS: state, totals, forgotten, row. ARGV: model, sequence, user key, fingerprint, packed entry.
+# An empty entry deletes the row. A sequence of 0 does so however new the row is.
 _WRITE = """
 local sequence, entry = tonumber(ARGV[2]), ARGV[5]
 local header = redis.call('GETRANGE', KEYS[4], 0, 21)
-if redis.call('SISMEMBER', KEYS[3], ARGV[3]) == 1 then
+if sequence == 0 or redis.call('SISMEMBER', KEYS[3], ARGV[3]) == 1 then
   entry = ''
 else
   local known = redis.call('HMGET', KEYS[1], 'floor', 'newest')
@@ -65,6 +66,11 @@ class StoreWriter:
         self._write, self._raise = map(shards[0].register_script, (_WRITE, _RAISE))
         self._pending: list[tuple[str, int, str, int, bytes]] = []
         self._bytes = 0
+        for shard, name in zip(shards, self.names, strict=True):
+            memory = shard.info("memory")
+            # The totals would still match, so evicted users would pass for unknown ones.
+            if memory.get("maxmemory") and "allkeys" in memory.get("maxmemory_policy", ""):
+                raise VistaError(f"{name} may evict rows. Set its maxmemory-policy to noeviction.")
         self.state()
 
     @classmethod
@@ -87,15 +93,12 @@ class StoreWriter:
         states = []
         for number, (shard, name) in enumerate(zip(self.shards, self.names, strict=True)):
             place = f"{number + 1}/{len(self.shards)}"
-            with shard.pipeline() as pipe:
-                for field, value in {
-                    "format": FORMAT,
-                    "origin": self.origin,
-                    "shard": place,
-                }.items():
-                    pipe.hsetnx(self.keys.state, field, str(value))
-                pipe.hgetall(self.keys.state)
-                stored = pipe.execute()[-1]
+            stored = shard.hgetall(self.keys.state)
+            # Only if need be: a full store refuses even a write that would change nothing.
+            for field, value in {"format": FORMAT, "origin": self.origin, "shard": place}.items():
+                if field.encode() not in stored:
+                    shard.hsetnx(self.keys.state, field, str(value))
+                    stored = shard.hgetall(self.keys.state)
             states.append(State.parse(stored, self.origin, place, name))
         return State(
             served=min((s.served for s in states), key=lambda each: each.sequence if each else 0),
@@ -122,12 +125,17 @@ class StoreWriter:
 
     def forget(self, keys: Collection[str]) -> None:
         """Remove these users under every model, and refuse their rows from now on."""
-        for key in keys:
-            self.shards[shard_of(key, len(self.shards))].sadd(self.keys.forgotten, key)
-        for model in self.models():
+        try:
             for key in keys:
-                self._queue(model, 0, key, 0, b"")
-        self.flush()
+                shard = self.shards[shard_of(key, len(self.shards))]
+                if not shard.sismember(self.keys.forgotten, key):
+                    shard.sadd(self.keys.forgotten, key)
+        finally:
+            # A full store refuses the mark, and still deletes.
+            for model in self.models():
+                for key in keys:
+                    self._queue(model, 0, key, 0, b"")
+            self.flush()
 
     def models(self) -> set[str]:
         fields = (field for shard in self.shards for field in shard.hkeys(self.keys.totals))
