@@ -34,6 +34,7 @@ def python():
 
 
 def flags():
+    yield from (" ".join(each.opts) for each in typer.main.get_command(app).params)
     for name, command in typer.main.get_command(app).commands.items():
         yield name
         for each in command.params:

@@ -3,11 +3,14 @@ import os
 import signal
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
 import pytest
 
+from tests.faults.states import is_alive, joined
 from tests.support import SMALL, Lines, copy_of, log, write
 from vista.platform import demo
 from vista.platform.cluster import free_port
@@ -37,6 +40,9 @@ def vista(*arguments, cwd=None, env=None):
         ("summarize -w ws --every fortnight", "such as 2h"),
         ("deliver -w ws --store redis://me:secret@127.0.0.1", "VISTA_STORE_PASSWORD"),
         ("submit --address http://127.0.0.1 -- serve --set serve.api_key=k", "VISTA_API_KEY"),
+        ("submit --address http://127.0.0.1 -- serve --store redis://:secret@h", "a password"),
+        ("status -w ws --set delivery.store=redis://:secret@h", "such as [URL]"),
+        ("status -w ws --set serve={api_key:@secret", "not valid YAML"),
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_nothing(tmp_path, arguments, message):
@@ -56,6 +62,11 @@ def test_help_imports_nothing_heavy():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_the_version_is_the_projects():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert vista("--version").stdout == f"vista {project['version']}\n"
+
+
 def test_generate_is_seeded(tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         vista("generate", tmp_path / f"{name}.parquet", "--events", 500, "--seed", seed)
@@ -71,8 +82,8 @@ def test_status_as_json_and_as_text(trained):
     assert facts["snapshot_id"] in vista("status", "-w", trained.root).stdout
 
 
-def test_doctor_finds_the_installation_whole():
-    result = vista("doctor")
+def test_doctor_finds_the_installation_whole(ray_cluster):
+    result = vista("doctor", env=joined())
     assert result.returncode == 0
     assert {line.split()[0] for line in result.stdout.splitlines()} == {"ok"}
 
@@ -100,16 +111,20 @@ def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, 
     assert result.stdout.count("  Item ") == 10
     assert len(result.stdout.splitlines()) < 25
 
-    refused = vista(
-        "train", "-w", tmp_path / "ws", "--set", "train.sharding=row_wise", env=plain_install
-    )
+
+@pytest.mark.slow
+def test_asking_a_plain_install_for_sharding_is_an_error(plain_install, copy):
+    refused = vista("train", "-w", copy.root, "--set", "train.workers=1", env=plain_install)
     assert refused.returncode == 1
     assert refused.stderr.startswith("Error: train.sharding is row_wise, but TorchRec cannot load")
 
 
 @pytest.mark.parametrize(
     ("command", "cue", "number"),
-    [("serve", "Serving", signal.SIGTERM), ("train", "Training", signal.SIGINT)],
+    [
+        ("serve", "Serving", signal.SIGTERM),
+        pytest.param("train", "Training", signal.SIGINT, marks=pytest.mark.slow),
+    ],
 )
 def test_a_signal_stops_the_embedded_cluster(trained, tmp_path, command, cue, number):
     options = (
@@ -135,4 +150,4 @@ def test_a_signal_stops_the_embedded_cluster(trained, tmp_path, command, cue, nu
     assert (process.returncode, errors) == (128 + number, "")
     assert len(family) > 4
     _, alive = psutil.wait_procs(family, timeout=5)
-    assert [each for each in alive if each.status() != psutil.STATUS_ZOMBIE] == []
+    assert list(filter(is_alive, alive)) == []

@@ -26,7 +26,7 @@ def vista_compare(*arguments, settings):
     return CliRunner().invoke(app, ["compare", *arguments, *options], catch_exceptions=False).stdout
 
 
-def test_models_are_compared_and_the_workspace_stays_as_it_was(trained, tmp_path):
+def test_models_are_compared_and_the_workspace_stays_as_it_was(quick, trained, tmp_path):
     workspace = copy_of(trained, tmp_path)
     before = contents(workspace)
     arguments = ["-w", workspace.root.url, "--models", "vista, hstu", "--history", "20", "--json"]
@@ -45,7 +45,7 @@ def test_models_are_compared_and_the_workspace_stays_as_it_was(trained, tmp_path
 
 
 def test_logs_are_prepared_first_on_s3_and_only_their_columns_are_remembered(
-    ray_cluster, s3_bucket, tmp_path
+    quick, s3_bucket, tmp_path
 ):
     table = log(1500).rename_columns({"user_id": "customer"})
     file, root = write(tmp_path / "log.parquet", table), Location.of(f"{s3_bucket}/compared")

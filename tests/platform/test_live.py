@@ -178,6 +178,7 @@ def test_events_go_from_kafka_through_training_and_a_refresh_to_a_changed_score(
     assert after["scores"]["label"] == pytest.approx(expected["scores"]["label"], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_swaps_through_the_store_fail_no_request_and_mix_no_pair(quick, streaming):
     swap_under_load(streaming)
 

@@ -63,6 +63,7 @@ def test_under_a_hold_a_round_takes_events_in_and_publishes_nothing(quick, copy,
     assert (status(copy)["events"], status(copy)["snapshot_id"]) == (20_012, held)
 
 
+@pytest.mark.slow
 def test_one_of_two_schedulers_publishes_each_round_and_the_other_takes_over(copy, tmp_path):
     env = joined()
     command = ["summarize", "-w", copy.root, "--every", "8s", "--set", "summarize.lease_seconds=4"]

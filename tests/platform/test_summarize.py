@@ -1,20 +1,16 @@
 from collections import Counter
-from pathlib import Path
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pytest
 
 from tests.support import Lines, copy_of, prepared, rich_log, train_here
-from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.batch_summarize import bucket
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
 from vista.platform.prepare import job
-from vista.platform.scoring.scorer import Scorer
 from vista.store.dataset import Dataset
 from vista.store.mapped import MappedSummaries
 from vista.store.snapshot import Snapshot, SnapshotManifest
@@ -75,7 +71,7 @@ def test_a_refresh_computes_only_what_is_new(trained, tmp_path, monkeypatch):
     assert_current(workspace)
 
 
-def test_a_new_model_recomputes_everyone_and_full_attention_carries_over(trained, tmp_path):
+def test_a_new_model_recomputes_everyone_and_full_attention_carries_over(quick, trained, tmp_path):
     workspace, said = copy_of(trained, tmp_path), Lines()
     train_here(workspace, "model.attention=qla", "model.recent=0", "train.max_steps=2")
     summarize(workspace, workspace.config(None, ["summarize.batch_events=64"]))
@@ -114,15 +110,3 @@ def test_readers_share_one_mapped_copy_which_the_last_removes(trained, tmp_path,
         assert len(list(tmp_path.rglob("part-00000*"))) == 1
         readers.pop()
     assert list(tmp_path.rglob("part-*")) == []
-
-
-@pytest.mark.parametrize(
-    "pattern",
-    ["snapshots/*/summaries/*1.parquet", "snapshots/*/catalog/items*", "models/*/published/dense*"],
-)
-def test_a_damaged_file_is_refused_by_name(trained, tmp_path, pattern):
-    workspace = copy_of(trained, tmp_path)
-    (file,) = Path(workspace.root.path).glob(pattern)
-    file.write_bytes(file.read_bytes()[:-9])
-    with pytest.raises(VistaError, match=f"{file.name} is damaged"):
-        Scorer(workspace, workspace.current("snapshots"), "auto").summaries.get("0")

@@ -3,6 +3,7 @@
 import json
 import tempfile
 from contextlib import ExitStack
+from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -19,6 +20,15 @@ app = typer.Typer(
 )
 
 _VALIDATION = "On the held-out events:"
+
+
+@app.callback(invoke_without_command=True)
+def _version(
+    wanted: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    if wanted:
+        out.print(f"vista {version('vista-recsys')}")
+        raise typer.Exit
 
 
 @app.command()

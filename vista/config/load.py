@@ -81,7 +81,10 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
     try:
         return yaml.safe_load(text)
     except yaml.YAMLError as error:
-        raise VistaError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
+        # Its own message quotes the line, which may hold a secret.
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        where = f"line {mark.line + 1}: {problem}" if mark else "it is not text"
+        raise VistaError(f"{source} is not valid YAML: {where}.") from None
 
 
 def read_recipe(recipe: str) -> Mapping[str, Any]:
@@ -92,7 +95,8 @@ def read_recipe(recipe: str) -> Mapping[str, Any]:
     values = parse_yaml(file.read_bytes(), recipe) or {}
     if not isinstance(values, dict):
         raise VistaError(f"{recipe}: a recipe holds sections such as `data:` and `model:`.")
-    return values
+    # A workspace's own config.yaml is a recipe too.
+    return {section: keys for section, keys in values.items() if (section, keys) != ("format", 1)}
 
 
 def _override(setting: Override) -> dict[str, Any]:
@@ -113,7 +117,7 @@ def _parsed(setting: str) -> tuple[str, Any]:
 
 def _value(text: str, key: str) -> Any:
     if text.lstrip().startswith(("[", "{", '"', "'")):
-        return parse_yaml(text, f"--set {key}={text}")
+        return parse_yaml(text, f"--set {key}")
     # YAML would read `007` as 7, `no` as false and `|` as nothing. Pydantic knows the key's type.
     if re.fullmatch("0|[1-9][0-9]*", text):
         return int(text)
@@ -140,5 +144,6 @@ def _explain(error: ValidationError) -> str:
         return f"Unknown configuration key {key}. {hint}"
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "list_type":
-        message += f", such as [{problem['input']}]"
+        # A URL may hold a password.
+        message += f", such as [{'URL' if '://' in str(problem['input']) else problem['input']}]"
     return f"Bad value for {key}: {message}."

@@ -4,7 +4,6 @@ Ray reads its settings from the environment when it is imported. So the steps ch
 first, enter `cluster()`, and only then import the modules that import Ray.
 """
 
-import logging
 import os
 import secrets
 import shutil
@@ -13,11 +12,9 @@ import socket
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +22,7 @@ import psutil
 
 from vista.errors import VistaError
 from vista.files import scratch
+from vista.platform.ray_output import native_errors_to_log, quiet_ray
 from vista.platform.reach import check_nodes
 from vista.progress import QUIET, Progress
 from vista.store.workspace import Workspace
@@ -65,7 +63,7 @@ def _connected(progress: Progress) -> Iterator[None]:
         stack.enter_context(environment(_CALM))
         # A job's own log is the only place where anyone would look.
         if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ:
-            stack.enter_context(_native_errors_to_log())
+            stack.enter_context(native_errors_to_log())
         with progress.bar(f"Joining Ray at {address}" if address else "Starting Ray"):
             stack.enter_context(_joined(address) if address else _embedded())
         yield
@@ -79,12 +77,6 @@ def one_cluster() -> Iterator[None]:
         yield
 
 
-@cache
-def log_file() -> Path:
-    """Where Ray's logging, and the output of its workers, goes for this process."""
-    return scratch() / f"ray-{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}.log"
-
-
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -93,7 +85,7 @@ def free_port() -> int:
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
-    ray = _quiet_ray()
+    ray = quiet_ray()
     try:
         _init(address=address)
     except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
@@ -126,7 +118,7 @@ def _embedded() -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, home, ignore_errors=True)
         stack.enter_context(environment(settings))
-        ray = _quiet_ray()
+        ray = quiet_ray()
         # In case Ray was imported, and so read its settings, before they were set.
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
         ray._raylet.Config.initialize("")
@@ -155,7 +147,7 @@ def _init(**options: Any) -> None:
 
     handler = signal.getsignal(signal.SIGTERM)
     ray.init(configure_logging=False, log_to_driver=False, **options)
-    _quiet_ray()  # It has just cleared its handlers.
+    quiet_ray()  # It has just cleared its handlers.
     if callable(handler) and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # Ray has put in its own.
 
@@ -197,39 +189,6 @@ def _stop(started: set[psutil.Process]) -> None:
     for process in family:
         with suppress(psutil.NoSuchProcess):
             process.kill()
-
-
-@contextmanager
-def _native_errors_to_log() -> Iterator[None]:
-    """Ray's C++ writes straight to descriptor 2. Python's own `sys.stderr` goes where it did."""
-    with open(os.dup(2), "w", buffering=1) as terminal, open(log_file(), "ab") as log:
-        os.dup2(log.fileno(), 2)
-        try:
-            with redirect_stderr(terminal if sys.stderr is sys.__stderr__ else sys.stderr):
-                yield
-        finally:
-            os.dup2(terminal.fileno(), 2)
-
-
-def log_to_file(*loggers: str) -> None:
-    handler = logging.FileHandler(log_file(), delay=True)
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
-    for logger in map(logging.getLogger, loggers):
-        logger.handlers, logger.propagate = [handler], False
-
-
-def _quiet_ray() -> Any:
-    """Import Ray, and send what it would print to the log file."""
-    # Ray Data sets up its console handlers on import, so import first and replace them after.
-    import ray.data
-
-    log_to_file("ray", "ray.data")
-
-    def log_notice(data: Any, ignore_prefix: bool) -> None:
-        logging.getLogger("ray").warning("%s: %s", data["pid"], " ".join(data["lines"]))
-
-    ray._private.worker.print_to_stdstream = log_notice
-    return ray
 
 
 @contextmanager

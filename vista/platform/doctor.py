@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from importlib.metadata import version
 
 from vista.errors import VistaError
-from vista.platform.cluster import cluster, log_file
+from vista.platform.cluster import cluster
+from vista.platform.ray_output import log_file
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import asyncio
 import glob
 import os
+import re
 import shlex
 import shutil
 import tempfile
@@ -27,6 +28,7 @@ _READS_FILES = ("run", "prepare", "train", "evaluate", "score", "compare")
 _TAKES_PATH = ("-w", "--workspace", "--out", "--test")
 _TAKES_TEXT = ("--models", "--history")
 _RECIPE = "recipe.yaml"
+_PASSWORD = re.compile(r"://[^/\s@]*:[^\s]*@|[?&]password=")
 _BEGUN = "vista-job-has-begun"
 
 
@@ -106,6 +108,11 @@ def _portable(command: Sequence[str]) -> tuple[list[str], dict[str, Any] | None,
             "A job's arguments and files are open to all on the cluster, so serve.api_key is not "
             "sent. Set VISTA_API_KEY in the environment of the cluster's nodes."
         )
+    if _PASSWORD.search(" ".join([*words, yaml.safe_dump(recipe)])):
+        raise VistaError(
+            "A job's arguments and files are open to all on the cluster, and a URL here holds a "
+            "password. Set VISTA_STORE_PASSWORD in the environment of the cluster's nodes."
+        )
     return words, recipe, root
 
 
@@ -131,7 +138,8 @@ def _client(address: str, token_file: str | None) -> Any:
         token = file.read_text().strip()
     from ray.job_submission import JobSubmissionClient
 
-    from vista.platform.cluster import environment, log_to_file
+    from vista.platform.cluster import environment
+    from vista.platform.ray_output import log_to_file
 
     log_to_file("ray", "ray.dashboard.modules.dashboard_sdk")
     # The client would take these variables over the address that it is given.
@@ -155,7 +163,7 @@ def _follow(client: Any, job: str, write: Callable[[str], object], detach: bool)
         try:
             if not asyncio.run(relay()):
                 return None
-        except aiohttp.ClientError as error:
+        except (aiohttp.ClientError, RuntimeError) as error:  # The second is a broken socket.
             write(f"The job's output has broken off ({error}). Waiting for its end.\n")
         while not (info := client.get_job_info(job)).status.is_terminal():
             time.sleep(_POLL_SECONDS)

@@ -8,7 +8,7 @@ import numpy as np
 
 from vista.data.columns import Array, Columns, take
 from vista.store.formats import check_format
-from vista.store.snapshot import Summaries
+from vista.store.snapshot import UNKNOWN_USER, Snapshot, Summaries, row_groups
 
 FORMAT = 1
 
@@ -35,6 +35,11 @@ class Entry:
             take(summaries.recent.columns, slice(*summaries.recent.offsets[row : row + 2])),
             take(summaries.profiles, slice(row, row + 1)),
         )
+
+    @classmethod
+    def unknown(cls, snapshot: Snapshot) -> "Entry":
+        """The cold-start row."""
+        return cls.of(Summaries.from_batch(next(row_groups(snapshot.parquet(UNKNOWN_USER)))), 0)
 
     def pack(self) -> bytes:
         """A MessagePack map."""

@@ -19,13 +19,14 @@ from vista.data.schema import USER
 from vista.files import scratch
 from vista.store.entry import Entry
 from vista.store.formats import verify
-from vista.store.snapshot import UNKNOWN_USER, Snapshot, Summaries, part_name, row_groups
+from vista.store.snapshot import Snapshot, Summaries, part_name, row_groups
 
 _KEY = "key"
 
 
 class MappedSummaries:
     def __init__(self, snapshot: Snapshot) -> None:
+        self.unknown = Entry.unknown(snapshot)
         marks = f"{snapshot.folder}{snapshot.manifest.checksums}{snapshot.manifest.superseded}"
         name = hashlib.sha256(marks.encode()).hexdigest()[:24]
         root = scratch() / "summaries"
@@ -46,8 +47,6 @@ class MappedSummaries:
         ]
         self._last_keys = [batch[_KEY][-1].as_py() for batch in self._batches]
         self._views: dict[int, tuple[Array, Summaries]] = {}
-        (unknown,) = _mapped(root / name / UNKNOWN_USER)
-        self.unknown = Entry.of(Summaries.from_batch(unknown), 0)
 
     def get(self, user: str | None) -> Entry:
         """The user's row, or the cold-start one."""
@@ -78,8 +77,7 @@ def _copy(snapshot: Snapshot, destination: Path) -> None:
     """Check each part and rewrite it, a row group at a time, as Arrow that can be mapped."""
     destination.mkdir()
     folder, manifest = snapshot.folder, snapshot.manifest
-    parts = [name for name in map(part_name, range(manifest.buckets)) if name in manifest.checksums]
-    for name in [UNKNOWN_USER, *parts]:
+    for name in filter(manifest.checksums.__contains__, map(part_name, range(manifest.buckets))):
         verify(folder / name, *manifest.accepted(name))
         with (folder / name).open() as source:
             part = pq.ParquetFile(source)

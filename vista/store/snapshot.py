@@ -157,9 +157,6 @@ class Snapshot:
         if part_name(bucket) in self.manifest.checksums:
             yield from map(Summaries.from_batch, row_groups(self.parquet(part_name(bucket))))
 
-    def unknown_user(self) -> Summaries:
-        return Summaries.from_batch(next(row_groups(self.parquet(UNKNOWN_USER))))
-
 
 def row_groups(file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
     for group in range(file.num_row_groups):

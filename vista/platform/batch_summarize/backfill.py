@@ -12,7 +12,7 @@ from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
 from vista.store.lease import Lease, leased
 from vista.store.model_manifest import ModelManifest
-from vista.store.snapshot import Snapshot
+from vista.store.snapshot import SnapshotManifest
 from vista.store.workspace import Workspace
 from vista.timetable import Timetable, stamp
 
@@ -32,29 +32,39 @@ def backfill(
         raise VistaError("This model makes no summaries of its own, so there are none to backfill.")
     with one_cluster():
         last = None
+        known: dict[Location, SnapshotManifest] = {}
         for cutoff in cutoffs:
             # Taken for one at a time, so that scheduled rounds go on between them.
             with leased(workspace, config.summarize.lease_seconds, progress) as lease:
-                last = _backfill_one(lease, cutoff, last, config, progress)
+                last = _backfill_one(lease, cutoff, last, known, config, progress)
 
 
 def _backfill_one(
-    lease: Lease, cutoff: int, last: Location | None, config: Config, progress: Progress
+    lease: Lease,
+    cutoff: int,
+    last: Location | None,
+    known: dict[Location, SnapshotManifest],
+    config: Config,
+    progress: Progress,
 ) -> Location:
+    """`known` holds the manifests of the backfills, and gains any that it lacks."""
     workspace = lease.workspace
     dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
     when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
+    for folder in workspace.finished("backfills"):
+        if folder not in known:
+            known[folder] = SnapshotManifest.read(folder)
     made = [
-        each
-        for each in map(Snapshot.open, workspace.finished("backfills"))
-        if (each.manifest.model_version, each.manifest.cutoff) == (model.name, cutoff)
+        folder
+        for folder, each in known.items()
+        if (each.model_version, each.cutoff) == (model.name, cutoff)
     ]
-    if made and made[-1].manifest.data_version == dataset.version:
+    if made and known[made[-1]].data_version == dataset.version:
         progress.say(f"The snapshot as of {when} is there already.")
-        return made[-1].folder
+        return made[-1]
     # Nothing points to a backfill. Its manifest, written last, is what makes it count.
     with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
-        before = made[-1].folder if made else last
+        before = made[-1] if made else last
         run_job(workspace, dataset.as_of(cutoff), model, before, folder, config, progress)
     progress.say(f"Backfilled {folder}, as of {when}.")
     return folder

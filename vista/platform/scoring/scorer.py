@@ -41,7 +41,7 @@ class Scorer:
         )
         trends = manifest.checksums.get(TRENDS)
         self.trends = read_trends(snapshot, trends) if trends else None
-        self.unknown = Entry.of(self.snapshot.unknown_user(), 0)
+        self.unknown = Entry.unknown(self.snapshot)
 
     @cached_property
     def summaries(self) -> MappedSummaries:

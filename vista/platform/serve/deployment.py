@@ -9,7 +9,7 @@ from ray import serve
 
 from vista.config.load import Config
 from vista.errors import VistaError
-from vista.platform.cluster import log_to_file
+from vista.platform.ray_output import log_to_file
 from vista.platform.resources import allot
 from vista.platform.serve.access import api_key_of, check_exposure
 from vista.platform.serve.peers import RayPeers
@@ -107,7 +107,7 @@ def _application(workspace: Workspace, config: Config, cpus: float) -> serve.App
         name=_name(workspace),
         # The replica refuses first, in JSON. Ray's own limits bound what waits in front of it.
         max_ongoing_requests=4 * settings.max_pending,
-        max_queued_requests=settings.max_pending,
+        max_queued_requests=4 * settings.max_pending,
         **size,
         ray_actor_options={"num_cpus": cpus},
         logging_config=_QUIET,

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from vista.errors import VistaError
 from vista.platform.scoring.messages import Refusal, Request, Response
 from vista.platform.scoring.queries import BadField
 from vista.platform.serve.service import Service
@@ -90,6 +91,8 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
     @app.exception_handler(Exception)
     async def as_our_fault(_: HttpRequest, error: Exception) -> HttpResponse:
         # Starlette raises it again after this, so it reaches the replica's log.
+        if isinstance(error, VistaError):
+            return refuse(500, None, str(error))
         return refuse(500, None, f"{type(error).__name__} in the server. See its log.")
 
     @app.exception_handler(HTTPException)
