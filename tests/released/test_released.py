@@ -1,0 +1,158 @@
+"""Each folder here is what a release stored. It must open, whole, for good: never change one."""
+
+import asyncio
+import json
+import re
+import shutil
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+import redis
+
+import vista
+from tests.platform.stored import assert_equal, is_level
+from tests.servers import valkey_server
+from tests.support import Lines, running, until
+from vista.errors import VistaError
+from vista.platform.batch_summarize.step import summarize
+from vista.platform.delivery.step import deliver
+from vista.platform.report.step import report
+from vista.platform.scoring.messages import Request
+from vista.platform.serve.service import Service
+from vista.platform.train.step import train
+from vista.store.entry import Entry
+from vista.store.workspace import Workspace
+
+RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/expected.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "release")
+
+
+@pytest.fixture
+def expected(release):
+    return json.loads((release / "expected.json").read_text())
+
+
+@pytest.fixture
+def delivery(release):
+    return msgpack.unpackb((release / "delivery.msgpack").read_bytes())
+
+
+def assert_recorded(score, expected):
+    for request, recorded in expected["scores"]:
+        reply = score(**request)
+        assert reply["item_ids"] == recorded["item_ids"]
+        assert (reply["summary"]["status"] == "miss") == (recorded["summary"]["status"] == "miss")
+        for task, scores in recorded["scores"].items():
+            assert reply["scores"][task] == pytest.approx(scores, abs=1e-5)
+
+
+def test_the_first_release_is_here():
+    assert RELEASES[0].name == "0.1.0"
+
+
+def test_it_opens_and_gives_its_recorded_scores(release, expected):
+    facts, recorded = vista.status(release / "ws"), expected["status"]
+    del recorded["snapshot_age_seconds"]
+    assert {key: facts[key] for key in recorded} == recorded
+    assert_recorded(vista.Ranker(release / "ws").score, expected)
+    found = vista.SnapshotReader(release / "ws").lookup([0, 0], ["2024-01-20", "2024-03-01"])
+    np.testing.assert_allclose(found.tokens, expected["tokens"], atol=1e-6)
+
+    workspace = Workspace.at(release / "ws")
+    report(workspace, str(release / "report.html"), workspace.config())
+    assert "Validation AUC" in (release / "report.html").read_text()
+
+
+def test_its_model_makes_the_same_summaries_from_its_data(quick, release, expected):
+    vista.summarize(release / "ws", full=True)
+    found = vista.SnapshotReader(release / "ws").lookup([0], ["2024-03-01"])
+    # One step of int8.
+    step = np.abs(expected["tokens"][1]).max(1, keepdims=True) / 127
+    assert (np.abs(found.tokens[0] - expected["tokens"][1]) <= 1.01 * step).all()
+
+
+def test_its_interrupted_run_resumes(quick, release, expected):
+    workspace, said = Workspace.at(release / "ws"), Lines()
+    metrics = train(workspace, workspace.config(), said).metrics
+    assert re.search("Resuming the interrupted run from step [1-9]", said.text)
+    for task, recorded in expected["resumed"].items():
+        assert metrics[task].log_loss == pytest.approx(recorded["log_loss"], abs=1e-3)
+
+
+def test_it_takes_new_events_and_remembers_the_old_files_and_the_forgotten(
+    quick, release, expected
+):
+    workspace, said = Workspace.at(release / "ws"), Lines()
+    header = (release / "log.csv").read_text().partition("\n")[0]
+    rows = [
+        f"{u},{n},{1_707_790_000 + n},1,{n % 2},0,t1|s1,1.5,0" for u in (0, 11) for n in range(40)
+    ]
+    (release / "more.csv").write_text("\n".join([header, *rows]))
+    vista.prepare([release / "log.csv", release / "more.csv"], release / "ws")
+    assert vista.status(release / "ws")["events"] == expected["status"]["events"] + 40
+    summarize(workspace, workspace.config(), said)
+    assert "10 unchanged, 1 resumed" in said.text
+
+    shutil.rmtree(release / "ws/runs")
+    settings = {"online.min_events": 10, "online.margin": 9}
+    assert vista.train(release / "ws", online=True, settings=settings)["label"]["rows"] == 8
+
+
+def test_its_kafka_messages_fill_a_store(release, delivery, kafka, valkey, store):
+    topic, workspace = kafka.topic(), Workspace.at(release / "ws")
+    for key, value, headers in delivery["messages"]:
+        kafka.producer.produce(topic.rpartition("/")[2], value, key, partition=0, headers=headers)
+    assert kafka.producer.flush(30) == 0
+    config = workspace.config(None, [*kafka.settings, *store, f"delivery.topic={topic}"])
+    with running(deliver, workspace, config) as said:
+        until(lambda: is_level(workspace, config))
+    assert_equal(workspace, config)
+    assert len(said.text.splitlines()) == 2  # From the topic alone.
+
+
+def test_its_store_gives_the_recorded_scores(release, expected, delivery, tmp_path):
+    workspace = Workspace.at(release / "ws")
+    with valkey_server(tmp_path) as server, redis.Redis.from_url(server.url) as client:
+        for key, value in delivery["store"].items():
+            if isinstance(value, dict):
+                client.hset(key, mapping=value)
+            elif isinstance(value, list):
+                client.sadd(key, *value)
+            else:
+                client.set(key, value)
+        config = workspace.config(None, [("delivery.store", [server.url])])
+        service = Service(workspace, config)
+        try:
+            with asyncio.Runner() as runner:
+                assert_recorded(lambda **r: runner.run(service.score(Request(**r))), expected)
+        finally:
+            service.close()
+        client.hset("vista:state", "format", 99)
+        with pytest.raises(VistaError, match=r"format 99.*Upgrade"):
+            Service(workspace, config)
+
+
+def test_a_newer_format_of_any_file_is_refused(quick, release):
+    root = release / "ws"
+
+    def use():
+        vista.Ranker(root), vista.SnapshotReader(root), vista.status(root)
+        vista.prepare(release / "log.csv", root)
+        vista.summarize(root)
+
+    files = [root / "config.yaml", *sorted(root.rglob("*.json"), key=str, reverse=True)]
+    assert len(files) > 12
+    for number, file in enumerate(files):
+        root = shutil.copytree(release / "ws", release / str(number))
+        file = root / file.relative_to(release / "ws")
+        file.write_text(re.sub(r'(format"?: )\d+', r"\g<1>99", file.read_text(), count=1))
+        with pytest.raises(VistaError, match=f"{file} has format 99.*Upgrade"):
+            use()
+    with pytest.raises(VistaError, match=r"format 99.*Upgrade"):
+        Entry.unpack(msgpack.packb({"format": 99}))
