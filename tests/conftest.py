@@ -10,7 +10,7 @@ from vista.platform.cluster import cluster
 from vista.platform.run import run
 from vista.store.workspace import Workspace
 
-pytest_plugins = ["tests.s3", "tests.servers"]
+pytest_plugins = ["tests.s3", "tests.servers", "tests.faults.storage"]
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("quick")

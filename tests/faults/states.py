@@ -48,3 +48,10 @@ def ray_workers(kind):
         with suppress(psutil.NoSuchProcess):
             found += [process] * process.name().startswith(f"ray::{kind}")
     return found
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -1,7 +1,9 @@
 """SIGKILL, only ever for processes that these tests started."""
 
+import math
+import os
 import random
-import subprocess
+import signal
 import time
 
 import pytest
@@ -18,40 +20,53 @@ def options(*settings):
     return [word for each in settings for word in ("--set", each)]
 
 
+def listing(workspace):
+    return {(folder, *files) for folder, _, files in os.walk(workspace.root.path)}
+
+
+def watch(process, workspace, most):
+    """Count the times that the workspace's files change, until the process ends or `most`."""
+    changes, last = 0, listing(workspace)
+    while process.poll() is None and changes < most:
+        time.sleep(0.004)
+        now = listing(workspace)
+        changes, last = changes + (now != last), now
+    return changes
+
+
+@pytest.mark.parametrize(("command", "changes"), [("prepare", 6), ("train", 20), ("summarize", 6)])
 @pytest.mark.parametrize(
-    ("command", "moments"),
-    [("prepare", 2)]
-    + [
-        pytest.param(name, 20, marks=[pytest.mark.slow, pytest.mark.timeout(3600)])
-        for name in ("prepare", "train", "summarize")
-    ],
+    "moments", [1, pytest.param(20, marks=[pytest.mark.slow, pytest.mark.timeout(3600)])]
 )
-def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(copy, tmp_path, command, moments):
-    settings = options("train.max_steps=20", "train.checkpoint_every=4", "train.workers=1")
+def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(
+    copy, tmp_path, command, changes, moments
+):
+    """Moments are counted in changes to files, or most would fall while the command imports."""
+    settings = options("train.max_steps=12", "train.checkpoint_every=4", "train.workers=1")
+    settings += options("train.sharding=replicated")
     settings += options("summarize.lease_seconds=2", "summarize.actors=1")
 
-    def run(day, seconds=300):
+    def run(day, most=math.inf):
         logs = [write(tmp_path / f"{day}.parquet", later_events(10, day))] * (command == "prepare")
         words = [command, *logs, "-w", copy.root, *settings]
         with started(*words, output=tmp_path / "output", env=joined()) as process:
-            try:
-                return process.wait(seconds)
-            except subprocess.TimeoutExpired:
-                return None
+            seen = watch(process, copy, most)
+        return process.returncode, seen
 
-    start = time.monotonic()
-    assert run(0) == 0
-    whole, rng = time.monotonic() - start, random.Random(0)
-    for day in range(1, moments + 1):
-        # Mostly late, since a command writes little while it is importing.
-        run(day, whole * rng.random() ** 0.4)
+    if moments > 1:
+        _, changes = run(moments)
+    rng, kills = random.Random(0), 0
+    for day in range(moments):
+        status, _ = run(day, math.ceil(changes * (day + rng.random()) / moments))
+        kills += status == -signal.SIGKILL
         assert_whole(copy)
-        assert run(day) == 0
+        assert run(day)[0] == 0
         assert_whole(copy)
         assert_no_debris(copy)
-    assert vista.status(copy.root.url)["events"] == 20_000 + 10 * (moments + 1) * (
-        command == "prepare"
-    )
+    print(f"{kills} of {moments} runs were killed before they ended.")
+    assert kills >= 0.75 * moments
+    added = 10 * (moments + (moments > 1)) * (command == "prepare")
+    assert vista.status(copy.root.url)["events"] == 20_000 + added
 
 
 def weights(workspace):
@@ -75,7 +90,7 @@ def test_training_outlives_a_worker_and_its_driver_and_resumes_on_other_counts(c
         until(lambda: steps_done(copy) >= reached + 6, 180)
     until(lambda: not ray_workers("RayTrainW"))
 
-    for workers, tolerance in ((2, 0), (1, 2e-3), (3, 2e-3)):
+    for workers, tolerance in ((2, 0), (1, 1e-4), (3, 1e-4)):
         (folder := tmp_path / str(workers)).mkdir()
         resumed, said = copy_of(copy, folder), Lines()
         train(resumed, resumed.config(None, [f"train.workers={workers}"]), said)

@@ -3,24 +3,28 @@ import re
 import socket
 import threading
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import httpx
+import psutil
 import pytest
 
-from tests.faults.states import ray_workers
+from tests.faults.states import is_alive, ray_workers
 from tests.support import refresh, started, train_here, until
+from vista.files import scratch
 from vista.platform.cluster import free_port
 from vista.platform.serve.step import serving
 
 REQUEST = {"user_id": 1, "items": list(range(100))}
 
 
-def load(url, stop, codes):
+def load(url, stop, codes, request=REQUEST):
     with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
         while not stop.wait(0.01):
             try:
-                codes.append(client.post("/v1/score", json=REQUEST).status_code)
+                codes.append(client.post("/v1/score", json=request).status_code)
             except httpx.TransportError:
                 codes.append(None)
 
@@ -104,3 +108,66 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
     print(f"{len(codes):,} requests; the replica's MB:", [round(each) for each in memory])
     assert set(codes) == {200}
     assert max(memory[-10:]) < 1.02 * max(memory[5:15])
+
+
+@pytest.mark.slow
+def test_replicas_are_added_under_load(copy):
+    settings = ["serve.max_replicas=2", "serve.target_pending=2", "serve.poll_seconds=0.5"]
+    stop, codes = threading.Event(), []
+    with (
+        serving(copy, copy.config(None, settings), "127.0.0.1", free_port()) as url,
+        ThreadPoolExecutor(16) as pool,
+    ):
+        assert len(ray_workers("ServeRep")) == 1
+        request = REQUEST | {"items": list(range(3000))}
+        clients = [pool.submit(load, url, stop, codes, request) for _ in range(16)]
+        try:
+            until(lambda: time.sleep(1) or sum(map(bool, counted(url).values())) == 2, 180)
+        finally:
+            stop.set()
+        for client in clients:
+            client.result()
+    assert set(codes) == {200}
+
+
+@pytest.mark.slow
+def test_a_burst_is_refused_through_the_proxy_in_our_own_words(copy):
+    config, request = copy.config(None, ["serve.max_pending=4"]), REQUEST | {"items": [1] * 5000}
+    with (
+        serving(copy, config, "127.0.0.1", free_port()) as url,
+        httpx.Client(base_url=url, trust_env=False, timeout=60) as client,
+        ThreadPoolExecutor(14) as pool,
+    ):
+        replies = list(pool.map(lambda _: client.post("/v1/score", json=request), range(200)))
+    assert {reply.status_code for reply in replies} == {200, 503}
+    refusals = [reply for reply in replies if reply.status_code == 503]
+    assert all(each.json()["error"] and each.headers["Retry-After"] for each in refusals)
+
+
+@pytest.mark.slow
+def test_a_killed_server_leaves_no_process_and_no_secret(copy, tmp_path):
+    port, output, secret = free_port(), tmp_path / "output", uuid.uuid4().hex
+    words = ["serve", "-w", copy.root, "--port", port, "--set", f"serve.api_key={secret}"]
+    with started(*words, output=output) as server:
+        until(lambda: "Serving" in output.read_text(), 180)
+        for key, code in ((secret, 200), (f"{secret}0", 401)):
+            reply = httpx.post(
+                f"http://127.0.0.1:{port}/v1/score",
+                json=REQUEST,
+                headers={"Authorization": f"Bearer {key}"},
+                trust_env=False,
+            )
+            assert reply.status_code == code
+        family = psutil.Process(server.pid).children(recursive=True)
+    try:
+        until(lambda: not any(map(is_alive, family)), 30)
+    finally:
+        for process in filter(is_alive, family):
+            print("Left behind:", process.cmdline()[:3])
+            process.kill()
+
+    (log,) = scratch().glob(f"ray-*-{server.pid}.log")
+    logs = Path(re.search("own logs are in (.*)", log.read_text())[1])
+    files = [output, log, *logs.rglob("*"), *Path(copy.root.path).rglob("*")]
+    assert any("replica" in file.name for file in files)
+    assert [f for f in files if f.is_file() and secret.encode() in f.read_bytes()] == []

@@ -1,86 +1,96 @@
-"""Storage that fails from some write on. The failure is injected just above the file system."""
+"""A full disk, an outage of S3, and files that are damaged where they lie."""
 
-import errno
-import itertools
+import math
 import os
 import random
-import uuid
-from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
-from botocore.exceptions import EndpointConnectionError
 
 import vista
 from tests.faults.states import assert_no_debris, assert_whole
 from tests.support import later_events, write
 from vista.errors import VistaError
-from vista.files import STORAGE_ERRORS, Location
+from vista.files import STORAGE_ERRORS
 from vista.platform.forget import forget
-from vista.store.workspace import Workspace
 
 SETTINGS = {"train.max_steps": 2, "summarize.lease_seconds": 1}
-
-
-def full_disk(patch, workspace, fails):
-    original = Location.create
-
-    @contextmanager
-    def create(file, **options):
-        with original(file, **options) as out:
-            yield out
-            if fails():
-                raise OSError(errno.ENOSPC, "No space left on device")
-
-    patch.setattr(Location, "create", create)
-
-
-def outage(patch, workspace, fails):
-    original = type(workspace.root.fs)._call_s3
-
-    async def call(self, method, *arguments, **options):
-        if fails():
-            raise EndpointConnectionError(endpoint_url="the test's S3")
-        return await original(self, method, *arguments, **options)
-
-    patch.setattr(type(workspace.root.fs), "_call_s3", call)
+SLOW = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
 
 @pytest.mark.parametrize("command", ["prepare", "train", "summarize"])
-@pytest.mark.parametrize("fault", [full_disk, outage])
-@pytest.mark.parametrize("moments", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("storage", "moments"),
+    [
+        ("failing_writes", 2),
+        ("s3_outage", 1),
+        *(pytest.param(storage, 20, marks=SLOW) for storage in ("full_disk", "s3_outage")),
+    ],
+)
 def test_the_published_state_stays_whole_and_a_rerun_finishes(
-    quick, copy, request, tmp_path, monkeypatch, command, fault, moments
+    quick, request, tmp_path, monkeypatch, command, storage, moments
 ):
     monkeypatch.setattr(
         "vista.platform.prepare.job.on_tasks", lambda f, n: enumerate(map(f, range(n)))
     )
-    workspace = copy
-    if fault is outage:
-        workspace = Workspace.at(f"{request.getfixturevalue('s3_bucket')}/{uuid.uuid4().hex}")
-        workspace.root.fs.put(copy.root.path + "/", workspace.root.path, recursive=True)
+    fault = request.getfixturevalue(storage)
+    workspace = fault.workspace
 
-    def run(day, fails=lambda: False):
+    def run(day, allowed=math.inf):
         logs = [write(tmp_path / f"{day}.parquet", later_events(10, day))] * (command == "prepare")
-        with monkeypatch.context() as patch:
-            fault(patch, workspace, fails)
+        with fault.after(allowed):
             getattr(vista, command)(*logs, workspace.root.url, settings=SETTINGS)
 
-    counter = itertools.count()
-    run(0, lambda: next(counter) < 0)
-    calls, failures = next(counter), 0
-    for day in range(1, moments + 1):
-        counter = itertools.count(-int(calls * (day - random.Random(day).random()) / moments))
+    run(moments)
+    uses, failures, rng = fault.uses, 0, random.Random(0)
+    for day in range(moments):
         try:
-            run(day, lambda counter=counter: next(counter) >= 0)
+            run(day, int(uses * (day + 0.9 * rng.random()) / moments))
         except (VistaError, *STORAGE_ERRORS):
             failures += 1
         assert_whole(workspace)
         run(day)
         assert_whole(workspace)
         assert_no_debris(workspace)
-    assert failures >= moments / 2
+    print(f"{failures} of {moments} runs failed.")
+    assert failures >= 0.75 * moments
     added = 10 * (moments + 1) * (command == "prepare")
     assert vista.status(workspace.root.url)["events"] == 20_000 + added
+
+
+def truncated(content):
+    return content[: len(content) // 2]
+
+
+def altered(content):
+    """One digit, so that JSON stays JSON."""
+    at = next(at for at in range(len(content) // 2, len(content)) if content[at] in b"12345678")
+    return content[:at] + bytes([content[at] + 1]) + content[at + 1 :]
+
+
+@pytest.mark.parametrize("damage", [truncated, altered])
+def test_any_damaged_file_that_is_served_is_refused_by_name(copy, damage):
+    model, snapshot = (Path(copy.current(kind).path) for kind in ("models", "snapshots"))
+    files = [model / "manifest.json", *model.glob("published/[dt]*")]
+    files += [each for each in snapshot.rglob("*.*") if each.parent.name != "states"]
+    assert len(files) >= 15
+    for file in files:
+        content = file.read_bytes()
+        file.write_bytes(damage(content))
+        with pytest.raises(VistaError, match=f"{file} is damaged"):
+            vista.Ranker(copy.root.url)
+        file.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("data", "histories/bucket-00001.arrow"), ("snapshots", "states/*")]
+)
+def test_a_refresh_names_a_truncated_file_and_publishes_nothing(quick, copy, kind, name):
+    before, file = copy.current("snapshots"), next(Path(copy.current(kind).path).glob(name))
+    file.write_bytes(truncated(file.read_bytes()))
+    with pytest.raises(VistaError, match=f"{file} is damaged"):
+        vista.summarize(copy.root.url)
+    assert copy.current("snapshots") == before
 
 
 def test_clearing_debris_spares_the_users_own_files(quick, copy):
