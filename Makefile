@@ -1,4 +1,4 @@
-# Needs only Python 3.11 or later and make. Everything is installed into .venv.
+# Needs only Python 3.11 or 3.12 and make. Everything is installed into .venv.
 PYTHON ?= python3
 ACCELERATOR ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda || echo cpu)
 BIN := .venv/bin

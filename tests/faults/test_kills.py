@@ -4,6 +4,7 @@ import math
 import os
 import random
 import signal
+import sys
 import time
 
 import pytest
@@ -63,7 +64,7 @@ def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(
         assert run(day)[0] == 0
         assert_whole(copy)
         assert_no_debris(copy)
-    print(f"{kills} of {moments} runs were killed before they ended.")
+    print(f"{kills} of {moments} runs were killed before they ended.", file=sys.stderr)
     assert kills >= 0.75 * moments
     added = 10 * (moments + (moments > 1)) * (command == "prepare")
     assert vista.status(copy.root.url)["events"] == 20_000 + added

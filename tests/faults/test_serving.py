@@ -1,6 +1,7 @@
 import json
 import re
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -27,6 +28,10 @@ def load(url, stop, codes, request=REQUEST):
                 codes.append(client.post("/v1/score", json=request).status_code)
             except httpx.TransportError:
                 codes.append(None)
+
+
+def megabytes(processes):
+    return round(sum(each.memory_full_info().uss for each in processes) / 1e6, 1)
 
 
 def counted(url):
@@ -91,6 +96,7 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
     config = copy.config(None, ["serve.poll_seconds=0.5"])
     with serving(copy, config, "127.0.0.1", free_port()) as url, ThreadPoolExecutor(4) as pool:
         (replica,) = ray_workers("ServeRep")
+        around = ray_workers("ServeContr") + ray_workers("HAProxy")
         clients = [pool.submit(load, url, stop, codes) for _ in range(4)]
         try:
             for swap in range(40):
@@ -100,14 +106,16 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
                 name = refresh(copy, day=swap).name
                 until(lambda name=name: name in httpx.get(f"{url}/readyz", trust_env=False).text)
                 time.sleep(max(end - time.monotonic(), 0))
-                memory.append(replica.memory_full_info().uss / 1e6)
+                rest = [each for process in around for each in (process, *process.children())]
+                memory.append([megabytes([replica]), megabytes(rest)])
         finally:
             stop.set()
         for client in clients:
             client.result()
-    print(f"{len(codes):,} requests; the replica's MB:", [round(each) for each in memory])
+    print(f"{len(codes):,} requests. MB in the replica, and in Serve: {memory}", file=sys.stderr)
     assert set(codes) == {200}
-    assert max(memory[-10:]) < 1.02 * max(memory[5:15])
+    for series in zip(*memory, strict=True):
+        assert 0 < max(series[-10:]) < 1.02 * max(series[5:15])
 
 
 @pytest.mark.slow
@@ -160,10 +168,11 @@ def test_a_killed_server_leaves_no_process_and_no_secret(copy, tmp_path):
             assert reply.status_code == code
         family = psutil.Process(server.pid).children(recursive=True)
     try:
-        until(lambda: not any(map(is_alive, family)), 30)
+        # Two of Ray's agents first try for a minute to report that their node has died.
+        until(lambda: not any(map(is_alive, family)), 150)
     finally:
         for process in filter(is_alive, family):
-            print("Left behind:", process.cmdline()[:3])
+            print("Left behind:", process.cmdline()[:3], file=sys.stderr)
             process.kill()
 
     (log,) = scratch().glob(f"ray-*-{server.pid}.log")

@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import sys
 from pathlib import Path
 
 import pytest
@@ -52,7 +53,7 @@ def test_the_published_state_stays_whole_and_a_rerun_finishes(
         run(day)
         assert_whole(workspace)
         assert_no_debris(workspace)
-    print(f"{failures} of {moments} runs failed.")
+    print(f"{failures} of {moments} runs failed.", file=sys.stderr)
     assert failures >= 0.75 * moments
     added = 10 * (moments + 1) * (command == "prepare")
     assert vista.status(workspace.root.url)["events"] == 20_000 + added
