@@ -17,13 +17,13 @@ def main() -> None:
     # As an exception, so that the embedded cluster is stopped on the way out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(_with_every(sys.argv[1:]), prog_name="vista")
+        app(with_every(sys.argv[1:]), prog_name="vista")
     except (VistaError, *STORAGE_ERRORS) as error:
         err.print(f"Error: {error}")
         sys.exit(1)
 
 
-def _with_every(words: list[str]) -> list[str]:
+def with_every(words: list[str]) -> list[str]:
     """Typer has no option whose value may be left out."""
     if words[:1] == ["summarize"] and "--every" in words:
         after = words.index("--every") + 1
