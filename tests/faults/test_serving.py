@@ -14,9 +14,11 @@ import pytest
 
 from tests.faults.states import is_alive, ray_workers
 from tests.support import refresh, started, train_here, until
+from vista.errors import VistaError
 from vista.files import scratch
 from vista.platform.cluster import free_port
 from vista.platform.serve.step import serving
+from vista.store.keyvalue.writer import StoreWriter
 
 REQUEST = {"user_id": 1, "items": list(range(100))}
 
@@ -180,3 +182,12 @@ def test_a_killed_server_leaves_no_process_and_no_secret(copy, tmp_path):
     files = [output, log, *logs.rglob("*"), *Path(copy.root.path).rglob("*")]
     assert any("replica" in file.name for file in files)
     assert [f for f in files if f.is_file() and secret.encode() in f.read_bytes()] == []
+
+
+@pytest.mark.slow
+def test_a_replica_that_cannot_start_gives_its_reason(copy, store):
+    config = copy.config(None, store)
+    with StoreWriter.open(config.delivery, "theirs"):
+        pass
+    with pytest.raises(VistaError, match=r"did not start: redis.*another workspace's"):
+        serving(copy, config, "127.0.0.1", free_port()).__enter__()

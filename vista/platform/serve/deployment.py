@@ -80,7 +80,14 @@ def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
     share = allot("serve", "cpu", config.serve.replicas, without_gpus=1)
     serve.start(http_options={"host": host, "port": port}, logging_config=_QUIET)
     application = _application(workspace, config, min(config.serve.cpus, share.cpus))
-    serve.run(application, name=_APPLICATION)
+    try:
+        serve.run(application, name=_APPLICATION)
+    except RuntimeError as error:
+        # Ray's own message leaves out the cause, which ends the deployment's traceback.
+        deployments = serve.status().applications[_APPLICATION].deployments.values()
+        told = "".join(each.message for each in deployments).strip() or str(error)
+        cause = told.splitlines()[-1].removeprefix("vista.errors.VistaError: ")
+        raise VistaError(f"The server did not start: {cause}") from error
 
 
 def withdraw() -> None:
