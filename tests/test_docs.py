@@ -39,7 +39,7 @@ def test_the_python_and_sql_examples_run(quick, tmp_path, monkeypatch):
     for code in examples:
         exec(code, {})
     (query,) = blocks("sql")
-    assert len(duckdb.sql(query.replace("VERSION", "*")).fetchone()[1]) == 32
+    assert len(duckdb.sql(query.replace("VERSION", "*")).fetchall()[0][1]) == 32
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
