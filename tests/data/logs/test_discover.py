@@ -5,11 +5,19 @@ import pytest
 from tests.data.logs.reading import HEADER, T, read, write
 from vista.data.logs import find_files, fingerprint
 from vista.errors import VistaError
+from vista.files import Location
 
 
 def test_folders_and_globs_skip_markers_and_list_each_file_once(tmp_path):
     wanted = [write(tmp_path / name, "x") for name in ("a/1.csv", "a/b/2.csv", "c (copy) [2].csv")]
-    for marker in ("_SUCCESS", ".1.csv.crc", "_temporary/0/3.csv", "b_$folder$", "_metadata"):
+    for marker in (
+        "_SUCCESS",
+        ".1.csv.crc",
+        "_temporary/0/3.csv",
+        "b_$folder$",
+        "_metadata",
+        "lost+found/1",
+    ):
         write(tmp_path / "a" / marker, "x")
     found = find_files([str(wanted[2]), f"{tmp_path}/a/*", str(tmp_path / "a")])
     assert [(file.url, file.size) for file in found] == [(str(path), 1) for path in wanted]
@@ -21,6 +29,9 @@ def test_links_in_a_folder_are_followed(tmp_path):
     (tmp_path / "log/day").symlink_to(tmp_path / "real/day")
     (tmp_path / "log/2.csv").symlink_to(tmp_path / "real/day/1.csv")
     assert [file.size for file in find_files([str(tmp_path / "log")])] == [3, 3]
+    assert [file.url for file in find_files([f"{tmp_path}/log/*/*.csv"])] == [
+        f"{tmp_path}/log/day/1.csv"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -61,9 +72,15 @@ def test_fingerprint_depends_on_content_and_partition_but_not_on_name(tmp_path):
 
 
 @pytest.mark.parametrize("pattern", ["*/*.csv", "**/*.csv", "d?/[12].csv", "d*", "**", "**/d[12]"])
-def test_a_glob_finds_every_level(tmp_path, pattern):
-    wanted = [str(write(tmp_path / f"d{number}/{number}.csv", "x")) for number in (1, 2)]
-    assert [file.url for file in find_files([f"{tmp_path}/{pattern}"])] == wanted
+@pytest.mark.parametrize("on_s3", [False, True])
+def test_a_glob_finds_every_level(tmp_path, request, pattern, on_s3):
+    root = Location.of(tmp_path)
+    if on_s3:
+        root = Location.of(request.getfixturevalue("s3_bucket")) / tmp_path.name
+    wanted = [root / f"d{number}/{number}.csv" for number in (1, 2)]
+    for file in [*wanted, *[root / "other/3.txt"] * (pattern != "**")]:
+        file.write_bytes(b"x")
+    assert [Location(file.url) for file in find_files([f"{root}/{pattern}"])] == wanted
 
 
 @pytest.mark.parametrize("pattern", ["", "/*/*.csv", "/**/*.csv"])

@@ -3,12 +3,15 @@
 import glob
 import hashlib
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 from urllib.parse import unquote
+
+from fsspec.utils import glob_translate
 
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
@@ -66,14 +69,14 @@ def fingerprint(file: LogFile) -> str:
 def _expand(location: Location) -> list[LogFile]:
     fs, root = location.fs, location.path
     scheme = "" if location.is_local else "s3://"
+    if not location.is_local and glob.has_magic(root.partition("/")[0]):
+        raise VistaError(f"{location}: name the bucket in full.")
     if location.is_file():
         return [_described(location.url, fs.info(root))]
     if _is_folder(location):
         entries = _listed(location, [])
     elif glob.has_magic(root):
         fixed = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
-        if not (fixed or location.is_local):
-            raise VistaError(f"{location}: name the bucket in full.")
         entries = _listed(Location(scheme + fixed), root[len(fixed) + 1 :].split("/"))
         root = fixed
     else:
@@ -109,9 +112,13 @@ def _listed(folder: Location, pattern: list[str]) -> dict[str, Mapping[str, Any]
 
     fsspec's own `glob` and local `find` leave out any folder that they fail to list.
     """
-    if not (pattern or folder.is_local):
-        return dict(folder.fs.find(folder.path, detail=True))
     any_depth = pattern[:1] == ["**"]
+    if not folder.is_local and (any_depth or not pattern):
+        # One flat listing takes a request for each thousand files, and not for each folder.
+        itself, inside = ("/".join(names) for names in (pattern or ["**"], [*pattern, "**"]))
+        wanted = re.compile(f"{glob_translate(itself)}|{glob_translate(inside)}")
+        below = folder.fs.find(folder.path, detail=True)
+        return {p: each for p, each in below.items() if wanted.match(p[len(folder.path) + 1 :])}
     found = _listed(folder, pattern[1:]) if any_depth else {}
     rest = pattern if any_depth else pattern[1:]
     try:
@@ -123,7 +130,7 @@ def _listed(folder: Location, pattern: list[str]) -> dict[str, Mapping[str, Any]
         name = path.rpartition("/")[2]
         if path == folder.path or (pattern and not fnmatchcase(name, pattern[0])):
             continue
-        if entry["type"] == "directory":
+        if entry["type"] == "directory" or (rest and entry.get("islink") and os.path.isdir(path)):
             if name in _TABLE_FORMATS or not _is_marker(name):
                 found |= _listed(folder / name, rest)
         elif not rest:
@@ -137,7 +144,7 @@ def _described(url: str, entry: Mapping[str, Any]) -> LogFile:
 
 def _is_marker(name: str) -> bool:
     hidden = name.startswith(".") or (name.startswith("_") and "=" not in name)
-    return hidden or not name or name.endswith((".crc", "_$folder$"))
+    return hidden or name in ("", "lost+found") or name.endswith((".crc", "_$folder$"))
 
 
 def _refuse_table_formats(location: Location, names: list[str]) -> None:

@@ -37,6 +37,7 @@ class Region:
         origin = workspace.pointer("snapshots").origin
         assert origin
         with StoreWriter.open(config, origin) as store:
+            store.check_eviction()
             yield cls(workspace, store, claim, progress)
 
     def tend(self) -> None:

@@ -19,7 +19,7 @@ from vista.store.workspace import Workspace
 
 STALL_SECONDS = 20.0
 """After this long behind the workspace with no write by anyone, the store is loaded instead."""
-_RETRY_SECONDS = 2.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 _REFUSALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
 
@@ -44,20 +44,23 @@ def deliver(
         topic = Topic.parse(config.delivery.topic, config.kafka)
         with topic.consumer(_group(config)) as consumer:
             topic.describe(consumer)
-    stop, claim, reached, last = stop or threading.Event(), Claim(workspace), False, ""
+    stop, claim, reached = stop or threading.Event(), Claim(workspace), False
+    pause = _FIRST_PAUSE
     while not stop.is_set():
+        start = time.monotonic()
         try:
             with Region.open(workspace, config.delivery, claim, progress) as region:
-                reached, last = True, ""
+                reached = True
                 follow = _follow_topic if config.delivery.topic else _follow_workspace
                 follow(region, config, stop)
         except (StoreDown, *STORAGE_ERRORS) as error:
             if not reached:
                 raise
-            if str(error) != last:
-                progress.say(f"{error} Trying again.")
-            last = str(error)
-            stop.wait(_RETRY_SECONDS)
+            if time.monotonic() > start + _LONGEST_PAUSE:
+                pause = _FIRST_PAUSE
+            progress.say(f"{error} Trying again in {pause:g} seconds.")
+            stop.wait(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 def _check(workspace: Workspace, config: Config) -> None:

@@ -12,6 +12,7 @@ from vista.data.hashing import combine
 from vista.data.metrics import Tally
 from vista.data.schema import ITEM
 from vista.data.statistics import model_inputs
+from vista.errors import VistaError
 from vista.files import Location
 from vista.models.vista import Mixes, Vista
 from vista.platform.compute import Compute
@@ -248,7 +249,10 @@ class Loop:
         # Kept with the checkpoints: fitted again on another machine, its signs could differ.
         file, prior = self._checkpoints / PRIOR, None
         if self.world.leads and self.state.checkpoint and file.is_file():
-            prior = Prior(**safetensors.torch.load(file.read_bytes()))
+            try:
+                prior = Prior(**safetensors.torch.load(file.read_bytes()))
+            except safetensors.SafetensorError as error:
+                raise VistaError(f"{file} is damaged: {error}") from error
         elif self.world.leads:
             # From the first group alone, which bounds its time and its memory.
             group = self.feed.group(self.feed.groups[0])

@@ -66,11 +66,6 @@ class StoreWriter:
         self._write, self._raise = map(shards[0].register_script, (_WRITE, _RAISE))
         self._pending: list[tuple[str, int, str, int, bytes]] = []
         self._bytes = 0
-        for shard, name in zip(shards, self.names, strict=True):
-            memory = shard.info("memory")
-            # The totals would still match, so evicted users would pass for unknown ones.
-            if memory.get("maxmemory") and "allkeys" in memory.get("maxmemory_policy", ""):
-                raise VistaError(f"{name} may evict rows. Set its maxmemory-policy to noeviction.")
         self.state()
 
     @classmethod
@@ -106,6 +101,13 @@ class StoreWriter:
             newest=max(each.newest for each in states),
             writes=sum(each.writes for each in states),
         )
+
+    def check_eviction(self) -> None:
+        """The totals would still match, so evicted users would pass for unknown ones."""
+        for shard, name in zip(self.shards, self.names, strict=True):
+            memory = shard.info("memory")
+            if memory.get("maxmemory") and "allkeys" in memory.get("maxmemory_policy", ""):
+                raise VistaError(f"{name} may evict rows. Set its maxmemory-policy to noeviction.")
 
     def put(self, change: Change) -> None:
         """Takes effect by the next `flush`, unless the store has something newer."""
