@@ -119,12 +119,10 @@ def test_asking_a_plain_install_for_sharding_is_an_error(plain_install, copy):
     assert refused.stderr.startswith("Error: train.sharding is row_wise, but TorchRec cannot load")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "cue", "number"),
-    [
-        ("serve", "Serving", signal.SIGTERM),
-        pytest.param("train", "Training", signal.SIGINT, marks=pytest.mark.slow),
-    ],
+    [("serve", "Serving", signal.SIGTERM), ("train", "Training", signal.SIGINT)],
 )
 def test_a_signal_stops_the_embedded_cluster(trained, tmp_path, command, cue, number):
     options = (

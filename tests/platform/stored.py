@@ -28,6 +28,8 @@ def in_store(config, model):
         with redis.Redis.from_url(nodes[0]) as client:
             names = client.keys(f"{config.delivery.prefix}:{model}:*")
             for name, value in zip(names, client.mget(names), strict=True):
+                if value is None:  # Deleted since it was listed.
+                    continue
                 row = msgpack.unpackb(value[22:])
                 arrays = (row["summary"], row["recent"]["time"])
                 lists = (np.frombuffer(content, kind).tolist() for kind, _, content in arrays)

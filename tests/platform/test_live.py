@@ -147,6 +147,7 @@ def reads(node):
     return stats.get("cmdstat_mget", {}).get("calls", 0)
 
 
+@pytest.mark.slow
 def test_events_go_from_kafka_through_training_and_a_refresh_to_a_changed_score(streaming, kafka):
     workspace, topic = streaming.workspace, kafka.topic()
     prepare([topic], workspace, workspace.config())

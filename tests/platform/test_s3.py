@@ -59,6 +59,7 @@ def test_a_failed_prepare_leaves_nothing_on_s3(s3_bucket):
     assert [name for name in file.fs.find(file.path.split("/")[0]) if "/failed/" in name] == []
 
 
+@pytest.mark.slow
 def test_a_listing_of_several_pages_is_read_and_removed_whole(s3_bucket):
     folder = Location.of(s3_bucket) / "paged"
     folder.fs.pipe({f"{folder.path}/day={n % 2}/{n}.csv": b"x" for n in range(2100)})

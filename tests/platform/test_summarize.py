@@ -51,7 +51,7 @@ def test_duckdb_reads_the_snapshot(trained):
     assert_current(trained)
 
 
-def test_a_refresh_computes_only_what_is_new(trained, tmp_path, monkeypatch):
+def test_a_refresh_computes_only_what_is_new(quick, trained, tmp_path, monkeypatch):
     workspace, said = copy_of(trained, tmp_path), Lines()
     lengths = Counter(rich_log()["user_id"].to_pylist())
     assert min(lengths[0], lengths[1]) > 200 > lengths[140]
