@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import best, children_cpu, one_thread
+from benchmarks.timing import best, children_cpu
 from benchmarks.workspaces import ITEMS, workspace_of
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster import free_port
+from vista.platform.compute import threads
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.queries import answer, encode
 from vista.platform.scoring.scorer import Scorer
@@ -83,7 +84,7 @@ def _throughput(scorer: Scorer, port: int, clients: int) -> Any:
     request, direct, served = request_for(0), 0.0, 0.0
     times: list[np.ndarray] = []
     work = [[json.dumps(request).encode()] * (_TURN_REQUESTS // clients)] * clients
-    with one_thread(), ThreadPoolExecutor(clients) as pool:
+    with threads(1), ThreadPoolExecutor(clients) as pool:
         for _ in range(_TURNS):
             direct -= time.process_time()
             for _ in range(_TURN_REQUESTS):

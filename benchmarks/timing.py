@@ -6,29 +6,20 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 import psutil
-import torch
+
+from vista.platform.compute import threads
 
 
 def best(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """Each run's least CPU time on one thread. They take turns, so a busy spell touches all."""
     least = dict.fromkeys(runs, float("inf"))
-    with one_thread():
+    with threads(1):
         for _ in range(repeats):
             for name, run in runs.items():
                 start = time.process_time()
                 run()
                 least[name] = min(least[name], time.process_time() - start)
     return least
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def wall(run: Callable[[], object]) -> float:

@@ -10,8 +10,8 @@ from torch_rechub.basic.features import SequenceFeature, SparseFeature
 from torch_rechub.models.ranking import DIN
 
 from benchmarks.local import local_loop
-from benchmarks.timing import one_thread
 from benchmarks.workspaces import ITEMS, workspace_of
+from vista.platform.compute import threads
 from vista.store.run import Position
 
 _HISTORY, _DIN_ROWS = 1000, 768
@@ -25,7 +25,7 @@ def against_din() -> dict[str, Any]:
     """
     with workspace_of([2 * _HISTORY] * 100, "default", "train.holdout=0.001") as workspace:
         config = workspace.config()
-        with one_thread(), local_loop(workspace, config) as loop:
+        with threads(1), local_loop(workspace, config) as loop:
             for step in islice(loop.feed.epoch(Position()), 20):
                 loop.learner.learn(step, 1)
             start, rows = time.process_time(), 0

@@ -77,7 +77,8 @@ def _copy(snapshot: Snapshot, destination: Path) -> None:
     """Check each part and rewrite it, a row group at a time, as Arrow that can be mapped."""
     destination.mkdir()
     folder, manifest = snapshot.folder, snapshot.manifest
-    for name in filter(manifest.checksums.__contains__, map(part_name, range(manifest.buckets))):
+    parts = [name for name in map(part_name, range(manifest.buckets)) if name in manifest.checksums]
+    for name in parts:
         verify(folder / name, *manifest.accepted(name))
         with (folder / name).open() as source:
             part = pq.ParquetFile(source)
