@@ -39,6 +39,8 @@ def vista(*arguments, cwd=None, env=None):
         ("summarize --every -w ws", "no prepared data"),
         ("summarize -w ws --every fortnight", "such as 2h"),
         ("deliver -w ws --store redis://me:secret@127.0.0.1", "VISTA_STORE_PASSWORD"),
+        ("deliver -w ws --store redis://secret@127.0.0.1", "VISTA_STORE_PASSWORD"),
+        ("submit --address http://127.0.0.1 -- serve --store redis://secret@h", "a password"),
         ("submit --address http://127.0.0.1 -- serve --set serve.api_key=k", "VISTA_API_KEY"),
         ("submit --address http://127.0.0.1 -- serve --store redis://:secret@h", "a password"),
         ("status -w ws --set delivery.store=redis://:secret@h", "such as [URL]"),

@@ -169,9 +169,12 @@ def test_a_killed_server_leaves_no_process_and_no_secret(copy, tmp_path):
             )
             assert reply.status_code == code
         family = psutil.Process(server.pid).children(recursive=True)
+        (ray,) = (each for each in family if each.name() == "raylet")
+        token = Path(ray.environ()["RAY_AUTH_TOKEN_PATH"])
+        assert token.exists()
     try:
-        # Two of Ray's agents first try for a minute to report that their node has died.
-        until(lambda: not any(map(is_alive, family)), 150)
+        until(lambda: not any(map(is_alive, family)), 30)
+        assert not token.exists()
     finally:
         for process in filter(is_alive, family):
             print("Left behind:", process.cmdline()[:3], file=sys.stderr)

@@ -55,8 +55,12 @@ class DeliveryConfig(Section):
         for url in (urlsplit(node.strip()) for shard in shards for node in shard.split(",")):
             if url.scheme not in ("redis", "rediss") or not url.hostname or url.port == 0:
                 raise ValueError("write each node as redis://HOST:PORT or rediss://HOST:PORT")
-            if url.password or "password=" in url.query:
-                raise ValueError("settings are stored, so put the password in VISTA_STORE_PASSWORD")
+            # A lone word before the `@` is a password to redis-cli, and a user's name to redis-py.
+            if "@" in url.netloc or "password=" in url.query:
+                raise ValueError(
+                    "settings are stored, so put the password in VISTA_STORE_PASSWORD, and write "
+                    "a user as redis://HOST:PORT?username=NAME"
+                )
         return shards
 
     @property

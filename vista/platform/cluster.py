@@ -13,7 +13,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from vista.errors import VistaError
 from vista.files import scratch
 from vista.platform.ray_output import native_errors_to_log, quiet_ray
 from vista.platform.reach import check_nodes
+from vista.platform.reaper import kill, reaper, with_descendants
 from vista.progress import QUIET, Progress
 from vista.store.workspace import Workspace
 
@@ -136,7 +137,9 @@ def _embedded() -> Iterator[None]:
                     _node_ip_address="127.0.0.1",
                 )
         finally:
-            stack.callback(_stop, set(ours.children()) - others)
+            started = set(ours.children()) - others
+            stack.callback(_stop, started)
+        stack.enter_context(reaper(started, home))
         session = ray._private.worker._global_node.get_logs_dir_path()
         os.write(2, f"The cluster's own logs are in {session}\n".encode())
         yield
@@ -181,14 +184,9 @@ def _stop(started: set[psutil.Process]) -> None:
     """Shut Ray down, and end any of its own descendants that outlive it."""
     import ray
 
-    family = set(started)
-    for process in started:
-        with suppress(psutil.NoSuchProcess):
-            family.update(process.children(recursive=True))
+    family = with_descendants(started)
     ray.shutdown()
-    for process in family:
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
+    kill(family)
 
 
 @contextmanager

@@ -28,7 +28,7 @@ _READS_FILES = ("run", "prepare", "train", "evaluate", "score", "compare")
 _TAKES_PATH = ("-w", "--workspace", "--out", "--test")
 _TAKES_TEXT = ("--models", "--history")
 _RECIPE = "recipe.yaml"
-_PASSWORD = re.compile(r"://[^/\s@]*:[^\s]*@|[?&]password=")
+_PASSWORD = re.compile(r"://[^/\s@]*(:[^\s]*)?@|[?&]password=")
 _BEGUN = "vista-job-has-begun"
 
 
