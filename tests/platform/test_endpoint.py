@@ -102,8 +102,10 @@ def test_any_value_of_a_known_field_gets_finite_scores_or_a_422_that_names_it(cl
         (b"\xff\xfe", 422, "body"),
         (json.dumps({"user_id": 1, "items": [], "recent": [{"item_id": 1}] * 1001}), 422, "recent"),
         (json.dumps({"user_id": "u" * 100_000, "items": [1]}), 422, "user_id"),
+        (json.dumps({"user_id": 1, "items": [], "k" * 100_000: 1}), 422, "k" * 100),
+        (b"[]", 422, "body"),
     ],
-    ids=["size", "nesting", "encoding", "recent", "id"],
+    ids=["size", "nesting", "encoding", "recent", "id", "key", "array"],
 )
 def test_past_a_limit_the_cause_is_named(client, body, code, field):
     response = client.post("/v1/score", content=body)

@@ -7,25 +7,34 @@ into units of work, and `read_split` reads one, in any process.
 from vista.data.logs.discover import LogFile, NothingThere, find_files, fingerprint
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
+from vista.data.logs.plain import as_plain
 from vista.data.logs.rejects import check_rejects
-from vista.data.logs.request import canonical_id, parse_feature, parse_labels, parse_time
+from vista.data.logs.request import (
+    BadValue,
+    canonical_ids,
+    parse_features,
+    parse_labels,
+    parse_times,
+)
 from vista.data.logs.rows import Chunk
 from vista.data.logs.splits import Split, plan_splits, read_split, read_table
 
 __all__ = [
+    "BadValue",
     "Chunk",
     "Layout",
     "LogFile",
     "NothingThere",
     "Split",
-    "canonical_id",
+    "as_plain",
+    "canonical_ids",
     "check_rejects",
     "find_files",
     "fingerprint",
     "infer_layout",
-    "parse_feature",
+    "parse_features",
     "parse_labels",
-    "parse_time",
+    "parse_times",
     "plan_splits",
     "read_split",
     "read_table",

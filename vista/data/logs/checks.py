@@ -6,6 +6,7 @@ import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data.logs import names, times
+from vista.data.logs.cells import mask
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.infer_features import infer_kind, infer_separator, stated_kind
 from vista.data.logs.layout import Layout
@@ -84,6 +85,13 @@ def check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
         )
 
     time = next((field.column for field in fields if field.name == TIME), None)
+    if time and known.time_format == "auto" and config.time_format in times.PER_SECOND:
+        # The setting is remembered, and may have been meant for an earlier file.
+        text = sample.text(time)
+        stated, sized = (times.times(text, each).values for each in (config.time_format, "auto"))
+        if 2 * mask(pc.not_equal(stated, sized)).sum() > len(text):
+            before = f"times that data.time_format={config.time_format} fits"
+            raise conflict(time, "times in another unit", before, "Set data.time_format=null")
     if time and not config.time_format and len(text := sample.text(time)):
         found, before = times.infer_format(text), known.time_format
         if found == "position" and known.events.clock:
@@ -91,8 +99,8 @@ def check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
         if found != "position" and not known.events.clock:
             raise conflict(time, "clock times", "positions")
         if found not in ("auto", before):
-            stated = f"Set data.time_format={found}"
-            advice = stated if before == "auto" else "Write them in ISO 8601"
+            setting = f"Set data.time_format={found}"
+            advice = setting if before == "auto" else "Write them in ISO 8601"
             raise conflict(time, f"{found} dates", "another kind", advice)
     for feature in known.events.features:
         column = source.find(known.features[feature.name])

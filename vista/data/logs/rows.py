@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data import schema
-from vista.data.logs import cells, numbers, rejects, times
+from vista.data.logs import cells, names, numbers, rejects, times
 from vista.data.logs.cells import Parsed, mask
 from vista.data.logs.formats.source import Batch, Source
 from vista.data.logs.infer_tasks import check_positives_only
@@ -46,16 +46,30 @@ def log_fields(
             f"{source.file.url} has no header and {len(source.stored)} columns, where the log has "
             f"{layout.width}. Give it the same columns, or a header."
         )
+
+    def renamed(key: str) -> str | None:
+        """Rows to score may call a column something else than the log did."""
+        name = getattr(config, key)
+        differs = isinstance(name, str) and names.key(name) != names.key(getattr(layout, key) or "")
+        return name if differs and name != layout.settings[key] else None
+
+    def locate(key: str, column: str, canonical: str) -> str:
+        if (scoring or labelled) and (name := renamed(key)):
+            return source.require(name, f"data.{key}")
+        return _locate(source, column, canonical, f"the log's {key}")
+
     fields = [
-        Field(role, _locate(source, column, role, f"the log's {what}"), cells.ids, not scoring)
+        Field(role, locate(what, column, role), cells.ids, not scoring)
         for role, column, what in ((USER, layout.user, "user"), (ITEM, layout.item, "item"))
     ]
-    if layout.time and (not scoring or source.find(layout.time) or source.find("timestamp")):
+    if layout.time and (
+        not scoring or renamed("time") or source.find(layout.time) or source.find("timestamp")
+    ):
         # A later file may spell its dates in a way that the first did not have to settle.
         spelled = config.time_format if config.time_format != "position" else None
         time_format = layout.time_format if layout.time_format != "auto" else spelled or "auto"
         parse = partial(times.times, time_format=time_format, decimal=source.decimal)
-        column = _locate(source, layout.time, "timestamp", "the log's time")
+        column = locate("time", layout.time, "timestamp")
         fields.append(Field(TIME, column, parse, required=True))
     if labelled or not scoring:
         fields += _label_fields(source, layout, labelled)

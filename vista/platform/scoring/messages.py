@@ -33,7 +33,7 @@ class Request(BaseModel):
     timestamp: Annotated[Any, Field(json_schema_extra={"type": ["string", "number", "null"]})] = (
         None
     )
-    """When the items would be shown, written as the log writes time. Unset means now."""
+    """When the items would be shown, as the log writes time. Unset, the log's own clock runs on."""
     top_k: StrictInt | None = Field(default=None, ge=1)
     """Return only this many, best first by the first task."""
 

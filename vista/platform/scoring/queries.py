@@ -1,6 +1,7 @@
 """From requests, in the caller's own ids and values, to responses."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from pydantic import ValidationError
 
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
-from vista.data.logs import canonical_id, parse_feature, parse_labels, parse_time
+from vista.data.logs import BadValue, canonical_ids, parse_features, parse_labels, parse_times
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
 from vista.models.inputs import GAP
@@ -22,14 +23,8 @@ _LARGEST_TIME = 1 << 61  # Differences of times must fit in 64 bits.
 
 class BadField(VistaError):
     def __init__(self, field: str, problem: str) -> None:
-        super().__init__(f"{field}: {problem}")
-        self.field, self.problem = field, problem
-
-    @classmethod
-    def of(cls, error: ValidationError) -> "BadField":
-        problem = error.errors()[0]
-        path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
-        return cls(path.lstrip(".") or "body", problem["msg"])
+        self.field, self.problem = field[:100], problem  # An unknown key may be of any length.
+        super().__init__(f"{self.field}: {problem}")
 
 
 @dataclass(frozen=True)
@@ -42,8 +37,21 @@ class Query:
     top_k: int | None
 
 
+def request_of(body: object) -> Request:
+    if not isinstance(body, dict):
+        raise BadField("body", "Send a JSON object.")
+    # Pydantic would describe every unknown key, which for a large body takes seconds.
+    _only("", body, set(Request.model_fields))
+    try:
+        return Request.model_validate(body)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
+        raise BadField(path.lstrip("."), problem["msg"]) from None
+
+
 def user_of(request: Request) -> str:
-    return _each("user_id", _id, [request.user_id])[0]
+    return _ids("user_id", [request.user_id])[0]
 
 
 def encode(scorer: Scorer, request: Request, entry: Entry | None = None) -> Query:
@@ -51,20 +59,20 @@ def encode(scorer: Scorer, request: Request, entry: Entry | None = None) -> Quer
     entry = entry or scorer.summaries.get(user_of(request))
     time = None
     if request.timestamp is not None:
-        (time,) = _each("timestamp", lambda t: _time(scorer, t), [request.timestamp])
+        (time,) = _times(scorer, "timestamp", [request.timestamp])
     if request.recent:
         entry = _with_recent(scorer, entry, request.recent, time)
 
     features = {feature.name for feature in scorer.schema.features_of("item")}
     for index, item in enumerate(request.items):
         if isinstance(item, dict):
-            _only(f"items[{index}]", item, features | {ITEM})
+            _only(f"items[{index}].", item, features | {ITEM})
     ids, candidates = _items(scorer, "items", request.items)
     candidates[TIME] = np.full(len(ids), scorer.now(entry) if time is None else time)
 
     context = request.context or {}
     wanted = scorer.schema.features_of("context", "user")
-    _only("context", context, {feature.name for feature in wanted})
+    _only("context.", context, {feature.name for feature in wanted})
     profile = dict(entry.profile)
     for feature in wanted:
         if feature.owner == "context":
@@ -105,7 +113,7 @@ def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any],
     """The ids as they were given, and their columns, with omitted features looked up."""
     ids = [item.get(ITEM) if isinstance(item, dict) else item for item in items]
     row_of = scorer.catalog.vocabularies[ITEM].encode_one
-    columns = {ITEM: np.array(list(map(row_of, _each(field + "[{}].item_id", _id, ids))), np.int32)}
+    columns = {ITEM: np.array(list(map(row_of, _ids(field + "[{}].item_id", ids))), np.int32)}
     known = scorer.catalog.describe(columns[ITEM])
     if any(isinstance(item, dict) for item in items):
         given = [item if isinstance(item, dict) else {} for item in items]
@@ -133,15 +141,10 @@ def _with_recent(
     for feature in schema.features_of("context"):
         columns[feature.column] = _feature(scorer, "recent[{}]", feature, recent)
     others = [{key: event[key] for key in event.keys() - named} for event in recent]
-    labels = np.array(
-        _each("recent[{}]", lambda event: parse_labels(event, layout), others), np.int8
-    )
+    with _in("recent[{}]"):
+        labels = np.array(parse_labels(others, layout), np.int8)
     columns |= dict(zip(schema.label_columns, labels.T | schema.own_history, strict=True))
-    stamps = _each(
-        "recent[{}].timestamp",
-        lambda value: None if value is None else _time(scorer, value),
-        [event.get("timestamp") for event in recent],
-    )
+    stamps = _times(scorer, "recent[{}].timestamp", [event.get("timestamp") for event in recent])
     # Events with no time come last, in the order given, just before the candidates.
     untimed = stamps.count(None)
     latest = max([entry.last_time, *(stamp for stamp in stamps if stamp is not None)])
@@ -171,39 +174,42 @@ def _feature(
     scorer: Scorer, field: str, feature: Feature, holders: Sequence[Mapping[str, Any]]
 ) -> Array:
     name = feature.name.replace("{", "{{").replace("}", "}}")
-    values = _each(
-        f"{field}.{name}",
-        lambda value: None if value is None else parse_feature(value, feature, scorer.layout),
-        [holder.get(feature.name) for holder in holders],
-    )
-    return scorer.catalog.encode_values(feature, values)
+    with _in(f"{field}.{name}"):
+        given = [holder.get(feature.name) for holder in holders]
+        return scorer.catalog.encode_values(feature, parse_features(given, feature, scorer.layout))
 
 
-def _time(scorer: Scorer, value: Any) -> int:
-    time = parse_time(value, scorer.layout)
-    if abs(time) > _LARGEST_TIME:
-        raise VistaError(f"it is beyond the limit of {_LARGEST_TIME:,}.")
-    return time
+def _times(scorer: Scorer, field: str, values: Sequence[Any]) -> list[int | None]:
+    stated = [index for index, value in enumerate(values) if value is not None]
+    with _in(field, stated):
+        times = parse_times([values[index] for index in stated], scorer.layout)
+    by_index = dict(zip(stated, times, strict=True))
+    for index, time in by_index.items():
+        if abs(time) > _LARGEST_TIME:
+            raise BadField(field.format(index), f"it is beyond the limit of {_LARGEST_TIME:,}.")
+    return [by_index.get(index) for index in range(len(values))]
 
 
-def _id(value: Any) -> str:
-    if type(value) not in (str, int, float):
-        raise VistaError("an id is required, as a string or a number.")
-    return canonical_id(value)
+def _ids(field: str, values: Sequence[Any]) -> list[str]:
+    for index, value in enumerate(values):
+        if type(value) not in (str, int, float):
+            raise BadField(field.format(index), "an id is required, as a string or a number.")
+    with _in(field):
+        return canonical_ids(values)
 
 
-def _each(field: str, parse: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
-    """Parse every value. A failure names `field`, with the value's index in place of `{}`."""
-    parsed: list[Any] = []
+@contextmanager
+def _in(field: str, indices: Sequence[int] = ()) -> Iterator[None]:
+    """A bad value names `field`, with its index, or its entry in `indices`, in place of `{}`."""
     try:
-        for value in values:
-            parsed.append(parse(value))
-    except VistaError as error:
-        raise BadField(field.format(len(parsed)), str(error)) from None
-    return parsed
+        yield
+    except BadValue as error:
+        index = indices[error.index] if indices else error.index
+        raise BadField(field.format(index), str(error)) from None
 
 
-def _only(field: str, given: Mapping[str, Any], allowed: set[str]) -> None:
-    for key in sorted(given.keys() - allowed):
-        takes = ", ".join(sorted(allowed)) or "nothing here"
-        raise BadField(f"{field}.{key}", f"unknown field. This ranker takes {takes}.")
+def _only(prefix: str, given: Mapping[str, Any], allowed: set[str]) -> None:
+    for key in given:
+        if key not in allowed:
+            takes = ", ".join(sorted(allowed)) or "nothing here"
+            raise BadField(prefix + key, f"unknown field. This ranker takes {takes}.")
