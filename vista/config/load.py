@@ -36,8 +36,8 @@ class Config(Section):
     """The workspace that it was read for, and what that remembered at the time."""
 
     def chosen(self) -> dict[str, Any]:
-        """What was set and not left to a default, without secrets."""
-        values = self.model_dump(exclude_unset=True, exclude={"serve": {"api_key"}})
+        """What was set and not left to a default, without the key or the leave to have none."""
+        values = self.model_dump(exclude_unset=True, exclude={"serve": {"api_key", "open"}})
         # A later command may run from another folder.
         for section, key in (path.split(".") for path in PATHS):
             if path := values.get(section, {}).get(key):
@@ -50,10 +50,13 @@ def load_config(
     recipe: str | None = None,
     overrides: Sequence[Override] = (),
 ) -> Config:
-    layers = [remembered or {}, read_recipe(recipe) if recipe else {}, *map(_override, overrides)]
     values: dict[str, Any] = {}
-    for layer in layers:
-        values = _merged(values, layer)
+    for layer in (remembered or {}, read_recipe(recipe) if recipe else {}):
+        for section, keys in layer.items():
+            _assign(values, [section], keys)
+    for setting in overrides:
+        key, value = _parsed(setting) if isinstance(setting, str) else setting
+        _assign(values, key.split(".", 2), value)
     try:
         return Config.model_validate(values)
     except ValidationError as error:
@@ -99,11 +102,22 @@ def read_recipe(recipe: str) -> Mapping[str, Any]:
     return {section: keys for section, keys in values.items() if (section, keys) != ("format", 1)}
 
 
-def _override(setting: Override) -> dict[str, Any]:
-    key, value = _parsed(setting) if isinstance(setting, str) else setting
-    for name in reversed(key.split(".", 2)):
-        value = {name: value}
-    return value
+def _assign(values: dict[str, Any], path: Sequence[str], value: Any) -> None:
+    """A section's keys are set one by one, and a key's value is replaced whole. None unsets."""
+    if len(path) == 1 and isinstance(value, Mapping):
+        for key, each in value.items():
+            _assign(values, [*path, key], each)
+        return
+    for name in path[:-1]:
+        inner = values.get(name)
+        values[name] = dict(inner) if isinstance(inner, Mapping) else {}
+        values = values[name]
+    if value is not None:
+        values[path[-1]] = value
+    elif len(path) > 1 and f"{path[0]}.{path[1]}" in all_keys():
+        values.pop(path[-1], None)
+    elif len(path) > 1 or path[0] not in Config.model_fields:
+        values[path[-1]] = None  # To be refused as unknown. An empty section changes nothing.
 
 
 def _parsed(setting: str) -> tuple[str, Any]:
@@ -112,7 +126,7 @@ def _parsed(setting: str) -> tuple[str, Any]:
         raise VistaError(f"--set {setting}: write it as key=value, such as train.workers=2.")
     field = all_keys().get(key := key.strip())
     is_text = field and field.annotation in (str, SecretStr | None)
-    return key, text if is_text else _value(text, key)
+    return key, text if is_text and text != "null" else _value(text, key)
 
 
 def _value(text: str, key: str) -> Any:
@@ -122,15 +136,6 @@ def _value(text: str, key: str) -> Any:
     if re.fullmatch("0|[1-9][0-9]*", text):
         return int(text)
     return None if text in ("", "null") else text
-
-
-def _merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in top.items():
-        below = merged.get(key)
-        both = isinstance(below, dict) and isinstance(value, dict)
-        merged[key] = _merged(merged[key], value) if both else value
-    return merged
 
 
 def _explain(error: ValidationError) -> str:

@@ -108,7 +108,7 @@ class ServeConfig(Section):
     api_key: SecretStr | None = None
     """If set, scoring needs `Authorization: Bearer KEY`. Never stored. Or set `VISTA_API_KEY`."""
     open: bool = False
-    """Listen beyond loopback with no API key."""
+    """Listen beyond loopback with no API key. Never stored."""
     stale_seconds: PositiveFloat = 4 * 3600
     """A summary from an older snapshot is reported as `stale`."""
     poll_seconds: PositiveFloat = 5
