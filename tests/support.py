@@ -31,7 +31,7 @@ from vista.platform.train.tables import Replicated
 from vista.platform.train.world import World
 from vista.progress import Progress
 from vista.store.dataset import Dataset
-from vista.store.run import RunManifest
+from vista.store.run import RunManifest, take_run
 from vista.store.workspace import Workspace
 
 END = 1_707_776_000
@@ -49,6 +49,8 @@ class Lines(Progress):
 
     def say(self, line):
         self.text += line + "\n"
+
+    warn = say
 
 
 def log(events=6000, users=60, items=100, seed=0):
@@ -90,6 +92,7 @@ def train_here(workspace, *overrides, advance=lambda done, note: None):
     dataset = Dataset.open(workspace.require("data"))
     folder = open_run(workspace, dataset, config)
     with workspace.draft("models") as destination:
+        take_run(folder, destination.name)
         launch_here(dataset, folder, destination, advance=advance)
     (workspace.root / "runs").remove()
     return destination

@@ -1,5 +1,6 @@
 """How a step tells its caller what it is doing."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,10 +9,14 @@ Advance = Callable[[float, str], None]
 
 
 class Progress:
-    """Says nothing. The command line has a subclass that prints."""
+    """Says nothing but warnings. The command line has a subclass that prints."""
 
     def say(self, line: str) -> None:
         """A result or a notice."""
+
+    def warn(self, line: str) -> None:
+        """Something was left out or done another way, and even a program's author should know."""
+        warnings.warn(line, stacklevel=2)
 
     @contextmanager
     def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:

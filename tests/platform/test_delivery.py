@@ -1,3 +1,6 @@
+import math
+import signal
+
 import msgpack
 import pytest
 import redis
@@ -5,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.platform.stored import assert_equal, in_store, is_level, key_of, served
-from tests.servers import valkey_server
+from tests.servers import kafka_process, valkey_server
 from tests.support import (
     Lines,
     later_events,
@@ -105,6 +108,30 @@ def test_a_store_that_missed_changes_is_mended_from_the_workspace(
         client.delete(*client.keys(f"{config.delivery.prefix}:*"))
         until(lambda: is_level(copy, config))
         assert_equal(copy, config)
+
+
+@pytest.mark.slow
+def test_deliver_keeps_the_store_level_through_a_kafka_outage(copy, streamed, monkeypatch):
+    monkeypatch.setattr("vista.platform.kafka.PATIENCE", 8)
+    with kafka_process() as (broker, topic):
+        copy.remember(config := copy.config(None, [f"delivery.topic={topic}"]))
+        summarize(copy, config)
+        with running(step.deliver, copy, config) as said:
+            until(lambda: is_level(copy, config))
+            broker.send_signal(signal.SIGSTOP)
+            try:
+                with pytest.raises(VistaError, match=topic):
+                    refresh(copy, day=1)
+                until(lambda: is_level(copy, config))
+            finally:
+                broker.send_signal(signal.SIGCONT)
+            assert_equal(copy, config)
+            assert "has not brought the store up to date" in said.text
+
+            monkeypatch.setattr(step, "STALL_SECONDS", math.inf)  # So only the topic can do it.
+            refresh(copy, users=[5, 777], day=2)
+            until(lambda: is_level(copy, config))
+            assert_equal(copy, config)
 
 
 def test_a_load_drops_extra_rows_and_restores_lost_ones(copy, store):

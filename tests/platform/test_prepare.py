@@ -7,12 +7,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pytest
 
-from tests.support import Lines, events_by_user, log, prepared, write
+from tests.support import Lines, events_by_user, later_events, log, prepared, write
 from vista.data.columns import ranges
 from vista.data.holdout import Holdout
 from vista.errors import VistaError
 from vista.platform.prepare import job
-from vista.platform.prepare.step import prepare
+from vista.platform.prepare.step import prepare, take_in
+from vista.platform.scoring.step import score
 from vista.platform.status import status
 from vista.platform.train.step import open_run
 
@@ -36,6 +37,15 @@ def feature_of(dataset, name, item):
     rows = catalog.items[f"feature:{name}"][catalog.vocabularies["item_id"].encode_one(item)]
     ids = catalog.vocabularies[f"feature:{name}"].ids
     return [ids[row - 1].as_py() for row in np.atleast_1d(rows) if row]
+
+
+def test_a_workspace_inside_the_log_folder_is_not_read_as_a_log(copy, tmp_path):
+    write(tmp_path / "new.parquet", later_events(10))
+    assert prepare([str(tmp_path)], copy, copy.config()).manifest.events == 20_010
+    assert take_in(copy, copy.config()).manifest.events == 20_010
+    assert score([str(tmp_path)], copy, f"{tmp_path}-out.parquet", copy.config()) == 10
+    with pytest.raises(VistaError, match="only the workspace's own files"):
+        prepare([copy.root.url], copy, copy.config())
 
 
 def test_appending_new_users_items_and_late_events(workspace, monkeypatch):

@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import safetensors.torch
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.support import CPU, SMALL, Lines, copy_of, log, prepared, train_here
+from tests.support import CPU, SMALL, Lines, copy_of, launch_here, log, prepared, train_here
 from vista.errors import VistaError
 from vista.platform.train import feed
 from vista.platform.train.evaluate import evaluate
@@ -18,6 +19,7 @@ from vista.platform.train.step import train
 from vista.store.dataset import Dataset
 from vista.store.model import read_model
 from vista.store.model_manifest import ModelManifest
+from vista.store.run import RunManifest
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -146,10 +148,47 @@ def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch
     torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
 
 
-def test_a_loss_that_is_not_finite_publishes_nothing(workspace):
+@pytest.mark.parametrize("later", ["train.seed=0", "train.seed=1"], ids=["resumes", "afresh"])
+def test_of_two_overlapping_trains_the_later_publishes_and_the_earlier_stops(
+    quick, workspace, monkeypatch, later
+):
+    prepared(workspace, log(1500), *SMALL, "train.max_steps=6", "train.checkpoint_every=2")
+    steps, said = itertools.count(), Lines()
+
+    def advance(done, note):
+        if next(steps) == 2:
+            train(workspace, workspace.config(None, [later]), said)
+
+    def launch(dataset, folder, destination, progress):
+        hook = {} if progress is said else {"advance": advance}
+        launch_here(dataset, folder, destination, **hook)
+
+    monkeypatch.setattr("vista.platform.train.launch.launch", launch)
+    with pytest.raises(VistaError, match="taken this run's place"):
+        train(workspace, workspace.config(None, ["train.seed=0"]))
+    (model,) = workspace.versions("models")
+    assert f"Published model {model.name}" in said.text
+    assert RunManifest.read(workspace.current("runs")).model_version == model.name
+
+
+def test_a_damaged_checkpoint_is_named_with_the_way_out(quick, workspace):
+    prepared(workspace, log(1500), *SMALL, "train.max_steps=4", "train.checkpoint_every=2")
+    with pytest.raises(KeyboardInterrupt):
+        train_here(workspace, advance=interrupt_after(3))
+    checkpoints, said = workspace.current("runs") / "checkpoints", Lines()
+    next(Path(checkpoints.path).glob("*/*.distcp")).write_bytes(b"")
+    with pytest.raises(VistaError, match=f"To start afresh, delete {checkpoints}"):
+        train(workspace, workspace.config())
+    checkpoints.remove()
+    train(workspace, workspace.config(), said)
+    assert "Starting afresh" in said.text
+
+
+@pytest.mark.parametrize("steps", [1, 99], ids=["in validation", "in training"])
+def test_a_loss_that_is_not_finite_publishes_nothing(workspace, steps):
     prepared(workspace, log(1500), *SMALL)
     with pytest.raises(VistaError, match="not finite"):
-        train_here(workspace, "train.learning_rate=1e30")
+        train_here(workspace, "train.learning_rate=1e30", f"train.max_steps={steps}")
     assert workspace.current("models") is None
 
 

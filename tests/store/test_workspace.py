@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -46,6 +49,33 @@ def test_configuration_is_remembered_without_the_api_key(workspace):
     config = workspace.config(None, ["model.seeds=64"])
     assert (config.train.seed, config.model.dim, config.model.seeds) == (3, 256, 64)
     assert b"hunter2" not in (workspace.root / "config.yaml").read_bytes()
+
+
+def test_null_forgets_a_setting_and_an_open_port_is_never_remembered(workspace):
+    workspace.remember(
+        workspace.config(None, ["train.epochs=3", "train.seed=1", "serve.open=true"])
+    )
+    workspace.remember(workspace.config(None, ["train.epochs=null"]))
+    assert (workspace.root / "config.yaml").read_bytes() == b"format: 1\ntrain:\n  seed: 1\n"
+
+
+def test_a_draft_first_clears_that_of_a_killed_command_and_spares_a_live_one(workspace):
+    code = """
+import os, sys
+from vista.store.workspace import Workspace
+with Workspace.at(sys.argv[1]).draft("data") as folder:
+    (folder / "file").write_bytes(b"")
+    (folder.parent.parent / "rejects" / f"{folder.name}.csv").write_bytes(b"")
+    os._exit(0)
+"""
+    with workspace.draft("data", lambda _: None) as live:
+        (live / "file").write_bytes(b"")
+        subprocess.run([sys.executable, "-c", code, workspace.root.url], check=True)
+        assert len(workspace.versions("data")) == 2
+        with workspace.draft("data", lambda _: None):
+            assert workspace.versions("data") == [live]
+    assert (workspace.root / "data").children() == [live]
+    assert (workspace.root / "rejects").children() == []
 
 
 @given(st.integers(0, 99), st.sampled_from([0, 1e-20, 1, 1e6]))

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from vista.config.load import Config
 from vista.data.hashing import user_key
-from vista.data.logs import canonical_id
+from vista.data.logs import canonical_ids
+from vista.errors import VistaError
 from vista.platform.delivery.announce import announce
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
@@ -22,7 +23,7 @@ def forget(
     users: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> None:
     """Safe to run again, which is how an interrupted one is finished."""
-    users = list(dict.fromkeys(map(canonical_id, users)))
+    users = list(dict.fromkeys(canonical_ids(users)))
     workspace.require("data")
     # First, so that whatever starts from now on leaves them out by itself.
     add_forgotten(workspace, users)
@@ -38,12 +39,18 @@ def forget(
             progress.say(f"Removed {rejects:,} rejected rows that name them.")
         clear_drafts(lease)
         snapshots = stored_snapshots(workspace)
+        damage = []
         for folder in snapshots:
-            erase_summaries(folder, users)
+            try:
+                erase_summaries(folder, users)
+            except VistaError as error:  # It must not keep them in all the other places.
+                damage.append(f"{error} The users may still be in {folder}: delete that folder")
+                if folder == workspace.current("snapshots"):
+                    damage[-1] += ", after `vista summarize --full` has replaced it"
         pointer = lease.change(_changed)
         progress.say(
             f"Forgot {len(users):,} user(s): {events[current or '']:,} events, "
-            f"and any summaries in {len(snapshots):,} snapshot(s)."
+            f"and any summaries in {len(snapshots) - len(damage):,} snapshot(s)."
         )
         keys = list(map(user_key, users))
         if config.delivery.store and pointer.origin:
@@ -59,7 +66,11 @@ def forget(
             with Topic.parse(config.delivery.topic, config.kafka).sender() as sender:
                 for key in keys:
                     sender.send(key, None, headers=tombstone_headers(pointer.origin))
-        announce(lease, config, progress)
+        try:
+            announce(lease, config, progress)
+        finally:
+            if damage:
+                raise VistaError(". ".join(damage) + ".")
 
 
 def _changed(pointer: Pointer) -> Pointer:

@@ -31,7 +31,8 @@ class Archive:
         current = Snapshot.open(workspace.require("snapshots"))
         version = model_version or current.manifest.model_version
         names = dict.fromkeys([*workspace.pointer("snapshots").history, current.id])
-        published = [workspace.root / "snapshots" / name for name in names]
+        there = {folder.name: folder for folder in workspace.finished("snapshots")}
+        published = [there[name] for name in names if name in there]
         found = map(Snapshot.open, workspace.finished("backfills") + published)
         mine = [each for each in found if each.manifest.model_version == version]
         if not mine:

@@ -1,14 +1,15 @@
 """The rows in which a snapshot differs from an earlier one."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from vista.data.hashing import bucket_of, hash_ids, overlapping
+from vista.errors import VistaError
 from vista.store.entry import Entry
 from vista.store.forgotten import among, read_forgotten
-from vista.store.formats import MANIFEST
 from vista.store.messages import Change, Release, Totals
 from vista.store.pointer import Pointer
 from vista.store.snapshot import Snapshot
@@ -25,13 +26,13 @@ class Changes:
 
     @classmethod
     def of(cls, workspace: Workspace, pointer: Pointer, since: str | None) -> "Changes":
-        """`since` counts only if it is still there, and the same model made it."""
+        """`since` counts only if it is still there and whole, and the same model made it."""
         assert pointer.version
         assert pointer.origin
         snapshot, base = Snapshot.open(workspace.root / "snapshots" / pointer.version), None
         model = snapshot.manifest.model_version
-        if since and (workspace.root / "snapshots" / since / MANIFEST).is_file():
-            base = Snapshot.open(workspace.root / "snapshots" / since)
+        with suppress(VistaError):  # A base only saves messages.
+            base = Snapshot.open(workspace.root / "snapshots" / since) if since else None
         release = Release(
             origin=pointer.origin,
             sequence=pointer.sequence,
@@ -43,7 +44,10 @@ class Changes:
 
     def send(self, bucket: int, out: Callable[[Change], None]) -> tuple[Totals, int]:
         """Pass on one bucket's changes. Returns its totals, and the number of changes."""
-        old, totals, count = self._base_rows(bucket), Totals(), 0
+        old, totals, count = {}, Totals(), 0
+        # Without the base's rows all are sent, and the totals reveal any that should have gone.
+        with suppress(VistaError):
+            old = self._base_rows(bucket)
         for rows in self.snapshot.summaries(bucket):
             marks, users = rows.fingerprints(), rows.users.to_pylist()
             kept = np.flatnonzero(~among(rows.users, self.forgotten))

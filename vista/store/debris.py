@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 
 from vista.files import TEMPORARY, Location
+from vista.store.drafting import remove_draft
 from vista.store.formats import MANIFEST
 from vista.store.workspace import Kind, Workspace
 
@@ -16,12 +17,11 @@ def clear_data_debris(workspace: Workspace) -> None:
     """A `prepare` that began before the current version was published can no longer publish."""
     current = workspace.pointer("data").version or ""
     for draft in _older_drafts(workspace, "data"):
-        (workspace.root / "rejects" / f"{draft.name}.csv").remove()
-        draft.remove()
+        remove_draft(draft)
     for inbox in workspace.versions("inbox"):
         if inbox.name < current:
             inbox.remove()
-    _clear_half_written(workspace.root, workspace.root / "data", workspace.root / "rejects")
+    clear_half_written(workspace)
 
 
 def clear_training_debris(workspace: Workspace) -> None:
@@ -33,8 +33,7 @@ def clear_training_debris(workspace: Workspace) -> None:
         if run.name < current:
             for name in ("checkpoints", "ray"):
                 (run / name).remove()
-    folders = (workspace.root / name for name in ("runs", "models", "snapshots", "claims"))
-    _clear_half_written(*folders)
+    clear_half_written(workspace)
 
 
 def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:
@@ -43,8 +42,13 @@ def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:
     return [folder for folder in older if not (folder / MANIFEST).is_file()]
 
 
-def _clear_half_written(*folders: Location) -> None:
-    for file in (file for folder in folders if folder.is_local for file in folder.children()):
+def clear_half_written(workspace: Workspace) -> None:
+    """Those inside a draft go with it, and S3 shows none."""
+    if not workspace.root.is_local:
+        return
+    names = ("data", "rejects", "runs", "models", "snapshots", "claims")
+    folders = [workspace.root, *(workspace.root / name for name in names)]
+    for file in (f for folder in folders + workspace.versions("runs") for f in folder.children()):
         with suppress(FileNotFoundError):
             if file.name.endswith(TEMPORARY) and (
                 os.stat(file.path).st_mtime < time.time() - STALE_SECONDS

@@ -49,7 +49,8 @@ class Manifest(BaseModel):
         file = folder / MANIFEST
         with _needed(file):
             text = file.read_bytes()
-        manifest, content = parse(cls, cls.FORMAT, file, text), json.loads(text)
+        content = _loaded(cls.FORMAT, file, text)
+        manifest = _validated(cls, file, content)
         if content.pop("sha256", None) != _seal(content):
             raise VistaError(f"{file} is damaged: its content does not match its own checksum.")
         return manifest
@@ -65,11 +66,19 @@ def as_json(content: dict[str, Any]) -> bytes:
 
 def parse(model: type[Model], version: int, file: Location, text: bytes) -> Model:
     """A versioned JSON file's content. `file` is for the messages."""
+    return _validated(model, file, _loaded(version, file, text))
+
+
+def _loaded(version: int, file: Location, text: bytes) -> dict[str, Any]:
     try:
         content = json.loads(text)
     except ValueError as error:
         raise VistaError(f"{file} is damaged: it is not JSON ({error}).") from error
     check_format(file, content.get("format") if isinstance(content, dict) else None, version)
+    return content
+
+
+def _validated(model: type[Model], file: Location, content: dict[str, Any]) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as error:

@@ -46,6 +46,8 @@ class Pointer(Document):
     """Of the last scheduled run, unless one has succeeded since."""
     announced: Publication | None = None
     """The last one that went out to Kafka, whole."""
+    trainer: str | None = None
+    """For runs, the model version that the command carrying out this one is writing."""
 
     @property
     def holder(self) -> Holder | None:
@@ -54,7 +56,8 @@ class Pointer(Document):
     def advanced(self, version: str) -> "Pointer":
         if version == self.version:
             return self
-        return self.but(version=version, origin=self.origin or version, sequence=self.sequence + 1)
+        origin, sequence = self.origin or version, self.sequence + 1
+        return self.but(version=version, origin=origin, sequence=sequence, trainer=None)
 
     def check_free(self) -> None:
         if self.held:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from vista.data.logs import canonical_id, parse_time
+from vista.data.logs import as_plain, canonical_ids, parse_times
 from vista.errors import VistaError
 from vista.store.archive import Archive
 from vista.store.quantization import dequantize
@@ -40,13 +40,13 @@ class SnapshotReader:
 
         Times are written as the log writes them. Each call reads the files that it needs anew.
         """
-        if times is not None and len(times) != len(users):
-            raise VistaError(f"There are {len(users):,} users and {len(times):,} times.")
-        names = [canonical_id(each) for each in _plain(users)]
-        ids = pa.array(names, pa.large_string()).dictionary_encode()
-        layout, time = self._newest.manifest.layout, None
+        names = canonical_ids(_listed("users", users))
+        ids, time = pa.array(names, pa.large_string()).dictionary_encode(), None
         if times is not None:
-            time = np.array([parse_time(each, layout) for each in _plain(times)], np.int64)
+            layout = self._newest.manifest.layout
+            time = np.array(parse_times(_listed("times", times), layout), np.int64)
+            if len(time) != len(names):
+                raise VistaError(f"There are {len(names):,} users and {len(time):,} times.")
         cached = self._archive.join(ids.dictionary, ids.indices.to_numpy(), time)
         return Lookup(cached.tokens(cached.entry), cached.entry > 0)
 
@@ -58,11 +58,7 @@ class SnapshotReader:
                 yield rows.users.to_pylist(), dequantize(values, rows.scale)
 
 
-def _plain(values: Sequence) -> list:
-    """Python's own values, from NumPy's and from dates too."""
-    plain = (each.item() if isinstance(each, np.number) else each for each in values)
-    return [each if isinstance(each, str | int | float) else _text(each) for each in plain]
-
-
-def _text(value: object) -> object:
-    return str(value) if hasattr(value, "isoformat") or isinstance(value, np.datetime64) else value
+def _listed(name: str, values: object) -> list[object]:
+    if not isinstance(plain := as_plain(values), list):
+        raise VistaError(f"{name} must be a list or an array, even for one row.")
+    return plain

@@ -1,7 +1,10 @@
 """Remove the snapshots, models and runs that nothing needs any longer."""
 
+from vista.errors import VistaError
 from vista.files import Location
+from vista.progress import Progress
 from vista.store.claims import claimed
+from vista.store.debris import clear_half_written
 from vista.store.formats import MANIFEST
 from vista.store.lease import Lease
 from vista.store.run import RunManifest
@@ -9,7 +12,7 @@ from vista.store.snapshot import SnapshotManifest
 from vista.store.workspace import Workspace
 
 
-def retain(lease: Lease, keep: int) -> None:
+def retain(lease: Lease, keep: int, progress: Progress) -> None:
     """Keep the last `keep` snapshots, those in use, the backfills, and the models of them all."""
     workspace = lease.workspace
     # Listed while the lease is known to be ours, so none of these is a later holder's draft.
@@ -22,7 +25,14 @@ def retain(lease: Lease, keep: int) -> None:
         if folder.name not in needed:
             (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
     clear_drafts(lease)
+    clear_half_written(workspace)
+    try:
+        _prune_models(workspace)
+    except VistaError as error:
+        progress.warn(f"No model is removed until this is mended or its folder deleted: {error}")
 
+
+def _prune_models(workspace: Workspace) -> None:
     models = {SnapshotManifest.read(folder).model_version for folder in stored_snapshots(workspace)}
     last = workspace.current("runs")
     if last and (run := RunManifest.read(last)).parent and not run.finished:

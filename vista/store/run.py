@@ -10,8 +10,11 @@ from vista.config.steps import TrainConfig
 from vista.data.holdout import Holdout
 from vista.data.metrics import TaskMetrics
 from vista.data.trends import Span
+from vista.errors import VistaError
 from vista.files import Location
 from vista.store.formats import MANIFEST, Manifest
+from vista.store.pointer import Pointer
+from vista.store.workspace import Workspace
 
 # These change where and how a run computes, and not what.
 _FREE_TO_CHANGE = {"workers", "device", "checkpoint_every", "retries", "activation_checkpointing"}
@@ -95,3 +98,18 @@ class RunManifest(Manifest):
         ):
             leave["upstream"] = {"snapshots"}
         return self.model_dump(exclude=leave) == plan.model_dump(exclude=leave)
+
+
+def take_run(run: Location, trainer: str) -> None:
+    """From now on, only the command that writes the model version `trainer` may change the run."""
+
+    def edit(pointer: Pointer) -> Pointer:
+        return pointer.but(trainer=trainer) if pointer.version == run.name else pointer
+
+    Workspace(run.parent.parent).change("runs", edit)
+
+
+def check_run(run: Location, trainer: str) -> None:
+    pointer = Workspace(run.parent.parent).pointer("runs")
+    if pointer.version != run.name or pointer.trainer not in (None, trainer):
+        raise VistaError("A later `vista train` has taken this run's place.")

@@ -8,19 +8,21 @@ import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import yaml
 
 from vista.config.load import Config, Override, load_config, parse_yaml
 from vista.errors import VistaError
 from vista.files import Location
+from vista.store.drafting import drafting
 from vista.store.formats import MANIFEST, check_format, is_version, new_version
 from vista.store.pointer import Pointer
 
 Kind = Literal["data", "runs", "models", "snapshots", "backfills", "inbox"]
 
 _POINTER = "current.json"
+_OWN = ("config.yaml", "sources.json", "forgotten.json")
 _SETTINGS_FORMAT = 1
 _ABSENT = {
     "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",
@@ -53,10 +55,14 @@ class Workspace:
         if config._origin is None or config._origin[0] != self.root.url:
             values = config.chosen()
         else:
-            for section, keys in config.chosen().items():
+            chosen = config.chosen()
+            for section, settings in config:
                 base = config._origin[1].get(section) or {}
-                if changed := {k: v for k, v in keys.items() if k not in base or base[k] != v}:
-                    values = values | {section: (values.get(section) or {}) | changed}
+                unset = base.keys() - settings.model_fields_set
+                keys = {k: v for k, v in (values.get(section) or {}).items() if k not in unset}
+                keys |= {k: v for k, v in chosen.get(section, {}).items() if base.get(k) != v}
+                values = values | {section: keys}
+            values = {section: keys for section, keys in values.items() if keys}
         if values != stored:
             (self.root / "config.yaml").write_bytes(
                 f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values)}".encode()
@@ -70,6 +76,18 @@ class Workspace:
         # People may write this file themselves, so the number is optional.
         check_format(file, values.pop("format", 1), _SETTINGS_FORMAT)
         return values
+
+    def owns(self, url: str) -> bool:
+        """Whether this file is one that VISTA keeps here. The user's own may lie among them."""
+        if not url.startswith(f"{self.root}/"):
+            return False
+        top, _, below = url.removeprefix(f"{self.root}/").partition("/")
+        name = below.partition("/")[0].removesuffix(".csv")
+        if top in (*get_args(Kind), "rejects"):
+            return name == _POINTER or is_version(name)
+        if top == "claims":
+            return name.endswith(".json")
+        return top in _OWN or (top.startswith("compare-") and is_version(top.partition("-")[2]))
 
     def pointer(self, kind: Kind) -> Pointer:
         return Pointer.read(self.root / kind / _POINTER)
@@ -118,11 +136,12 @@ class Workspace:
             return pointer.advanced(folder.name)
 
         try:
-            yield folder
-            if publish:
-                publish(folder)
-            else:
-                self.change(kind, advance)
+            with drafting(folder):
+                yield folder
+                if publish:
+                    publish(folder)
+                else:
+                    self.change(kind, advance)
         except BaseException:
             # An interrupt, or a lost reply, can follow a write that took effect.
             if self.current(kind) != folder:

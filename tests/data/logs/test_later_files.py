@@ -27,6 +27,21 @@ def test_a_later_file_may_say_how_its_dates_are_ordered(load, layout):
     assert load(later, layout, time_format="day-first")["time"] == [micros(2024, 2, 1)] * 2
 
 
+def test_a_remembered_unit_does_not_turn_a_later_files_seconds_into_1970(load, layout):
+    later = FIRST | {"timestamp": [1000 * T] * 2}
+    assert load(later, layout, time_format="ms")["time"] == [T * 10**6] * 2
+    with pytest.raises(VistaError, match=r"another unit.*data\.time_format=null"):
+        load(FIRST, layout, time_format="ms")
+
+
+def test_rows_to_score_may_name_their_own_columns(load, layout):
+    rows = f"who,user_id,item_id,tab,at\nme,other,i,1,{T}\n"
+    result = load(rows, layout, scoring=True, user="who", time="at")
+    assert (result["user_id"], result["time"]) == (["me"], [T * 10**6])
+    with pytest.raises(VistaError, match=r'no column "what" \(data\.item\)'):
+        load(rows, layout, scoring=True, item="what")
+
+
 @pytest.mark.parametrize(
     "change",
     [

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from vista.config.load import Config
-from vista.data.logs import parse_time
+from vista.data.logs import parse_times
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.batch_summarize.step import run_job
@@ -76,7 +76,7 @@ def _cutoffs(dataset: Dataset, times: Sequence[str], every: str | None) -> list[
             "--as-of needs events with a time, and these rows bring their own history."
         )
     try:
-        cutoffs = sorted({parse_time(time, dataset.manifest.layout) for time in times})
+        cutoffs = sorted(set(parse_times(times, dataset.manifest.layout)))
     except VistaError as error:
         raise VistaError(f"--as-of: {error}") from None
     newest = dataset.manifest.newest_time

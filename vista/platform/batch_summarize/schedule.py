@@ -83,7 +83,7 @@ def _attempt(
         if is_due(workspace.pointer("snapshots")):
             _round(lease, due, config, progress)
         else:
-            retain(lease, config.summarize.keep)
+            retain(lease, config.summarize.keep, progress)
             announce(lease, config, progress)
 
     lease = Lease(workspace, config.summarize.lease_seconds)

@@ -47,7 +47,7 @@ def publish_snapshot(
         reuse = ": {carried:,} unchanged, {resumed:,} resumed, {events:,} events read"
         reuse = reuse.format_map(counts) if counts["carried"] or counts["resumed"] else ""
         progress.say(f"Published snapshot {folder.name} of {manifest.rows:,} users{reuse}.")
-        retain(lease, config.summarize.keep)
+        retain(lease, config.summarize.keep, progress)
         announce(lease, config, progress)
     return manifest
 

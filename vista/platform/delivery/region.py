@@ -87,9 +87,9 @@ class Region:
             try:
                 totals += changes.send(bucket, store.put)[0]
             except VistaError:
-                if changes.forgotten == read_forgotten(self.workspace) and changes.base is None:
+                if changes.forgotten == read_forgotten(self.workspace):
                     raise
-                # `vista forget` has rewritten a part, or retention has removed the base.
+                # `vista forget` has rewritten a part.
                 self.load(whole=True)
                 return
         store.flush()

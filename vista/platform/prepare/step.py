@@ -64,6 +64,9 @@ def _append(
     progress: Progress,
 ) -> tuple[Dataset, Intake]:
     topics = [Topic.parse(each, config.kafka) for each in locations if is_topic(each)]
+    found = [file for file in found if not workspace.owns(file.url)]  # It may be in a log folder.
+    if not (found or topics or watched):
+        raise VistaError(f"{locations[0]} holds only the workspace's own files.")
     pointer = workspace.pointer("data")
     before = Dataset.open(workspace.root / "data" / pointer.version) if pointer.version else None
     old = before.manifest if before else None
@@ -97,10 +100,11 @@ def _append(
                 forgotten = read_forgotten(workspace)
                 job = Job(files, changed, layout, config.data, hash_rows, forgotten, before, folder)
                 known = {"sources": intake.read, "tables": tables, "topics": marks}
-                dataset, notes = _write(job, known, workspace, progress)
+                dataset, (summary, *notes) = _write(job, known, workspace, progress)
             _prune(workspace, before)
+            progress.say(summary)
             for line in notes:
-                progress.say(line)
+                progress.warn(line)
     finally:
         if topics:
             inbox.remove()
@@ -110,7 +114,7 @@ def _append(
         try:
             commit(topic, group, marks)
         except VistaError as error:
-            progress.say(f"The events are stored, but the consumer group will show a lag: {error}")
+            progress.warn(f"The events are stored, but the consumer group will show a lag: {error}")
     return dataset, intake
 
 

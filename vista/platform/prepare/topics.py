@@ -119,4 +119,4 @@ def _start(
 def _lost(topic: Topic, loss: str, progress: Progress) -> None:
     if not topic.config.skip_lost:
         raise VistaError(f"{loss}. Set kafka.skip_lost=true to read on from its oldest message.")
-    progress.say(f"{loss}. Reading on from its oldest message.")
+    progress.warn(f"{loss}. Reading on from its oldest message.")

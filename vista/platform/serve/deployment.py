@@ -48,7 +48,9 @@ def serve_app(arguments: dict[str, Any]) -> serve.Application:
         raise VistaError("vista:serve_app takes `workspace`, and optionally `config` and `set`.")
     workspace = Workspace.at(arguments["workspace"])
     workspace.require("snapshots")
-    config = workspace.config(arguments.get("config"), arguments.get("set", ()))
+    if not isinstance(overrides := arguments.get("set", []), list):
+        raise VistaError("vista:serve_app: `set` is a list, such as [serve.replicas=2].")
+    config = workspace.config(arguments.get("config"), overrides)
     return _application(workspace, config, config.serve.cpus)
 
 

@@ -3,6 +3,7 @@
 import logging
 
 from vista.config.load import Config
+from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.queries import answer, encode
@@ -12,6 +13,9 @@ from vista.store.keyvalue.reader import StoreReader, Unavailable
 from vista.store.workspace import Workspace
 
 logger = logging.getLogger("ray.serve")
+
+_LONGEST_PAUSE = 60
+"""In polls."""
 
 
 class Follower:
@@ -29,8 +33,8 @@ class Follower:
             # Any pair can give cold-start scores until the store is there.
             snapshot, sequence = workspace.require("snapshots").name, -1
             self.load_error = str(error)
-        self._claim(snapshot)
-        self.current = self._load(snapshot), sequence
+        self._tried, self._pause, self._skips = (snapshot, sequence), 0, 0
+        self.current = self._first(snapshot, sequence)
 
     @property
     def scorer(self) -> Scorer:
@@ -39,19 +43,47 @@ class Follower:
     def poll(self) -> None:
         """Swap in a newer pair, if there is one. A request keeps the scorer that it began with."""
         try:
-            (snapshot, sequence), held = self._wanted(), self.current[1]
+            wanted, held = self._wanted(), self.current[1]
+            snapshot, sequence = wanted
             # A lagging replica of the store may still name the release before.
             if sequence > held or (self.store is None and sequence != held):
-                self._claim(self.scorer.snapshot_id, snapshot)
-                self.current = self._load(snapshot), sequence
-                logger.info("Serving snapshot %s.", snapshot)
-            self.load_error = None
+                if self._is_due(wanted):
+                    self._claim(self.scorer.snapshot_id, snapshot)
+                    self.current = self._load(snapshot), sequence
+                    logger.info("Serving snapshot %s.", snapshot)
+                    self.load_error = None
+            else:
+                self.load_error = None
         except Exception as error:
             # Whatever is wrong with the new pair, the old one still answers. /readyz shows it.
             if self.load_error != str(error):
                 logger.exception("Keeping snapshot %s.", self.scorer.snapshot_id)
             self.load_error = str(error)
         self._claim(self.scorer.snapshot_id)
+
+    def _first(self, snapshot: str, sequence: int) -> tuple[Scorer, int]:
+        """A replica that replaces another must start, even while the current pair is damaged."""
+        history = self.workspace.pointer("snapshots").history
+        errors: list[VistaError] = []
+        for name in dict.fromkeys([snapshot, *reversed(history)]):
+            self._claim(name)
+            try:
+                return self._load(name), -1 if errors else sequence
+            except VistaError as error:
+                logger.warning("Passing over snapshot %s: %s", name, error)
+                errors.append(error)
+                self.load_error = str(errors[0])
+        raise errors[0]
+
+    def _is_due(self, wanted: tuple[str, int]) -> bool:
+        """Loading is heavy, so a pair that fails is tried at ever longer gaps."""
+        if wanted != self._tried:
+            self._tried, self._pause, self._skips = wanted, 0, 0
+        if self._skips:
+            self._skips -= 1
+            return False
+        self._skips, self._pause = self._pause, min(2 * self._pause + 1, _LONGEST_PAUSE)
+        return True
 
     def _wanted(self) -> tuple[str, int]:
         if self.store:

@@ -9,13 +9,12 @@ from fastapi import FastAPI
 from fastapi import Request as HttpRequest
 from fastapi import Response as HttpResponse
 from prometheus_client import CONTENT_TYPE_LATEST
-from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from vista.errors import VistaError
 from vista.platform.scoring.messages import Refusal, Request, Response
-from vista.platform.scoring.queries import BadField
+from vista.platform.scoring.queries import BadField, request_of
 from vista.platform.serve.service import Service
 
 LARGEST_BODY = 8 << 20
@@ -118,9 +117,10 @@ async def _body_of(http: HttpRequest) -> bytearray:
 
 def _parsed(content: bytearray) -> Request:
     try:
-        return Request.model_validate_json(content)
-    except ValidationError as error:
-        raise BadField.of(error) from None
+        body = pydantic_core.from_json(content)
+    except ValueError as error:
+        raise BadField("body", f"Invalid JSON: {error}") from None
+    return request_of(body)
 
 
 def _json(content: Any, code: int = 200, headers: Any = None) -> HttpResponse:

@@ -15,7 +15,7 @@ from ray.train.v2._internal.exceptions import WorkerHealthCheckFailedError
 
 from vista.config.steps import TrainConfig
 from vista.errors import VistaError
-from vista.files import Location, scratch
+from vista.files import STORAGE_ERRORS, Location, scratch
 from vista.platform.resources import allot
 from vista.platform.train.mailbox import RELAY_SECONDS, Mailbox
 from vista.platform.train.rendezvous import OneMachine
@@ -82,15 +82,15 @@ def _attempt(
                 finished = bool(wait([fitting], RELAY_SECONDS).done)
                 done, note, lines = ray.get(mailbox.take.remote())
                 advance(done, note)
-                for line in lines:
-                    progress.say(line)
+                for line, warning in lines:
+                    (progress.warn if warning else progress.say)(line)
                 if finished:
                     break
     ray.kill(mailbox)
     storage.remove()
     causes = list(getattr(fitting.exception(), "worker_failures", {}).values())
     for cause in causes:
-        if isinstance(cause, VistaError | OSError):
+        if isinstance(cause, (VistaError, *STORAGE_ERRORS)):
             raise VistaError(str(cause))
     # The others may notice first, as a collective that breaks. Gloo's is a plain RuntimeError.
     for cause in causes:

@@ -28,6 +28,10 @@ from vista.store.model import write_weights
 
 _LARGEST_NORM = 1.0
 _AVERAGED_STEPS = 128
+DIVERGED = (
+    "The loss is not finite, so training stopped and published nothing. "
+    "Lower train.learning_rate and train.embedding_learning_rate."
+)
 
 
 @dataclass(frozen=True)
@@ -99,10 +103,7 @@ class Learner:
         norm = self.gradient.norm() / step.rows
         total, weight, error, size = torch.cat([self.losses, norm[None]]).tolist()
         if not abs(total + error + size) < float("inf"):
-            raise VistaError(
-                "The loss is not finite, so training stopped and published nothing. "
-                "Lower train.learning_rate and train.embedding_learning_rate."
-            )
+            raise VistaError(DIVERGED)
         self.gradient.mul_(min(_LARGEST_NORM / max(size, 1e-12), 1) / step.rows)
         for group in self.optimizer.param_groups:
             group["lr"] = self.config.learning_rate * rate

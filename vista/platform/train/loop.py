@@ -19,7 +19,7 @@ from vista.platform.compute import Compute
 from vista.platform.inference import Inference
 from vista.platform.train.board import Board
 from vista.platform.train.feed import Feed, Step
-from vista.platform.train.learner import Learner
+from vista.platform.train.learner import DIVERGED, Learner
 from vista.platform.train.prior import Prior
 from vista.platform.train.tables import TrainableTables
 from vista.platform.train.validation import Scored, score_batch, tally_held_out
@@ -28,7 +28,7 @@ from vista.progress import Advance
 from vista.store.dataset import Dataset
 from vista.store.model import PRIOR, write_tensors
 from vista.store.model_manifest import ModelManifest, Weights
-from vista.store.run import Position, RunManifest
+from vista.store.run import Position, RunManifest, check_run
 from vista.store.trends import TRENDS, write_trends
 
 _WARM_UP = 20
@@ -56,13 +56,19 @@ class Loop:
         prior = self._prior()
         self.learner = Learner(self._new_model(), tables, self.config, compute, self.world, prior)
         if self.state.checkpoint:
-            self.learner.restore(self._checkpoints / self.state.checkpoint)
+            try:
+                self.learner.restore(self._checkpoints / self.state.checkpoint)
+            except VistaError as error:
+                raise VistaError(f"{error}. To start afresh, delete {self._checkpoints}.") from None
         self.board = Board(folder / "tensorboard", self.state.steps) if self.world.leads else None
         self.note = ""
 
     def train(self, destination: Location) -> None:
         """Run to the end, and write the model to `destination`."""
-        state = self.state
+        state, self.trainer = self.state, destination.name
+        if self.world.leads:
+            self._clear_checkpoints()  # One that was cut off may hold the space for the next.
+        self.world.gather(None)
         with closing(self.board) if self.board else nullcontext():
             if state.phase == "fit":
                 self._fit()
@@ -209,7 +215,10 @@ class Loop:
             assemble = Assembler(
                 group.histories, self.dataset.catalog, model.counted, trends, cached=group.cached
             )
-            tally_held_out(tally, assemble, group.held_out, model, score, self.world)
+            try:
+                tally_held_out(tally, assemble, group.held_out, model, score, self.world)
+            except FloatingPointError:
+                raise VistaError(DIVERGED) from None
         return tally
 
     @property
@@ -228,12 +237,18 @@ class Loop:
     def _record(self) -> None:
         self.world.gather(None)  # No worker is still reading a checkpoint that is about to go.
         if self.board:
+            check_run(self.folder, self.trainer)
             self.state.recorded = time.time()
             self.run.write(self.folder)
             self.board.flush()
-            for old in self._checkpoints.children():
-                if old.name not in (self.state.checkpoint, self.state.best_checkpoint, PRIOR):
-                    old.remove()
+            self._clear_checkpoints()
+
+    def _clear_checkpoints(self) -> None:
+        # A later command may have taken the run just now, with the checkpoint before.
+        check_run(self.folder, self.trainer)
+        for old in self._checkpoints.children():
+            if old.name not in (self.state.checkpoint, self.state.best_checkpoint, PRIOR):
+                old.remove()
 
     def _restore_best(self) -> None:
         assert self.state.best_checkpoint

@@ -11,15 +11,16 @@ from vista.data.holdout import Holdout
 from vista.data.schema import TIME
 from vista.data.trends import Span
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import STORAGE_ERRORS, Location
 from vista.platform.cluster import cluster
 from vista.platform.train.upstream import check_coverage, claiming_sources, find_upstream
 from vista.progress import QUIET, Progress
 from vista.store.dataset import Dataset
 from vista.store.debris import clear_training_debris
+from vista.store.formats import new_version
 from vista.store.model_manifest import ModelManifest
 from vista.store.pointer import Pointer
-from vista.store.run import RunManifest
+from vista.store.run import RunManifest, check_run, take_run
 from vista.store.workspace import Workspace
 
 SAMPLE = 1 << 21
@@ -50,20 +51,23 @@ def carry_out(
         return pointer.advanced(model.name)
 
     def publish(model: Location) -> None:
-        if workspace.current("runs") != folder:
-            raise VistaError("A later `vista train` has taken this run's place.")
+        check_run(folder, model.name)
         workspace.change("models", partial(advance, model=model))
 
-    with (
-        workspace.draft("models", publish) as destination,
-        claiming_sources(run, progress),
-        cluster(progress, workspace),
-    ):
-        from vista.platform.train.launch import launch
+    with workspace.draft("models", publish) as destination, claiming_sources(run, progress):
+        take_run(folder, destination.name)
+        clear_training_debris(workspace)  # Now too, since the space may be needed.
+        with cluster(progress, workspace):
+            from vista.platform.train.launch import launch
 
-        launch(dataset, folder, destination, progress)
-        manifest = ModelManifest.read(destination)
+            try:
+                launch(dataset, folder, destination, progress)
+                manifest = ModelManifest.read(destination)
+            except (VistaError, *STORAGE_ERRORS):
+                check_run(folder, destination.name)  # Its successor clears its files away.
+                raise
         if judge:
+            check_run(folder, destination.name)  # A verdict ends the run.
             judge(RunManifest.read(folder), manifest)
     RunManifest.read(folder).model_copy(update={"model_version": destination.name}).write(folder)
     (folder / "checkpoints").remove()
@@ -103,8 +107,15 @@ def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> 
     last = workspace.current("runs")
     if last is None:
         return None
+    if RunManifest.read(last).resumes(plan):
+        # First, and read again: its command may be alive, and about to replace the checkpoint.
+        take_run(last, new_version())
     run = RunManifest.read(last)
     if run.resumes(plan):
+        needed = filter(None, (run.state.checkpoint, run.state.best_checkpoint))
+        if not all((last / "checkpoints" / name).children() for name in needed):
+            progress.warn("Starting afresh: the interrupted run's checkpoint is gone.")
+            return None
         progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
         run.state.recorded = plan.state.recorded
         run.model_copy(update={"train": plan.train}).write(last)
@@ -127,12 +138,12 @@ def _survey(
     holdout = Holdout.choose(sample, settings.holdout, settings.holdout_by, schema.clock)
     held_out = holdout.first(sample)
     if (held_out == sample.targets.offsets[1:]).all():
-        progress.say(
+        progress.warn(
             "No user has a later event to hold out, so there is no validation or early stop."
         )
     for task, name in zip(schema.tasks, schema.label_columns, strict=True):
         if not schema.positives_only and np.ptp(labels := sample.targets.columns[name]) == 0:
-            progress.say(
+            progress.warn(
                 f"The task {task} is always {labels[0]}, so there is nothing to learn of it."
             )
     if (held_out == sample.targets.offsets[:-1]).all():

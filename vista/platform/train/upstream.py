@@ -67,7 +67,7 @@ def claiming_sources(run: RunManifest, progress: Progress) -> Iterator[None]:
             try:
                 renew()
             except STORAGE_ERRORS as error:
-                progress.say(f"The source may remove snapshots while this trains: {error}")
+                progress.warn(f"The source may remove snapshots while this trains: {error}")
             else:
                 stack.callback(claim.drop)
                 stack.enter_context(ticking(60, renew))

@@ -48,16 +48,16 @@ class Worker:
         if obstacle := next(filter(None, world.gather(torchrec_obstacle(device.type))), None):
             if sharding != "auto":
                 raise VistaError(f"train.sharding is {sharding}, but {obstacle}")
-            self._say(f"Training with replicated tables: {obstacle}")
+            self._say(f"Training with replicated tables: {obstacle}", warning=True)
             return Replicated(*shape, world)
         from vista.platform.train.sharded import Sharded
 
         self._say(f"Training on {world.size} {device.type} worker(s), with TorchRec tables.")
         return Sharded(*shape, "planner" if sharding == "auto" else sharding)
 
-    def _say(self, line: str) -> None:
+    def _say(self, line: str, *, warning: bool = False) -> None:
         if World.current().leads:
-            ray.get(self.mailbox.say.remote(line))
+            ray.get(self.mailbox.say.remote(line, warning))
 
     def _advance(self, done: float, note: str) -> None:
         if World.current().leads and (time.monotonic() > self.told_at + RELAY_SECONDS):
