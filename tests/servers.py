@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 import uuid
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -94,3 +95,22 @@ def kafka(tmp_path_factory):
     with closing(Producer(settings | {"log_level": 0})) as producer:
         broker = next(iter(producer.list_topics(timeout=10).brokers.values()))
         yield Kafka(f"{broker.host}:{broker.port}", producer, [f"kafka.properties={properties}"])
+
+
+@contextmanager
+def kafka_process():
+    """A test cluster in a process of its own, which a test can freeze. Yields it and a topic."""
+    code = """
+import sys
+from confluent_kafka import Producer
+cluster = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+(broker,) = cluster.list_topics("changes", 30).brokers.values()
+print(f"kafka://{broker.host}:{broker.port}/changes", flush=True)
+sys.stdin.read()
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
+        try:
+            yield process, process.stdout.readline().strip()
+        finally:
+            process.kill()

@@ -2,11 +2,13 @@
 
 import os
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 import ray
 
 import vista
+from vista.files import TEMPORARY
 from vista.store.dataset import Dataset
 from vista.store.model import read_model
 from vista.store.run import RunManifest
@@ -25,8 +27,15 @@ def assert_whole(workspace):
     assert vista.Ranker(workspace.root.url).score(0, [1])["summary"]["status"] == "hit"
 
 
+def age(workspace):
+    """A half-written file is left for some minutes, in case its writer is alive."""
+    for file in Path(workspace.root.path).rglob(f"*{TEMPORARY}"):
+        os.utime(file, (0, 0))
+
+
 def assert_no_debris(workspace):
     files = workspace.root.fs.find(workspace.root.path, detail=True)
+    assert [path for path in files if path.endswith(TEMPORARY)] == []
     paths = [path for path, entry in files.items() if entry["type"] == "file" and entry["size"]]
     assert [
         p for p in paths if {"staging", "checkpoints", "ray", "inbox"} & set(p.split("/"))

@@ -73,11 +73,14 @@ def full_disk(copy, tmp_path, monkeypatch):
             finally:
                 ballast.unlink(missing_ok=True)
 
-    def create(file, **options):
-        if fault.strikes() and not ballast.exists():
-            with suppress(OSError), ballast.open("wb", buffering=0) as out:
+        def fill(self):
+            with suppress(OSError), ballast.open("ab", buffering=0) as out:
                 while out.write(bytes(1 << 20)):
                     pass
+
+    def create(file, **options):
+        if fault.strikes() and not ballast.exists():
+            fault.fill()
         return original(file, **options)
 
     fault = Disk()

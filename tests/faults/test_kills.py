@@ -1,38 +1,19 @@
 """SIGKILL, only ever for processes that these tests started."""
 
 import math
-import os
 import random
 import signal
 import sys
-import time
 
 import pytest
 import torch
 
 import vista
-from tests.faults.states import assert_no_debris, assert_whole, joined, ray_workers, steps_done
+from tests.faults.commands import SHORT, options, watch
+from tests.faults.states import age, assert_no_debris, assert_whole, joined, ray_workers, steps_done
 from tests.support import CPU, Lines, copy_of, later_events, started, until, write
 from vista.platform.train.step import train
 from vista.store.model import read_model
-
-
-def options(*settings):
-    return [word for each in settings for word in ("--set", each)]
-
-
-def listing(workspace):
-    return {(folder, *files) for folder, _, files in os.walk(workspace.root.path)}
-
-
-def watch(process, workspace, most):
-    """Count the times that the workspace's files change, until the process ends or `most`."""
-    changes, last = 0, listing(workspace)
-    while process.poll() is None and changes < most:
-        time.sleep(0.004)
-        now = listing(workspace)
-        changes, last = changes + (now != last), now
-    return changes
 
 
 @pytest.mark.parametrize(("command", "changes"), [("prepare", 6), ("train", 20), ("summarize", 6)])
@@ -43,13 +24,10 @@ def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(
     copy, tmp_path, command, changes, moments
 ):
     """Moments are counted in changes to files, or most would fall while the command imports."""
-    settings = options("train.max_steps=12", "train.checkpoint_every=4", "train.workers=1")
-    settings += options("train.sharding=replicated")
-    settings += options("summarize.lease_seconds=2", "summarize.actors=1")
 
     def run(day, most=math.inf):
         logs = [write(tmp_path / f"{day}.parquet", later_events(10, day))] * (command == "prepare")
-        words = [command, *logs, "-w", copy.root, *settings]
+        words = [command, *logs, "-w", copy.root, *SHORT]
         with started(*words, output=tmp_path / "output", env=joined()) as process:
             seen = watch(process, copy, most)
         return process.returncode, seen
@@ -61,6 +39,7 @@ def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(
         status, _ = run(day, math.ceil(changes * (day + rng.random()) / moments))
         kills += status == -signal.SIGKILL
         assert_whole(copy)
+        age(copy)
         assert run(day)[0] == 0
         assert_whole(copy)
         assert_no_debris(copy)

@@ -149,6 +149,11 @@ def test_a_burst_is_refused_through_the_proxy_in_our_own_words(copy):
         ThreadPoolExecutor(14) as pool,
     ):
         replies = list(pool.map(lambda _: client.post("/v1/score", json=request), range(200)))
+        # Far past Ray's own bounds too, where the refusal may be its own.
+        with ThreadPoolExecutor(100) as crowd:
+            flood = crowd.map(lambda _: client.post("/v1/score", json=request), range(400))
+            assert {reply.status_code for reply in flood} == {200, 503}
+        assert client.post("/v1/score", json=request).status_code == 200
     assert {reply.status_code for reply in replies} == {200, 503}
     refusals = [reply for reply in replies if reply.status_code == 503]
     assert all(each.json()["error"] and each.headers["Retry-After"] for each in refusals)

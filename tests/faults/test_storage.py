@@ -3,17 +3,22 @@
 import math
 import os
 import random
+import shutil
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 import vista
-from tests.faults.states import assert_no_debris, assert_whole
-from tests.support import later_events, write
+from tests.faults.commands import SHORT, watch
+from tests.faults.states import assert_no_debris, assert_whole, joined
+from tests.support import Lines, later_events, refresh, started, write
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
+from vista.platform.batch_summarize.step import summarize
 from vista.platform.forget import forget
+from vista.platform.serve.follower import Follower
 
 SETTINGS = {"train.max_steps": 2, "summarize.lease_seconds": 1}
 SLOW = [pytest.mark.slow, pytest.mark.timeout(1800)]
@@ -59,6 +64,26 @@ def test_the_published_state_stays_whole_and_a_rerun_finishes(
     assert vista.status(workspace.root.url)["events"] == 20_000 + added
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("command", "changes"), [("prepare", 3), ("train", 10), ("summarize", 3)])
+def test_a_disk_that_fills_under_ray_gets_one_message(full_disk, tmp_path, command, changes):
+    workspace, output = full_disk.workspace, tmp_path / "output"
+    logs = [write(tmp_path / "more.parquet", later_events(10))] * (command == "prepare")
+    words = [command, *logs, "-w", workspace.root, *SHORT, "--set", "summarize.lease_seconds=60"]
+    with full_disk.after(math.inf), started(*words, output=output, env=joined()) as process:
+        watch(process, workspace, changes)
+        while process.poll() is None:
+            full_disk.fill()
+            time.sleep(0.01)
+    assert process.returncode == 1
+    assert "No space left" in output.read_text().splitlines()[-1]
+    assert "Traceback" not in output.read_text()
+    assert_whole(workspace)
+    with started(*words, output=output, env=joined()) as process:
+        assert process.wait() == 0
+    assert_no_debris(workspace)
+
+
 def truncated(content):
     return content[: len(content) // 2]
 
@@ -92,6 +117,38 @@ def test_a_refresh_names_a_truncated_file_and_publishes_nothing(quick, copy, kin
     with pytest.raises(VistaError, match=f"{file} is damaged"):
         vista.summarize(copy.root.url)
     assert copy.current("snapshots") == before
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "summaries/part-00001.parquet"])
+def test_a_replica_starts_beside_a_damaged_snapshot_and_a_full_refresh_mends_it(
+    quick, copy, kafka, monkeypatch, name
+):
+    good = copy.current("snapshots")
+    file = refresh(copy, *kafka.settings, f"delivery.topic={kafka.topic()}") / name
+    file.write_bytes(truncated(file.read_bytes()))
+    follower, loads = Follower(copy, copy.config()), []
+    assert follower.scorer.snapshot_id == good.name
+    load = follower._load
+    monkeypatch.setattr(follower, "_load", lambda name: loads.append(name) or load(name))
+    for _ in range(20):
+        follower.poll()
+        assert f"{file} is damaged" in follower.load_error
+    assert len(loads) <= 5
+
+    summarize(copy, copy.config(), said := Lines(), full=True)
+    assert (str(file) in said.text) == (name == "manifest.json")
+    assert vista.status(copy.root.url)["sent_to_kafka"] == copy.current("snapshots").name
+    follower.poll()
+    assert (follower.scorer.snapshot.folder, follower.load_error) == (
+        copy.current("snapshots"),
+        None,
+    )
+
+    users = list(map(str, range(20)))
+    with pytest.raises(VistaError, match="delete that folder"):
+        forget(users, copy, copy.config())
+    shutil.rmtree(file.path.removesuffix(name))
+    assert not vista.SnapshotReader(copy.root.url).lookup(users).found.any()
 
 
 def test_clearing_debris_spares_the_users_own_files(quick, copy):

@@ -140,10 +140,11 @@ def test_every_port_of_the_cluster_is_on_loopback(server):
     assert addresses == {"127.0.0.1"}
 
 
-def test_a_busy_port_is_named(server):
+def test_a_busy_port_and_an_ipv6_host_are_named(server):
     port = server.client.base_url.port
-    with pytest.raises(VistaError, match=f"Cannot listen on 127.0.0.1:{port}"):
-        serving(server.workspace, server.workspace.config(), "127.0.0.1", port).__enter__()
+    for host, message in (("127.0.0.1", f"Cannot listen on 127.0.0.1:{port}"), ("::1", "IPv4")):
+        with pytest.raises(VistaError, match=message):
+            serving(server.workspace, server.workspace.config(), host, port).__enter__()
 
 
 def test_a_running_server_takes_a_new_snapshot_with_its_model_and_refuses_a_damaged_one(server):

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import ray.data
 
 from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS
 
 Result = TypeVar("Result")
 
@@ -60,6 +61,8 @@ def _attempt(work: Callable[[int], Any], row: dict[str, Any]) -> dict[str, Any]:
         result = work(int(row["number"]))
     except VistaError as error:
         result = error
+    except STORAGE_ERRORS as error:
+        result = OSError(str(error))  # Not all of botocore's errors can be unpickled.
     return {"number": row["number"], "result": pickle.dumps(result)}
 
 
@@ -69,6 +72,8 @@ def _results(dataset: ray.data.Dataset) -> Iterator[tuple[int, Any]]:
     errors: dict[int, VistaError] = {}
     for row in dataset.iter_rows():
         result = pickle.loads(row["result"])
+        if isinstance(result, OSError):
+            raise result  # At once: each piece that is left would sit through its own retries.
         if isinstance(result, VistaError):
             errors[row["number"]] = result
         else:

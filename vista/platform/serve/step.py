@@ -74,6 +74,8 @@ def _refuse_if(embedded: bool, flag: str) -> None:
 
 
 def _check_free(host: str, port: int) -> None:
+    if ":" in host:
+        raise VistaError(f"--host {host}: the embedded cluster listens on IPv4 only.")
     try:
         socket.create_server((host, port)).close()
     except OSError as error:
