@@ -2,8 +2,11 @@
 
 import inspect
 import json
+import pickle
+from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import typer.main
@@ -54,8 +57,16 @@ def http():
                 yield f"{part['title']}.{name}{required} {json.dumps(shape, sort_keys=True)}"
 
 
+def weights():
+    """People keep checkpoints of `Model`."""
+    for attention in ("qla", "qla_causal", "softmax"):
+        for name, values in vista.Model(attention=attention).state_dict().items():
+            yield f"{attention} {name} {list(values.shape)}"
+
+
 def surface():
     parts = {"python": python(), "flags": flags(), "http": http(), "settings": all_keys()}
+    parts["weights"] = weights()
     return {name: sorted(entries) for name, entries in parts.items()}
 
 
@@ -80,8 +91,19 @@ def test_the_steps_and_the_ranker_from_python(quick, tmp_path):
     ranker = vista.Ranker(workspace)
     everything, best = (ranker.score(1, (1, 2, 3), top_k=k)["scores"]["label"] for k in (None, 1))
     assert best == pytest.approx([max(everything)])
-    with pytest.raises(vista.VistaError, match="top_k"):
+    with pytest.raises(vista.VistaError, match="top_k") as caught:
         ranker.score(1, [1], top_k=0)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+    when = datetime(2024, 3, 1, tzinfo=UTC)
+    plain = ranker.score(1, [1, 2], timestamp=when.timestamp(), top_k=1)
+    for items in (np.array([1, 2]), np.array(["1", "2"]), torch.tensor([1, 2])):
+        given = ranker.score(np.int64(1), items, timestamp=when, top_k=np.int64(1))
+        assert given["scores"] == plain["scores"]
+    reader = vista.SnapshotReader(workspace)
+    assert reader.lookup(np.array([1, 99_999])).found.tolist() == [True, False]
+    with pytest.raises(vista.VistaError, match="must be a list"):
+        reader.lookup("12")
 
 
 def test_in_the_public_model_a_candidate_reads_only_its_own_user():

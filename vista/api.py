@@ -7,9 +7,11 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from vista.config.load import Config
+from vista.data.logs import as_plain
+from vista.errors import VistaError
 from vista.platform import run as whole
 from vista.platform import status as facts
 from vista.platform.batch_summarize import step as summarizing
@@ -50,8 +52,8 @@ def train(
 
 def evaluate(
     workspace: Path,
-    rows: Paths | None = None,
     *,
+    rows: Paths | None = None,
     config: Path | None = None,
     settings: Settings = None,
 ) -> Metrics:
@@ -112,18 +114,20 @@ class Ranker:
         top_k: int | None = None,
     ) -> dict[str, Any]:
         """The arguments and the result are those of `POST /v1/score`."""
-        from vista.platform.scoring.messages import Request
-        from vista.platform.scoring.queries import BadField, answer, encode
+        from vista.platform.scoring.queries import BadField, answer, encode, request_of
 
         given = {"user_id": user_id, "items": items, "context": context, "recent": recent}
+        body = as_plain(given | {"timestamp": timestamp, "top_k": top_k})
         try:
-            request = Request.model_validate(given | {"timestamp": timestamp, "top_k": top_k})
-        except ValidationError as error:
-            raise BadField.of(error) from None
-        return answer(self._scorer, [encode(self._scorer, request)], self._stale_seconds)[0]
+            query = encode(self._scorer, request_of(body))
+        except BadField as error:
+            raise VistaError(str(error)) from None  # This one survives a process boundary.
+        return answer(self._scorer, [query], self._stale_seconds)[0]
 
 
 def _opened(root: Path, recipe: Path | None, settings: Settings) -> tuple[Workspace, Config]:
+    if not isinstance(settings or {}, Mapping):
+        raise VistaError('settings is a dict, such as {"train.epochs": 5}.')
     workspace = Workspace.at(root)
     overrides = [
         (key, os.fspath(value) if isinstance(value, os.PathLike) else value)

@@ -1,5 +1,7 @@
 import json
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +14,7 @@ import pytest
 
 from tests.faults.states import is_alive, joined
 from tests.support import SMALL, Lines, copy_of, log, write
+from vista.errors import VistaError
 from vista.platform import demo
 from vista.platform.cluster import free_port
 
@@ -96,6 +99,12 @@ def test_the_demo_has_real_ratings():
     assert "Toy Story" in table["title"].to_pylist()
 
 
+def test_the_demo_leaves_a_real_workspace_alone(copy):
+    with pytest.raises(VistaError, match="holds other data"):
+        demo.demo(copy, copy.config(), Lines())
+    assert not (copy.root / "sample.parquet").exists()
+
+
 @pytest.fixture
 def plain_install(tmp_path):
     """As after `pip install` on a machine with no GPU: no demo extra, and a TorchRec that fails."""
@@ -151,3 +160,17 @@ def test_a_signal_stops_the_embedded_cluster(trained, tmp_path, command, cue, nu
     assert len(family) > 4
     _, alive = psutil.wait_procs(family, timeout=5)
     assert list(filter(is_alive, alive)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+def test_the_demo_sends_nothing_beyond_loopback(tmp_path):
+    calls = "trace=connect,sendto,sendmsg,sendmmsg"
+    tracer = ["strace", "-f", "--seccomp-bpf", "-yy", "-s0", "-e", calls, "-o", tmp_path / "trace"]
+    subprocess.run([*tracer, *VISTA, "demo", "--set", "train.max_steps=2"], check=True)
+    lines = (tmp_path / "trace").read_text().splitlines()
+    # Connecting a UDP socket sends nothing. HAProxy does it for a name server that it never asks.
+    sent = "\n".join(line for line in lines if not re.search(r"connect\(\d+<UDP", line))
+    pattern = r'inet_addr\("(.*?)"|AF_INET6, "(.*?)"|<(?:TCP|UDP)\w*:\[\S*->\[?([\w.:]+?)\]?:\d+\]'
+    peers = {"".join(found).removeprefix("::ffff:") for found in re.findall(pattern, sent)}
+    assert peers - {"::1"} == {"127.0.0.1"}

@@ -63,6 +63,17 @@ def test_rows_come_back_in_order_whatever_their_labels_or_format(trained, tmp_pa
     )
 
 
+def test_evaluating_a_file_warns_of_rows_left_out_and_stops_at_too_many(trained, tmp_path):
+    rows = [f"{n % 9},{n},{LATER},0,{'?' if n == 50 else n % 2},{n % 3 // 2}" for n in range(200)]
+    (file := tmp_path / "rows.csv").write_text(
+        "\n".join(["user_id,item_id,timestamp,tab,label,like", *rows])
+    )
+    with pytest.warns(UserWarning, match=r"Left out 1 unusable rows.*line 52"):
+        assert evaluate_rows([str(file)], trained, trained.config())["label"].rows == 199
+    with pytest.raises(VistaError, match=r"line 52.*1 of 200 rows are malformed"):
+        evaluate_rows([str(file)], trained, trained.config(None, ["data.max_malformed=0"]))
+
+
 def test_rows_with_no_user_item_or_time_are_scored(trained, tmp_path):
     rows = {"user_id": [None, "0", "new"], "item_id": ["1", None, "new"], "tab": [0, 1, 77]}
     out = scored(trained, write(tmp_path / "rows.parquet", rows))

@@ -139,7 +139,7 @@ def evaluate(
 
 @app.command()
 def score(
-    rows: Logs,
+    rows: Annotated[list[str], typer.Argument(help="Files, folders or globs, local or s3://.")],
     root: Root,
     destination: Annotated[str, typer.Option("--out", help="The Parquet file to write.")],
     recipe: Recipe = None,

@@ -23,6 +23,8 @@ class Terminal(Progress):
     def say(self, line: str) -> None:
         self.console.print(line)
 
+    warn = say
+
     @contextmanager
     def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:
         columns = bars.TextColumn(title), bars.BarColumn(24), bars.TimeElapsedColumn()

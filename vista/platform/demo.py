@@ -12,11 +12,13 @@ import pyarrow.parquet as pq
 from vista.config.load import Config
 from vista.data.metrics import TaskMetrics
 from vista.data.synthetic import generate
+from vista.errors import VistaError
 from vista.platform.cluster import free_port, one_cluster
 from vista.platform.run import run
 from vista.platform.serve.access import api_key_of
 from vista.platform.serve.step import serving
 from vista.progress import Progress
+from vista.store.dataset import DatasetManifest
 from vista.store.workspace import Workspace
 
 _CANDIDATES, _TOP = 500, 10
@@ -32,8 +34,13 @@ class Demo:
 
 
 def demo(workspace: Workspace, config: Config, progress: Progress) -> Demo:
+    file, data = workspace.root / "sample.parquet", workspace.current("data")
+    if data and set(DatasetManifest.read(data).sources.values()) != {file.url}:
+        raise VistaError(
+            f"{workspace.root} holds other data, which the sample would be added to. "
+            "Give the demo a workspace of its own."
+        )
     log = sample_log(progress)
-    file = workspace.root / "sample.parquet"
     with file.create() as out:
         pq.write_table(log, out)
     with one_cluster():

@@ -1,7 +1,9 @@
 """`vista score`, and `vista evaluate` on a labelled file: both from the current snapshot."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +12,7 @@ import pyarrow.parquet as pq
 from vista.config.load import Config
 from vista.data.columns import Array, contiguous
 from vista.data.hashing import hash_ids
-from vista.data.logs import Split, find_files, plan_splits, read_split
+from vista.data.logs import Chunk, Split, check_rejects, find_files, plan_splits, read_split
 from vista.data.metrics import Tally, TaskMetrics
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
@@ -65,6 +67,25 @@ def evaluate_rows(
     return tally.metrics(source.tasks)
 
 
+@dataclass
+class _Rejects:
+    rows: int = 0
+    """Read, with the rejects."""
+    rejected: int = 0
+    malformed: int = 0
+    first: dict[str, Any] = field(default_factory=dict)
+    first_malformed: dict[str, Any] | None = None
+
+    def add(self, chunk: Chunk) -> None:
+        self.rows += len(chunk.rows) + len(chunk.rejects)
+        if len(chunk.rejects):
+            self.rejected += len(chunk.rejects)
+            self.first = self.first or chunk.rejects[:1].to_pylist()[0]
+        if len(malformed := chunk.rejects.filter(chunk.rejects["malformed"])):
+            self.malformed += len(malformed)
+            self.first_malformed = self.first_malformed or malformed[:1].to_pylist()[0]
+
+
 @dataclass(frozen=True)
 class _Source:
     workspace: Workspace
@@ -79,8 +100,11 @@ class _Source:
     ) -> "_Source":
         snapshot = workspace.require("snapshots")
         manifest = SnapshotManifest.read(snapshot)
+        files = [file for file in find_files(rows) if not workspace.owns(file.url)]
+        if not files:
+            raise VistaError(f"{rows[0]} holds only the workspace's own files.")
         splits = plan_splits(
-            find_files(rows), manifest.layout, config.data, scoring=not labelled, labelled=labelled
+            files, manifest.layout, config.data, scoring=not labelled, labelled=labelled
         )
         return cls(workspace, snapshot, manifest, splits, config)
 
@@ -93,27 +117,26 @@ class _Source:
         from vista.platform.scoring.scorer import Scorer
 
         early = 0
-        rejects = []
+        by_file: dict[str, _Rejects] = defaultdict(_Rejects)
         with progress.bar("Scoring", len(self.splits)) as advance:
             scorer = Scorer(self.workspace, self.snapshot, self.config.serve.precision)
             for done, split in enumerate(self.splits, 1):
                 for chunk in read_split(split):
-                    if len(chunk.rejects):
-                        rejects.append(
-                            (len(chunk.rejects), chunk.rejects.slice(0, 1).to_pylist()[0])
-                        )
+                    by_file[split.url].add(chunk)
                     if len(chunk.rows):
                         logits, count = score_rows(scorer, chunk.rows.unify_dictionaries())
                         early += count
                         yield chunk.rows, logits
                 advance(done, "")
-        if rejects:
-            progress.say(
-                f"Left out {sum(count for count, _ in rejects):,} unusable rows. The first: "
-                "{file}, line {line}: {reason}".format(**rejects[0][1])
+        for file in by_file.values():
+            check_rejects(file.rows, file.malformed, file.first_malformed, self.config.data)
+        if unusable := [file for file in by_file.values() if file.rejected]:
+            progress.warn(
+                f"Left out {sum(file.rejected for file in unusable):,} unusable rows. The first: "
+                "{file}, line {line}: {reason}".format(**unusable[0].first)
             )
         if early:
-            progress.say(
+            progress.warn(
                 f"{early:,} rows are no later than their user's last summarized event. "
                 "Their scores draw on that history, and so say nothing of quality."
             )
