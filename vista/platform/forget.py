@@ -11,6 +11,7 @@ from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
 from vista.store.erase import erase_histories, erase_rejects, erase_summaries
 from vista.store.forgotten import add_forgotten
+from vista.store.formats import Damaged
 from vista.store.keyvalue.writer import StoreWriter
 from vista.store.lease import leased
 from vista.store.messages import tombstone_headers
@@ -43,7 +44,7 @@ def forget(
         for folder in snapshots:
             try:
                 erase_summaries(folder, users)
-            except VistaError as error:  # It must not keep them in all the other places.
+            except Damaged as error:  # It must not keep them in all the other places.
                 damage.append(f"{error} The users may still be in {folder}: delete that folder")
                 if folder == workspace.current("snapshots"):
                     damage[-1] += ", after `vista summarize --full` has replaced it"

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vista.data.hashing import bucket_of, hash_ids, overlapping
-from vista.errors import VistaError
 from vista.store.entry import Entry
 from vista.store.forgotten import among, read_forgotten
+from vista.store.formats import Damaged
 from vista.store.messages import Change, Release, Totals
 from vista.store.pointer import Pointer
 from vista.store.snapshot import Snapshot
@@ -31,7 +31,7 @@ class Changes:
         assert pointer.origin
         snapshot, base = Snapshot.open(workspace.root / "snapshots" / pointer.version), None
         model = snapshot.manifest.model_version
-        with suppress(VistaError):  # A base only saves messages.
+        with suppress(Damaged):  # A base only saves messages.
             base = Snapshot.open(workspace.root / "snapshots" / since) if since else None
         release = Release(
             origin=pointer.origin,
@@ -46,7 +46,7 @@ class Changes:
         """Pass on one bucket's changes. Returns its totals, and the number of changes."""
         old, totals, count = {}, Totals(), 0
         # Without the base's rows all are sent, and the totals reveal any that should have gone.
-        with suppress(VistaError):
+        with suppress(Damaged):
             old = self._base_rows(bucket)
         for rows in self.snapshot.summaries(bucket):
             marks, users = rows.fingerprints(), rows.users.to_pylist()

@@ -19,6 +19,10 @@ MANIFEST = "manifest.json"
 Model = TypeVar("Model", bound=BaseModel)
 
 
+class Damaged(VistaError):
+    """A stored file is missing or not as it was written. One of a newer format is not damaged."""
+
+
 def new_version() -> str:
     """A unique name that sorts by time."""
     now = time.time()
@@ -52,7 +56,7 @@ class Manifest(BaseModel):
         content = _loaded(cls.FORMAT, file, text)
         manifest = _validated(cls, file, content)
         if content.pop("sha256", None) != _seal(content):
-            raise VistaError(f"{file} is damaged: its content does not match its own checksum.")
+            raise Damaged(f"{file} is damaged: its content does not match its own checksum.")
         return manifest
 
 
@@ -73,7 +77,7 @@ def _loaded(version: int, file: Location, text: bytes) -> dict[str, Any]:
     try:
         content = json.loads(text)
     except ValueError as error:
-        raise VistaError(f"{file} is damaged: it is not JSON ({error}).") from error
+        raise Damaged(f"{file} is damaged: it is not JSON ({error}).") from error
     check_format(file, content.get("format") if isinstance(content, dict) else None, version)
     return content
 
@@ -84,12 +88,12 @@ def _validated(model: type[Model], file: Location, content: dict[str, Any]) -> M
     except ValidationError as error:
         problem = error.errors()[0]
         field = ".".join(map(str, problem["loc"]))
-        raise VistaError(f"{file} is damaged: {field}: {problem['msg']}.") from error
+        raise Damaged(f"{file} is damaged: {field}: {problem['msg']}.") from error
 
 
 def check_format(what: object, found: object, version: int) -> None:
     if not isinstance(found, int):
-        raise VistaError(f"{what} is damaged, or is not VISTA's: it has no format number.")
+        raise Damaged(f"{what} is damaged, or is not VISTA's: it has no format number.")
     if found != version:
         raise VistaError(
             f"{what} has format {found}, and this VISTA reads format {version}. "
@@ -118,12 +122,12 @@ def decoding(file: Location) -> Iterator[bytes]:
     try:
         yield content
     except (ValueError, OSError) as error:
-        raise VistaError(f"{file} is damaged: {error}") from error
+        raise Damaged(f"{file} is damaged: {error}") from error
 
 
 def _compare(file: Location, found: str, expected: tuple[str, ...]) -> None:
     if found not in expected:
-        raise VistaError(f"{file} is damaged: its checksum is not the one in its manifest.")
+        raise Damaged(f"{file} is damaged: its checksum is not the one in its manifest.")
 
 
 @contextmanager
@@ -131,4 +135,4 @@ def _needed(file: Location) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:
-        raise VistaError(f"{file} is missing.") from error
+        raise Damaged(f"{file} is missing.") from error

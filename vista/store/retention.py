@@ -1,11 +1,10 @@
 """Remove the snapshots, models and runs that nothing needs any longer."""
 
-from vista.errors import VistaError
 from vista.files import Location
 from vista.progress import Progress
 from vista.store.claims import claimed
 from vista.store.debris import clear_half_written
-from vista.store.formats import MANIFEST
+from vista.store.formats import MANIFEST, Damaged
 from vista.store.lease import Lease
 from vista.store.run import RunManifest
 from vista.store.snapshot import SnapshotManifest
@@ -28,7 +27,7 @@ def retain(lease: Lease, keep: int, progress: Progress) -> None:
     clear_half_written(workspace)
     try:
         _prune_models(workspace)
-    except VistaError as error:
+    except Damaged as error:
         progress.warn(f"No model is removed until this is mended or its folder deleted: {error}")
 
 
