@@ -57,10 +57,12 @@ def test_rows_come_back_in_order_whatever_their_labels_or_format(trained, tmp_pa
     for name in ("score_label", "score_like"):
         np.testing.assert_allclose(again[name], out[name], atol=1e-5)
 
-    found = evaluate_rows([str(tmp_path / "rows.parquet")], trained, trained.config())
-    assert found["like"].auc == pytest.approx(
-        roc_auc_score(rows["like"], out["score_like"]), abs=1e-4
-    )
+    write(tmp_path / "bare.parquet", rows.select([*bare.column_names, "label", "like"]))
+    for name in ("rows.parquet", "bare.parquet"):
+        found = evaluate_rows([str(tmp_path / name)], trained, trained.config())
+        assert found["like"].auc == pytest.approx(
+            roc_auc_score(rows["like"], out["score_like"]), abs=1e-4
+        )
 
 
 def test_evaluating_a_file_warns_of_rows_left_out_and_stops_at_too_many(trained, tmp_path):

@@ -76,7 +76,8 @@ def log_fields(
     for feature in layout.events.features:
         column = layout.features[feature.name]
         absent = not (source.find(column) or source.find(feature.name))
-        if not (feature.joined or (scoring and absent and feature.owner != "context")):
+        looked_up = (scoring or labelled) and absent and feature.owner != "context"
+        if not (feature.joined or looked_up):
             column = _locate(source, column, feature.name, f"one of data.{feature.owner}_features")
             fields.append(feature_field(feature, column, source.decimal, layout))
     for name, column in layout.history.items():
