@@ -46,13 +46,12 @@ class Follower:
             wanted, held = self._wanted(), self.current[1]
             snapshot, sequence = wanted
             # A lagging replica of the store may still name the release before.
-            if sequence > held or (self.store is None and sequence != held):
-                if self._is_due(wanted):
-                    self._claim(self.scorer.snapshot_id, snapshot)
-                    self.current = self._load(snapshot), sequence
-                    logger.info("Serving snapshot %s.", snapshot)
-                    self.load_error = None
-            else:
+            if sequence == held or (self.store is not None and sequence < held):
+                self.load_error = None
+            elif self._is_due(wanted):
+                self._claim(self.scorer.snapshot_id, snapshot)
+                self.current = self._load(snapshot), sequence
+                logger.info("Serving snapshot %s.", snapshot)
                 self.load_error = None
         except Exception as error:
             # Whatever is wrong with the new pair, the old one still answers. /readyz shows it.
