@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from tests.data.logs.reading import HEADER, T
 from vista.config.data import DataConfig
-from vista.data.logs import check_rejects, limits
+from vista.data.logs import limits
+from vista.data.logs.rejects import check_rejects
 from vista.errors import VistaError
 
 CLEAN = f"{HEADER},category,price,label\nu1,007,{T},Café,2.5,1\nNA,7,{T + 1},Jazz band,1234.5,0\n"

@@ -8,7 +8,7 @@ from vista.data.logs.discover import LogFile, NothingThere, find_files, fingerpr
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
 from vista.data.logs.plain import as_plain
-from vista.data.logs.rejects import check_rejects
+from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.request import (
     BadValue,
     canonical_ids,
@@ -25,10 +25,11 @@ __all__ = [
     "Layout",
     "LogFile",
     "NothingThere",
+    "RowCount",
     "Split",
     "as_plain",
     "canonical_ids",
-    "check_rejects",
+    "check_file",
     "find_files",
     "fingerprint",
     "infer_layout",

@@ -10,7 +10,7 @@ from vista.data.logs.cells import mask
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.infer_features import infer_kind, infer_separator, stated_kind
 from vista.data.logs.layout import Layout
-from vista.data.logs.rejects import check_rejects
+from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import log_fields
 from vista.data.logs.sample import Sample
 from vista.data.logs.splits import Split, read_split
@@ -38,10 +38,10 @@ def check_first_rows(source: Source, layout: Layout, config: DataConfig) -> None
     """Stop now if most of a file's start is malformed, and not after reading all of it."""
     fields = log_fields(source, layout, config, scoring=False, labelled=False)
     for rows, rejects in read_split(Split(source, Part(sample=True), fields)):
-        malformed = rejects.filter(pc.field("malformed"))
-        if 2 * len(malformed) > len(rows) + len(rejects):
-            first = malformed.slice(0, 1).to_pylist()[0]
-            check_rejects(len(rows) + len(rejects), len(malformed), first, config)
+        count = RowCount()
+        count.add(rows, rejects)
+        if 2 * count.malformed > count.rows + count.rejected:
+            check_file([count], config)
         return
 
 

@@ -1,6 +1,7 @@
 """Rows that cannot be used, and how many of them a run tolerates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,28 @@ SCHEMA = pa.schema(
         ("malformed", pa.bool_()),
     ]
 )
+
+
+@dataclass
+class RowCount:
+    """What came of reading a file, or a part of one."""
+
+    rows: int = 0
+    """The usable ones."""
+    rejected: int = 0
+    malformed: int = 0
+    first_rejected: dict[str, Any] | None = None
+    first_malformed: dict[str, Any] | None = None
+
+    def add(self, rows: pa.Table, rejects: pa.Table) -> None:
+        malformed = rejects.filter(rejects["malformed"])
+        self.rows += len(rows)
+        self.rejected += len(rejects)
+        self.malformed += len(malformed)
+        if len(rejects) and not self.first_rejected:
+            (self.first_rejected,) = rejects[:1].to_pylist()
+        if len(malformed) and not self.first_malformed:
+            (self.first_malformed,) = malformed[:1].to_pylist()
 
 
 def rejected(
@@ -46,3 +69,10 @@ def check_rejects(
             f"malformed, more than data.max_malformed={config.max_malformed:g} allows. Mend them, "
             "or raise that share to go on without them."
         )
+
+
+def check_file(parts: Sequence[RowCount], config: DataConfig) -> None:
+    """Hold one file to the limit by itself, or a broken one could hide among good ones."""
+    first = next((part.first_malformed for part in parts if part.malformed), None)
+    rows = sum(part.rows + part.rejected for part in parts)
+    check_rejects(rows, sum(part.malformed for part in parts), first, config)

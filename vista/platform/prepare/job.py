@@ -18,7 +18,7 @@ from vista.data.logs import (
     Chunk,
     Layout,
     LogFile,
-    check_rejects,
+    check_file,
     plan_splits,
     read_split,
     read_table,
@@ -78,7 +78,7 @@ class Job:
         vocabularies = _Vocabularies(self._known())
         events, profiles = self._scatter(slices, vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
-        if self.before is None and not any(part.rows for part in events):
+        if self.before is None and not any(part.count.rows for part in events):
             raise VistaError(f"{self.files[0].url}: the log has no usable events.")
         catalog = self._catalog(vocabularies.settled(), item_table)
         write_catalog(catalog, self.staging / "catalog")
@@ -136,9 +136,9 @@ class Job:
         ordered = [parts[number] for number in range(count)]
         by_file = defaultdict(list)
         for number, part in enumerate(ordered):
-            by_file[splits[number].url if number < len(splits) else None].append(part)
+            by_file[splits[number].url if number < len(splits) else None].append(part.count)
         for group in by_file.values():
-            self._check(group)
+            check_file(group, self.config)
         return ordered[: len(splits)], ordered[len(splits) :]
 
     def _read_item_table(self, vocabularies: "_Vocabularies") -> tuple[list[pa.Table], Scattered]:
@@ -147,19 +147,12 @@ class Job:
             chunks = read_table("item", self.layout, self.config)
         tables, part = [], Scattered()
         for number, chunk in enumerate(chunks):
-            part.note_rejects(chunk.rejects, self.staging / f"items-{number}.rejects")
+            part.note_chunk(chunk, self.staging / f"items-{number}.rejects")
             part.note_ids(chunk.rows, self._empty())
-            part.rows += len(chunk.rows)
             tables.append(chunk.rows)
-        self._check([part])
+        check_file([part.count], self.config)
         vocabularies.add(part.ids)
         return tables, part
-
-    def _check(self, parts: list[Scattered]) -> None:
-        """Hold one file to the limit by itself, or a broken one could hide among good ones."""
-        first = next((part.first_malformed for part in parts if part.malformed), None)
-        rows = sum(part.rows + part.rejected for part in parts)
-        check_rejects(rows, sum(part.malformed for part in parts), first, self.config)
 
     def _catalog(self, vocabularies: dict[str, Vocabulary], tables: list[pa.Table]) -> Catalog:
         schema, rows = self.layout.events, vocabularies[ITEM].rows

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +9,7 @@ import pyarrow.compute as pc
 
 from vista.data.columns import contiguous, offsets_of
 from vista.data.hashing import bucket_of, hash_ids
-from vista.data.logs import Chunk
+from vista.data.logs import Chunk, RowCount
 from vista.data.schema import USER, history_column
 from vista.data.vocabulary import Vocabulary, distinct
 from vista.files import Location
@@ -21,14 +20,11 @@ class Scattered:
     """What the driver needs to know of one split."""
 
     files: list[Location] = field(default_factory=list)
-    rows: int = 0
+    count: RowCount = field(default_factory=RowCount)
     size: int = 0
     """Rows, plus the events of their own histories."""
     ids: dict[str, list[pa.Array]] = field(default_factory=dict)
     rejects: list[Location] = field(default_factory=list)
-    rejected: int = 0
-    malformed: int = 0
-    first_malformed: dict[str, Any] | None = None
 
     def note_ids(self, table: pa.Table, vocabularies: dict[str, Vocabulary]) -> None:
         for name, vocabulary in vocabularies.items():
@@ -36,16 +32,11 @@ class Scattered:
                 kept = vocabulary.worth_keeping(distinct(table[column]))
                 self.ids.setdefault(name, []).append(kept)
 
-    def note_rejects(self, rejects: pa.Table, file: Location) -> None:
-        if len(rejects) == 0:
-            return
-        _write(rejects.to_batches(), rejects.schema, file)
-        self.rejects.append(file)
-        malformed = rejects.filter(rejects["malformed"])
-        self.rejected += len(rejects)
-        self.malformed += len(malformed)
-        if self.first_malformed is None and len(malformed):
-            self.first_malformed = malformed.sort_by("line").slice(0, 1).to_pylist()[0]
+    def note_chunk(self, chunk: Chunk, rejects_file: Location) -> None:
+        self.count.add(*chunk)
+        if len(chunk.rejects):
+            _write(chunk.rejects.to_batches(), chunk.rejects.schema, rejects_file)
+            self.rejects.append(rejects_file)
 
 
 def scatter(
@@ -54,13 +45,12 @@ def scatter(
     """Write each chunk as a file of `slices` record batches, one per range of the user hash."""
     result = Scattered()
     for number, chunk in enumerate(chunks):
-        result.note_rejects(chunk.rejects, folder / f"{number}.rejects")
+        result.note_chunk(chunk, folder / f"{number}.rejects")
         table = chunk.rows
         if len(table) == 0:
             continue
         table = table.unify_dictionaries().combine_chunks()
         result.note_ids(table, vocabularies)
-        result.rows += len(table)
         result.size += len(table)
         if (listed := history_column("item_id")) in table.column_names:
             result.size += len(pc.list_flatten(table[listed]))

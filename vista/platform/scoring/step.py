@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +11,7 @@ import pyarrow.parquet as pq
 from vista.config.load import Config
 from vista.data.columns import Array, contiguous
 from vista.data.hashing import hash_ids
-from vista.data.logs import Chunk, Split, check_rejects, find_files, plan_splits, read_split
+from vista.data.logs import RowCount, Split, check_file, find_files, plan_splits, read_split
 from vista.data.metrics import Tally, TaskMetrics
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
@@ -67,25 +66,6 @@ def evaluate_rows(
     return tally.metrics(source.tasks)
 
 
-@dataclass
-class _Rejects:
-    rows: int = 0
-    """Read, with the rejects."""
-    rejected: int = 0
-    malformed: int = 0
-    first: dict[str, Any] = field(default_factory=dict)
-    first_malformed: dict[str, Any] | None = None
-
-    def add(self, chunk: Chunk) -> None:
-        self.rows += len(chunk.rows) + len(chunk.rejects)
-        if len(chunk.rejects):
-            self.rejected += len(chunk.rejects)
-            self.first = self.first or chunk.rejects[:1].to_pylist()[0]
-        if len(malformed := chunk.rejects.filter(chunk.rejects["malformed"])):
-            self.malformed += len(malformed)
-            self.first_malformed = self.first_malformed or malformed[:1].to_pylist()[0]
-
-
 @dataclass(frozen=True)
 class _Source:
     workspace: Workspace
@@ -117,23 +97,23 @@ class _Source:
         from vista.platform.scoring.scorer import Scorer
 
         early = 0
-        by_file: dict[str, _Rejects] = defaultdict(_Rejects)
+        by_file: dict[str, RowCount] = defaultdict(RowCount)
         with progress.bar("Scoring", len(self.splits)) as advance:
             scorer = Scorer(self.workspace, self.snapshot, self.config.serve.precision)
             for done, split in enumerate(self.splits, 1):
                 for chunk in read_split(split):
-                    by_file[split.url].add(chunk)
+                    by_file[split.url].add(*chunk)
                     if len(chunk.rows):
                         logits, count = score_rows(scorer, chunk.rows.unify_dictionaries())
                         early += count
                         yield chunk.rows, logits
                 advance(done, "")
         for file in by_file.values():
-            check_rejects(file.rows, file.malformed, file.first_malformed, self.config.data)
-        if unusable := [file for file in by_file.values() if file.rejected]:
+            check_file([file], self.config.data)
+        if first := next((f.first_rejected for f in by_file.values() if f.rejected), None):
             progress.warn(
-                f"Left out {sum(file.rejected for file in unusable):,} unusable rows. The first: "
-                "{file}, line {line}: {reason}".format(**unusable[0].first)
+                f"Left out {sum(file.rejected for file in by_file.values()):,} unusable rows. "
+                "The first: {file}, line {line}: {reason}".format(**first)
             )
         if early:
             progress.warn(
