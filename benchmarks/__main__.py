@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from benchmarks import plot
-from vista.platform.cluster import cluster
+from vista.platform.cluster.connect import cluster
 
 RESULTS = Path("build/benchmarks")
 

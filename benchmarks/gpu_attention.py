@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vista.models.precision import compute_dtype
+from vista.models.runtime import compute_dtype
 from vista.ops import QKV, qla
 
 HEADS, BLOCK = 4, 128

@@ -5,7 +5,7 @@ from typing import Any
 from benchmarks.serving import cached_against, in_process, request_for, scorer_of
 from benchmarks.workspaces import publish_untrained, workspace_of
 from vista.data.schema import TIME
-from vista.platform.compare import baseline_overrides
+from vista.platform.analysis.compare import baseline_overrides
 
 EVENTS = 12_000
 

@@ -7,20 +7,20 @@ from contextlib import contextmanager
 from vista.config.load import Config
 from vista.config.steps import SummarizeConfig
 from vista.files import Location, scratch
-from vista.platform.batch_summarize.job import write_snapshot
-from vista.platform.compute import Compute
+from vista.models.runtime import Compute
+from vista.platform.batch_summarize.step import write_snapshot
+from vista.platform.cluster.world import World
 from vista.platform.inference import Inference
-from vista.platform.train.loop import Loop
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
-from vista.platform.train.world import World
-from vista.store.dataset import Dataset
-from vista.store.model_manifest import ModelManifest
-from vista.store.workspace import Workspace
+from vista.platform.train.trainer import Trainer
+from vista.store.models.manifests import ModelManifest
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 
 @contextmanager
-def local_loop(workspace: Workspace, config: Config) -> Iterator[Loop]:
+def local_trainer(workspace: Workspace, config: Config) -> Iterator[Trainer]:
     """A run on the workspace's data that leaves no record in it."""
     dataset = Dataset.open(workspace.require("data"))
     compute = Compute.on("cpu", config.train.precision, config.model.dim)
@@ -29,14 +29,14 @@ def local_loop(workspace: Workspace, config: Config) -> Iterator[Loop]:
     )
     with tempfile.TemporaryDirectory(dir=scratch()) as aside:
         run = open_run(Workspace.at(aside), dataset, config)
-        yield Loop(dataset, run, tables, compute, lambda done, note: None)
+        yield Trainer(dataset, run, tables, compute, lambda done, note: None)
 
 
 def fit_locally(workspace: Workspace, config: Config) -> ModelManifest:
     """Train and summarize the workspace's data in this process, and publish both."""
-    with local_loop(workspace, config) as loop, workspace.draft("models") as model:
-        loop.train(model)
-    summarize_here(workspace, settings=config.summarize, dataset=loop.dataset)
+    with local_trainer(workspace, config) as trainer, workspace.draft("models") as model:
+        trainer.train(model)
+    summarize_here(workspace, settings=config.summarize, dataset=trainer.dataset)
     return ModelManifest.read(model)
 
 

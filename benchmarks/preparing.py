@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 from benchmarks.timing import peak_memory, wall
 from vista.data.synthetic import write_log
 from vista.files import Location
-from vista.platform.status import status
-from vista.store.workspace import Workspace
+from vista.platform.admin.status import status
+from vista.store.versioning.workspace import Workspace
 
 
 def against_duckdb() -> dict[str, Any]:

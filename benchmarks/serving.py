@@ -12,15 +12,14 @@ import numpy as np
 
 from benchmarks.timing import best, children_cpu
 from benchmarks.workspaces import ITEMS, workspace_of
+from vista.models.runtime import threads
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.cluster import free_port
-from vista.platform.compute import threads
-from vista.platform.scoring.messages import Request
-from vista.platform.scoring.queries import answer, encode
+from vista.platform.cluster.connect import free_port
+from vista.platform.scoring.requests import Request, answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.step import serving
-from vista.store.dataset import Dataset
-from vista.store.workspace import Workspace
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 _CACHED_REQUESTS, _LATENCY_REQUESTS = 20, 1000
 _TURNS, _TURN_REQUESTS = 8, 160

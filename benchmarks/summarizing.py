@@ -18,11 +18,11 @@ from vista.data.hashing import bucket_of, hash_id
 from vista.platform.batch_summarize.bucket import BucketSummarizer
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
-from vista.store.dataset import Dataset
-from vista.store.mapped import MappedSummaries
-from vista.store.quantization import dequantize
-from vista.store.snapshot import Snapshot
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest
+from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.lookup import MappedSummaries
+from vista.store.snapshots.snapshot import Snapshot, dequantize
+from vista.store.versioning.workspace import Workspace
 
 _SPAWN = multiprocessing.get_context("spawn")
 _JOB_USERS, _JOB_LENGTH = 2000, 2000
@@ -96,7 +96,8 @@ def _first_user(workspace: Workspace, previous: Snapshot | None) -> Any:
     dataset = Dataset.open(workspace.require("data"))
     inference = Inference.load(workspace.require("models"), "cpu", "auto")
     bucket = bucket_of(np.array([hash_id("0")], np.uint64), len(dataset.manifest.buckets))[0]
-    return partial(BucketSummarizer(inference, dataset, previous, workspace.root / "out"), bucket)
+    signals, out = ModelManifest.read(workspace.require("models")).signals, workspace.root / "out"
+    return partial(BucketSummarizer(inference, dataset, previous, out, signals), bucket)
 
 
 def _alone(workspace: Workspace, repeats: int) -> tuple[float, float]:

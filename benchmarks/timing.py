@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from vista.platform.compute import threads
+from vista.models.runtime import threads
 
 
 def best(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:

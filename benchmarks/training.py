@@ -9,10 +9,10 @@ import torch
 from torch_rechub.basic.features import SequenceFeature, SparseFeature
 from torch_rechub.models.ranking import DIN
 
-from benchmarks.local import local_loop
+from benchmarks.local import local_trainer
 from benchmarks.workspaces import ITEMS, workspace_of
-from vista.platform.compute import threads
-from vista.store.run import Position
+from vista.models.runtime import threads
+from vista.store.models.manifests import Position
 
 _HISTORY, _DIN_ROWS = 1000, 768
 
@@ -25,12 +25,12 @@ def against_din() -> dict[str, Any]:
     """
     with workspace_of([2 * _HISTORY] * 100, "default", "train.holdout=0.001") as workspace:
         config = workspace.config()
-        with threads(1), local_loop(workspace, config) as loop:
-            for step in islice(loop.feed.epoch(Position()), 20):
-                loop.learner.learn(step, 1)
+        with threads(1), local_trainer(workspace, config) as trainer:
+            for step in islice(trainer.feed.epoch(Position()), 20):
+                trainer.train_step(step, 1)
             start, rows = time.process_time(), 0
-            for step in loop.feed.epoch(Position(epoch=1)):
-                loop.learner.learn(step, 1)
+            for step in trainer.feed.epoch(Position(epoch=1)):
+                trainer.train_step(step, 1)
                 rows += step.rows
             ours = rows / (time.process_time() - start)
             din = {batch: _din(config.model.dim, batch) for batch in (8, 32, 128)}

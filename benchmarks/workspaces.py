@@ -10,15 +10,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
 
-from vista.data.holdout import Holdout
-from vista.data.statistics import model_inputs
+from vista.data.examples import Holdout
+from vista.data.signals import Signals
 from vista.data.synthetic import generate
 from vista.models.vista import Vista
 from vista.platform.prepare.step import prepare
-from vista.store.dataset import Dataset
-from vista.store.model import Piece, write_weights
-from vista.store.model_manifest import ModelManifest
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest
+from vista.store.models.weights import Shard, write_weights
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 ITEMS = 20_000
 
@@ -50,9 +50,9 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
     dataset, config = Dataset.open(workspace.require("data")), workspace.config(None, overrides)
     torch.manual_seed(0)
     rows = dataset.catalog.table_rows
-    pieces = [Piece(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
+    shards = [Shard(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
     shape = config.model.settled(dataset.manifest.events / dataset.manifest.users, labelled=True)
-    model = Vista(shape, model_inputs(dataset.schema, shape, None))
+    model = Vista(shape, Signals(dataset.schema, shape).inputs())
     with workspace.draft("models") as folder:
         ModelManifest(
             model=shape,
@@ -65,5 +65,5 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
             holdout=Holdout(share=config.train.holdout),
             steps=0,
             metrics={},
-            weights={"validated": write_weights(folder / "validated", 0, model, pieces)},
+            weights={"validated": write_weights(folder / "validated", 0, model, shards)},
         ).write(folder)

@@ -6,9 +6,9 @@ from hypothesis import settings
 
 from tests.support import RICH, SMALL, copy_of, launch_here, over_buckets_here, rich_log, write
 from vista.config.load import load_config
-from vista.platform.cluster import cluster
+from vista.platform.cluster.connect import cluster
 from vista.platform.run import run
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 pytest_plugins = ["tests.s3", "tests.servers", "tests.faults.storage"]
 
@@ -51,4 +51,4 @@ def copy(trained, tmp_path):
 def quick(ray_cluster, monkeypatch):
     """Train and summarize in this process, for tests of what surrounds those two steps."""
     monkeypatch.setattr("vista.platform.train.launch.launch", launch_here)
-    monkeypatch.setattr("vista.platform.model_actors.over_buckets", over_buckets_here)
+    monkeypatch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)

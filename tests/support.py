@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -18,21 +19,21 @@ from vista.config.model import ModelConfig
 from vista.data.catalog import Catalog
 from vista.data.histories import Histories, Packed
 from vista.data.schema import Schema
+from vista.data.signals import Signals
 from vista.data.synthetic import generate
+from vista.models.runtime import Compute
 from vista.models.vista import Vista
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.compute import Compute
+from vista.platform.cluster.world import World
 from vista.platform.inference import Inference
 from vista.platform.prepare.step import prepare
-from vista.platform.train.continuing import ContinuingLoop
-from vista.platform.train.loop import Loop
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
-from vista.platform.train.world import World
+from vista.platform.train.trainer import OnlineTrainer, Trainer
 from vista.progress import Progress
-from vista.store.dataset import Dataset
-from vista.store.run import RunManifest, take_run
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import RunManifest, take_run
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 END = 1_707_776_000
 CPU = torch.device("cpu")
@@ -87,7 +88,7 @@ def copy_of(workspace, folder):
 
 
 def train_here(workspace, *overrides, advance=lambda done, note: None):
-    """The training loop in this process, on one worker with plain tables."""
+    """Training in this process, on one worker with plain tables."""
     config = load_config(workspace.config().chosen(), None, overrides)
     dataset = Dataset.open(workspace.require("data"))
     folder = open_run(workspace, dataset, config)
@@ -102,8 +103,8 @@ def launch_here(dataset, folder, destination, progress=None, advance=lambda done
     run = RunManifest.read(folder)
     tables = Replicated(dataset.catalog.table_rows, run.model.dim, run.train.seed, CPU, World())
     compute = Compute.on(CPU, run.train.precision, run.model.dim)
-    loop = ContinuingLoop if run.parent else Loop
-    loop(dataset, folder, tables, compute, advance).train(destination)
+    trainer = OnlineTrainer if run.parent else Trainer
+    trainer(dataset, folder, tables, compute, advance).train(destination)
 
 
 def over_buckets_here(work, dataset, model, config, weights="published"):
@@ -173,7 +174,10 @@ def tiny_config(**changes):
 def random_model(config, inputs, rows):
     """With every weight random, so that no input is hidden behind a zero."""
     torch.manual_seed(0)
-    model = Vista(config, inputs).eval()
+    schema = Schema(tasks=inputs.labels)
+    model = Vista(
+        config, replace(inputs, poolings=Signals(schema, config).inputs().poolings)
+    ).eval()
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)

@@ -15,12 +15,11 @@ from tests.support import SMALL, log, until
 from tests.two_nodes import BIN, two_nodes
 from vista.config.load import load_config
 from vista.files import Location
-from vista.platform.cluster import free_port
-from vista.platform.scoring.messages import Request
-from vista.platform.scoring.queries import answer, encode
+from vista.platform.cluster.connect import free_port
+from vista.platform.scoring.requests import Request, answer, encode
 from vista.platform.scoring.scorer import Scorer
-from vista.store.model_manifest import ModelManifest
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest
+from vista.store.versioning.workspace import Workspace
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 REQUEST = {"user_id": 3, "items": [1, 2, 3], "timestamp": 1_800_000_000}

@@ -15,7 +15,7 @@ import vista
 from tests.support import log, write
 from vista.cli.main import app
 from vista.config.load import all_keys
-from vista.platform.scoring.messages import Refusal, Request, Response
+from vista.platform.scoring.requests import Refusal, Request, Response
 from vista.platform.serve.routes import build_app
 
 PINNED = Path(__file__).with_name("surface.json")

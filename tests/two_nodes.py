@@ -14,7 +14,7 @@ import httpx
 import psutil
 
 from tests.support import until
-from vista.platform.cluster import free_port
+from vista.platform.cluster.connect import free_port
 
 BIN = Path(sys.executable).parent
 # Two of Ray Serve's side ports have no setting for their address.

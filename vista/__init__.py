@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from vista.api import Ranker, evaluate, prepare, run, score, status, summarize, train
     from vista.errors import VistaError
-    from vista.models.two_stage import Model
+    from vista.models.vista import Model
     from vista.ops import QKV, Jagged, qla
     from vista.platform.serve.deployment import serve_app
-    from vista.store.reader import SnapshotReader
+    from vista.store.snapshots.archive import SnapshotReader
 
 __all__ = [
     "QKV",
@@ -34,7 +34,11 @@ __all__ = [
 
 # Imported on first use, so that `vista --help` waits for none of Arrow, torch and Ray.
 _HOMES = dict.fromkeys(__all__, "api") | dict.fromkeys(("QKV", "Jagged", "qla"), "ops")
-_HOMES |= {"Model": "models.two_stage", "SnapshotReader": "store.reader", "VistaError": "errors"}
+_HOMES |= {
+    "Model": "models.vista",
+    "SnapshotReader": "store.snapshots.archive",
+    "VistaError": "errors",
+}
 _HOMES["serve_app"] = "platform.serve.deployment"
 
 

@@ -13,14 +13,14 @@ from vista.config.load import Config
 from vista.data.logs import as_plain
 from vista.errors import VistaError
 from vista.platform import run as whole
-from vista.platform import status as facts
+from vista.platform.admin import status as facts
 from vista.platform.batch_summarize import step as summarizing
+from vista.platform.evaluate import step as evaluating
 from vista.platform.prepare import step as preparing
 from vista.platform.scoring import step as scoring
-from vista.platform.train import evaluate as evaluating
 from vista.platform.train import step as training
 from vista.platform.train.online import train_online
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
@@ -114,14 +114,11 @@ class Ranker:
         top_k: int | None = None,
     ) -> dict[str, Any]:
         """The arguments and the result are those of `POST /v1/score`."""
-        from vista.platform.scoring.queries import BadField, answer, encode, request_of
+        from vista.platform.scoring.requests import answer, encode, request_of
 
         given = {"user_id": user_id, "items": items, "context": context, "recent": recent}
         body = as_plain(given | {"timestamp": timestamp, "top_k": top_k})
-        try:
-            query = encode(self._scorer, request_of(body))
-        except BadField as error:
-            raise VistaError(str(error)) from None  # This one survives a process boundary.
+        query = encode(self._scorer, request_of(body))
         return answer(self._scorer, [query], self._stale_seconds)[0]
 
 

@@ -1,7 +1,11 @@
-"""When scheduled rounds fall due: every so long, or by a cron expression. Both count in UTC."""
+"""Work that repeats: when scheduled rounds fall due, in UTC, and ticking in the background."""
 
+import logging
 import math
 import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -53,3 +57,24 @@ def _utc(seconds: float) -> datetime:
 
 def stamp(seconds: float) -> str:
     return _utc(seconds).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@contextmanager
+def ticking(seconds: float, work: Callable[[], object]) -> Iterator[None]:
+    """Call `work` this often on a thread, which has ended when the block does."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(seconds):
+            try:
+                work()
+            except Exception:  # Nothing would notice that the thread had ended.
+                logging.getLogger(__name__).exception("This will be tried again.")
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

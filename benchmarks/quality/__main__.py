@@ -18,7 +18,7 @@ from benchmarks.quality import resummarize
 from benchmarks.quality.distant import distant_settings, write_distant
 from benchmarks.quality.runs import COLUMNS, OUT, Benchmark, Result
 from vista.errors import VistaError
-from vista.platform.compare import MODELS, baseline_overrides
+from vista.platform.analysis.compare import MODELS, baseline_overrides
 
 Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
 

@@ -14,8 +14,8 @@ from benchmarks.quality.runs import Benchmark, Result
 from vista.config.steps import Precision, SummarizeConfig
 from vista.data.histories import Histories, Packed
 from vista.platform.batch_summarize import bucket
-from vista.store.dataset import Dataset
-from vista.store.workspace import Workspace
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 Trim = Callable[[Packed], Packed]
 

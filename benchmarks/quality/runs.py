@@ -16,10 +16,11 @@ import pyarrow.parquet as pq
 import torch
 
 from benchmarks.local import fit_locally
-from vista.data.metrics import Tally
+from vista.data.schema import Schema
+from vista.data.tasks import Evaluation
 from vista.errors import VistaError
 from vista.platform.scoring.step import score
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 OUT = Path("build/quality").absolute()
 COLUMNS = {
@@ -109,9 +110,9 @@ class Benchmark:
         chances = np.stack([scores[f"score_{task}"].to_numpy() for task in tasks], 1)
         chances = np.clip(chances.astype(np.float64), 1e-7, 1 - 1e-7)
         labels = np.stack([test[task].to_numpy() for task in tasks], 1)
-        tally = Tally.empty(len(tasks))
-        tally.add(test["user_id"].to_numpy(), labels, np.log(chances / (1 - chances)))
-        return {task: dict(figures) for task, figures in tally.metrics(tasks).items()}
+        total = Evaluation(Schema(tasks=tasks).typed_tasks)
+        total.add(test["user_id"].to_numpy(), labels, np.log(chances / (1 - chances)))
+        return {task: dict(figures) for task, figures in total.metrics().items()}
 
 
 def _call(arguments: Sequence[object]) -> None:

@@ -16,7 +16,7 @@ from tests.faults.states import is_alive, joined
 from tests.support import SMALL, Lines, copy_of, log, write
 from vista.errors import VistaError
 from vista.platform import demo
-from vista.platform.cluster import free_port
+from vista.platform.cluster.connect import free_port
 
 VISTA = [sys.executable, "-m", "vista"]
 

@@ -8,12 +8,11 @@ from hypothesis import strategies as st
 
 from tests.support import CPU, ITEMS, catalog_of, histories_of, random_model, tiny_config
 from vista.config.steps import TrainConfig
-from vista.data.batches import Assembler
+from vista.data.batches import BatchBuilder
 from vista.data.columns import ranges
-from vista.data.examples import frozen_examples, share_of, steps, training_examples
+from vista.data.examples import Holdout, frozen_examples, share_of, steps, training_examples
 from vista.data.histories import Packed
-from vista.data.holdout import Holdout
-from vista.data.statistics import model_inputs
+from vista.data.signals import Signals
 
 lengths = st.lists(st.integers(0, 60), min_size=1, max_size=6)
 attention = st.sampled_from(["qla", "qla_causal", "softmax"])
@@ -50,9 +49,8 @@ def test_each_event_is_a_target_once_and_sees_only_earlier_times(lengths, attent
 @pytest.mark.parametrize("frozen", [False, True])
 def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention, frozen):
     config, catalog = tiny_config(attention=attention, summarizer_layers=2), catalog_of()
-    model, tables = random_model(
-        config, model_inputs(catalog.schema, config, None), {"item_id": ITEMS}
-    )
+    signals = Signals(catalog.schema, config)
+    model, tables = random_model(config, signals.inputs(), {"item_id": ITEMS})
     histories = histories_of([45])
     time = histories.events.columns["time"]
 
@@ -66,7 +64,9 @@ def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention,
         if frozen:
             examples = frozen_examples(altered, altered.visible[[row]], config)
         with torch.no_grad():
-            logits, _ = model(Assembler(altered, catalog, 20)(examples).batch(CPU, 4), tables)
+            logits, _ = model(
+                BatchBuilder(altered, catalog, signals)(examples).batch(CPU, 4), tables
+            )
         return logits[ranges(examples.first, examples.stop)[0] == row].item()
 
     nothing = np.zeros(45, bool)
@@ -98,7 +98,9 @@ def test_refit_covers_every_held_out_event_and_few_others():
 def test_negatives_are_other_items_and_weigh_as_much_as_positives():
     histories = histories_of([300])
     examples = for_training(histories, tiny_config())
-    batch = Assembler(histories, catalog_of(positives_only=True), negatives=4)(examples)
+    catalog = catalog_of(positives_only=True)
+    signals = Signals(catalog.schema, tiny_config())
+    batch = BatchBuilder(histories, catalog, signals, negatives=4)(examples)
     items = batch.candidates.columns["item_id"].reshape(300, 5)
     assert (items[:, 1:] != items[:, :1]).all()
     assert set(items[:, 1:].ravel()) == set(range(1, ITEMS))

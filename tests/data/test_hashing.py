@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from vista.data.catalog import Hashed, Listed
 from vista.data.hashing import bucket_of, hash_id, hash_ids, mix
-from vista.data.vocabulary import Hashed, Listed
 
 
 def test_mix_is_splitmix64():

@@ -9,9 +9,9 @@ import ray
 
 import vista
 from vista.files import TEMPORARY
-from vista.store.dataset import Dataset
-from vista.store.model import read_model
-from vista.store.run import RunManifest
+from vista.store.models.manifests import RunManifest
+from vista.store.models.weights import read_model
+from vista.store.prepared.dataset import Dataset
 
 
 def joined():

@@ -17,7 +17,7 @@ import pytest
 from s3fs import S3FileSystem
 
 from vista.files import Location
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 
 class Fault:

@@ -13,7 +13,7 @@ from tests.faults.commands import SHORT, options, watch
 from tests.faults.states import age, assert_no_debris, assert_whole, joined, ray_workers, steps_done
 from tests.support import CPU, Lines, copy_of, later_events, started, until, write
 from vista.platform.train.step import train
-from vista.store.model import read_model
+from vista.store.models.weights import read_model
 
 
 @pytest.mark.parametrize(("command", "changes"), [("prepare", 6), ("train", 20), ("summarize", 6)])

@@ -16,9 +16,9 @@ from tests.faults.states import is_alive, ray_workers
 from tests.support import refresh, started, train_here, until
 from vista.errors import VistaError
 from vista.files import scratch
-from vista.platform.cluster import free_port
+from vista.platform.cluster.connect import free_port
 from vista.platform.serve.step import serving
-from vista.store.keyvalue.writer import StoreWriter
+from vista.store.delivery.keyvalue_writer import StoreWriter
 
 REQUEST = {"user_id": 1, "items": list(range(100))}
 

@@ -16,9 +16,9 @@ from tests.faults.states import assert_no_debris, assert_whole, joined
 from tests.support import Lines, later_events, refresh, started, write
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
+from vista.platform.admin.forget import forget
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.forget import forget
-from vista.platform.serve.follower import Follower
+from vista.platform.serve.service import Follower
 
 SETTINGS = {"train.max_steps": 2, "summarize.lease_seconds": 1}
 SLOW = [pytest.mark.slow, pytest.mark.timeout(1800)]
@@ -151,7 +151,7 @@ def test_a_replica_starts_beside_a_damaged_snapshot_and_a_full_refresh_mends_it(
     assert not vista.SnapshotReader(copy.root.url).lookup(users).found.any()
 
 
-def test_clearing_debris_spares_the_users_own_files(quick, copy):
+def test_cleaning_up_spares_the_users_own_files(quick, copy):
     names = ["data/2024-01.csv", "data/2024/log.csv", "inbox/2020-01-01.parquet", ".env.20241201"]
     names += ["models/2024-best.pt", "runs/1/checkpoints/x", "snapshots/0.png", "rejects/0.csv"]
     ours = ["data/20200101T000000-0000abcd/staging/0", "inbox/20200101T000000-0000abcd/0"]

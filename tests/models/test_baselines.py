@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 
 from vista.config.model import ModelConfig
-from vista.models.baselines import hstu
-from vista.models.ranker import build_reader
+from vista.models.ranker import baselines
+from vista.models.ranker.network import build_reader
 from vista.ops import Jagged
 
 DIM, HEADS, RECENT = 8, 2, 20
@@ -80,8 +80,8 @@ def batch(events, candidates, dtype=torch.float32):
     ids=["ragged", "many candidates", "even"],
 )
 def test_outputs_and_gradients_match_the_formula(name, events, counts, monkeypatch):
-    monkeypatch.setattr(hstu, "BLOCK", 8)
-    monkeypatch.setattr("vista.models.baselines.din._PAIRS", 100)
+    monkeypatch.setattr(baselines, "BLOCK", 8)
+    monkeypatch.setattr("vista.models.ranker.baselines._PAIRS", 100)
     reader = make(name).double()
     memory, candidates = batch(events, counts, torch.float64)
     users = zip(
@@ -113,7 +113,7 @@ def test_an_empty_batch_gives_every_weight_a_gradient_of_zero(name, events, coun
 
 @pytest.mark.parametrize("name", FORMULAS)
 def test_bfloat16_stays_close_to_float32(name, monkeypatch):
-    monkeypatch.setattr(hstu, "BLOCK", 8)
+    monkeypatch.setattr(baselines, "BLOCK", 8)
     reader, inputs = make(name), batch([20, 2, 0], [40, 2, 1])
     with torch.inference_mode():
         expected = reader(*inputs)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.support import CPU, ITEMS, catalog_of, histories_of, random_model, tiny_config
 from vista.data.batches import to_rows
-from vista.models.factors import Factors
+from vista.models.ranker.factors import Factors
 
 
 @given(st.lists(st.tuples(st.integers(0, 150), st.integers(0, 150)), max_size=5), st.integers(0, 9))
@@ -15,12 +15,14 @@ def test_pooled_tokens_match_their_formulas_over_any_ranges(pairs, seed):
     starts, stops = torch.tensor([sorted(pair) for pair in [(0, 0), *pairs]]).T
     found = factors.pool(factors.terms(items, labels), starts, stops).detach().numpy()
 
-    surprises = (labels[:, 0] - torch.sigmoid(1.5 * items[:, 0])).double().numpy()
+    residuals = (labels[:, 0] - torch.sigmoid(1.5 * items[:, 0])).double().numpy()
     for tokens, start, stop in zip(found, starts.tolist(), stops.tolist(), strict=True):
-        x, r, n = items[start:stop].double().numpy(), surprises[start:stop], stop - start
+        x, r, n = items[start:stop].double().numpy(), residuals[start:stop], stop - start
         late = [r[-size:].sum() / (min(n, size) + 4) for size in (4, 16, 64, 150)]
-        taste = (r @ x - r.sum() * x.sum(0) / (n + 1)) / (n + 20)
-        np.testing.assert_allclose(tokens, [x.sum(0) / (n + 2), taste, late + [0] * 4], atol=1e-5)
+        covariance = (r @ x - r.sum() * x.sum(0) / (n + 1)) / (n + 20)
+        np.testing.assert_allclose(
+            tokens, [x.sum(0) / (n + 2), covariance, late + [0] * 4], atol=1e-5
+        )
 
 
 @given(st.integers(0, 90), st.integers(0, 90))

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from benchmarks.stage1 import padded_reference
 from tests.ops.cases import offsets
 from vista.models.layers import normalize
-from vista.models.precision import compute_dtype
-from vista.models.stacks import base
-from vista.models.summarizer import State, Summarizer
+from vista.models.runtime import compute_dtype
+from vista.models.summarizer import stack
+from vista.models.summarizer.stack import StreamState
+from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import QKV, Jagged, qla
 
 DIM, SEEDS, BLOCK, CHUNK = 16, 3, 4, 24
@@ -25,7 +26,7 @@ every_mode = pytest.mark.parametrize("attention", ["qla", "qla_causal", "softmax
 def small_chunks():
     """So that short histories straddle chunks, as long ones do."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(base, "CPU_CHUNK", CHUNK * DIM)
+        patch.setattr(stack, "CPU_CHUNK", CHUNK * DIM)
         yield
 
 
@@ -243,7 +244,7 @@ def test_unusable_states_and_tokens_are_explained():
     with pytest.raises(ValueError, match="within this history of 5"):
         model.stream(tokens, 5, state)
     with pytest.raises(ValueError, match="only fits the model that made it"):
-        model.stream(tokens, 9, State(8, state.values[1:]))
+        model.stream(tokens, 9, StreamState(8, state.values[1:]))
     with pytest.raises(ValueError, match="resumes from a state"):
         make("qla").stream(tokens, 9, state)
     with pytest.raises(ValueError, match=r"tokens\(0, 12\) must be"):

@@ -9,16 +9,14 @@ from hypothesis import strategies as st
 
 from tests.support import random_model, tiny_config
 from vista.config.model import ModelConfig
-from vista.models.batch import Rows, Windows
 from vista.models.inputs import Inputs
 from vista.models.layers import Layer
-from vista.models.packed import PackedLayer
-from vista.models.precision import compute_dtype
-from vista.models.reconstruction import Reconstruction
-from vista.models.target_attention import softmax_attention
-from vista.models.tiles import Tiles
-from vista.models.two_stage import Model
-from vista.models.vista import Vista
+from vista.models.ranker.target_attention import softmax_attention
+from vista.models.ranker.tiles import Tiles
+from vista.models.runtime import FusedLayer, compute_dtype
+from vista.models.summarizer.reconstruction import Reconstruction
+from vista.models.tokens import Rows, Windows
+from vista.models.vista import Model, Vista
 from vista.ops import QKV, Jagged
 
 INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), (), 2)
@@ -129,16 +127,16 @@ def test_models_and_ops_import_neither_ray_nor_torchrec():
     compute_dtype("auto", "cpu") != torch.bfloat16, reason="needs bfloat16 hardware"
 )
 @pytest.mark.parametrize("count", [0, 1, 300])
-def test_a_packed_layer_matches_the_plain_one(count):
+def test_a_fused_layer_matches_the_plain_one(count):
     torch.manual_seed(0)
     plain = Layer(32, 4, 48, normalize_attention=count == 1)
-    packed, x = PackedLayer(plain), torch.randn(count, 32)
+    fused, x = FusedLayer(plain), torch.randn(count, 32)
 
     def run(layer, x):
         q, k, v = layer.project(x, layer.query, layer.key, layer.value)
         return layer.finish(x, q + k * v).float()
 
-    torch.testing.assert_close(run(packed, x.bfloat16()), run(plain, x), atol=0.05, rtol=0.02)
+    torch.testing.assert_close(run(fused, x.bfloat16()), run(plain, x), atol=0.05, rtol=0.02)
 
 
 def test_a_model_with_no_summarizer_bounds_the_kernel_cache(monkeypatch):

@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.gpu_attention import against_sdpa
 from tests.ops.cases import Case, offsets
-from vista.models.summarizer import Summarizer
+from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import QKV, Jagged, qla, triton_ops
 from vista.ops.segments import Segments
 

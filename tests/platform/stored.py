@@ -42,7 +42,7 @@ def served(config):
         return json.loads(client.hget(f"{config.delivery.prefix}:state", "served") or "{}")
 
 
-def is_level(workspace, config):
+def is_up_to_date(workspace, config):
     return served(config).get("sequence") == workspace.pointer("snapshots").sequence
 
 

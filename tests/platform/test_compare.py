@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 from typer.testing import CliRunner
 
@@ -9,9 +10,9 @@ from vista.cli.main import app
 from vista.config.load import load_config
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.compare import compare, config_for
+from vista.platform.analysis.compare import compare, config_for
 from vista.platform.train import launch
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 QUICK = ["train.workers=1", "train.sharding=replicated", "train.max_steps=3"]
 
@@ -48,12 +49,13 @@ def test_logs_are_prepared_first_on_s3_and_only_their_columns_are_remembered(
     quick, s3_bucket, tmp_path
 ):
     table = log(1500).rename_columns({"user_id": "customer"})
+    table = table.set_column(4, "label", pa.array(table["category"].to_numpy() % 2))
     file, root = write(tmp_path / "log.parquet", table), Location.of(f"{s3_bucket}/compared")
-    settings = [*SMALL, *QUICK, "data.user=customer"]
+    settings = [*SMALL, *QUICK, "train.max_steps=30", "data.user=customer"]
     printed = vista_compare(file, "-w", root.url, "--models", "din", settings=settings)
     (row,) = (line.split() for line in printed.splitlines() if line.split()[0] == "din")
     assert row[1] == "label"
-    assert 0 < float(row[2]) < 1
+    assert float(row[2]) > 0.95  # The category decides the label.
     files = (name.removeprefix(f"{root.path}/") for name in root.fs.find(root.path))
     assert {name.split("/")[0] for name in files} == {"config.yaml", "data", "sources.json"}
     assert Workspace(root).config().chosen() == {"data": {"user": "customer"}}

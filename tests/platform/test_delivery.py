@@ -7,7 +7,7 @@ import redis
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.platform.stored import assert_equal, in_store, is_level, key_of, served
+from tests.platform.stored import assert_equal, in_store, is_up_to_date, key_of, served
 from tests.servers import kafka_process, valkey_server
 from tests.support import (
     Lines,
@@ -20,13 +20,13 @@ from tests.support import (
     until,
 )
 from vista.errors import VistaError
+from vista.platform.admin.forget import forget
+from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.delivery import announce, region, step
-from vista.platform.forget import forget
-from vista.platform.rollback import rollback
-from vista.store.claims import Claim
-from vista.store.keyvalue.writer import StoreWriter
-from vista.store.messages import Change, Release, Totals, decode, decode_tombstone
+from vista.platform.delivery import announce, step
+from vista.store.delivery.keyvalue_writer import StoreWriter
+from vista.store.delivery.messages import Change, Release, Totals, decode, decode_tombstone
+from vista.store.versioning.lease import Claim
 
 pytestmark = pytest.mark.usefixtures("quick")
 QUICK = ["serve.poll_seconds=0.1"]
@@ -54,7 +54,7 @@ def test_each_region_gets_just_the_changes_and_follows_a_rollback(
 
             def check():
                 for config in (streamed, other):
-                    until(lambda config=config: is_level(copy, config))
+                    until(lambda config=config: is_up_to_date(copy, config))
                     assert_equal(copy, config)
 
             summarize(copy, streamed, said := Lines())
@@ -86,7 +86,7 @@ def test_a_deliver_that_is_killed_mid_stream_and_restarted_ends_equal(copy, stre
     assert served(streamed) == old
 
     with started("deliver", "-w", copy.root, output=tmp_path / "second"):
-        until(lambda: is_level(copy, streamed))
+        until(lambda: is_up_to_date(copy, streamed))
     assert_equal(copy, streamed)
     assert len((tmp_path / "second").read_text().splitlines()) <= 2  # From the topic alone.
 
@@ -99,14 +99,14 @@ def test_a_store_that_missed_changes_is_mended_from_the_workspace(
     refresh(copy, later)
     config = copy.config()
     with running(step.deliver, copy, config) as said:
-        until(lambda: is_level(copy, config))
+        until(lambda: is_up_to_date(copy, config))
         assert "missed some changes" in said.text
         assert_equal(copy, config)
 
         monkeypatch.setattr(step, "STALL_SECONDS", 0.3)
         client = redis.Redis.from_url(config.delivery.store[0])
         client.delete(*client.keys(f"{config.delivery.prefix}:*"))
-        until(lambda: is_level(copy, config))
+        until(lambda: is_up_to_date(copy, config))
         assert_equal(copy, config)
 
 
@@ -117,12 +117,12 @@ def test_deliver_keeps_the_store_level_through_a_kafka_outage(copy, streamed, mo
         copy.remember(config := copy.config(None, [f"delivery.topic={topic}"]))
         summarize(copy, config)
         with running(step.deliver, copy, config) as said:
-            until(lambda: is_level(copy, config))
+            until(lambda: is_up_to_date(copy, config))
             broker.send_signal(signal.SIGSTOP)
             try:
                 with pytest.raises(VistaError, match=topic):
                     refresh(copy, day=1)
-                until(lambda: is_level(copy, config))
+                until(lambda: is_up_to_date(copy, config))
             finally:
                 broker.send_signal(signal.SIGCONT)
             assert_equal(copy, config)
@@ -130,7 +130,7 @@ def test_deliver_keeps_the_store_level_through_a_kafka_outage(copy, streamed, mo
 
             monkeypatch.setattr(step, "STALL_SECONDS", math.inf)  # So only the topic can do it.
             refresh(copy, users=[5, 777], day=2)
-            until(lambda: is_level(copy, config))
+            until(lambda: is_up_to_date(copy, config))
             assert_equal(copy, config)
 
 
@@ -148,16 +148,16 @@ def test_a_load_drops_extra_rows_and_restores_lost_ones(copy, store):
 def test_with_no_topic_it_follows_the_workspace_and_drops_a_model_nobody_serves(
     copy, store, monkeypatch
 ):
-    monkeypatch.setattr(region, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(step, "GRACE_SECONDS", 0)
     config, server = copy.config(None, [*store, *QUICK]), Claim(copy)
     old = copy.current("models").name
     server.on([copy.current("snapshots").name])
     with running(step.deliver, copy, config):
         for change in (lambda: None, lambda: train_here(copy, "train.max_steps=1")):
-            until(lambda: is_level(copy, config))
+            until(lambda: is_up_to_date(copy, config))
             change()
             refresh(copy, day=copy.pointer("snapshots").sequence)
-            until(lambda: is_level(copy, config))
+            until(lambda: is_up_to_date(copy, config))
             assert_equal(copy, config)
         assert len(in_store(config, old)) == 150
         server.drop()

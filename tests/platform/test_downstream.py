@@ -21,14 +21,13 @@ from tests.support import (
 from vista import SnapshotReader
 from vista.data.hashing import uniform
 from vista.errors import VistaError
-from vista.platform.batch_summarize.backfill import backfill
-from vista.platform.batch_summarize.step import summarize
+from vista.platform.analysis.report.step import report
+from vista.platform.batch_summarize.step import backfill, summarize
+from vista.platform.evaluate.step import evaluate
 from vista.platform.inference import Inference
-from vista.platform.report.step import report
 from vista.platform.scoring.step import evaluate_rows
-from vista.platform.train.evaluate import evaluate
 from vista.platform.train.step import train
-from vista.store.dataset import Dataset
+from vista.store.prepared.dataset import Dataset
 
 DAY = 86_400
 CUTS = [END - 60 * DAY, END - 35 * DAY, END - 10 * DAY]
@@ -38,7 +37,7 @@ CUTS = [END - 60 * DAY, END - 35 * DAY, END - 10 * DAY]
 def source(trained, tmp_path_factory):
     workspace = copy_of(trained, tmp_path_factory.mktemp("source"))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("vista.platform.model_actors.over_buckets", over_buckets_here)
+        patch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
         backfill(workspace, [str(CUTS[0])], "25d", workspace.config())
     return workspace
 

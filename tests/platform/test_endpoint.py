@@ -16,8 +16,8 @@ from schemathesis.specs.openapi import checks
 
 from tests.support import copy_of, until
 from vista.config.load import load_config
+from vista.config.steps import check_exposure
 from vista.errors import VistaError
-from vista.platform.serve.access import check_exposure
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
 

@@ -4,18 +4,17 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-from tests.platform.stored import assert_equal, in_store, is_level, key_of
+from tests.platform.stored import assert_equal, in_store, is_up_to_date, key_of
 from tests.support import END, Lines, events_by_user, prepared, refresh, rich_log, running, until
 from vista.files import Location
-from vista.platform.batch_summarize.backfill import backfill
-from vista.platform.batch_summarize.step import summarize
+from vista.platform.admin.forget import forget
+from vista.platform.admin.rollback import rollback
+from vista.platform.batch_summarize.step import backfill, summarize
 from vista.platform.delivery.step import deliver
-from vista.platform.forget import forget
 from vista.platform.prepare.step import prepare
-from vista.platform.rollback import rollback
 from vista.platform.scoring.scorer import Scorer
-from vista.store.dataset import Dataset
-from vista.store.snapshot import SnapshotManifest
+from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.snapshot import SnapshotManifest
 
 pytestmark = pytest.mark.usefixtures("quick")
 
@@ -38,7 +37,7 @@ def test_a_forgotten_user_is_gone_everywhere_and_no_replay_brings_them_back(copy
     before, model = events_by_user(Dataset.open(copy.current("data"))), copy.current("models").name
     assert len(holders(copy, "0")) == 6
     with running(deliver, copy, config):
-        until(lambda: is_level(copy, config))
+        until(lambda: is_up_to_date(copy, config))
     assert key_of("0") in in_store(config, model)
 
     forget(["0", "nobody"], copy, config, said := Lines())
@@ -60,9 +59,9 @@ def test_a_forgotten_user_is_gone_everywhere_and_no_replay_brings_them_back(copy
         None, ["delivery.region=anew", f"delivery.prefix={config.delivery.prefix}2"]
     )
     with running(deliver, copy, replaying):
-        until(lambda: is_level(copy, replaying))
+        until(lambda: is_up_to_date(copy, replaying))
         rollback(copy, config)
-        until(lambda: is_level(copy, replaying))
+        until(lambda: is_up_to_date(copy, replaying))
     assert_equal(copy, replaying)
     assert holders(copy, "0") == []
 

@@ -15,18 +15,17 @@ import redis
 
 from tests.servers import Valkey, valkey_server
 from tests.support import END, copy_of, later_events, refresh, running, train_here, until
-from vista.platform.batch_summarize.schedule import run_schedule
+from vista.platform.admin.rollback import release, rollback
+from vista.platform.admin.status import status
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.cluster import free_port
+from vista.platform.cluster.connect import free_port
 from vista.platform.delivery.step import deliver
 from vista.platform.prepare.step import prepare
-from vista.platform.rollback import release, rollback
-from vista.platform.scoring.messages import Request
-from vista.platform.scoring.queries import answer, encode
+from vista.platform.schedule import run_schedule
+from vista.platform.scoring.requests import Request, answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.step import serving
-from vista.platform.status import status
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 USERS = ["0", "1", "40"]
 POLL = "serve.poll_seconds=0.1"

@@ -5,17 +5,16 @@ import torch
 
 from tests.support import CPU, END, Lines, later_events, prepared, write
 from vista.data.schema import APPEND, TIME
+from vista.platform.admin.status import status
 from vista.platform.batch_summarize.step import summarize
+from vista.platform.cluster.world import World
 from vista.platform.scoring.step import evaluate_rows
-from vista.platform.status import status
 from vista.platform.train.feed import Feed
 from vista.platform.train.online import train_online
 from vista.platform.train.step import open_run
-from vista.platform.train.world import World
-from vista.store.dataset import Dataset
-from vista.store.model import Piece, load_pieces, read_model, write_weights
-from vista.store.model_manifest import ModelManifest
-from vista.store.run import Position, RunManifest
+from vista.store.models.manifests import ModelManifest, Position, RunManifest
+from vista.store.models.weights import Shard, load_shards, read_model, write_weights
+from vista.store.prepared.dataset import Dataset
 
 pytestmark = pytest.mark.usefixtures("quick")
 
@@ -103,10 +102,10 @@ def test_a_continued_run_starts_as_the_published_model(copy):
 
 def test_tables_load_into_pieces_of_any_other_cut(copy):
     folder, whole, squares = copy.current("models"), torch.randn(10, 8), torch.rand(10)
-    stored = [Piece("t", 0, 0, whole[:3], squares[:3]), Piece("t", 3, 0, whole[3:], squares[3:])]
+    stored = [Shard("t", 0, 0, whole[:3], squares[:3]), Shard("t", 3, 0, whole[3:], squares[3:])]
     weights = {"published": write_weights(folder / "published", 0, None, stored)}
     ModelManifest.read(folder).model_copy(update={"weights": weights}).write(folder)
-    piece = Piece("t", 2, 4, torch.zeros(11, 4), torch.zeros(11))
-    load_pieces(folder, [piece])
-    assert torch.equal(piece.values, torch.cat([whole[2:, 4:], torch.zeros(3, 4)]))
-    assert torch.equal(piece.squares, torch.cat([squares[2:], torch.zeros(3)]))
+    shard = Shard("t", 2, 4, torch.zeros(11, 4), torch.zeros(11))
+    load_shards(folder, [shard])
+    assert torch.equal(shard.values, torch.cat([whole[2:, 4:], torch.zeros(3, 4)]))
+    assert torch.equal(shard.squares, torch.cat([squares[2:], torch.zeros(3)]))

@@ -9,12 +9,12 @@ import pytest
 
 from tests.support import Lines, events_by_user, later_events, log, prepared, write
 from vista.data.columns import ranges
-from vista.data.holdout import Holdout
+from vista.data.examples import Holdout
 from vista.errors import VistaError
+from vista.platform.admin.status import status
 from vista.platform.prepare import job
 from vista.platform.prepare.step import prepare, take_in
 from vista.platform.scoring.step import score
-from vista.platform.status import status
 from vista.platform.train.step import open_run
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")

@@ -1,8 +1,8 @@
 import numpy as np
 import torch
 
-from vista.platform.train.prior import Prior
-from vista.store.model import Piece
+from vista.platform.train.tables import Prior
+from vista.store.models.weights import Shard
 
 
 def test_items_are_alike_as_an_exact_svd_makes_them():
@@ -11,9 +11,9 @@ def test_items_are_alike_as_an_exact_svd_makes_them():
     item = 1 + 10 * (user % 3) + rng.integers(0, 12, len(user))
     prior = Prior.fit(user, item, dim=4, tasks=1, scale=2)
 
-    met = np.zeros((200, 33))
-    met[user, item] = 1
-    vectors = np.linalg.svd(met / np.sqrt(met.sum(1)[:, None] * (met.sum(0) + 3)))[2][:3, 1:].T
+    seen = np.zeros((200, 33))
+    seen[user, item] = 1
+    vectors = np.linalg.svd(seen / np.sqrt(seen.sum(1)[:, None] * (seen.sum(0) + 3)))[2][:3, 1:].T
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     found = prior.of(torch.arange(1, 33))
     assert (found[:, 0] == 0).all()
@@ -24,7 +24,7 @@ def test_items_are_alike_as_an_exact_svd_makes_them():
 
 def test_a_piece_gets_its_own_part_and_other_items_get_zeros():
     prior = Prior.fit(np.array([0, 0, 1]), np.array([2, 5, 5]), dim=8, tasks=1, scale=2)
-    whole, piece = prior.of(torch.arange(9)), Piece("item_id", 3, 4, torch.zeros(6, 4))
+    whole, shard = prior.of(torch.arange(9)), Shard("item_id", 3, 4, torch.zeros(6, 4))
     assert whole.any(1).nonzero().flatten().tolist() == [2, 5]
-    prior.add_to(piece)
-    assert torch.equal(piece.values, whole[3:, 4:])
+    prior.add_to(shard)
+    assert torch.equal(shard.values, whole[3:, 4:])

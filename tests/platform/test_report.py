@@ -8,14 +8,20 @@ from benchmarks.local import fit_locally
 from tests.support import SMALL, copy_of, log, prepared
 from vista.cli.main import app
 from vista.errors import VistaError
-from vista.platform.report import held_out, summary_map
-from vista.platform.report.charts import Axis, Chart
-from vista.platform.report.curves import read_curves
-from vista.platform.report.slices import Bands, count_bands, duration_bands, quality_by, reliability
-from vista.platform.report.step import report
+from vista.platform.analysis.report import contents
+from vista.platform.analysis.report.charts import Axis, Chart
+from vista.platform.analysis.report.contents import (
+    Bands,
+    count_bands,
+    duration_bands,
+    quality_by,
+    read_curves,
+    reliability,
+)
+from vista.platform.analysis.report.step import report
 from vista.progress import QUIET
-from vista.store.dataset import Dataset
-from vista.store.model_manifest import ModelManifest
+from vista.store.models.manifests import ModelManifest
+from vista.store.prepared.dataset import Dataset
 
 
 class Parsed(HTMLParser):
@@ -40,7 +46,7 @@ def page_of(workspace, folder):
 
 def scored(workspace):
     dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
-    return held_out.score_held_out(dataset, model, workspace.config().summarize, QUIET)
+    return contents.score_held_out(dataset, model, workspace.config().summarize, QUIET)
 
 
 def fit(workspace, *overrides):
@@ -63,7 +69,7 @@ def test_the_page_has_every_part_and_loads_nothing(trained, tmp_path):
 def test_rows_are_scored_as_in_validation(trained):
     rows, manifest = scored(trained), ModelManifest.read(trained.require("models"))
     everything = Bands(["all"], np.zeros(len(rows.users)))
-    for task, found in quality_by(everything, rows, manifest.events.tasks)["all"].items():
+    for task, found in quality_by(everything, rows, manifest.events.typed_tasks)["all"].items():
         assert dict(found) == pytest.approx(dict(manifest.metrics[task]), abs=1e-3)
 
 
@@ -75,8 +81,8 @@ def test_curves_come_from_the_run_that_made_the_model(trained):
 
 
 def test_a_sample_and_what_is_missing_are_stated(trained, tmp_path, monkeypatch):
-    monkeypatch.setattr(held_out, "SAMPLE", 1)
-    monkeypatch.setattr(summary_map, "USERS", 60)
+    monkeypatch.setattr(contents, "SAMPLE", 1)
+    monkeypatch.setattr(contents, "USERS", 60)
     workspace = copy_of(trained, tmp_path)
     page = page_of(workspace, tmp_path)
     assert "in 1 of 4 random buckets" in page.text
@@ -146,7 +152,7 @@ def test_bands_hold_what_their_names_say():
 def test_reliability_shows_scores_that_are_twice_too_high():
     rng = np.random.default_rng(0)
     scores = rng.uniform(0.01, 0.99, 50_000)
-    points = reliability(rng.random(len(scores)) < scores / 2, np.log(scores / (1 - scores)))
+    points = reliability(rng.random(len(scores)) < scores / 2, scores)
     middles = np.linspace(0.059, 0.941, 10)
     np.testing.assert_allclose(points, np.stack([middles, middles / 2], 1), atol=0.02)
 
@@ -154,7 +160,7 @@ def test_reliability_shows_scores_that_are_twice_too_high():
 def test_principal_components_match_the_singular_value_decomposition():
     rows = np.random.default_rng(0).normal(3, np.arange(1, 41), (25, 40))
     u, s, _ = np.linalg.svd(rows - rows.mean(0), full_matrices=False)
-    points, explained = summary_map.principal_components(rows)
+    points, explained = contents.principal_components(rows)
     np.testing.assert_allclose(np.abs(points), np.abs(u * s)[:, :2])
     np.testing.assert_allclose(explained, (s**2 / (s**2).sum())[:2])
 

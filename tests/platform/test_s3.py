@@ -9,14 +9,14 @@ from tests.support import SMALL, Lines, log
 from vista.data.logs import find_files
 from vista.errors import VistaError
 from vista.files import Location
+from vista.platform.admin.status import status
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.cluster import free_port
+from vista.platform.cluster.connect import free_port
 from vista.platform.prepare.step import prepare
 from vista.platform.run import run
 from vista.platform.scoring.step import score
 from vista.platform.serve.step import serving
-from vista.platform.status import status
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 

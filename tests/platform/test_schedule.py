@@ -7,11 +7,11 @@ import pytest
 from tests.faults.states import joined
 from tests.support import Lines, later_events, running, started, until, write
 from vista.errors import VistaError
-from vista.platform.batch_summarize.schedule import run_once, run_schedule
+from vista.platform.admin.rollback import rollback
+from vista.platform.admin.status import status
 from vista.platform.prepare.step import prepare
-from vista.platform.rollback import rollback
-from vista.platform.status import status
-from vista.store.snapshot import SnapshotManifest
+from vista.platform.schedule import run_once, run_schedule
+from vista.store.snapshots.snapshot import SnapshotManifest
 
 
 @pytest.fixture

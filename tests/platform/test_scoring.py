@@ -15,11 +15,10 @@ from tests.support import SMALL, Lines, copy_of, rich_log, train_here, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.step import prepare
-from vista.platform.scoring.messages import Request
-from vista.platform.scoring.queries import answer, encode
+from vista.platform.scoring.requests import Request, answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.scoring.step import evaluate_rows, score
-from vista.platform.serve.batcher import Batcher
+from vista.platform.serve.service import Batcher
 
 LATER = 1_710_000_000
 
@@ -98,9 +97,9 @@ def test_scores_never_overwrite_the_rows(trained, tmp_path):
 def test_scoring_runs_without_stage_1_torchrec_or_ray(trained, tmp_path):
     code = f"""
 import sys
-from vista.models.summarizer import Summarizer
+from vista.models.summarizer.summarizer import Summarizer
 from vista.platform.scoring.step import score
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 Summarizer.forward = Summarizer.stream = None
 ws = Workspace.at({trained.root.url!r})
 assert score([sys.argv[1]], ws, sys.argv[1] + ".out.parquet", ws.config()) == 9
@@ -152,6 +151,21 @@ def test_recent_events_count_once_and_only_if_earlier(scorer):
         ask(scorer, recent=[untimed], timestamp=None)["scores"]
         != ask(scorer, timestamp=None)["scores"]
     )
+
+
+def test_recent_likes_raise_a_categorys_scores_and_dislikes_lower_them(scorer):
+    def mean_score(user, label):
+        """Item `i` has category `i % 12`, and users' tastes are for categories."""
+        seen, *others = range(user % 12, 60, 12)
+        events = [{"item_id": seen, "timestamp": LATER - n, "label": label} for n in (9, 5, 1)]
+        reply = ask(scorer, user_id=user, items=others, recent=None if label is None else events)
+        return np.mean(reply["scores"]["label"])
+
+    liked, plain, disliked = np.array(
+        [[mean_score(user, label) for user in range(100, 140)] for label in (1, None, 0)]
+    )
+    assert (liked > disliked).all()
+    assert liked.mean() - 0.02 > plain.mean() > disliked.mean() + 0.02
 
 
 def test_a_batch_answers_as_its_requests_would_alone(scorer):

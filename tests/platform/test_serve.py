@@ -12,17 +12,17 @@ import pytest
 import torch
 
 from tests.support import CPU, copy_of, prepared, rich_log, train_here, write
-from vista.data.batches import Assembler
+from vista.data.batches import BatchBuilder
 from vista.data.examples import frozen_examples
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.cluster import free_port
+from vista.platform.cluster.connect import free_port
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.scoring.step import score
 from vista.platform.serve.step import serving
-from vista.store.dataset import Dataset
-from vista.store.model import read_model
-from vista.store.workspace import Workspace
+from vista.store.models.weights import read_model
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 
 @dataclass
@@ -83,14 +83,12 @@ def test_trainer_files_and_http_agree(server, tmp_path):
         histories.target_user[new], minlength=len(histories)
     )
     model, tables = read_model(copy.current("models"), CPU)
-    catalog, trends = (
-        Dataset.open(copy.current("data")).catalog,
-        Scorer(copy, copy.current("snapshots"), "auto").trends,
-    )
-    assemble = Assembler(histories, catalog, model.config.counted, trends)
+    catalog = Dataset.open(copy.current("data")).catalog
+    scorer = Scorer(copy, copy.current("snapshots"), "auto")
+    build = BatchBuilder(histories, catalog, scorer.signals, scorer.item_tables)
     with torch.no_grad():
         logits, _ = model(
-            assemble(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables
+            build(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables
         )
     np.testing.assert_allclose(logits.sigmoid()[np.argsort(time[new])], from_file, atol=5e-3)
 

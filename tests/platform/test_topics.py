@@ -6,11 +6,11 @@ from confluent_kafka import TopicPartition
 
 from tests.support import Lines, events_by_user, log
 from vista.errors import VistaError
+from vista.platform.admin.status import status
 from vista.platform.kafka import Topic
 from vista.platform.prepare import step
 from vista.platform.prepare.topics import drain, group_of
-from vista.platform.status import status
-from vista.store.dataset import Dataset, TopicMark
+from vista.store.prepared.dataset import Dataset, TopicMark
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 

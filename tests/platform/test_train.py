@@ -8,18 +8,23 @@ import pyarrow as pa
 import pytest
 import safetensors.torch
 import torch
+from sklearn.metrics import log_loss
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from benchmarks.local import local_trainer
 from tests.support import CPU, SMALL, Lines, copy_of, launch_here, log, prepared, train_here
+from vista.data.tasks import Evaluation, Tasks
 from vista.errors import VistaError
+from vista.platform.cluster.world import World
+from vista.platform.evaluate.step import evaluate
+from vista.platform.evaluate.validation import held_out_buckets
+from vista.platform.inference import Inference
 from vista.platform.train import feed
-from vista.platform.train.evaluate import evaluate
-from vista.platform.train.prior import Prior
 from vista.platform.train.step import train
-from vista.store.dataset import Dataset
-from vista.store.model import read_model
-from vista.store.model_manifest import ModelManifest
-from vista.store.run import RunManifest
+from vista.platform.train.tables import Prior
+from vista.store.models.manifests import ModelManifest, RunManifest
+from vista.store.models.weights import read_model
+from vista.store.prepared.dataset import Dataset
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -103,10 +108,36 @@ def test_evaluate_repeats_the_trainers_metrics_and_the_model_has_learned(trained
     assert manifest.metrics["label"].auc > 0.68
 
 
-def test_the_published_weights_learned_more_than_the_validated(trained):
+def test_the_published_weights_learned_from_the_held_out_events(trained):
     folder = trained.current("models")
-    published, validated = (read_model(folder, CPU, each)[1] for each in ("published", "validated"))
-    assert not torch.equal(published["item_id"], validated["item_id"])
+    read = held_out_buckets(Dataset.open(trained.current("data")), folder)
+
+    def held_out_loss(weights):
+        inference = Inference.load(folder, "cpu", "float32", weights=weights)
+        total = Evaluation(ModelManifest.read(folder).events.typed_tasks)
+        for bucket in range(4):
+            read(bucket).add_to(total, inference.score, World())
+        return total.metrics()["label"].log_loss
+
+    assert held_out_loss("published") < held_out_loss("validated") - 0.002
+
+
+def test_the_logged_loss_is_the_batchs_own(workspace, monkeypatch):
+    prepared(workspace, log(6000).drop_columns("label"), *SMALL, "train.max_steps=30")
+    batches, loss = [], Tasks.loss
+
+    def spy(tasks, outputs, labels, weights):
+        scores = outputs[:, 0].detach().double().sigmoid()
+        batches.append(log_loss(labels[:, 0], scores, sample_weight=weights))
+        return loss(tasks, outputs, labels, weights)
+
+    monkeypatch.setattr(Tasks, "loss", spy)
+    with local_trainer(workspace, workspace.config()) as trainer:
+        trainer.train(workspace.root / "model")
+        events = EventAccumulator((trainer.folder / "tensorboard").path).Reload()
+    logged = {event.step: event.value for event in events.Scalars("train/log_loss")}
+    assert {1, 10, 20, 30} <= logged.keys()
+    assert logged == pytest.approx({step: batches[step - 1] for step in logged}, abs=1e-4)
 
 
 def test_tensorboard_has_the_loss_and_each_tasks_metrics(trained):
@@ -193,7 +224,10 @@ def test_a_loss_that_is_not_finite_publishes_nothing(workspace, steps):
 
 
 def test_the_production_recipe_trains_in_bfloat16(workspace):
-    prepared(workspace, log(300, 3))
+    table = log(300, 3, 8)
+    prepared(workspace, table.set_column(4, "label", pa.array(table["item_id"].to_numpy() % 2)))
     workspace.remember(workspace.config("production", ["train.precision=bfloat16"]))
-    folder = train_here(workspace, "train.max_steps=1", "train.activation_checkpointing=true")
-    assert 0 < ModelManifest.read(folder).metrics["label"].log_loss < 2
+    settings = ["train.activation_checkpointing=true", "train.refit=false", "train.cuts=2"]
+    folder = train_here(workspace, "train.max_steps=10", "train.validate_every=10", *settings)
+    # The item decides the label, and a model that learns nothing has an NE of 1.
+    assert ModelManifest.read(folder).metrics["label"].ne < 0.6

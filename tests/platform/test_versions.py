@@ -3,21 +3,22 @@ import pytest
 
 from tests.support import refresh, train_here
 from vista.errors import VistaError
+from vista.platform.admin.rollback import release, rollback
+from vista.platform.admin.status import status
 from vista.platform.batch_summarize import bucket
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
-from vista.platform.rollback import release, rollback
-from vista.platform.status import status
-from vista.store import claims, snapshot
-from vista.store.dataset import Dataset
-from vista.store.lease import Lease
+from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots import snapshot
+from vista.store.versioning import lease
+from vista.store.versioning.lease import Lease
 
 pytestmark = pytest.mark.usefixtures("quick")
 
 
 def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(copy, monkeypatch):
     served, old_model = copy.current("snapshots"), copy.current("models")
-    claims.Claim(copy).on([served.name])
+    lease.Claim(copy).on([served.name])
     (copy.root / "snapshots" / "20200101T000000-00000000" / "part").write_bytes(b"")
     model, made = train_here(copy, "train.max_steps=1"), []
     for _ in range(3):
@@ -27,8 +28,8 @@ def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(co
     assert copy.versions("models") == [old_model, model]
 
     (copy.root / "claims").remove()
-    monkeypatch.setattr(claims, "CLAIM_SECONDS", -1)
-    claims.Claim(copy).on([served.name])
+    monkeypatch.setattr(lease, "CLAIM_SECONDS", -1)
+    lease.Claim(copy).on([served.name])
     summarize(copy, copy.config())
     assert copy.versions("snapshots") == [made[2], copy.current("snapshots")]
     assert copy.versions("models") == [model]

@@ -7,9 +7,9 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 
+from vista.platform.cluster.world import World
 from vista.platform.train.sharded import Sharded
 from vista.platform.train.tables import Replicated
-from vista.platform.train.world import World
 
 ROWS, DIM, CPU = {"item_id": 20_001, "feature:a.b": 1}, 8, torch.device("cpu")
 
@@ -62,7 +62,7 @@ def main(folder, rank):
         found = tables.lookup(ids)
         torch.testing.assert_close(found, oracle.lookup(ids))
         assert [torch.equal(row, found["item_id"][0]) for row in found["item_id"]] == [1, 1, 0, 1]
-        held = torch.tensor(sum(piece.values.numel() for piece in tables.pieces()))
+        held = torch.tensor(sum(shard.values.numel() for shard in tables.shards()))
         assert World.current().sum(held) == sum(ROWS.values()) * DIM
     dist.barrier()
     # Gloo's threads can abort an interpreter that is shutting down, after every check has passed.

@@ -12,18 +12,18 @@ import pytest
 import redis
 
 import vista
-from tests.platform.stored import assert_equal, is_level
+from tests.platform.stored import assert_equal, is_up_to_date
 from tests.servers import valkey_server
 from tests.support import Lines, running, until
 from vista.errors import VistaError
+from vista.platform.analysis.report.step import report
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.delivery.step import deliver
-from vista.platform.report.step import report
-from vista.platform.scoring.messages import Request
+from vista.platform.scoring.requests import Request
 from vista.platform.serve.service import Service
 from vista.platform.train.step import train
-from vista.store.entry import Entry
-from vista.store.workspace import Workspace
+from vista.store.snapshots.lookup import Entry
+from vista.store.versioning.workspace import Workspace
 
 RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/expected.json"))
 
@@ -111,7 +111,7 @@ def test_its_kafka_messages_fill_a_store(release, delivery, kafka, valkey, store
     assert kafka.producer.flush(30) == 0
     config = workspace.config(None, [*kafka.settings, *store, f"delivery.topic={topic}"])
     with running(deliver, workspace, config) as said:
-        until(lambda: is_level(workspace, config))
+        until(lambda: is_up_to_date(workspace, config))
     assert_equal(workspace, config)
     assert len(said.text.splitlines()) == 2  # From the topic alone.
 
@@ -155,4 +155,4 @@ def test_a_newer_format_of_any_file_is_refused(quick, release):
         with pytest.raises(VistaError, match=f"{file} has format 99.*Upgrade"):
             use()
     with pytest.raises(VistaError, match=r"format 99.*Upgrade"):
-        Entry.unpack(msgpack.packb({"format": 99}))
+        Entry.from_bytes(msgpack.packb({"format": 99}))

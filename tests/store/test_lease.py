@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from vista.errors import VistaError
-from vista.store.lease import Lease, LostLease, leased
-from vista.store.workspace import Workspace
+from vista.store.versioning.lease import Lease, LostLease, leased
+from vista.store.versioning.workspace import Workspace
 
 
 @pytest.fixture(params=["disk", "s3"])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from vista.errors import VistaError
 from vista.files import Location
-from vista.store.quantization import dequantize, quantize
+from vista.store.snapshots.snapshot import dequantize, quantize
 
 
 def test_a_failed_draft_leaves_the_published_version(workspace):
@@ -62,7 +62,7 @@ def test_null_forgets_a_setting_and_an_open_port_is_never_remembered(workspace):
 def test_a_draft_first_clears_that_of_a_killed_command_and_spares_a_live_one(workspace):
     code = """
 import os, sys
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 with Workspace.at(sys.argv[1]).draft("data") as folder:
     (folder / "file").write_bytes(b"")
     (folder.parent.parent / "rejects" / f"{folder.name}.csv").write_bytes(b"")

@@ -2,15 +2,30 @@
 
 import json
 import tempfile
+from collections.abc import Mapping
 from contextlib import ExitStack
 from importlib.metadata import version
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
+from rich.table import Table
 
-from vista.cli.options import AsJson, Logs, Overrides, Recipe, Root, opened
-from vista.cli.output import Terminal, out, print_metrics
+from vista.cli.common import (
+    AsJson,
+    Logs,
+    Overrides,
+    Recipe,
+    Root,
+    Terminal,
+    opened,
+    out,
+    print_metrics,
+)
+from vista.config.model import Architecture
 from vista.files import Location
+
+if TYPE_CHECKING:
+    from vista.platform.analysis.compare import Result
 
 app = typer.Typer(
     help="Rank items from users' lifelong histories at a fixed serving cost.",
@@ -98,7 +113,7 @@ def train(
 ) -> None:
     """Train, or resume an interrupted run, and publish a model."""
     workspace, config = opened(root, recipe, overrides)
-    from vista.platform.cluster import one_cluster
+    from vista.platform.cluster.connect import one_cluster
     from vista.platform.prepare.step import prepare
     from vista.platform.train.online import train_online
     from vista.platform.train.step import train
@@ -123,8 +138,8 @@ def evaluate(
 ) -> None:
     """Print metrics on the held-out events."""
     workspace, config = opened(root, recipe, overrides)
+    from vista.platform.evaluate.step import evaluate
     from vista.platform.scoring.step import evaluate_rows
-    from vista.platform.train.evaluate import evaluate
 
     terminal = Terminal(aside=as_json)
     if rows:
@@ -158,7 +173,7 @@ def status(
 ) -> None:
     """Show what a workspace holds."""
     workspace, _ = opened(root, recipe, overrides)
-    from vista.platform.status import status
+    from vista.platform.admin.status import status
 
     facts = status(workspace)
     if as_json:
@@ -190,7 +205,7 @@ def generate(
 @app.command()
 def doctor() -> None:
     """Check the installation."""
-    from vista.platform.doctor import examine
+    from vista.platform.admin.doctor import examine
 
     broken = False
     for finding in examine():
@@ -209,3 +224,64 @@ def _plainly(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:,}" if isinstance(value, int) else str(value or "none")
+
+
+@app.command()
+def compare(
+    root: Root,
+    logs: Annotated[list[str] | None, typer.Argument(help="Logs to prepare first.")] = None,
+    models: Annotated[str, typer.Option(help="Names, with commas between.")] = ",".join(
+        get_args(Architecture)
+    ),
+    history: Annotated[int, typer.Option(min=1, help="Last events that a baseline reads.")] = 50,
+    as_json: AsJson = False,
+    recipe: Recipe = None,
+    overrides: Overrides = None,
+) -> None:
+    """Train VISTA and the baselines alike, and print quality beside serving cost."""
+    workspace, config = opened(root, recipe, overrides)
+    from vista.platform.analysis.compare import compare
+
+    names = [name.strip() for name in models.split(",")]
+    results = compare(logs or (), workspace, config, names, history, Terminal(aside=as_json))
+    if as_json:
+        print(json.dumps({name: each.model_dump() for name, each in results.items()}, indent=2))
+    else:
+        _print_comparison(results)
+
+
+@app.command()
+def report(
+    root: Root,
+    destination: Annotated[str, typer.Option("--out", help="The HTML file to write.")],
+    recipe: Recipe = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write one self-contained HTML page about the current model."""
+    workspace, config = opened(root, recipe, overrides)
+    from vista.platform.analysis.report.step import report
+
+    report(workspace, destination, config, Terminal())
+
+
+def _print_comparison(results: Mapping[str, "Result"]) -> None:
+    from vista.platform.analysis.compare import CANDIDATES
+
+    table = Table("model", "task", box=None)
+    for header in ("AUC", "GAUC", "NE", "ms", "events read", "bytes/user"):
+        table.add_column(header, justify="right")
+    for name, result in results.items():
+        cost = result.cost
+        costs = [f"{cost.milliseconds:.2f}", f"{cost.events_read:,}", f"{cost.bytes_per_user:,}"]
+        for row, (task, figures) in enumerate(result.metrics.items()):
+            values = figures.auc, figures.gauc, figures.ne
+            quality = ["-" if value is None else f"{value:.4f}" for value in values]
+            table.add_row("" if row else name, task, *quality, *(() if row else costs))
+    out.print(table)
+    out.print("Quality is on the held-out events.")
+    out.print(
+        f"Cost is that of ranking {CANDIDATES} items on one thread, "
+        f"for a user with {cost.history:,} events."
+    )
+    if cost.events_counted:
+        out.print(f"Every model also keeps and counts the last {cost.events_counted:,} of them.")

@@ -3,14 +3,13 @@
 import signal
 import sys
 
-from vista.cli import analysis, operations
+from vista.cli import operations
 from vista.cli.commands import app
-from vista.cli.output import err
+from vista.cli.common import err
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
 
 app.add_typer(operations.app)
-app.add_typer(analysis.app)
 
 
 def main() -> None:

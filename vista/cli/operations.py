@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from vista.cli.options import Overrides, Recipe, Root, Store, opened
-from vista.cli.output import Terminal, out
+from vista.cli.common import Overrides, Recipe, Root, Store, Terminal, opened, out
 from vista.errors import VistaError
 
 app = typer.Typer()
@@ -46,11 +45,11 @@ def summarize(
         overrides = [*(overrides or ()), f"summarize.every={every}"]
     workspace, config = opened(root, recipe, overrides)
     if as_of:
-        from vista.platform.batch_summarize.backfill import backfill
+        from vista.platform.batch_summarize.step import backfill
 
         backfill(workspace, as_of, every and config.summarize.every, config, Terminal())
     elif every or once:
-        from vista.platform.batch_summarize.schedule import run_once, run_schedule
+        from vista.platform.schedule import run_once, run_schedule
 
         if once:
             run_once(workspace, config, Terminal())
@@ -107,7 +106,7 @@ def rollback(
     if release and to:
         raise VistaError("Give --to or --release, not both.")
     workspace, config = opened(root, recipe, overrides)
-    from vista.platform import rollback
+    from vista.platform.admin import rollback
 
     if release:
         rollback.release(workspace, Terminal())
@@ -143,7 +142,7 @@ def forget(
 ) -> None:
     """Remove users from histories, snapshots and the key-value store, and keep them out."""
     workspace, config = opened(root, recipe, overrides, store=store)
-    from vista.platform.forget import forget
+    from vista.platform.admin.forget import forget
 
     forget(users, workspace, config, Terminal())
 
@@ -160,7 +159,7 @@ def submit(
     ] = None,
 ) -> None:
     """Run any other command as a Ray job, and exit with its status."""
-    from vista.platform.submit import submit
+    from vista.platform.cluster.submit import submit
 
     def write(text: str) -> None:
         print(text, end="", flush=True)

@@ -12,8 +12,14 @@ from pydantic import BaseModel, SecretStr, ValidationError
 from vista.config.base import Section
 from vista.config.data import DataConfig
 from vista.config.model import ModelConfig
-from vista.config.steps import ServeConfig, SummarizeConfig, TrainConfig
-from vista.config.streams import DeliveryConfig, KafkaConfig, OnlineConfig
+from vista.config.steps import (
+    DeliveryConfig,
+    KafkaConfig,
+    OnlineConfig,
+    ServeConfig,
+    SummarizeConfig,
+    TrainConfig,
+)
 from vista.errors import VistaError
 from vista.files import Location
 

@@ -22,7 +22,7 @@ class ModelConfig(Section):
     hidden: PositiveInt = 128
     """Width of the gated units and of the head."""
     seeds: int = Field(default=8, ge=0)
-    """Attended tokens in a user's summary. With 0, the ranker has the recent events only."""
+    """Atmaintained tokens in a user's summary. With 0, the ranker has the recent events only."""
     attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
     """The summarizer's attention."""
     block: PositiveInt = 16
@@ -59,18 +59,9 @@ class ModelConfig(Section):
         return self.architecture == "vista" and self.seeds > 0 and not self.source
 
     @property
-    def summary_tokens(self) -> int:
-        """The seeds, and then the pooled tokens."""
-        return self.seed_tokens + 3 * bool(self.factors and self.summarizes)
-
-    @property
     def seed_tokens(self) -> int:
         """A model with no summary has one token of zeros in its place."""
         return self.seeds if self.summarizes or self.source else 1
-
-    @property
-    def kept_events(self) -> int:
-        return max(self.recent, self.counted)
 
     def settled(self, events_per_user: float, *, labelled: bool) -> Self:
         """With what was left unset chosen for a log of this shape."""

@@ -1,29 +1,60 @@
-"""From examples to the columns that the model reads."""
+"""From events and candidates to the columns that the model reads."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
-from vista.data.cached import Cached
 from vista.data.catalog import Catalog
 from vista.data.columns import Array, Columns, owners, ranges, take
-from vista.data.counts import Counts
-from vista.data.examples import Examples
+from vista.data.examples import Cached, Examples
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Histories, Packed, elapsed
 from vista.data.schema import ITEM, TIME
-from vista.data.statistics import statistics
-from vista.data.trends import Trends
-from vista.models.batch import Batch, Rows, Windows
+from vista.data.signals import Features, Signals
+from vista.data.signals.base import ItemTable
+from vista.data.signals.trends import Trends, debuts
 from vista.models.inputs import DEPTH, GAP, STATISTICS
+from vista.models.tokens import Batch, Rows, Windows
 from vista.ops import Jagged
 
 
 @dataclass(frozen=True)
-class Assembled:
+class Past:
+    """What each example knows of its user: `events[start:stop]`, the last of `depth` in all."""
+
+    events: Columns
+    start: Array
+    stop: Array
+    recent: Array
+    """How many of those the ranker attends to."""
+    depth: Array
+    last_time: Array
+    profiles: Columns
+
+
+def ranker_inputs(
+    signals: Signals, features: Features, past: Past, candidates: Packed, draws: Array | float = 0
+) -> tuple[Packed, Packed]:
+    """The recent events and the candidates as stage 2 reads them, in training and in serving.
+
+    `candidates` bring their time, item and context features. `features` is over `past.events`.
+    """
+    inputs, example = signals.schema.inputs, owners(candidates.offsets)
+    columns = take(past.profiles, example) | candidates.columns
+    gap = elapsed(columns[TIME], past.last_time[example], signals.schema)
+    columns[DEPTH] = past.depth[example]
+    columns[GAP] = np.where(columns[DEPTH] > 0, gap, np.float32(-1))
+    own = {name: columns[name] for name in inputs.candidate}
+    own[STATISTICS] = features(columns, past.start[example], past.stop[example], draws)
+    events = Packed({name: past.events[name] for name in inputs.event}, past.stop[:0])
+    return events.spans(past.stop - past.recent, past.stop), Packed(own, candidates.offsets)
+
+
+@dataclass(frozen=True)
+class HostBatch:
     """A batch, still in NumPy, and what the loss and the metrics need beside it."""
 
     examples: Examples
@@ -34,10 +65,11 @@ class Assembled:
     weights: Array
     users: Array
     """For each candidate, its user's hash."""
+    times: Array
     cached: Array | None
     """For each example, its summary, if another model made it."""
 
-    def compact(self, tables: Iterable[str]) -> tuple["Assembled", Columns]:
+    def compact(self, tables: Iterable[str]) -> tuple["HostBatch", Columns]:
         """Renumber ids to index just the distinct ones, which come back too, with 0 first."""
         parts = {"history": self.history, "recent": self.recent, "candidates": self.candidates}
         columns = {part: dict(packed.columns) for part, packed in parts.items()}
@@ -70,13 +102,13 @@ class Assembled:
 
 
 @dataclass(frozen=True)
-class Assembler:
-    """Its random draws are hashes of the row, so they are the same on whichever worker."""
+class BatchBuilder:
+    """Builds batches from examples. Random draws are hashes of the row, so every worker agrees."""
 
     histories: Histories
     catalog: Catalog
-    counted: int = 0
-    trends: Trends | None = None
+    signals: Signals
+    tables: Mapping[str, ItemTable] = field(default_factory=dict)
     seed: int = 0
     negatives: int = 1
     """Per event, for positives-only logs."""
@@ -88,68 +120,61 @@ class Assembler:
         """The items that negatives are drawn from, and the rising times from which each may be."""
         items = np.flatnonzero(self.catalog.popularity).astype(np.int32)
         since = np.full(len(items), np.iinfo(np.int64).min)
-        if self.trends and self.trends.lag:
+        if (trends := self.tables.get(Trends.name)) and trends.lag:
             # Or an item would learn to be a negative from all the time before it existed.
-            since = self.trends.debuts[items] - self.trends.lag
-            since[since <= self.trends.edges[0]] = np.iinfo(np.int64).min
+            since = debuts(trends)[items] - trends.lag
+            since[since <= trends.edges[0]] = np.iinfo(np.int64).min
         order = np.argsort(since, kind="stable")
         return items[order], since[order]
 
     @cached_property
-    def counts(self) -> Counts | None:
-        return Counts(self.histories.events.columns, self.catalog.schema) if self.counted else None
+    def features(self) -> Features:
+        return self.signals.over(self.histories.events.columns, self.tables)
 
     def suited(self, examples: Examples) -> Examples:
-        """The same rows, in the examples that this assembler needs."""
+        """The same rows, in the examples that this builder needs."""
         return self.cached.regrouped(examples) if self.cached else examples
 
-    def __call__(self, examples: Examples) -> Assembled:
-        base = self.histories.events.offsets[examples.user]
+    def __call__(self, examples: Examples) -> HostBatch:
+        events, targets = self.histories.events, self.histories.targets
+        inputs, base = self.catalog.schema.inputs, events.offsets[examples.user]
         last = examples.passes[1:] - 1
-        history = self._events((base + examples.start)[last], (base + examples.cut)[last])
-        recent = self._events(base + examples.seen - examples.recent, base + examples.seen)
+        read, passes = ranges((base + examples.start)[last], (base + examples.cut)[last])
+        history = Packed({name: events.columns[name][read] for name in inputs.event}, passes)
 
         index, offsets = ranges(examples.first, examples.stop)
         copies = 1 + self.negatives * self.catalog.schema.positives_only
         index, offsets = np.repeat(index, copies), offsets * copies
-        copy, example = np.arange(len(index)) % copies, owners(offsets)
-        user, targets = examples.user[example], self.histories.targets
+        copy, user = np.arange(len(index)) % copies, examples.user[owners(offsets)]
         draws = combine(self.seed, self.histories.keys[user], index - targets.offsets[user], copy)
+        columns = take(targets.columns, index)
+        if copies > 1:
+            # Positives too take the catalog's features: a logged price would give them away.
+            columns |= self.catalog.describe(self._with_negatives(columns, copy, draws))
+        labels = np.stack([columns[name] for name in inputs.labels], 1) * (copy == 0)[:, None]
 
-        columns = take(targets.columns, index) | take(self.histories.profiles, user)
-        last_time = self.histories.events.time_before(examples.user, examples.seen)
-        depth, summaries = examples.seen, None
+        depth, last_time = examples.seen, events.time_before(examples.user, examples.seen)
+        summaries = None
         if self.cached:
             entry = self.cached.entry[examples.first]
             depth, last_time = self.cached.events[entry], self.cached.last_time[entry]
             summaries = self.cached.tokens(entry)
-        columns |= timing(columns[TIME], last_time[example], depth[example], self.catalog)
-        if copies > 1:
-            # Positives too take the catalog's features: a logged price would give them away.
-            columns |= self.catalog.describe(self._with_negatives(columns, copy, draws))
-        inputs = self.catalog.schema.inputs
-        labels = np.stack([columns[name] for name in inputs.labels], 1) * (copy == 0)[:, None]
-        candidates = self._hidden({name: columns[name].copy() for name in inputs.candidate}, draws)
-        stops = (base + examples.seen)[example]
-        starts = np.maximum(base[example], stops - self.counted)
-        lags = uniform(self.seed, index)
-        candidates[STATISTICS] = statistics(columns, self.counts, starts, stops, self.trends, lags)
-        return Assembled(
+        stop, profiles = base + examples.seen, take(self.histories.profiles, examples.user)
+        past = Past(events.columns, base, stop, examples.recent, depth, last_time, profiles)
+        recent, candidates = ranker_inputs(
+            self.signals, self.features, past, Packed(columns, offsets), uniform(self.seed, index)
+        )
+        return HostBatch(
             examples,
-            history,
-            recent,
-            Packed(candidates, offsets),
+            self._hidden(history, read),
+            self._hidden(recent, ranges(stop - examples.recent, stop)[0]),
+            self._hidden(candidates, draws),
             labels.astype(np.float32),
             np.where(copy == 0, 1, 1 / max(copies - 1, 1)).astype(np.float32),
             self.histories.keys[user],
+            columns[TIME],
             summaries,
         )
-
-    def _events(self, starts: Array, stops: Array) -> Packed:
-        index, offsets = ranges(starts, stops)
-        events = self.histories.events.columns
-        columns = {name: events[name][index] for name in self.catalog.schema.inputs.event}
-        return Packed(self._hidden(columns, index), offsets)
 
     def _with_negatives(self, columns: Columns, copy: Array, draws: Array) -> Array:
         """Replace all but each positive's first copy by any other item, uniformly."""
@@ -160,20 +185,14 @@ class Assembler:
         negatives = np.where(drawn == columns[ITEM], pool[choices - 1], drawn)
         return np.where(copy == 0, columns[ITEM], negatives)
 
-    def _hidden(self, columns: Columns, draws: Array) -> Columns:
+    def _hidden(self, rows: Packed, draws: Array) -> Packed:
         """Blank some ids and numbers, so that the model learns what to make of unknown ones."""
-        inputs = self.catalog.schema.inputs
+        inputs, columns = self.catalog.schema.inputs, rows.columns
         for number, name in enumerate(inputs.tables + inputs.item_numbers + inputs.context_numbers):
             if self.unknown_rate and name in columns:
                 hide = uniform(self.seed, number, draws) < self.unknown_rate
                 columns[name][hide] = 0 if name in inputs.tables else np.nan
-        return columns
-
-
-def timing(time: Array, last_time: Array, depth: Array, catalog: Catalog) -> Columns:
-    """What candidates know of the `depth` events before them, the last at `last_time`."""
-    gap = np.where(depth > 0, elapsed(time, last_time, catalog.schema), np.float32(-1))
-    return {GAP: gap, DEPTH: depth}
+        return rows
 
 
 def tensor(values: Array, device: torch.device) -> torch.Tensor:

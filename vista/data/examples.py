@@ -9,12 +9,15 @@ from dataclasses import dataclass, fields
 from itertools import pairwise
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
-from vista.data.columns import Array, offsets_of, ranges, run_starts, sums
+from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, sums
+from vista.data.hashing import uniform
 from vista.data.histories import Histories
-from vista.data.schema import TIME
+from vista.data.schema import APPEND, TIME
+from vista.data.tasks import PERIODS
 
 _MOST_TARGETS = 256  # In one training example.
 _MEAN_TARGETS = 64  # At most, between the cuts of a causal pass.
@@ -130,7 +133,7 @@ def _target_runs(
     """Divide the targets into runs, at random changes of time."""
     user, offsets = histories.target_user, histories.targets.offsets
     ties = np.flatnonzero(run_starts(user, histories.visible))
-    # Users differ, so that the model meets both fresh summaries and old ones.
+    # Users differ, so that the model sees both fresh summaries and old ones.
     rate = cuts * rng.uniform(0.25, 1, len(histories)) / np.clip(histories.targets.lengths, 1, half)
     if causal:
         rate = np.maximum(rate, 1 / _MEAN_TARGETS)
@@ -192,3 +195,101 @@ def share_of(cost: Array, rank: int, workers: int) -> Array:
         if lightest == rank:
             mine.append(entry)
     return np.sort(np.array(mine, np.int64))
+
+
+@dataclass(frozen=True)
+class Cached:
+    """Summaries that another model made earlier, joined to labelled rows.
+
+    Each distinct summary is held once. Entry 0 is that of an empty history.
+    """
+
+    entry: Array
+    """For each row."""
+    values: Array
+    """int8, `[entries, tokens, dim]`."""
+    scale: Array
+    events: Array
+    last_time: Array
+
+    def tokens(self, entries: Array) -> Array:
+        return self.values[entries] * self.scale[entries, :, None]
+
+    def regrouped(self, examples: Examples) -> Examples:
+        """The same rows, with one summary to an example and no history to read."""
+        index, offsets = ranges(examples.first, examples.stop)
+        example = owners(offsets)
+        starts = np.flatnonzero(run_starts(example, self.entry[index]))
+        first, user = index[starts], examples.user[example[starts]]
+        stop, zero = first + np.diff(starts, append=len(index)), np.zeros_like(first)
+        passes = np.arange(len(first) + 1)
+        return Examples(user, zero, zero, zero, zero, first, stop, zero - 1, passes)
+
+
+class Holdout(BaseModel):
+    """Which events are held out for validation: always the newest, and never part of a tie."""
+
+    model_config = ConfigDict(frozen=True)
+
+    share: float
+    since: int | None = None
+    """Events from this time on are held out. If unset, each user's last `share` are."""
+    after: int | None = None
+    """If set, only events of later appends are learned from or held out."""
+    pending: int | None = None
+    """With `after`, so are those from this time on, which the parent model held out."""
+
+    @classmethod
+    def choose(cls, sample: Histories, share: float, by: str, clock: bool) -> "Holdout":
+        if by == "user" or (by == "auto" and not clock):
+            return cls(share=share)
+        time = sample.targets.columns[TIME]
+        by_time = cls(share=share, since=np.quantile(time, 1 - share, method="higher"))
+        first = by_time.first(sample)
+        held = sample.targets.offsets[1:] - first
+        with_history = held[first > sample.targets.offsets[:-1]].sum()
+        # Where users come and go, the newest events say little of how well histories are used.
+        return by_time if by == "time" or 2 * with_history > held.sum() else cls(share=share)
+
+    def new(self, histories: Histories) -> Array | None:
+        """For each target, whether it is new. None if all are."""
+        if self.after is None:
+            return None
+        columns = histories.targets.columns
+        new = columns[APPEND] > self.after
+        return new if self.pending is None else new | (columns[TIME] >= self.pending)
+
+    def periods(self, users: Array, times: Array, newest: int) -> Array:
+        """Each held-out row's period: equal spans of time, or with a cut per user, random users."""
+        if self.since is None:
+            return (users % np.uint64(PERIODS)).astype(np.int64)
+        share = (times - self.since) / max(newest + 1 - self.since, 1)
+        return np.clip(share * PERIODS, 0, PERIODS - 1).astype(np.int64)
+
+    def first(self, histories: Histories) -> Array:
+        """For each user, the index of the first held-out target; the end if there is none."""
+        new, offsets = self.new(histories), histories.targets.offsets
+        if new is None:
+            return self._first(histories, histories.targets.lengths)
+        past_old = np.maximum.accumulate(np.append(0, np.arange(1, len(new) + 1) * ~new))
+        return np.maximum(self._first(histories, sums(new, offsets)), past_old[offsets[1:]])
+
+    def _first(self, histories: Histories, counted: Array) -> Array:
+        """`counted` is how many of each user's targets the share is taken of."""
+        targets = histories.targets
+        starts, stops, time = targets.offsets[:-1], targets.offsets[1:], targets.columns[TIME]
+        if self.since is not None:
+            return starts + sums(time < self.since, targets.offsets)
+        if len(time) == 0:
+            return stops
+        # Capped own histories give a user many entries. Only the first, the latest, holds any out.
+        firsts, (rows, pool) = histories.firsts(), np.zeros((2, len(histories)), np.int64)
+        rows[firsts] = np.add.reduceat(targets.lengths, firsts)
+        pool[firsts] = np.add.reduceat(counted, firsts)
+        # Rounded at random, so that users with a handful of events hold out the same share.
+        held = np.minimum(
+            (pool * self.share + uniform(histories.keys)).astype(np.int64), targets.lengths
+        )
+        since = time[np.minimum(stops - held, len(time) - 1)]
+        first = starts + sums(time < since[histories.target_user], targets.offsets)
+        return np.where((held > 0) & (stops - first < rows), first, stops)

@@ -19,7 +19,7 @@ from vista.data.columns import (
     sums,
     take,
 )
-from vista.data.hashing import hash_ids
+from vista.data.hashing import combine, hash_ids, mix
 from vista.data.schema import TIME, Schema
 from vista.models.inputs import GAP
 
@@ -156,3 +156,28 @@ def with_gaps(events: Packed, schema: Schema) -> Packed:
     gap = elapsed(time, np.roll(time, 1), schema)
     gap[events.offsets[:-1][events.lengths > 0]] = -1
     return Packed(events.columns | {GAP: gap}, events.offsets)
+
+
+class Digests:
+    """Fingerprints of histories and of their beginnings, to tell what a refresh can reuse.
+
+    They cover all that the model reads, so a late event or a changed item feature shows.
+    """
+
+    def __init__(self, events: Packed, names: Sequence[str]) -> None:
+        self.offsets = events.offsets
+        state = np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], events.lengths)
+        for number, name in enumerate(names):
+            values = events.columns[name]
+            bits = values.view(np.int32) if values.dtype == np.float32 else values
+            # A padded slot is 0 and adds nothing, so a column's width does not matter.
+            bits = bits if bits.ndim == 2 else bits[:, None]
+            factors = combine(number, np.arange(bits.shape[1])).view(np.int64) | 1
+            state += bits[:, 0] * factors if len(factors) == 1 else bits @ factors
+        self.running = np.zeros(len(state) + 1, np.int64)
+        np.cumsum(mix(state).view(np.int64), out=self.running[1:])
+
+    def of(self, users: Array, lengths: Array) -> Array:
+        """The digest of each user's first `lengths` events."""
+        starts = self.offsets[users]
+        return self.running[starts + lengths] - self.running[starts]

@@ -22,7 +22,7 @@ def from_rows(table: pa.Table, catalog: Catalog) -> Histories:
         column = name.removeprefix(_PREFIX)
         events[column] = encode(pc.list_flatten(table[name]), catalog.vocabularies[column])
     # Such a history lists what the user took, and says no more of it.
-    events |= {name: np.ones(offsets[-1], np.int8) for name in schema.label_columns}
+    events |= schema.constant_labels(1, offsets[-1])
     rows = catalog.encode(table.drop_columns([USER, *listed])) | {TIME: np.diff(offsets)}
     return Histories(
         contiguous(table[USER].cast(pa.large_string())),

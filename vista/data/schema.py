@@ -4,7 +4,7 @@ Readers hand over Arrow tables with these columns:
 
     user_id, item_id      strings, plain or dictionary-encoded
     time                  int64: microseconds since 1970 (UTC), or a position
-    label:<task>          int8, 0 or 1
+    label:<task>          as the task's kind stores it: int8, 0 or 1, for a binary one
     <feature>.column      a string, a list of strings or a float32, by its kind; null if missing
     history:<column>      only with `own_history`: lists, oldest first, of `item_id` and of any
                           categorical item features
@@ -12,8 +12,11 @@ Readers hand over Arrow tables with these columns:
 
 from typing import Literal
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from vista.data.columns import Array, Columns
+from vista.data.tasks import KINDS, Tasks
 from vista.models.inputs import Inputs
 
 USER = "user_id"
@@ -52,6 +55,8 @@ class Schema(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     tasks: tuple[str, ...]
+    task_kinds: tuple[str, ...] = ()
+    """One for each task. Empty means that all are binary."""
     features: tuple[Feature, ...] = ()
     positives_only: bool = False
     """The log has no labels: every event is a positive of its one task, `label`."""
@@ -62,6 +67,19 @@ class Schema(BaseModel):
 
     def features_of(self, *owners: Owner) -> list[Feature]:
         return [feature for feature in self.features if feature.owner in owners]
+
+    @property
+    def typed_tasks(self) -> Tasks:
+        kinds = self.task_kinds or ["binary"] * len(self.tasks)
+        return Tasks(self.tasks, tuple(KINDS[kind] for kind in kinds))
+
+    def constant_labels(self, value: int, rows: int) -> Columns:
+        pairs = zip(self.label_columns, self.typed_tasks.kinds, strict=True)
+        return {name: np.full(rows, value, kind.dtype) for name, kind in pairs}
+
+    def positives(self, events: Columns) -> Array:
+        """`[events, tasks]`: whether each event is a positive of each task."""
+        return np.stack([events[name] > 0 for name in self.label_columns], 1)
 
     @property
     def label_columns(self) -> list[str]:

@@ -1,6 +1,11 @@
 """The names of the columns that a model reads."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from vista.models.tokens import Pooling
 
 # What the model knows of time. Neither depends on when a summary is made.
 GAP = "gap"
@@ -8,7 +13,7 @@ GAP = "gap"
 DEPTH = "depth"
 """For a candidate, the number of events seen."""
 STATISTICS = "statistics"
-"""For a candidate, `Inputs.statistics` numbers that are already scaled."""
+"""For a candidate, the `Inputs.statistics` numbers from its signals."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,9 @@ class Inputs:
     context_ids: tuple[str, ...] = ()
     context_numbers: tuple[str, ...] = ()
     statistics: int = 0
+    poolings: Mapping[str, Callable[[], "Pooling"]] = field(default_factory=dict)
+    """Builds the module of each signal that adds tokens to the summary."""
+    summary_tokens: int = 0
     cached: int = 0
     """The width of summaries that come from another model; 0 if this one makes its own."""
 

@@ -1,13 +1,84 @@
-"""From columns to tokens."""
+"""What the model is given, and how those columns become tokens."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.models.batch import Tables
 from vista.models.inputs import DEPTH, GAP, Inputs
+from vista.ops import Jagged
+
+Tables = Mapping[str, Tensor]
+"""Embeddings by id column, each `[rows, dim]`. Row 0 is the unknown id's.
+
+They are arguments, not parameters, so the model need not know where a table lives: a trainer
+passes just the rows that it fetched for the batch.
+"""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Packed columns. Sequence `i` owns rows `offsets[i]:offsets[i + 1]` of each."""
+
+    columns: dict[str, Tensor]
+    offsets: Tensor
+
+    def between(self, start: int, stop: int) -> dict[str, Tensor]:
+        return {name: values[start:stop] for name, values in self.columns.items()}
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Runs of the packed history to reconstruct, each from one example's summary."""
+
+    example: Tensor
+    start: Tensor
+    length: Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """An example is one cut of one history, with the recent events and candidates that follow."""
+
+    history: Rows
+    cuts: Jagged
+    """Prefix lengths, grouped by history: one per example."""
+    recent: Rows
+    candidates: Rows
+    windows: Windows
+    cached: Tensor | None = None
+    """Each example's summary, if another model made it."""
+
+
+class Pooling(nn.Module, ABC):
+    """A learned signal: tokens made from sums over a history, and an output added to the ranker's.
+
+    Sums can be resumed, so a refresh reads only the new events.
+    """
+
+    tokens: int
+    width: int
+    """Of the sums."""
+
+    @abstractmethod
+    def start_at(self, rates: Tensor, outputs: Tensor) -> None:
+        """Before training: take each task's rate of positives, and the output to begin from."""
+
+    @abstractmethod
+    def terms(self, items: Tensor, labels: Tensor) -> Tensor:
+        """What each event adds to its history's sums, `[events, width]`."""
+
+    @abstractmethod
+    def pool(self, terms: Tensor, starts: Tensor, stops: Tensor) -> Tensor:
+        """The tokens of packed events `starts[i]:stops[i]`, `[ranges, tokens, dim]`."""
+
+    @abstractmethod
+    def stream(self, total: Tensor, sums: Callable[[int, int], Tensor], length: int) -> Tensor:
+        """One history's tokens, from its `total` and the `sums` over any short range of it."""
+
 
 _SCALES = 28  # Powers of two, up to about two years in seconds.
 
@@ -50,7 +121,7 @@ class Tokens(nn.Module):
         self.context_numbers = Numbers(inputs.context_numbers, dim)
         self.gain = nn.Parameter(0.5 * torch.randn(len(inputs.labels), dim))
         self.action = nn.Parameter(0.05 * torch.randn(len(inputs.labels), dim))
-        # Zero, so that a scale which training never met adds nothing.
+        # Zero, so that a scale which training never saw adds nothing.
         self.event_gap = nn.Parameter(torch.zeros(_SCALES, dim))
         self.candidate_gap = nn.Parameter(torch.zeros(_SCALES, dim))
         self.depth = nn.Parameter(torch.zeros(_SCALES, dim))
@@ -64,7 +135,8 @@ class Tokens(nn.Module):
         return self.item_numbers(columns, x)
 
     def labels(self, columns: Mapping[str, Tensor]) -> Tensor:
-        return torch.stack([columns[name] for name in self.inputs.labels], 1).float()
+        """`[events, tasks]`: 1 where the event is a positive of the task, and else 0."""
+        return (torch.stack([columns[name] for name in self.inputs.labels], 1) > 0).float()
 
     def event(self, columns: Mapping[str, Tensor], item: Tensor) -> Tensor:
         """The `item`, what the user did with it, and when: `[events, dim]`."""

@@ -1,22 +1,23 @@
-"""The two stages, joined."""
+"""The two stages, joined: with embeddings and a head in `Vista`, and without them in `Model`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
-from vista.models.adapter import Adapter
-from vista.models.batch import Batch, Rows, Tables
-from vista.models.factors import WINDOWS, Factors
-from vista.models.host_memory import tune_host_memory
 from vista.models.inputs import STATISTICS, Inputs
-from vista.models.ranker import Ranker
-from vista.models.reconstruction import Reconstruction
-from vista.models.summarizer import State, Summarizer
-from vista.models.tokens import Tokens
+from vista.models.layers import normalize
+from vista.models.ranker.network import Adapter, RankingNetwork
+from vista.models.ranker.target_attention import TargetAttention
+from vista.models.runtime import tune_host_memory
+from vista.models.summarizer.reconstruction import Reconstruction
+from vista.models.summarizer.stack import StreamState
+from vista.models.summarizer.summarizer import Attention, Summarizer
+from vista.models.tokens import Batch, Pooling, Rows, Tables, Tokens
 from vista.ops import Jagged
-from vista.ops.jagged import owners
+from vista.ops.jagged import check_offsets, owners
 
 _CHUNK = 1 << 15
 
@@ -36,8 +37,10 @@ class Vista(nn.Module):
         self.tokens = Tokens(inputs, config.dim)
         self.summarizer = build_summarizer(config, checkpoint) if config.summarizes else None
         self.adapter = Adapter(config.seeds, inputs.cached, config.dim) if inputs.cached else None
-        self.ranker = Ranker(config, inputs)
-        self.factors = Factors(config.dim, tasks) if config.factors else None
+        self.ranker = RankingNetwork(config, inputs)
+        self.poolings = [build() for build in inputs.poolings.values()]
+        for name, pooling in zip(inputs.poolings, self.poolings, strict=True):
+            self.add_module(name, pooling)
         reconstructs = config.summarizes and config.reconstruction_weight
         self.decoder = Reconstruction(config) if reconstructs else None
         self.register_buffer("calibration", torch.tensor([[1.0], [1.0], [0.0]]).repeat(1, tasks))
@@ -56,42 +59,38 @@ class Vista(nn.Module):
         return self._summaries(history, tables, None)[0]
 
     def stream(
-        self, history: Rows, tables: Tables, state: State | None = None
-    ) -> tuple[Tensor, State | None]:
+        self, history: Rows, tables: Tables, state: StreamState | None = None
+    ) -> tuple[Tensor, StreamState | None]:
         """Summarize one history of any length in chunks, from `state` on if there is one."""
 
         def tokens(start: int, stop: int) -> Tensor:
             columns = history.between(start, stop)
             return self.tokens.event(columns, self.tokens.item(columns, tables))
 
-        assert self.summarizer
-        factors, length = self.factors, int(history.offsets[-1])
-        if factors is None:
-            return self.summarizer.stream(tokens, length, state)
-
-        def sums(start: int, stop: int) -> Tensor:
-            total = factors.base.new_zeros(factors.width)
+        def sums(pooling: Pooling, start: int, stop: int) -> Tensor:
+            total = self.calibration.new_zeros(pooling.width)
             for at in range(start, stop, _CHUNK):
                 columns = history.between(at, min(at + _CHUNK, stop))
                 item = self.tokens.item(columns, tables)
-                total = total + factors.terms(item, self.tokens.labels(columns)).sum(0)
+                total = total + pooling.terms(item, self.tokens.labels(columns)).sum(0)
             return total
 
-        # The state's tail holds the sums over the events that it covers.
-        done, total = 0, sums(0, 0)
+        assert self.summarizer
+        length, done, totals = int(history.offsets[-1]), 0, [sums(p, 0, 0) for p in self.poolings]
         if state is not None:
-            done, total = state.events, state.values[-factors.width :].to(total)
-            state = State(done, state.values[: -factors.width])
+            # The state's tail holds the poolings' sums over the events that it covers.
+            widths = [each.width for each in self.poolings]
+            values = state.values.to(self.calibration)
+            own, *totals = values.split([len(values) - sum(widths), *widths])
+            done, state = state.events, StreamState(state.events, own)
         seeds, state = self.summarizer.stream(tokens, length, state)
+        pairs = list(zip(self.poolings, totals, strict=True))
         if state is not None:
-            done, total = state.events, total + sums(done, state.events)
-            state = State(done, torch.cat([state.values, total]))
-        spans = [
-            *(sums(max(length - size, 0), length) for size in WINDOWS),
-            total + sums(done, length),
-        ]
-        pooled = factors.tokens([each[None] for each in spans], history.offsets[-1:])
-        return torch.cat([seeds, pooled[0]]), state
+            pairs = [(each, total + sums(each, done, state.events)) for each, total in pairs]
+            done = state.events
+            state = StreamState(done, torch.cat([state.values, *(total for _, total in pairs)]))
+        pooled = (p.stream(t + sums(p, done, length), partial(sums, p), length) for p, t in pairs)
+        return torch.cat([seeds, *pooled]), state
 
     def rank(
         self, summaries: Tensor, recent: Rows, candidates: Rows, tables: Tables, mixes: Mixes = None
@@ -101,36 +100,35 @@ class Vista(nn.Module):
         context = self.tokens.context(candidates.columns, tables)
         summaries = self.adapter(summaries) if self.adapter else summaries
         seeds, pooled = summaries.tensor_split([self.config.seed_tokens], 1)
-        events = context[:0]
+        seen, events = items.values[:0], context[:0]
         if self.config.recent:
-            met = self.tokens.item(recent.columns, tables)
-            events = self.tokens.event(recent.columns, met)
+            seen = self.tokens.item(recent.columns, tables)
+            events = self.tokens.event(recent.columns, seen)
         statistics = candidates.columns[STATISTICS]
         network = self.ranker(seeds, Jagged(events, recent.offsets), items, context, statistics)
         plain = torch.zeros_like(network)
-        if self.factors:
+        for pooling in self.poolings:
+            own, pooled = pooled.tensor_split([pooling.tokens], 1)
             if self.summarizer is None:
                 # A baseline pools what it can see.
-                terms = context.new_zeros(0, self.factors.width)
+                terms = context.new_zeros(0, pooling.width)
                 if self.config.recent:
-                    terms = self.factors.terms(met, self.tokens.labels(recent.columns))
-                pooled = self.factors.pool(terms, recent.offsets[:-1], recent.offsets[1:])
-            plain = self.factors(pooled, items, context)
+                    terms = pooling.terms(seen, self.tokens.labels(recent.columns))
+                own = pooling.pool(terms, recent.offsets[:-1], recent.offsets[1:])
+            plain = plain + pooling(own, items, context)
         if mixes is not None:
             return torch.cat([plain + mix * network for mix in mixes], 1)
         mix, scale, shift = self.calibration
         return torch.addcmul(shift, scale, torch.addcmul(plain, mix, network))
 
     @torch.no_grad()
-    def calibrate(self, columns: Mapping[str, Tensor], *, even_odds: bool = False) -> None:
-        """Before training: take numeric features' scales and tasks' base rates from a sample."""
+    def start_at(self, columns: Mapping[str, Tensor], rates: Tensor, outputs: Tensor) -> None:
+        """Before training: take features' scales from a sample, and tasks' rates and outputs."""
         self.tokens.item_numbers.calibrate(columns)
         self.tokens.context_numbers.calibrate(columns)
-        rates = self.tokens.labels(columns).mean(0).nan_to_num(0.5)
-        rates = torch.full_like(rates, 0.5) if even_odds else rates
-        self.ranker.logits.bias.copy_(rates.logit(eps=1e-3) * (self.factors is None))
-        if self.factors:
-            self.factors.start_at(rates)
+        self.ranker.logits.bias.copy_(outputs * (not self.poolings))
+        for pooling in self.poolings:
+            pooling.start_at(rates, outputs)
 
     def _summaries(
         self, history: Rows, tables: Tables, cuts: Jagged | None
@@ -145,9 +143,9 @@ class Vista(nn.Module):
         if self.summarizer is None:
             return events.new_zeros(len(starts), 1, self.config.dim), events
         summaries = self.summarizer(Jagged(events, offsets), cuts)
-        if self.factors:
-            terms = self.factors.terms(item, self.tokens.labels(history.columns))
-            summaries = torch.cat([summaries, self.factors.pool(terms, starts, stops)], 1)
+        for pooling in self.poolings:
+            terms = pooling.terms(item, self.tokens.labels(history.columns))
+            summaries = torch.cat([summaries, pooling.pool(terms, starts, stops)], 1)
         return summaries, events
 
 
@@ -164,3 +162,58 @@ def build_summarizer(config: ModelConfig, checkpoint: bool = False) -> Summarize
         hidden=config.hidden,
         checkpoint=checkpoint,
     )
+
+
+class Model(nn.Module):
+    """For any training loop. The arguments are the `model` settings of the same names."""
+
+    def __init__(
+        self,
+        *,
+        dim: int = 32,
+        heads: int = 4,
+        hidden: int = 128,
+        seeds: int = 8,
+        summarizer_layers: int = 1,
+        ranker_layers: int = 1,
+        attention: Attention = "qla_causal",
+        block: int = 16,
+    ) -> None:
+        super().__init__()
+        config = ModelConfig(
+            dim=dim,
+            heads=heads,
+            hidden=hidden,
+            seeds=seeds,
+            summarizer_layers=summarizer_layers,
+            ranker_layers=ranker_layers,
+            attention=attention,
+            block=block,
+        )
+        self._summarizer, self._reader = build_summarizer(config), TargetAttention(config)
+
+    def summarize(self, history: Jagged) -> Tensor:
+        """Compress each history, `[events, dim]` packed, into `[users, seeds, dim]`."""
+        return self._summarizer(history)
+
+    def attend(self, summaries: Tensor, candidates: Jagged) -> Tensor:
+        """What each candidate reads from its user's summary, `[candidates, dim]`."""
+        dim = self._summarizer.dim
+        if summaries.shape[2:] != (dim,):
+            raise ValueError(
+                f"summaries must be [users, seeds, {dim}], got {list(summaries.shape)}."
+            )
+        if candidates.values.shape[1:] != (dim,):
+            raise ValueError(
+                f"candidates.values must be [candidates, {dim}], "
+                f"got {list(candidates.values.shape)}."
+            )
+        check_offsets("candidates.offsets", candidates.offsets, candidates.values)
+        users, seeds, _ = summaries.shape
+        if len(candidates.lengths) != users:
+            raise ValueError(f"There are {users} summaries and {len(candidates.lengths)} users.")
+        offsets = seeds * torch.arange(users + 1, device=summaries.device)
+        return normalize(self._reader(Jagged(summaries.flatten(0, 1), offsets), candidates))
+
+    def forward(self, history: Jagged, candidates: Jagged) -> Tensor:
+        return self.attend(self.summarize(history), candidates)

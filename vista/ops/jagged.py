@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from vista.ops.torch_private import assert_async
+
 
 @dataclass(frozen=True)
 class Jagged:
@@ -77,7 +79,7 @@ def check_offsets(name: str, offsets: Tensor, values: Tensor) -> None:
         raise ValueError(f"{name} is on {offsets.device}, but its rows are on {values.device}.")
     valid = (offsets[0] == 0) & (offsets[-1] == values.shape[0]) & (offsets.diff() >= 0).all()
     if torch.compiler.is_compiling():
-        torch._assert_async(valid, f"{name} must rise from 0 to the number of rows.")
+        assert_async(valid, f"{name} must rise from 0 to the number of rows.")
     elif not valid:
         raise ValueError(
             f"{name} must start at 0, never decrease, and end at the number of rows, "

@@ -10,16 +10,16 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from vista.config.load import Config
-from vista.data.metrics import TaskMetrics
+from vista.config.steps import api_key_of
 from vista.data.synthetic import generate
+from vista.data.tasks import TaskMetrics
 from vista.errors import VistaError
-from vista.platform.cluster import free_port, one_cluster
+from vista.platform.cluster.connect import free_port, one_cluster
 from vista.platform.run import run
-from vista.platform.serve.access import api_key_of
 from vista.platform.serve.step import serving
 from vista.progress import Progress
-from vista.store.dataset import DatasetManifest
-from vista.store.workspace import Workspace
+from vista.store.prepared.dataset import DatasetManifest
+from vista.store.versioning.workspace import Workspace
 
 _CANDIDATES, _TOP = 500, 10
 
@@ -89,11 +89,11 @@ def sample_log(progress: Progress) -> pa.Table:
 
 
 def _request(log: pa.Table) -> tuple[Any, dict[Any, str]]:
-    """A user of middling activity, and popular items that they have not met."""
+    """A user of middling activity, and popular items that they have not interacted with."""
     users = log.group_by("user_id").aggregate([([], "count_all")])
     users = users.sort_by([("count_all", "descending"), ("user_id", "ascending")])
     user = users["user_id"][len(users) // 4].as_py()
-    met = log.filter(pc.field("user_id") == user)["item_id"].combine_chunks()
-    items = log.filter(~pc.field("item_id").isin(met)).group_by(["item_id", "title"])
+    seen = log.filter(pc.field("user_id") == user)["item_id"].combine_chunks()
+    items = log.filter(~pc.field("item_id").isin(seen)).group_by(["item_id", "title"])
     popular = items.aggregate([([], "count_all")]).sort_by([("count_all", "descending")])
     return user, {row["item_id"]: row["title"] for row in popular[:_CANDIDATES].to_pylist()}

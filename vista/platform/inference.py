@@ -9,21 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from vista.config.steps import Precision, SummarizeConfig
-from vista.data.batches import to_rows
+from vista.data.batches import HostBatch, tensor, to_rows
 from vista.data.columns import Array
 from vista.data.examples import budgeted
 from vista.data.histories import Packed
 from vista.files import Location
-from vista.models.batch import Tables
 from vista.models.layers import Layer
-from vista.models.packed import PackedLayer
-from vista.models.precision import compute_dtype
-from vista.models.summarizer import State
-from vista.models.target_attention import TargetAttention
+from vista.models.ranker.target_attention import TargetAttention
+from vista.models.runtime import Compute, FusedLayer, compute_dtype
+from vista.models.summarizer.stack import StreamState
+from vista.models.tokens import Tables
 from vista.models.vista import Mixes, Vista
-from vista.platform.compute import Compute
-from vista.store.model import read_model
-from vista.store.model_manifest import Weights
+from vista.store.models.manifests import Weights
+from vista.store.models.weights import read_model
 
 
 @dataclass(frozen=True)
@@ -49,16 +47,16 @@ class Inference:
             if isinstance(layer, Layer) or layer is model.ranker.hidden:
                 layer.to(compute.dtype)
         reader = model.ranker.reader
-        # oneDNN can pack only where the processor itself multiplies in bfloat16.
-        packs = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
-        if packs and isinstance(reader, TargetAttention):
-            reader.layers = nn.ModuleList(PackedLayer(cast(Layer, each)) for each in reader.layers)
+        # oneDNN fuses only where the processor itself multiplies in bfloat16.
+        fuses = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
+        if fuses and isinstance(reader, TargetAttention):
+            reader.layers = nn.ModuleList(FusedLayer(cast(Layer, each)) for each in reader.layers)
         return cls(model, tables, compute, limits or SummarizeConfig())
 
     @torch.no_grad()
     def summarize(
-        self, events: Packed, users: Array | None = None, resume: Mapping[int, State] = {}
-    ) -> tuple[Tensor, dict[int, State]]:
+        self, events: Packed, users: Array | None = None, resume: Mapping[int, StreamState] = {}
+    ) -> tuple[Tensor, dict[int, StreamState]]:
         """Summaries `[users, seeds, dim]`, and the states of the histories that were streamed.
 
         Short histories go in batches of a budget of events, and long ones in chunks.
@@ -69,7 +67,9 @@ class Inference:
             return torch.zeros(len(users), 1, config.dim, device=device), {}
         events = Packed({n: events.columns[n] for n in self.model.inputs.event}, events.offsets)
         lengths = events.lengths[users]
-        summaries = torch.empty(len(users), config.summary_tokens, config.dim, device=device)
+        summaries = torch.empty(
+            len(users), self.model.inputs.summary_tokens, config.dim, device=device
+        )
         states = {}
         # Full attention streams by sweeping once per layer, so it streams only when it must.
         causal = config.attention == "qla_causal"
@@ -96,3 +96,11 @@ class Inference:
         rows = to_rows(recent, device), to_rows(candidates, device)
         with self.compute.autocast():
             return self.model.rank(summaries.to(device), *rows, self.tables, mixes).cpu().numpy()
+
+    def score(self, batch: HostBatch, mixes: Mixes = None) -> Array:
+        """Both stages, on examples that each have one pass of their own."""
+        if batch.cached is None:
+            summaries, _ = self.summarize(batch.history)
+        else:
+            summaries = tensor(batch.cached, self.compute.device)
+        return self.rank(summaries, batch.recent, batch.candidates, mixes)

@@ -9,7 +9,7 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 
-from vista.config.streams import TOPIC, KafkaConfig
+from vista.config.steps import TOPIC, KafkaConfig
 from vista.errors import VistaError
 from vista.files import Location
 

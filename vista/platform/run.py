@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from vista.config.load import Config
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.cluster import one_cluster
+from vista.platform.cluster.connect import one_cluster
 from vista.platform.prepare.step import prepare
 from vista.platform.train.step import train
 from vista.progress import QUIET, Progress
-from vista.store.model_manifest import ModelManifest
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest
+from vista.store.versioning.workspace import Workspace
 
 
 def run(

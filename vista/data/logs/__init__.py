@@ -7,10 +7,10 @@ into units of work, and `read_split` reads one, in any process.
 from vista.data.logs.discover import LogFile, NothingThere, find_files, fingerprint
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
-from vista.data.logs.plain import as_plain
 from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.request import (
     BadValue,
+    as_plain,
     canonical_ids,
     parse_features,
     parse_labels,

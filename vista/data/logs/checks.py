@@ -8,11 +8,10 @@ from vista.config.data import DataConfig
 from vista.data.logs import names, times
 from vista.data.logs.cells import mask
 from vista.data.logs.formats.source import Part, Source
-from vista.data.logs.infer_features import infer_kind, infer_separator, stated_kind
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import log_fields
-from vista.data.logs.sample import Sample
+from vista.data.logs.sample import Sample, infer_kind, infer_separator, stated_kind
 from vista.data.logs.splits import Split, read_split
 from vista.data.schema import TIME
 from vista.errors import VistaError

@@ -1,6 +1,7 @@
-"""Deciding what a log's columns mean."""
+"""Deciding what a log's columns mean: the ids, the time, and the features with their kinds."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pyarrow.compute as pc
 
@@ -8,13 +9,25 @@ from vista.config.data import Column, DataConfig
 from vista.data.logs import checks, formats, names, times
 from vista.data.logs.discover import LogFile
 from vista.data.logs.formats.source import Source
-from vista.data.logs.infer_features import Found, infer_features, infer_separator
 from vista.data.logs.infer_tasks import infer_labels
 from vista.data.logs.layout import Layout
-from vista.data.logs.sample import Sample, spread
-from vista.data.logs.splits import open_log
-from vista.data.schema import ITEM, Schema
+from vista.data.logs.sample import (
+    Sample,
+    infer_kind,
+    infer_separator,
+    refers_to,
+    spread,
+    stated_kind,
+)
+from vista.data.logs.splits import TableOwner, id_column, open_log, open_table
+from vista.data.schema import ITEM, Feature, Owner, Schema
 from vista.errors import VistaError
+
+
+class Found(NamedTuple):
+    feature: Feature
+    column: str
+    separator: str
 
 
 def infer_layout(
@@ -74,6 +87,7 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
         events=Schema(
             tasks=tuple(label.task for label in labels) or ("label",),
             features=tuple(feature for feature, _, _ in found),
+            task_kinds=tuple(label.kind for label in labels),
             positives_only=not labels,
             clock=time_format != "position",
             own_history=bool(pasts),
@@ -140,3 +154,84 @@ def _history_name(column: str, item: str, found: list[Found]) -> str:
         if own == column and (feature.owner, feature.kind) == ("item", "categorical"):
             return feature.column
     raise VistaError(f'data.history: "{column}" is not a categorical one of data.item_features.')
+
+
+def infer_features(
+    log: Sample, config: DataConfig, user: str, item: str, with_history: list[str]
+) -> list[Found]:
+    """`with_history` are the columns besides the item whose past each row brings."""
+    items = _table("item", config, item, config.item_features or [])
+    users = _table("user", config, user, config.user_features)
+    if config.user_features and users is None:
+        raise VistaError(
+            "data.user_features are columns of data.user_table, which is not set. For columns of "
+            "the log, use data.context_features."
+        )
+    context = [
+        _feature(log, column, "context", False, config) for column in config.context_features
+    ]
+    wanted = config.item_features
+    if wanted is None:
+        taken = {user, item, *(found.column for found in context)}
+        wanted = [c for c in _default_item_features(log, items, with_history) if c not in taken]
+    found = []
+    for column in wanted:
+        # A position is the table's if there is one. A name is the log's if both have it.
+        in_log = isinstance(column, str) and log.source.find(column)
+        sample = log if items is None or in_log else items
+        found.append(_feature(sample, column, "item", sample is items, config))
+    if users is not None:
+        found += [_feature(users, column, "user", True, config) for column in config.user_features]
+    found += context
+
+    for owner, table in (("item", items), ("user", users)):
+        if table is not None and not any(f.owner == owner and f.joined for f, _, _ in found):
+            raise VistaError(
+                f"No feature comes from {table.source.file.url}. Name some in "
+                f"data.{owner}_features. {table.source.listing()}"
+            )
+    _check_names(found, config)
+    return found
+
+
+def _table(
+    owner: TableOwner, config: DataConfig, log_column: str, wanted: list[Column]
+) -> Sample | None:
+    sources = open_table(owner, config, [log_column, *map(str, wanted)])
+    for source in sources:
+        id_column(owner, source, log_column)
+    return Sample(spread(sources)) if sources else None
+
+
+def _default_item_features(log: Sample, items: Sample | None, with_history: list[str]) -> list[str]:
+    found = [*with_history, log.source.usual(names.CATEGORY, "data.item_features")]
+    if items is not None:
+        found.append(items.source.usual(names.TABLE_CATEGORY, "data.item_features"))
+    return list({names.key(column): column for column in found if column}.values())
+
+
+def _check_names(found: list[Found], config: DataConfig) -> None:
+    keys = [names.key(feature.name) for feature, _, _ in found]
+    for feature, _, _ in found:
+        if keys.count(names.key(feature.name)) > 1:
+            raise VistaError(f'"{feature.name}" is named as a feature twice. Keep one.')
+    for column in config.kinds:
+        if not any(refers_to(column, feature.name, own) for feature, own, _ in found):
+            raise VistaError(
+                f'data.kinds names "{column}", which is not in data.item_features, '
+                "data.user_features or data.context_features."
+            )
+
+
+def _feature(
+    sample: Sample, wanted: Column, owner: Owner, joined: bool, config: DataConfig
+) -> Found:
+    column = sample.source.require(wanted, f"data.{owner}_features")
+    name = column if isinstance(wanted, int) else names.split_type(wanted)[0]
+    if not sample.source.named and column in sample.source.stored:
+        name = f"{owner}_{column}"
+    elif wanted == column and names.key(column) == "category":
+        name = "category"
+    kind = stated_kind(name, column, config) or infer_kind(sample, column)
+    feature = Feature(name=name, kind=kind, owner=owner, joined=joined)
+    return Found(feature, column, infer_separator(sample, column, "|^;,"))

@@ -20,6 +20,7 @@ class Label(BaseModel):
 
     task: str
     column: str
+    kind: str = "binary"
     threshold: float | None = None
     highest: float | None = None
     """The top of the rating scale, when the threshold rests on a guess of it."""

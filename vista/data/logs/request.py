@@ -7,8 +7,9 @@ the two cannot disagree, and go together, since each call of those costs about h
 import json
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from enum import Enum
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -232,3 +233,18 @@ def _quick_label(label: Label, value: object) -> int | None:
         if label.threshold is not None and 0 <= value <= (label.highest or numbers.FLOAT32_MAX):
             return int(np.float32(value) >= np.float32(label.threshold))
     return None
+
+
+def as_plain(value: Any) -> Any:
+    """Mappings become dicts, other collections lists, and dates their text. The rest stay."""
+    if type(value) in (str, int, float) or isinstance(value, bytes):
+        return value
+    if isinstance(value, Enum):
+        return as_plain(value.value)
+    if hasattr(value, "isoformat") or isinstance(value, np.datetime64 | str):
+        return str(value)
+    if getattr(value, "ndim", None) == 0:
+        return value.item()
+    if isinstance(value, Mapping):
+        return {str(key): as_plain(each) for key, each in value.items()}
+    return [as_plain(each) for each in value] if isinstance(value, Collection) else value

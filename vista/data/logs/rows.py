@@ -13,7 +13,7 @@ from vista.config.data import DataConfig
 from vista.data import schema
 from vista.data.logs import cells, names, numbers, rejects, times
 from vista.data.logs.cells import Parsed, mask
-from vista.data.logs.formats.source import Batch, Source
+from vista.data.logs.formats.source import RawRows, Source
 from vista.data.logs.infer_tasks import check_positives_only
 from vista.data.logs.layout import Label, Layout
 from vista.data.schema import ITEM, TIME, USER, Feature
@@ -123,7 +123,7 @@ def _numeric(column: pa.Array, decimal: str | None) -> Parsed:
     return Parsed(values.cast(pa.float32()), faults)
 
 
-def convert(batch: Batch, fields: list[Field], url: str) -> Chunk:
+def convert(batch: RawRows, fields: list[Field], url: str) -> Chunk:
     """Every row of the batch ends up in the rows or, once, in the rejects."""
     parsed = {field.name: _parse(batch, field, url) for field in fields}
     refused = list(batch.broken)
@@ -167,7 +167,7 @@ def convert(batch: Batch, fields: list[Field], url: str) -> Chunk:
     return Chunk(pa.table(columns), table.sort_by("line"))
 
 
-def _parse(batch: Batch, field: Field, url: str) -> Parsed:
+def _parse(batch: RawRows, field: Field, url: str) -> Parsed:
     column = batch.columns[field.column]
     try:
         values, faults = field.parse(column)

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from vista.config.data import DataConfig
-from vista.data.logs import cells, formats, rejects, tables
-from vista.data.logs.discover import LogFile
+from vista.data.logs import cells, formats, names, rejects
+from vista.data.logs.discover import LogFile, find_files
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
 from vista.data.logs.rows import Chunk, Field, convert, feature_field, log_fields
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
+
+TableOwner = Literal["item", "user"]
 
 
 @dataclass(frozen=True)
@@ -62,14 +65,35 @@ def read_split(split: Split) -> Iterator[Chunk]:
             yield chunk
 
 
-def read_table(owner: tables.TableOwner, layout: Layout, config: DataConfig) -> Iterator[Chunk]:
+def read_table(owner: TableOwner, layout: Layout, config: DataConfig) -> Iterator[Chunk]:
     """The id and the joined features of each row of the item or user table, if one is set."""
     features = [feature for feature in layout.events.features_of(owner) if feature.joined]
     key, log_column = (ITEM, layout.item) if owner == "item" else (USER, layout.user)
     columns = [layout.features[feature.name] for feature in features]
-    for source in tables.open_table(owner, config, [log_column, *columns]):
-        fields = [Field(key, tables.id_column(owner, source, log_column), cells.ids, True)]
+    for source in open_table(owner, config, [log_column, *columns]):
+        fields = [Field(key, id_column(owner, source, log_column), cells.ids, True)]
         for feature, column in zip(features, columns, strict=True):
             name = source.require(column, f"data.{owner}_features")
             fields.append(feature_field(feature, name, source.decimal, layout))
         yield from read_split(Split(source, Part(), fields))
+
+
+def open_table(owner: TableOwner, config: DataConfig, expected: Sequence[str]) -> list[Source]:
+    """The table's files; none if it is not set."""
+    location = config.item_table if owner == "item" else config.user_table
+    if location is None:
+        return []
+    # `data.columns` names the log's columns, not a table's.
+    config = config.model_copy(update={"columns": None})
+    sources = [formats.open_source(f, config, ["id", *expected]) for f in find_files([location])]
+    if not any(sources):
+        raise VistaError(f"{location} (data.{owner}_table) is empty.")
+    return [source for source in sources if source]
+
+
+def id_column(owner: TableOwner, source: Source, log_column: str) -> str:
+    if not source.named:
+        return source.stored[0]
+    tiers = [*(names.ITEM if owner == "item" else names.USER), ["id"]]
+    found = source.find(log_column) or source.usual(tiers, f'the name of one to "{log_column}"')
+    return found or source.require(log_column, f"the id that joins data.{owner}_table to the log")

@@ -6,31 +6,35 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+import torch
 
 from vista.data.catalog import blank
-from vista.data.columns import Array, take
-from vista.data.digests import Digests
+from vista.data.columns import Array, from_arrow, take
 from vista.data.examples import budgeted
 from vista.data.hashing import overlapping
-from vista.data.histories import Histories, Packed
-from vista.data.statistics import kept_columns
-from vista.data.trends import Span
+from vista.data.histories import Digests, Histories, Packed
+from vista.data.schema import USER
+from vista.data.signals import Signals
 from vista.errors import VistaError
 from vista.files import Location
-from vista.models.summarizer import State
-from vista.platform.batch_summarize.parts import Written, activity_of, read_back
-from vista.platform.batch_summarize.previous import Reusable, state_table
+from vista.models.summarizer.stack import StreamState
 from vista.platform.inference import Inference
-from vista.store.dataset import Dataset
-from vista.store.quantization import VALUES, quantize
-from vista.store.snapshot import (
+from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.snapshot import (
     UNKNOWN_USER,
+    VALUES,
+    PartReader,
     PartWriter,
     Snapshot,
     Summaries,
+    Written,
     part_name,
+    quantize,
+    read_back,
     state_name,
 )
+from vista.store.versioning.formats import verify
 
 _ROW_GROUP_BYTES = 1 << 23
 
@@ -41,7 +45,7 @@ class BucketSummarizer:
     dataset: Dataset
     previous: Snapshot | None
     folder: Location
-    span: Span | None = None
+    signals: Signals
 
     def __call__(self, bucket: int) -> Written:
         histories = self.dataset.read([bucket])
@@ -53,17 +57,15 @@ class BucketSummarizer:
             counts = self._write(histories, bucket, rows, states)
             if bucket == 0:
                 unknown.write(self._unknown_user(histories))
-        activity = activity_of(histories, self.dataset, self.span)
-        return Written(bucket, *read_back(self.folder, bucket, writers), counts, activity)
+        collected = self.signals.collect(
+            histories.events.columns, self.dataset.manifest.newest_time
+        )
+        return Written(bucket, *read_back(self.folder, bucket, writers), counts, collected)
 
     def _write(
         self, histories: Histories, bucket: int, rows_out: PartWriter, states_out: PartWriter
     ) -> Counter[str]:
-        config, previous, lengths = (
-            self.inference.model.config,
-            self.previous,
-            histories.events.lengths,
-        )
+        previous, lengths = self.previous, histories.events.lengths
         digests = Digests(histories.events, self.dataset.schema.inputs.event)
         parent = 0
         if previous:
@@ -73,11 +75,11 @@ class BucketSummarizer:
         with ExitStack() as stack:
             old_rows = Reusable(previous, part_name(parent), histories, digests, stack)
             old_states = Reusable(previous, state_name(parent), histories, digests, stack)
-            size = config.summary_tokens * config.dim
+            size = self.signals.summary_tokens * self.signals.config.dim
             for run in budgeted(np.full(len(histories), size / _ROW_GROUP_BYTES)):
                 users = np.arange(run.start, run.stop)
                 values = np.empty((len(users), size), VALUES)
-                scale = np.empty((len(users), config.summary_tokens), np.float32)
+                scale = np.empty((len(users), self.signals.summary_tokens), np.float32)
                 same = old_rows.events[users] == lengths[users]
                 if same.any():
                     values[same], scale[same] = old_rows.summaries(users[same])
@@ -101,8 +103,8 @@ class BucketSummarizer:
         return counts
 
     def _compute(
-        self, events: Packed, users: Array, resume: dict[int, State]
-    ) -> tuple[Array, Array, dict[int, State]]:
+        self, events: Packed, users: Array, resume: dict[int, StreamState]
+    ) -> tuple[Array, Array, dict[int, StreamState]]:
         summaries, states = self.inference.summarize(events, users, resume)
         if not summaries.isfinite().all():
             raise VistaError("A summary is not finite, so no snapshot was published. Train again.")
@@ -113,8 +115,7 @@ class BucketSummarizer:
         self, histories: Histories, users: Array, digest: Array, values: Array, scale: Array
     ) -> pa.Table:
         events = histories.events
-        config = self.inference.model.config
-        names = kept_columns(self.dataset.schema, config)
+        names = self.signals.kept_columns
         kept = Packed({name: events.columns[name] for name in names}, events.offsets)
         return Summaries(
             histories.users.take(users),
@@ -123,7 +124,7 @@ class BucketSummarizer:
             digest,
             values,
             scale,
-            kept.last(users, config.kept_events),
+            kept.last(users, self.signals.kept_events),
             take(histories.profiles, users),
         ).to_table()
 
@@ -133,3 +134,60 @@ class BucketSummarizer:
         nobody, zero = Histories(pa.array([""], pa.large_string()), events, profiles), np.arange(1)
         values, scale, _ = self._compute(events, zero, {})
         return self._rows(nobody, zero, zero, values, scale)
+
+
+class Reusable:
+    """The rows of an earlier part that were made from a beginning of the user's history."""
+
+    def __init__(
+        self,
+        previous: Snapshot | None,
+        name: str,
+        histories: Histories,
+        digests: Digests,
+        stack: ExitStack,
+    ) -> None:
+        self.row = np.full(len(histories), -1)
+        self.events = np.full(len(histories), -1)
+        """How many of each user's events their row covers; -1 without one."""
+        if previous is None or name not in previous.manifest.checksums:
+            return
+        try:
+            verify(previous.folder / name, *previous.manifest.accepted(name))
+        except VistaError as error:
+            raise VistaError(f"{error} `vista summarize --full` does without it.") from error
+        self.reader = PartReader(stack.enter_context((previous.folder / name).open(seeks=True)))
+        old = self.reader.columns([USER, "events", "digest"])
+        row = pc.index_in(histories.users, old[USER].combine_chunks()).fill_null(-1).to_numpy()
+        events = old["events"].to_numpy()[row]
+        users = np.flatnonzero((row >= 0) & (events <= histories.events.lengths))
+        users = users[digests.of(users, events[users]) == old["digest"].to_numpy()[row[users]]]
+        self.row[users], self.events[users] = row[users], events[users]
+
+    def summaries(self, users: Array) -> tuple[Array, Array]:
+        table = self.reader.rows(self.row[users], ["summary", "scale"])
+        return from_arrow(table["summary"]), from_arrow(table["scale"])
+
+    def states(self, users: Array) -> dict[int, StreamState]:
+        users = users[self.row[users] >= 0]
+        if len(users) == 0:
+            return {}
+        blobs = self.reader.rows(self.row[users], ["state"])["state"].to_pylist()
+        return {
+            int(user): StreamState(int(self.events[user]), torch.tensor(np.frombuffer(blob, "<f4")))
+            for user, blob in zip(users, blobs, strict=True)
+        }
+
+
+def state_table(states: dict[int, StreamState], histories: Histories, digests: Digests) -> pa.Table:
+    users = np.array(sorted(states))
+    events = np.array([states[user].events for user in users])
+    blobs = [states[user].values.cpu().numpy().astype("<f4").tobytes() for user in users]
+    return pa.table(
+        {
+            USER: histories.users.take(users),
+            "events": events,
+            "digest": digests.of(users, events),
+            "state": pa.array(blobs, pa.large_binary()),
+        }
+    )

@@ -13,15 +13,21 @@ from vista.data.columns import contiguous, overwrite, take
 from vista.data.hashing import bucket_of, hash_ids, overlapping
 from vista.data.histories import Histories, Packed
 from vista.data.schema import USER
-from vista.data.statistics import kept_columns
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.batch_summarize.parts import Written, activity_of, read_back
-from vista.store.dataset import Dataset
-from vista.store.forgotten import among
-from vista.store.model_manifest import ModelManifest
-from vista.store.snapshot import UNKNOWN_USER, PartWriter, Snapshot, Summaries, part_name
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest
+from vista.store.prepared.dataset import Dataset
+from vista.store.prepared.sources import among
+from vista.store.snapshots.snapshot import (
+    UNKNOWN_USER,
+    PartWriter,
+    Snapshot,
+    Summaries,
+    Written,
+    part_name,
+    read_back,
+)
+from vista.store.versioning.workspace import Workspace
 
 _ROW_GROUP = 4096
 
@@ -81,15 +87,17 @@ class BucketCopier:
                 writers[0].write(self._rows(users[group], table.take(rows[group]), own))
             if bucket == 0:
                 writers[1].write(self._rows(contiguous(unknown[USER]), unknown, own))
-        activity = activity_of(own, self.dataset, self.trained.span)
-        return Written(bucket, *read_back(self.folder, bucket, writers), Counter(), activity)
+        collected = self.trained.signals.collect(
+            own.events.columns, self.dataset.manifest.newest_time
+        )
+        return Written(bucket, *read_back(self.folder, bucket, writers), Counter(), collected)
 
     def _rows(self, users: pa.Array, theirs: pa.Table, own: Histories) -> pa.Table:
         schema = self.dataset.schema
         row = pc.index_in(users, own.users).fill_null(-1).to_numpy()
         profiles = blank(schema.features_of("user"), len(users))
         overwrite(profiles, np.flatnonzero(row >= 0), take(own.profiles, row[row >= 0]))
-        none = {n: own.events.columns[n][:0] for n in kept_columns(schema, self.trained.model)}
+        none = {n: own.events.columns[n][:0] for n in self.trained.signals.kept_columns}
         recent = Packed(none, np.zeros(len(users) + 1, np.int64))
         copied = Summaries.from_batch(theirs.combine_chunks().to_batches()[0])
         return replace(copied, users=users, recent=recent, profiles=profiles).to_table()

@@ -5,19 +5,18 @@ from functools import partial
 
 from vista.config.load import Config
 from vista.data.hashing import user_key
-from vista.platform.cluster import cluster
+from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic
 from vista.progress import Progress
-from vista.store.changes import Changes
-from vista.store.lease import Lease
-from vista.store.messages import End, Totals, encode
-from vista.store.pointer import Pointer, Publication
+from vista.store.delivery.messages import Changes, End, Totals, encode
+from vista.store.versioning.lease import Lease
+from vista.store.versioning.pointer import Publication, SnapshotPointer
 
 _FEW_BUCKETS = 8
 """Up to this many take less time here than Ray takes to start."""
 
 
-def unannounced(pointer: Pointer, config: Config) -> bool:
+def unannounced(pointer: SnapshotPointer, config: Config) -> bool:
     behind = pointer.announced is None or pointer.announced.sequence < pointer.sequence
     return bool(config.delivery.topic and pointer.version and behind)
 
@@ -40,7 +39,7 @@ def announce(lease: Lease, config: Config, progress: Progress) -> None:
             results = list(map(send, range(buckets)))
         else:
             stack.enter_context(cluster(progress, workspace))
-            from vista.platform.fan_out import on_tasks
+            from vista.platform.cluster.workers import on_tasks
 
             results = [result for _, result in on_tasks(send, buckets)]
         totals = sum((totals for totals, _ in results), Totals())

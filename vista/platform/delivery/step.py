@@ -2,20 +2,128 @@
 
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
 from vista.config.load import Config
+from vista.config.steps import DeliveryConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
-from vista.platform.delivery.region import Region
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
-from vista.store.claims import Claim
-from vista.store.keyvalue.writer import StoreDown
-from vista.store.messages import Change, decode, decode_tombstone
-from vista.store.pointer import Pointer
-from vista.store.workspace import Workspace
+from vista.store.delivery.keyvalue_writer import StoreDown, StoreWriter
+from vista.store.delivery.messages import Change, Changes, Release, Totals, decode, decode_tombstone
+from vista.store.prepared.sources import read_forgotten
+from vista.store.snapshots.snapshot import SnapshotManifest
+from vista.store.versioning.formats import MANIFEST
+from vista.store.versioning.lease import Claim, claimed
+from vista.store.versioning.pointer import SnapshotPointer
+from vista.store.versioning.workspace import Workspace
+
+GRACE_SECONDS = 120.0
+"""An old model's rows stay this long after a switch, for servers that could not claim them."""
+
+
+@dataclass
+class Region:
+    """One region's store: keeping it up to date, and deciding what it serves."""
+
+    workspace: Workspace
+    store: StoreWriter
+    claim: Claim
+    progress: Progress
+    forgotten: frozenset[str] = field(default_factory=frozenset)
+
+    @classmethod
+    @contextmanager
+    def open(
+        cls, workspace: Workspace, config: DeliveryConfig, claim: Claim, progress: Progress
+    ) -> Iterator["Region"]:
+        origin = workspace.pointer("snapshots").origin
+        assert origin
+        with StoreWriter.open(config, origin) as store:
+            store.check_eviction()
+            yield cls(workspace, store, claim, progress)
+
+    def maintain(self) -> None:
+        """Apply forgettings, keep the served snapshot from retention, and drop unused models."""
+        forgotten = read_forgotten(self.workspace)
+        self.store.forget(forgotten - self.forgotten)
+        self.forgotten = forgotten
+        state = self.store.state()
+        if state.served is None:
+            return
+        self.claim.on([state.served.snapshot_id])
+        others = self.store.models() - {state.served.model_version}
+        settled = state.newest <= state.served.sequence
+        if others and settled and time.time() > state.switched + GRACE_SECONDS:
+            for name in claimed(self.workspace):
+                folder = self.workspace.root / "snapshots" / name
+                if (folder / MANIFEST).is_file():
+                    others.discard(SnapshotManifest.read(folder).model_version)
+            for model in others:
+                self.store.drop(model)
+                self.progress.say(f"Dropped the summaries of model {model}.")
+
+    def behind(self, sequence: int) -> bool:
+        served = self.store.state().served
+        return served is None or served.sequence < sequence
+
+    def settle(self) -> None:
+        """Serve the newest release in the topic, if all of it has arrived."""
+        end = self.store.ended()
+        if end is None or not self.behind(end.release.sequence):
+            return
+        if self.store.totals(end.release.model_version) == end.totals:
+            self._serve(end.release, end.totals)
+        elif self.store.state().newest <= end.release.sequence:
+            self.progress.say("The store missed some changes, so it is loaded from the workspace.")
+            self.load(whole=True)
+
+    def load(self, *, whole: bool) -> None:
+        """Write the current snapshot: every row, or only those that the served one lacks."""
+        store, served = self.store, self.store.state().served
+        since = served.snapshot_id if served and not whole else None
+        changes = Changes.of(self.workspace, self.workspace.pointer("snapshots"), since)
+        release, totals = changes.release, Totals()
+        store.begin(release)
+        for bucket in range(changes.snapshot.manifest.buckets):
+            self.claim.on({release.snapshot_id, *([served.snapshot_id] if served else [])})
+            try:
+                totals += changes.send(bucket, store.put)[0]
+            except VistaError:
+                if changes.forgotten == read_forgotten(self.workspace):
+                    raise
+                # `vista forget` has rewritten a part.
+                self.load(whole=True)
+                return
+        store.flush()
+        self.maintain()
+        if store.state().newest > release.sequence:
+            self.progress.say(f"A newer snapshot than {release.snapshot_id} is arriving.")
+            return
+        if store.totals(release.model_version) != totals:
+            if changes.base or changes.forgotten != self.forgotten:
+                self.load(whole=True)
+                return
+            store.recount(release)
+            if (found := store.totals(release.model_version)) != totals:
+                raise VistaError(
+                    f"After a load, the store has {found.rows:,} rows that do not match the "
+                    f"snapshot's {totals.rows:,}. Its maxmemory-policy must be noeviction."
+                )
+        self._serve(release, totals)
+
+    def _serve(self, release: Release, totals: Totals) -> None:
+        self.store.serve(release)
+        self.claim.on([release.snapshot_id])
+        self.progress.say(
+            f"The store serves snapshot {release.snapshot_id}: {totals.rows:,} users."
+        )
+
 
 STALL_SECONDS = 20.0
 """After this long behind the workspace with no write by anyone, the store is loaded instead."""
@@ -40,7 +148,7 @@ def deliver(
     """Run until `stop` is set. A store that goes away is waited for, unless it never was there."""
     _check(workspace, config)
     if config.delivery.topic:
-        # Only now: later, the store is kept level from the workspace while Kafka is down.
+        # Only now: later, the store is kept up to date from the workspace while Kafka is down.
         topic = Topic.parse(config.delivery.topic, config.kafka)
         with topic.consumer(_group(config)) as consumer:
             topic.describe(consumer)
@@ -76,7 +184,7 @@ def _group(config: Config) -> str:
 def _follow_workspace(region: Region, config: Config, stop: threading.Event) -> None:
     region.progress.say(f"Delivering from {region.workspace.root}.")
     while not stop.is_set():
-        region.tend()
+        region.maintain()
         if region.behind(region.workspace.pointer("snapshots").sequence):
             region.load(whole=False)
         stop.wait(config.serve.poll_seconds)
@@ -89,23 +197,23 @@ def _follow_topic(region: Region, config: Config, stop: threading.Event) -> None
     with topic.consumer(group, auto_offset_reset="earliest") as consumer:
         consumer.subscribe([topic.name])
         region.progress.say(f"Delivering from {topic}, as the group {group}.")
-        tended, moved, writes = 0.0, time.monotonic(), -1
+        maintained, moved, writes = 0.0, time.monotonic(), -1
         while not stop.is_set():
-            if time.monotonic() > tended + config.serve.poll_seconds:
-                region.tend()
+            if time.monotonic() > maintained + config.serve.poll_seconds:
+                region.maintain()
                 region.settle()
-                tended, state = time.monotonic(), region.store.state()
+                maintained, state = time.monotonic(), region.store.state()
                 waiting = region.behind(_expected(region.workspace.pointer("snapshots")))
                 if state.writes != writes or not waiting:
-                    moved, writes = tended, state.writes
-                elif tended > moved + STALL_SECONDS:
+                    moved, writes = maintained, state.writes
+                elif maintained > moved + STALL_SECONDS:
                     region.progress.say("The topic has not brought the store up to date.")
                     region.load(whole=False)
             if messages := consumer.consume(256, 0.1):
                 _apply(region, topic, consumer, messages)
 
 
-def _expected(pointer: Pointer) -> int:
+def _expected(pointer: SnapshotPointer) -> int:
     """The sequence that the store should have reached, whether or not Kafka is working."""
     being_sent = pointer.holder and not pointer.held
     return pointer.announced.sequence if being_sent and pointer.announced else pointer.sequence

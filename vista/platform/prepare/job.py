@@ -12,27 +12,16 @@ import numpy as np
 import pyarrow as pa
 
 from vista.config.data import DataConfig
-from vista.data.catalog import Catalog, blank
+from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
 from vista.data.columns import overwrite
-from vista.data.logs import (
-    Chunk,
-    Layout,
-    LogFile,
-    check_file,
-    plan_splits,
-    read_split,
-    read_table,
-)
+from vista.data.logs import Chunk, Layout, LogFile, check_file, plan_splits, read_split, read_table
 from vista.data.schema import ITEM
-from vista.data.vocabulary import Hashed, Listed, Vocabulary
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.fan_out import on_tasks
-from vista.platform.prepare.gather import NEVER, Gather, Gathered
-from vista.platform.prepare.scatter import Scattered, scatter
+from vista.platform.cluster.workers import on_tasks
+from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
 from vista.progress import Progress
-from vista.store.catalog import write_catalog
-from vista.store.dataset import Bucket, Dataset
+from vista.store.prepared.dataset import Bucket, Dataset, write_catalog
 
 BUCKET_SIZE = 1 << 20
 """Buckets double in number until they hold at most this many events, on average."""
@@ -98,12 +87,12 @@ class Job:
         )
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
         with progress.bar("Building histories", gather.buckets) as advance:
-            tally = _Tally(catalog)
+            builder = _CatalogBuilder(catalog)
             for done, (number, gathered) in enumerate(on_tasks(gather, gather.buckets), 1):
-                tally.add(number, gathered)
+                builder.add(number, gathered)
                 advance(done, "")
-        buckets = [tally.buckets[number] for number in range(gather.buckets)]
-        return Shuffled(tally.catalog, buckets, tally.newest_time, rejects, tally.forgotten)
+        buckets = [builder.buckets[number] for number in range(gather.buckets)]
+        return Shuffled(builder.catalog, buckets, builder.newest_time, rejects, builder.forgotten)
 
     def _known(self) -> dict[str, Vocabulary]:
         return dict(self.before.catalog.vocabularies) if self.before else self._empty()
@@ -188,7 +177,7 @@ class _Vocabularies:
         }
 
 
-class _Tally:
+class _CatalogBuilder:
     """Folds the buckets' results into the catalog, the same whichever finishes first."""
 
     def __init__(self, catalog: Catalog) -> None:

@@ -1,6 +1,8 @@
 """`vista prepare`: work out what is new, run the job, and publish or leave no trace."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,30 +10,34 @@ import pyarrow.csv
 
 from vista.config.data import DataConfig
 from vista.config.load import Config
-from vista.data.catalog import Catalog
-from vista.data.logs import Layout, LogFile, find_files, fingerprint, infer_layout
+from vista.data.catalog import Catalog, Hashed
+from vista.data.logs import Layout, LogFile, NothingThere, find_files, fingerprint, infer_layout
 from vista.data.schema import ITEM
-from vista.data.vocabulary import Hashed
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.cluster import cluster
+from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic, is_topic
-from vista.platform.prepare.intake import Intake, sift, still_there
-from vista.platform.prepare.scatter import read_slices
+from vista.platform.prepare.shuffle import read_slices
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
-from vista.store.catalog import write_catalog
-from vista.store.dataset import Dataset, DatasetManifest
-from vista.store.debris import clear_data_debris
-from vista.store.forgotten import read_forgotten
-from vista.store.formats import new_version
-from vista.store.model_manifest import ModelManifest
-from vista.store.run import RunManifest
-from vista.store.sources import Sources, remember_sources
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest, RunManifest
+from vista.store.prepared.dataset import Dataset, DatasetManifest, write_catalog
+from vista.store.prepared.sources import Sources, read_forgotten, remember_sources
+from vista.store.removal.retention import clean_up_data
+from vista.store.versioning.formats import new_version
+from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.platform.prepare.job import Job
+
+
+@dataclass(frozen=True)
+class Intake:
+    files: list[LogFile]
+    """The new ones."""
+    read: dict[str, str]
+    """Every file's URL by its fingerprint, with the new ones."""
+    fingerprints: dict[str, tuple[str, str]]
 
 
 def prepare(
@@ -109,7 +115,7 @@ def _append(
         if topics:
             inbox.remove()
     workspace.remember(config)
-    clear_data_debris(workspace)
+    clean_up_data(workspace)
     for topic in topics:
         try:
             commit(topic, group, marks)
@@ -211,3 +217,42 @@ def _collisions(catalog: Catalog) -> list[str]:
         for name, vocabulary in catalog.vocabularies.items()
         if isinstance(vocabulary, Hashed)
     ]
+
+
+def sift(
+    found: Sequence[LogFile], read: Mapping[str, str], watched: Sources | None, progress: Progress
+) -> Intake:
+    """A scheduled run passes what it has `watched`, and trusts a file's unchanged stamp."""
+    cache = watched.fingerprints if watched else {}
+
+    def mark_of(file: LogFile) -> str:
+        stamp, mark = cache.get(file.url, ("", ""))
+        return mark if stamp == file.stamp else fingerprint(file)
+
+    with ThreadPoolExecutor(8) as pool:
+        marks = list(pool.map(mark_of, found))
+    files, read, names = [], dict(read), set(read.values())
+    for mark, file in zip(marks, found, strict=True):
+        if mark not in read:
+            if watched and file.url in names:
+                raise VistaError(
+                    f"{file.url} has changed since it was read, and reading it again could count "
+                    "events twice. Put new events in new files. If all its rows are new, run "
+                    "`vista prepare` on it."
+                )
+            read[mark] = file.url
+            files.append(file)
+        elif not watched:
+            progress.say(f"Skipped {file.url}: the same as {read[mark]}, already read.")
+    return Intake(files, read, {f.url: (f.stamp, m) for f, m in zip(found, marks, strict=True)})
+
+
+def still_there(locations: Sequence[str], progress: Progress) -> list[LogFile]:
+    """The files in these locations. People clear out logs that have been read."""
+    found: set[LogFile] = set()
+    for location in locations:
+        try:
+            found.update(find_files([location]))
+        except NothingThere as error:
+            progress.say(f"Passed over {error}")
+    return sorted(found)

@@ -16,8 +16,8 @@ from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.kafka import PATIENCE, Topic
 from vista.progress import Progress
-from vista.store.dataset import TopicMark
-from vista.store.workspace import Workspace
+from vista.store.prepared.dataset import TopicMark
+from vista.store.versioning.workspace import Workspace
 
 Marks = dict[str, TopicMark]
 

@@ -1,29 +1,27 @@
-"""A snapshot and the model that made it, loaded as a pair."""
+"""A snapshot and the model that made it, loaded as a pair, and scoring rows from them."""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 import torch
 
 from vista.config.steps import Precision
-from vista.data.batches import timing
-from vista.data.columns import Array, concatenate, offsets_of, owners, take
-from vista.data.counts import Counts
-from vista.data.histories import Packed
-from vista.data.schema import TIME
-from vista.data.statistics import statistics
+from vista.data import own_history
+from vista.data.batches import BatchBuilder, Past, ranker_inputs
+from vista.data.columns import Array, concatenate, contiguous, offsets_of, run_starts, take
+from vista.data.examples import budgeted, frozen_examples, steps
+from vista.data.histories import Histories, Packed
+from vista.data.schema import ITEM, TIME, USER, history_column
 from vista.files import Location
-from vista.models.inputs import STATISTICS
 from vista.platform.inference import Inference
-from vista.store.catalog import read_catalog
-from vista.store.entry import Entry
-from vista.store.formats import verify
-from vista.store.mapped import MappedSummaries
-from vista.store.quantization import dequantize
-from vista.store.snapshot import Snapshot
-from vista.store.trends import TRENDS, read_trends
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest
+from vista.store.prepared.dataset import read_catalog, read_item_tables
+from vista.store.snapshots.lookup import Entry, MappedSummaries
+from vista.store.snapshots.snapshot import Snapshot, dequantize
+from vista.store.versioning.formats import verify
+from vista.store.versioning.workspace import Workspace
 
 
 class Scorer:
@@ -31,16 +29,14 @@ class Scorer:
         self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
         self.manifest = manifest = self.snapshot.manifest
         self.layout, self.schema = manifest.layout, manifest.layout.events
-        self.inputs = self.schema.inputs
         for name, checksum in manifest.checksums.items():
             if name.startswith("catalog/"):
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
-        self.inference = Inference.load(
-            workspace.root / "models" / manifest.model_version, "cpu", precision
-        )
-        trends = manifest.checksums.get(TRENDS)
-        self.trends = read_trends(snapshot, trends) if trends else None
+        model = workspace.root / "models" / manifest.model_version
+        self.inference = Inference.load(model, "cpu", precision)
+        self.signals, self.tasks = ModelManifest.read(model).signals, self.schema.typed_tasks
+        self.item_tables = read_item_tables(self.signals, snapshot, manifest.checksums)
         self.unknown = Entry.unknown(self.snapshot)
 
     @cached_property
@@ -59,31 +55,72 @@ class Scorer:
             self.manifest.newest_time + int(self.manifest.age_seconds * 1e6), entry.last_time
         )
 
-    def logits(self, entries: Sequence[Entry], candidates: Packed) -> Array:
-        """`[candidates, tasks]`, for candidates with their time, item and context features."""
-        owner = owners(candidates.offsets)
-        last_time, depth = np.array([(e.last_time, e.events) for e in entries])[owner].T
-        columns = take(concatenate([entry.profile for entry in entries]), owner)
-        columns |= candidates.columns
-        columns |= timing(columns[TIME], last_time, np.ascontiguousarray(depth), self.catalog)
-
-        config = self.inference.model.config
-        kept = Packed(
+    def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
+        """Raw `[candidates, tasks]`, for candidates with their time, item and context features."""
+        lengths = np.array([len(entry.recent[TIME]) for entry in entries])
+        stop = np.cumsum(lengths)
+        past = Past(
             concatenate([entry.recent for entry in entries]),
-            offsets_of([len(entry.recent[TIME]) for entry in entries]),
+            stop - lengths,
+            stop,
+            np.minimum(lengths, self.signals.config.recent),
+            np.array([entry.events for entry in entries]),
+            np.array([entry.last_time for entry in entries]),
+            concatenate([entry.profile for entry in entries]),
         )
-        counts = Counts(kept.columns, self.schema) if config.counted else None
-        stops = kept.offsets[1:][owner]
-        starts = np.maximum(kept.offsets[owner], stops - config.counted)
-        inputs = {name: columns[name] for name in self.inputs.candidate}
-        inputs[STATISTICS] = statistics(columns, counts, starts, stops, self.trends)
-
+        features = self.signals.over(past.events, self.item_tables)
         scale = np.stack([entry.scale for entry in entries])
         values = np.stack([entry.values for entry in entries]).reshape(*scale.shape, -1)
         summaries = torch.from_numpy(dequantize(values, scale))
-        recent = kept.last(np.arange(len(entries)), config.recent)
-        return self.inference.rank(summaries, recent, Packed(inputs, candidates.offsets))
+        inputs = ranker_inputs(self.signals, features, past, candidates)
+        return self.inference.rank(summaries, *inputs)
 
 
-def probabilities(logits: Array) -> Array:
-    return np.exp(-np.logaddexp(0, -logits))
+_TOKENS = 8192
+
+
+def score_rows(scorer: Scorer, table: pa.Table) -> tuple[Array, int]:
+    """Raw outputs `[rows, tasks]`, and how many rows are not later than their user's summary."""
+    table = table.drop_columns(list(set(scorer.schema.label_columns) & set(table.column_names)))
+    if history_column(ITEM) in table.column_names:
+        return _score_own_histories(scorer, table), 0
+    users = contiguous(table[USER].cast(pa.large_string())).dictionary_encode("encode")
+    names, user = users.dictionary.to_pylist(), users.indices.to_numpy()
+    stated = {name: table[name].is_valid().to_numpy() for name in table.column_names}
+    columns = scorer.catalog.complete(scorer.catalog.encode(table.drop_columns(USER)), stated)
+
+    # An example is up to a batch of one user's rows.
+    order = np.argsort(user, kind="stable")
+    starts = np.flatnonzero(run_starts(user[order], np.arange(len(user)) // _TOKENS))
+    sizes = np.diff(starts, append=len(user))
+    config = scorer.inference.model.config
+    outputs, early = np.empty((len(user), len(scorer.schema.tasks)), np.float32), 0
+    for part in budgeted((sizes + scorer.signals.summary_tokens + config.recent) / _TOKENS):
+        entries = [scorer.summaries.get(names[each]) for each in user[order[starts[part]]]]
+        offsets = offsets_of(sizes[part])
+        rows = order[starts[part.start] :][: offsets[-1]]
+        candidates = take(columns, rows)
+        if TIME not in candidates:
+            candidates[TIME] = np.repeat([scorer.now(entry) for entry in entries], sizes[part])
+        known, last_time = (
+            np.array([(e.known, e.last_time) for e in entries]).repeat(sizes[part], 0).T
+        )
+        early += int((known & (candidates[TIME] <= last_time)).sum())
+        outputs[rows] = scorer.outputs(entries, Packed(candidates, offsets))
+    return outputs, early
+
+
+def _score_own_histories(scorer: Scorer, table: pa.Table) -> Array:
+    """No snapshot holds a history that comes with the row, so here alone stage 1 runs."""
+    for name, values in scorer.schema.constant_labels(0, len(table)).items():
+        table = table.append_column(name, pa.array(values))
+    histories = own_history.from_rows(table, scorer.catalog).completed(scorer.catalog)
+    profiles = histories.profiles
+    if profiles:
+        profiles = concatenate([scorer.summaries.get(u).profile for u in table[USER].to_pylist()])
+    histories = Histories(histories.users, histories.events, profiles, histories.rows)
+    config = scorer.inference.model.config
+    examples = frozen_examples(histories, np.arange(len(table)), config)
+    build = BatchBuilder(histories, scorer.catalog, scorer.signals, negatives=0)
+    plan = steps(examples, np.arange(len(table)), _TOKENS // scorer.signals.summary_tokens, _TOKENS)
+    return np.concatenate([scorer.inference.score(build(examples.select(step))) for step in plan])

@@ -12,13 +12,13 @@ from vista.config.load import Config
 from vista.data.columns import Array, contiguous
 from vista.data.hashing import hash_ids
 from vista.data.logs import RowCount, Split, check_file, find_files, plan_splits, read_split
-from vista.data.metrics import Tally, TaskMetrics
 from vista.data.schema import ITEM, USER
+from vista.data.tasks import Evaluation, TaskMetrics, Tasks
 from vista.errors import VistaError
 from vista.files import Location
 from vista.progress import QUIET, Progress
-from vista.store.snapshot import SnapshotManifest
-from vista.store.workspace import Workspace
+from vista.store.snapshots.snapshot import SnapshotManifest
+from vista.store.versioning.workspace import Workspace
 
 
 def score(
@@ -31,14 +31,12 @@ def score(
     if destination.url in {file.url for file in find_files(rows)}:
         raise VistaError(f"--out {out} would overwrite the rows to score. Name another file.")
     source = _Source.open(rows, workspace, config, labelled=False)
-    from vista.platform.scoring.scorer import probabilities
-
     ids = [(name, pa.string()) for name in (USER, ITEM)]
-    schema = pa.schema(ids + [(f"score_{task}", pa.float32()) for task in source.tasks])
+    schema = pa.schema(ids + [(f"score_{task}", pa.float32()) for task in source.tasks.names])
     count = 0
     with destination.create() as file, pq.ParquetWriter(file, schema) as writer:
-        for table, logits in source.scored(progress):
-            columns = [table[USER], table[ITEM], *probabilities(logits).T]
+        for table, outputs in source.scored(progress):
+            columns = [table[USER], table[ITEM], *source.tasks.scores(outputs).T]
             writer.write_table(pa.table(columns, names=schema.names).cast(schema))
             count += len(table)
     progress.say(f"Scored {count:,} rows into {destination}.")
@@ -55,15 +53,15 @@ def evaluate_rows(
         (
             hash_ids(contiguous(table[USER].cast(pa.large_string()))),
             np.stack([table[name].to_numpy() for name in labels], 1),
-            logits,
+            outputs,
         )
-        for table, logits in source.scored(progress)
+        for table, outputs in source.scored(progress)
     ]
     if not parts:
         raise VistaError(f"{rows[0]}: there are no usable rows to evaluate.")
-    tally = Tally.empty(len(labels))
-    tally.add(*map(np.concatenate, zip(*parts, strict=True)))
-    return tally.metrics(source.tasks)
+    evaluation = Evaluation(source.tasks)
+    evaluation.add(*map(np.concatenate, zip(*parts, strict=True)))
+    return evaluation.metrics()
 
 
 @dataclass(frozen=True)
@@ -89,12 +87,11 @@ class _Source:
         return cls(workspace, snapshot, manifest, splits, config)
 
     @property
-    def tasks(self) -> tuple[str, ...]:
-        return self.manifest.layout.events.tasks
+    def tasks(self) -> Tasks:
+        return self.manifest.layout.events.typed_tasks
 
     def scored(self, progress: Progress) -> Iterator[tuple[pa.Table, Array]]:
-        from vista.platform.scoring.rows import score_rows
-        from vista.platform.scoring.scorer import Scorer
+        from vista.platform.scoring.scorer import Scorer, score_rows
 
         early = 0
         by_file: dict[str, RowCount] = defaultdict(RowCount)
@@ -104,9 +101,9 @@ class _Source:
                 for chunk in read_split(split):
                     by_file[split.url].add(*chunk)
                     if len(chunk.rows):
-                        logits, count = score_rows(scorer, chunk.rows.unify_dictionaries())
+                        outputs, count = score_rows(scorer, chunk.rows.unify_dictionaries())
                         early += count
-                        yield chunk.rows, logits
+                        yield chunk.rows, outputs
                 advance(done, "")
         for file in by_file.values():
             check_file([file], self.config.data)

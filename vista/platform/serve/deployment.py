@@ -1,6 +1,9 @@
 """The Ray Serve deployment. Summaries are looked up inside its replicas."""
 
 import hashlib
+import struct
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,14 +11,14 @@ from fastapi import FastAPI
 from ray import serve
 
 from vista.config.load import Config
+from vista.config.steps import api_key_of, check_exposure
 from vista.errors import VistaError
-from vista.platform.ray_output import log_to_file
-from vista.platform.resources import allot
-from vista.platform.serve.access import api_key_of, check_exposure
-from vista.platform.serve.peers import RayPeers
+from vista.platform.cluster import ray_private
+from vista.platform.cluster.connect import log_to_file
+from vista.platform.cluster.workers import allot
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 _APPLICATION = "vista"
 _QUIET = {"enable_access_log": False}
@@ -23,13 +26,13 @@ _QUIET = {"enable_access_log": False}
 
 @serve.deployment(health_check_period_s=2, graceful_shutdown_wait_loop_s=0.2)
 @serve.ingress()
-class Ranker:
+class Replica:
     def __init__(self, workspace: Workspace, config: Config) -> None:
         torch.set_num_threads(config.serve.cpus)
         # Here too, since a Serve config names its host out of our sight, and nodes differ.
-        client = serve.context._get_global_client()
-        assert client
-        check_exposure(client.http_config.host, config.serve)
+        address = ray_private.serve_address()
+        assert address
+        check_exposure(address[0], config.serve)
         self.service = Service(workspace, config, RayPeers(max(6 * config.serve.poll_seconds, 30)))
 
     def __serve_build_asgi_app__(self) -> FastAPI:
@@ -57,18 +60,18 @@ def serve_app(arguments: dict[str, Any]) -> serve.Application:
 def check_room(workspace: Workspace, host: str, port: int, *, replace: bool) -> None:
     """Ray Serve would silently replace another application, and keep the address that it has."""
     log_to_file("ray.serve")
-    client = serve.context._get_global_client(raise_if_no_controller_running=False)
-    if client is None:
+    address = ray_private.serve_address()
+    if address is None:
         return
     if _APPLICATION in serve.status().applications and not (replace and is_serving(workspace)):
         raise VistaError(
             "This cluster already serves a VISTA ranker. End it with `vista serve --stop` on its "
             "workspace, or run several with `serve deploy`."
         )
-    if (client.http_config.host, client.http_config.port) != (host, port):
+    if address != (host, port):
         raise VistaError(
-            f"Ray Serve on this cluster already listens with --host {client.http_config.host} "
-            f"--port {client.http_config.port}, and cannot move."
+            f"Ray Serve on this cluster already listens with --host {address[0]} "
+            f"--port {address[1]}, and cannot move."
         )
 
 
@@ -112,7 +115,7 @@ def _application(workspace: Workspace, config: Config, cpus: float) -> serve.App
         size = {
             "autoscaling_config": scaling | {"target_ongoing_requests": settings.target_pending}
         }
-    deployment = Ranker.options(  # type: ignore[attr-defined]
+    deployment = Replica.options(  # type: ignore[attr-defined]
         name=_name(workspace),
         # The replica refuses first, in JSON. Ray's own limits bound what waits in front of it.
         max_ongoing_requests=4 * settings.max_pending,
@@ -122,3 +125,31 @@ def _application(workspace: Workspace, config: Config, cpus: float) -> serve.App
         logging_config=_QUIET,
     )
     return deployment.bind(workspace, config)
+
+
+_TIME = struct.Struct("<d")
+
+
+class RayPeers:
+    """Replicas leave their metrics in the cluster's key-value store, for one another to read."""
+
+    def __init__(self, lapse: float) -> None:
+        """A replica that has shared nothing for `lapse` seconds is taken for dead."""
+        context, self.store = serve.get_replica_context(), ray_private.ClusterStore("vista-metrics")
+        self.name, self.lapse = context.replica_id.unique_id, lapse
+        self.prefix = f"{context.app_name}/{context.deployment}/".encode()
+        self.key = self.prefix + self.name.encode()
+
+    def share(self, page: bytes) -> None:
+        self.store.put(self.key, _TIME.pack(time.time()) + page)
+
+    def others(self) -> Iterator[bytes]:
+        for key in set(self.store.list(self.prefix)) - {self.key}:
+            if stored := self.store.get(key):
+                if time.time() < _TIME.unpack_from(stored)[0] + self.lapse:
+                    yield stored[_TIME.size :]
+                else:
+                    self.store.delete(key)
+
+    def leave(self) -> None:
+        self.store.delete(self.key)

@@ -13,8 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from vista.errors import VistaError
-from vista.platform.scoring.messages import Refusal, Request, Response
-from vista.platform.scoring.queries import BadField, request_of
+from vista.platform.scoring.requests import BadField, Refusal, Request, Response, request_of
 from vista.platform.serve.service import Service
 
 LARGEST_BODY = 8 << 20

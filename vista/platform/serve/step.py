@@ -9,11 +9,11 @@ from contextlib import ExitStack, contextmanager
 import httpx
 
 from vista.config.load import Config
+from vista.config.steps import api_key_of, check_exposure
 from vista.errors import VistaError
-from vista.platform.cluster import cluster
-from vista.platform.serve.access import api_key_of, check_exposure
+from vista.platform.cluster.connect import cluster
 from vista.progress import QUIET, Progress
-from vista.store.workspace import Workspace
+from vista.store.versioning.workspace import Workspace
 
 _READY_SECONDS = 60
 

@@ -1,6 +1,6 @@
 """The steps of a run, in an order that depends on the seed and not on the workers.
 
-Each worker reads a group of buckets, plans the same global steps from it, and assembles only its
+Each worker reads a group of buckets, plans the same global steps from it, and builds only its
 own share of each. So no worker runs out of steps early, and a position means the same to any
 number of workers.
 """
@@ -11,16 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from vista.config.model import ModelConfig
-from vista.data.batches import Assembled, Assembler
+from vista.data.batches import BatchBuilder, HostBatch
 from vista.data.columns import Array, Columns, take
-from vista.data.examples import Examples, budgeted, share_of, steps, training_examples
+from vista.data.examples import budgeted, steps, training_examples
 from vista.data.histories import Histories
-from vista.data.trends import Trends
-from vista.platform.train.world import World
-from vista.store.archive import Archive
-from vista.store.dataset import Dataset
-from vista.store.run import Position, RunManifest
+from vista.data.signals import Signals
+from vista.data.signals.base import ItemTable
+from vista.platform.cluster.world import World
+from vista.platform.evaluate.validation import HeldOutRows
+from vista.store.models.manifests import Position, RunManifest
+from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.archive import Archive
 
 _REPLAYED = 0.15
 GROUP_SIZE = 1 << 22
@@ -29,7 +30,7 @@ GROUP_SIZE = 1 << 22
 
 @dataclass(frozen=True)
 class Step:
-    mine: Assembled
+    mine: HostBatch
     """With ids that index `ids`."""
     ids: Columns
     penalty: Columns
@@ -45,13 +46,6 @@ class Step:
 def groups_of(dataset: Dataset) -> list[range]:
     sizes = np.array([bucket.size for bucket in dataset.manifest.buckets])
     return [range(part.start, part.stop) for part in budgeted(sizes / GROUP_SIZE)]
-
-
-def my_share(examples: Examples, model: ModelConfig, world: World) -> Examples:
-    """This worker's passes, with the tokens to compute balanced over the workers."""
-    per_example = np.diff(examples.passes) * (model.summary_tokens + model.recent)
-    cost = examples.pass_events + examples.pass_targets + per_example
-    return examples.select(share_of(cost, world.rank, world.size))
 
 
 class Group:
@@ -97,6 +91,7 @@ class Feed:
     def __init__(self, dataset: Dataset, run: RunManifest, world: World) -> None:
         self.dataset, self.run, self.world = dataset, run, world
         self.groups = groups_of(dataset)
+        self.signals = Signals(dataset.schema, run.model, run.span)
         self.batch_size = run.train.batch_size or min(
             max(dataset.manifest.events // 256, 128), 1024
         )
@@ -112,21 +107,28 @@ class Feed:
         return self._loaded
 
     @cached_property
-    def trends(self) -> Trends | None:
-        span, since = self.run.span, self.run.holdout.since
-        if span is None or since is None:
-            return None
-        parts = (self.group(buckets).histories.events.columns for buckets in self.groups)
+    def item_tables(self) -> dict[str, ItemTable]:
+        """The signals' tables through time."""
+
+        def parts() -> Iterator[Columns]:
+            return (self.group(buckets).histories.events.columns for buckets in self.groups)
+
         rows = len(self.dataset.catalog.popularity)
-        return Trends.through(parts, self.dataset.schema, rows, span, since)
+        return self.signals.replay(parts, rows, self.run.holdout.since or 0)
 
     @cached_property
-    def held_out_trends(self) -> Trends | None:
-        """Frozen at the cut, as the summaries are."""
-        since = self.run.holdout.since
-        return (
-            Trends.frozen(self.trends.as_of(since)) if self.trends and since is not None else None
-        )
+    def tables_at_the_cut(self) -> dict[str, Array]:
+        since = self.run.holdout.since or 0
+        return {name: table.as_of(since) for name, table in self.item_tables.items()}
+
+    def held_out(self) -> Iterator[HeldOutRows]:
+        """Each group's rows, with the signals' tables frozen at the cut as the summaries are."""
+        tables = {name: ItemTable.frozen(each) for name, each in self.tables_at_the_cut.items()}
+        for group in map(self.group, self.groups):
+            build = BatchBuilder(
+                group.histories, self.dataset.catalog, self.signals, tables, cached=group.cached
+            )
+            yield HeldOutRows(build, self.run.holdout, self.dataset.manifest.newest_time)
 
     def _replayed(self, time: Array) -> Array | float:
         """The chance that the refit sees an earlier event again. The newest count most."""
@@ -139,7 +141,7 @@ class Feed:
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
         """The rest of the epoch that `start` is in."""
         model, train, epoch = self.run.model, self.run.train, start.epoch
-        trends = self.trends
+        tables = self.item_tables
         order = np.random.default_rng([train.seed, epoch]).permutation(len(self.groups))
         for place in range(start.group, len(order)):
             group = self.group(self.groups[order[place]])
@@ -156,11 +158,11 @@ class Feed:
             examples = group.cached.regrouped(examples) if group.cached else examples
             shuffled = rng.permutation(len(examples.passes) - 1)
             plan = steps(examples, shuffled, self.batch_size, train.batch_events)
-            assemble = Assembler(
+            build = BatchBuilder(
                 group.histories,
                 self.dataset.catalog,
-                model.counted,
-                trends,
+                self.signals,
+                tables,
                 int(rng.integers(1 << 62)),
                 train.negatives,
                 train.unknown_rate,
@@ -168,7 +170,7 @@ class Feed:
             )
             for number in range(start.step if place == start.group else 0, len(plan)):
                 everyone = examples.select(plan[number])
-                mine, ids = assemble(my_share(everyone, model, self.world)).compact(
+                mine, ids = build(self.world.share(everyone, self.signals)).compact(
                     self.dataset.schema.inputs.tables
                 )
                 penalty = {

@@ -1,9 +1,11 @@
-"""Run the training loop on Ray Train, and relay its progress."""
+"""Start the trainer on each Ray Train worker, and relay its progress."""
 
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow.fs
@@ -11,20 +13,21 @@ import ray
 import ray.train
 import ray.train.torch
 import torch
-from ray.train.v2._internal.exceptions import WorkerHealthCheckFailedError
 
 from vista.config.steps import TrainConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
-from vista.platform.resources import allot
-from vista.platform.train.mailbox import RELAY_SECONDS, Mailbox
-from vista.platform.train.rendezvous import OneMachine
-from vista.platform.train.worker import Worker
-from vista.progress import Progress
-from vista.store.dataset import Dataset
-from vista.store.run import RunManifest
+from vista.models.runtime import Compute
+from vista.platform.cluster.ray_private import file_rendezvous, health_check_error
+from vista.platform.cluster.workers import allot
+from vista.platform.cluster.world import World
+from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
+from vista.platform.train.trainer import OnlineTrainer, Trainer
+from vista.progress import RELAY_SECONDS, Progress, ProgressQueue
+from vista.store.models.manifests import RunManifest
+from vista.store.prepared.dataset import Dataset
 
-_DEATHS = (ray.exceptions.RayActorError, WorkerHealthCheckFailedError, torch.distributed.DistError)
+_DEATHS = (ray.exceptions.RayActorError, health_check_error(), torch.distributed.DistError)
 
 
 def launch(dataset: Dataset, folder: Location, destination: Location, progress: Progress) -> None:
@@ -57,12 +60,12 @@ def _attempt(
     progress: Progress,
 ) -> None:
     share = allot("train", config.device, config.workers, without_gpus=1)
-    mailbox: Any = ray.remote(num_cpus=0)(Mailbox).remote()
+    queue: Any = ray.remote(num_cpus=0)(ProgressQueue).remote()
     storage = folder / "ray"
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:
         trainer = ray.train.torch.TorchTrainer(
-            Worker(dataset, folder, destination, max(int(share.cpus), 1), mailbox).run,
-            torch_config=OneMachine(folder=rendezvous) if _on_loopback() else None,
+            Worker(dataset, folder, destination, max(int(share.cpus), 1), queue).run,
+            torch_config=file_rendezvous(rendezvous) if _on_loopback() else None,
             scaling_config=ray.train.ScalingConfig(
                 num_workers=share.workers,
                 use_gpu=bool(share.gpus),
@@ -80,13 +83,13 @@ def _attempt(
             fitting = _in_background(trainer.fit)
             while True:
                 finished = bool(wait([fitting], RELAY_SECONDS).done)
-                done, note, lines = ray.get(mailbox.take.remote())
+                done, note, lines = ray.get(queue.take.remote())
                 advance(done, note)
                 for line, warning in lines:
                     (progress.warn if warning else progress.say)(line)
                 if finished:
                     break
-    ray.kill(mailbox)
+    ray.kill(queue)
     storage.remove()
     causes = list(getattr(fitting.exception(), "worker_failures", {}).values())
     for cause in causes:
@@ -115,3 +118,49 @@ def _in_background(work: Callable[[], object]) -> Future[object]:
 
     threading.Thread(target=run, daemon=True).start()
     return future
+
+
+@dataclass
+class Worker:
+    """One Ray Train worker: it takes its device and its tables, and runs the trainer."""
+
+    dataset: Dataset
+    folder: Location
+    destination: Location
+    threads: int
+    queue: Any
+    told_at: float = 0
+
+    def run(self) -> None:
+        torch.set_num_threads(self.threads)
+        run, device = RunManifest.read(self.folder), ray.train.torch.get_device()
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        compute = Compute.on(device, run.train.precision, run.model.dim)
+        tables = self._tables(run, device)
+        trainer = OnlineTrainer if run.parent else Trainer
+        trainer(self.dataset, self.folder, tables, compute, self._advance).train(self.destination)
+
+    def _tables(self, run: RunManifest, device: torch.device) -> TrainableTables:
+        world, sharding = World.current(), run.train.sharding
+        shape = self.dataset.catalog.table_rows, run.model.dim, run.train.seed, device
+        if sharding == "replicated":
+            return Replicated(*shape, world)
+        if problem := next(filter(None, world.gather(torchrec_problem(device.type))), None):
+            if sharding != "auto":
+                raise VistaError(f"train.sharding is {sharding}, but {problem}")
+            self._say(f"Training with replicated tables: {problem}", warning=True)
+            return Replicated(*shape, world)
+        from vista.platform.train.sharded import Sharded
+
+        self._say(f"Training on {world.size} {device.type} worker(s), with TorchRec tables.")
+        return Sharded(*shape, "planner" if sharding == "auto" else sharding)
+
+    def _say(self, line: str, *, warning: bool = False) -> None:
+        if World.current().leads:
+            ray.get(self.queue.say.remote(line, warning))
+
+    def _advance(self, done: float, note: str) -> None:
+        if World.current().leads and (time.monotonic() > self.told_at + RELAY_SECONDS):
+            self.told_at = time.monotonic()
+            self.queue.advance.remote(done, note)

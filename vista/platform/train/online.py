@@ -6,17 +6,15 @@ from functools import partial
 import numpy as np
 
 from vista.config.load import Config
-from vista.data.holdout import Holdout
+from vista.data.examples import Holdout
 from vista.data.schema import APPEND, TIME
-from vista.data.trends import Span
+from vista.data.signals.base import Span
 from vista.errors import VistaError
-from vista.platform.train.step import SAMPLE, carry_out, new_run, resumed_run
-from vista.platform.train.upstream import find_upstream
+from vista.platform.train.step import SAMPLE, carry_out, find_upstream, new_run, resumed_run
 from vista.progress import QUIET, Progress
-from vista.store.dataset import Dataset
-from vista.store.model_manifest import ModelManifest
-from vista.store.run import Parent, RunManifest
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest, Parent, RunManifest
+from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 _ABANDONED = 6 * 3600
 """Seconds without a checkpoint after which a full run no longer keeps online ones waiting."""

@@ -16,9 +16,10 @@ from torchrec.distributed.planner import EmbeddingShardingPlanner, ParameterCons
 from torchrec.distributed.planner.types import PlannerError
 
 from vista.errors import VistaError
+from vista.ops.torch_private import shard_placement
+from vista.platform.cluster.world import World
 from vista.platform.train.tables import EPSILON, initialize
-from vista.platform.train.world import World
-from vista.store.model import Piece
+from vista.store.models.weights import Shard
 
 # Column-wise shards each keep their own Adagrad sums, which ties the run to its worker count.
 _PLANNED = ["table_wise", "row_wise"]
@@ -69,15 +70,15 @@ class Sharded:
             for table in tables.values():
                 for shard in table.sharding_spec.shards:
                     rank = shard.placement.rank()
-                    shard.placement = dist._remote_device(f"rank:{rank}/{devices[rank]}")
+                    shard.placement = shard_placement(rank, devices[rank])
         set_gradient_division(False)
         self.module = DistributedModelParallel(
             collection, device=device, plan=plan, sharders=[sharder], init_data_parallel=False
         )
         self.rows: dict[str, Tensor] = {}
         numbers = {name: number for number, name in enumerate(rows)}
-        for piece in self.pieces():
-            initialize(piece, numbers[piece.table], (rows[piece.table], dim), seed)
+        for shard in self.shards():
+            initialize(shard, numbers[shard.table], (rows[shard.table], dim), seed)
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         optimizer = self.module.fused_optimizer
@@ -102,9 +103,9 @@ class Sharded:
     def fill_untrained(self) -> None:
         zero = torch.zeros(1, dtype=torch.int64, device=self.module.device)
         unknown = self.lookup(dict.fromkeys(self.keys, zero))
-        for piece in self.pieces():
-            row = unknown[piece.table][0, piece.column :]
-            piece.values[piece.squares == 0] = row[: piece.values.shape[1]]
+        for shard in self.shards():
+            row = unknown[shard.table][0, shard.column :]
+            shard.values[shard.squares == 0] = row[: shard.values.shape[1]]
 
     def state(self) -> dict[str, Any]:
         weights = self.module.state_dict()
@@ -120,10 +121,10 @@ class Sharded:
             },
         }
 
-    def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
+    def shards(self, *, replicas: bool = False) -> Iterator[Shard]:
         state = self.state()
         for name, squares in state["squares"].items():
             shards = state["weights"][name].local_shards(), squares.local_shards()
             for weights, sums in zip(*shards, strict=True):
                 row, column = weights.metadata.shard_offsets
-                yield Piece(name, row, column, weights.tensor.detach(), sums.tensor.detach())
+                yield Shard(name, row, column, weights.tensor.detach(), sums.tensor.detach())

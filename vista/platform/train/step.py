@@ -1,27 +1,29 @@
 """`vista train`: start or resume a run, and publish its model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import numpy as np
 
 from vista.config.load import Config
+from vista.data.examples import Holdout
 from vista.data.histories import Histories
-from vista.data.holdout import Holdout
 from vista.data.schema import TIME
-from vista.data.trends import Span
+from vista.data.signals.base import Span
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
-from vista.platform.cluster import cluster
-from vista.platform.train.upstream import check_coverage, claiming_sources, find_upstream
+from vista.platform.cluster.connect import cluster
 from vista.progress import QUIET, Progress
-from vista.store.dataset import Dataset
-from vista.store.debris import clear_training_debris
-from vista.store.formats import new_version
-from vista.store.model_manifest import ModelManifest
-from vista.store.pointer import Pointer
-from vista.store.run import RunManifest, check_run, take_run
-from vista.store.workspace import Workspace
+from vista.store.models.manifests import ModelManifest, RunManifest, Upstream, check_run, take_run
+from vista.store.prepared.dataset import Dataset
+from vista.store.removal.retention import clean_up_training
+from vista.store.snapshots.archive import Archive
+from vista.store.versioning.formats import new_version
+from vista.store.versioning.lease import Claim
+from vista.store.versioning.pointer import Pointer
+from vista.store.versioning.workspace import Workspace
+from vista.timetable import ticking
 
 SAMPLE = 1 << 21
 
@@ -56,7 +58,7 @@ def carry_out(
 
     with workspace.draft("models", publish) as destination, claiming_sources(run, progress):
         take_run(folder, destination.name)
-        clear_training_debris(workspace)  # Now too, since the space may be needed.
+        clean_up_training(workspace)  # Now too, since the space may be needed.
         with cluster(progress, workspace):
             from vista.platform.train.launch import launch
 
@@ -71,7 +73,7 @@ def carry_out(
             judge(RunManifest.read(folder), manifest)
     RunManifest.read(folder).model_copy(update={"model_version": destination.name}).write(folder)
     (folder / "checkpoints").remove()
-    clear_training_debris(workspace)
+    clean_up_training(workspace)
     workspace.remember(config)
     progress.say(f"Published model {destination.name} after {manifest.steps:,} steps.")
     return manifest
@@ -158,3 +160,57 @@ def _survey(
         return holdout, None
     start = min(int(np.quantile(sample.targets.columns[TIME], 0.01)), holdout.since - 1)
     return holdout, Span(start=start, end=max(dataset.manifest.newest_time, holdout.since))
+
+
+def find_upstream(source: str, dataset: Dataset, model_version: str | None = None) -> Upstream:
+    workspace = Workspace.at(source)
+    archive = Archive.of(workspace, model_version)
+    manifest = archive.snapshots[-1].manifest
+    if not ModelManifest.read(workspace.root / "models" / manifest.model_version).model.summarizes:
+        raise VistaError(f"model.source: the model in {source} makes no summaries of its own.")
+    if dataset.schema.own_history:
+        raise VistaError("model.source needs rows with a time, and these bring their own history.")
+    if dataset.schema.clock != manifest.layout.events.clock:
+        raise VistaError(
+            "model.source: one log has clock times and the other positions, so there is no "
+            "telling which snapshot came before a row."
+        )
+    return Upstream(
+        model_version=manifest.model_version,
+        snapshots=[each.folder.url for each in archive.snapshots],
+        tokens=manifest.seeds,
+        dim=manifest.dim,
+    )
+
+
+def check_coverage(
+    upstream: Upstream, sample: Histories, holdout: Holdout, progress: Progress
+) -> None:
+    cached = Archive.at(upstream.snapshots).for_targets(sample)
+    fitted = np.arange(len(cached.entry)) < holdout.first(sample)[sample.target_user]
+    if not cached.entry[fitted].any():
+        raise VistaError(
+            "No training row's user is in a snapshot from before that row. Check the user ids, or "
+            "backfill the source with `vista summarize --as-of TIME --every PERIOD`."
+        )
+    progress.say(
+        f"Reading {len(upstream.snapshots):,} snapshot(s) of model {upstream.model_version}. "
+        f"{np.mean(cached.entry > 0):.1%} of the rows have a summary; the rest train cold starts."
+    )
+
+
+@contextmanager
+def claiming_sources(run: RunManifest, progress: Progress) -> Iterator[None]:
+    """Keep the source's retention away from the snapshots that a downstream run reads."""
+    with ExitStack() as stack:
+        if run.upstream and run.model.source:
+            claim = Claim(Workspace.at(run.model.source))
+            renew = partial(claim.on, [Location(url).name for url in run.upstream.snapshots])
+            try:
+                renew()
+            except STORAGE_ERRORS as error:
+                progress.warn(f"The source may remove snapshots while this trains: {error}")
+            else:
+                stack.callback(claim.drop)
+                stack.enter_context(ticking(60, renew))
+        yield

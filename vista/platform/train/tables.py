@@ -1,15 +1,22 @@
-"""Embedding tables in training: the interface, and plain tables replicated on every worker."""
+"""Embedding tables in training: the interface, plain replicated tables, and items' priors."""
 
-from collections.abc import Iterator, Mapping
+import importlib
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
 from torch import Tensor
 
+from vista.data.columns import Array
 from vista.data.hashing import combine
-from vista.platform.train.world import World
-from vista.store.model import Piece
+from vista.models.runtime import threads
+from vista.platform.cluster.world import World
+from vista.store.models.weights import Shard
 
 EPSILON = 0.05
 """Adagrad's. Gradients are of the summed loss, so a row's first faint ones barely move it."""
@@ -38,20 +45,20 @@ class TrainableTables(Protocol):
     def state(self) -> dict[str, Any]:
         """Weights and accumulators, which a checkpoint reads and restores in place."""
 
-    def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
+    def shards(self, *, replicas: bool = False) -> Iterator[Shard]:
         """What this worker holds, as views. Without `replicas`, each part is on just one worker."""
 
 
-def initialize(piece: Piece, number: int, shape: tuple[int, int], seed: int) -> None:
-    """Give table `number` the same first values, however it is cut into pieces."""
-    rows, width = piece.values.shape
+def initialize(shard: Shard, number: int, shape: tuple[int, int], seed: int) -> None:
+    """Give table `number` the same first values, however it is cut into shards."""
+    rows, width = shard.values.shape
     scale = _SMALL_SCALE if shape[0] <= _SMALL_TABLE else _LARGE_SCALE
-    for start in range(piece.row - piece.row % _CHUNK, piece.row + rows, _CHUNK):
+    for start in range(shard.row - shard.row % _CHUNK, shard.row + rows, _CHUNK):
         generator = torch.Generator().manual_seed(int(combine(seed, number, start)[0]))
         chunk = scale * torch.randn(_CHUNK, shape[1], generator=generator)
-        low, high = max(start, piece.row), min(start + _CHUNK, piece.row + rows)
-        values = chunk[low - start : high - start, piece.column : piece.column + width]
-        piece.values[low - piece.row : high - piece.row].copy_(values)
+        low, high = max(start, shard.row), min(start + _CHUNK, shard.row + rows)
+        values = chunk[low - start : high - start, shard.column : shard.column + width]
+        shard.values[low - shard.row : high - shard.row].copy_(values)
 
 
 class Replicated:
@@ -66,7 +73,7 @@ class Replicated:
         self.ids: Mapping[str, Tensor] = {}
         self.learning_rate = 0.0
         for number, (name, values) in enumerate(self.weights.items()):
-            initialize(Piece(name, 0, 0, values), number, (len(values), dim), seed)
+            initialize(Shard(name, 0, 0, values), number, (len(values), dim), seed)
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         self.ids, self.learning_rate = ids, learning_rate
@@ -87,9 +94,9 @@ class Replicated:
     def state(self) -> dict[str, Any]:
         return {"weights": self.weights, "squares": self.squares}
 
-    def pieces(self, *, replicas: bool = False) -> Iterator[Piece]:
+    def shards(self, *, replicas: bool = False) -> Iterator[Shard]:
         for name, values in self.weights.items() if self.world.leads or replicas else ():
-            yield Piece(name, 0, 0, values, self.squares[name])
+            yield Shard(name, 0, 0, values, self.squares[name])
 
     def _summed(self, ids: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         if self.world.size == 1:
@@ -103,3 +110,83 @@ class Replicated:
         total = gradient.new_zeros(len(distinct), gradient.shape[1])
         total[torch.searchsorted(distinct, ids)] = gradient
         return distinct, self.world.sum(total)
+
+
+def torchrec_problem(device: str) -> str | None:
+    """Why TorchRec cannot hold the tables here, if it cannot."""
+    muted = logging.root.manager.disable
+    logging.disable(logging.ERROR)  # FBGEMM logs, over seven lines, what it then raises.
+    try:
+        importlib.import_module("vista.platform.train.sharded")
+    except (ImportError, OSError, RuntimeError, AttributeError) as error:
+        cause = str(error).partition("\n")[0]
+        return (
+            f"TorchRec cannot load ({cause}). For sharding without a GPU, run: "
+            "pip uninstall -y fbgemm-gpu && pip install fbgemm-gpu-cpu==1.9.0"
+        )
+    finally:
+        logging.disable(muted)
+    if device == "cuda" and importlib.import_module("fbgemm_gpu").__variant__ == "cpu":
+        return (
+            "FBGEMM is the CPU build. For sharding on GPUs, run: "
+            "pip uninstall -y fbgemm-gpu-cpu && pip install fbgemm-gpu==1.9.0"
+        )
+    return None
+
+
+_ITERATIONS, _SPARE = 8, 16
+_SHRINK = 0.3
+"""Of a typical item's norm. An item with far less keeps a shorter vector."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Where items' embeddings start, and what their penalty pulls them back to.
+
+    Who interacted with an item says much about it, and takes far fewer events to learn than who
+    liked it. So items start at their coordinates in the leading singular vectors of users by items.
+    """
+
+    items: Tensor
+    """Rising rows of the item table. Any other's prior is zero."""
+    values: Tensor
+
+    def of(self, items: Tensor) -> Tensor:
+        at = torch.searchsorted(self.items, items).clamp(max=len(self.items) - 1)
+        return self.values[at] * (self.items[at] == items)[:, None]
+
+    @torch.no_grad()
+    def add_to(self, shard: Shard) -> None:
+        rows, width = shard.values.shape
+        here = (self.items >= shard.row) & (self.items < shard.row + rows)
+        values = self.values[here, shard.column : shard.column + width].to(shard.values)
+        shard.values.index_add_(0, (self.items[here] - shard.row).to(values.device), values)
+
+    @classmethod
+    def fit(cls, user: Array, item: Array, dim: int, tasks: int, scale: float) -> "Prior":
+        """From events' users and items. The first `tasks` dimensions are left to the biases."""
+        pairs = np.unique(user.astype(np.int64) << 32 | item)
+        user = np.unique(pairs >> 32, return_inverse=True)[1]
+        items, item = np.unique(pairs & 0xFFFFFFFF, return_inverse=True)
+        weight = (np.bincount(user)[user] * (np.bincount(item)[item] + 3.0)) ** -0.5
+
+        to_users, to_items = _sparse_map(user, item, weight), _sparse_map(item, user, weight)
+        rank = max(min(dim - tasks, len(items), user.max() + 1), 0)
+        # Subspace iteration, with a few spare vectors to speed it.
+        x = torch.randn(len(items), rank + _SPARE, generator=torch.Generator().manual_seed(0))
+        # The vectors' signs vary with the number of threads, and so would with that of workers.
+        with threads(1):
+            for _ in range(_ITERATIONS):
+                x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
+            x = x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
+        norms = x.norm(dim=1, keepdim=True)
+        x = scale * x / (norms + _SHRINK * norms[item].median() + 1e-12)
+        return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
+
+
+def _sparse_map(rows: Array, columns: Array, weight: Array) -> Callable[[Tensor], Tensor]:
+    """Multiplication by the matrix with these entries."""
+    order = np.argsort(rows, kind="stable")
+    starts = torch.from_numpy(np.searchsorted(rows[order], np.arange(rows.max() + 1)))
+    index, weights = torch.from_numpy(columns[order]), torch.from_numpy(weight[order]).float()
+    return lambda x: F.embedding_bag(index, x, starts, mode="sum", per_sample_weights=weights)

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from vista.config.data import DataConfig
 from vista.data.logs.discover import LogFile
-from vista.data.logs.formats import delimited, dialect, jsonlines, parquet, text
-from vista.data.logs.formats.source import Batch, Part, Source
+from vista.data.logs.formats import delimited, jsonlines, parquet, text
+from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.errors import VistaError
 
 _JSON_DOCUMENT = re.compile(rb"\s*(\[\s*[\[{]|\{\s*[\r\n])")
@@ -46,7 +46,7 @@ def open_source(file: LogFile, config: DataConfig, expected: Sequence[str] = ())
         return None
     if any(_JSON_LINE.match(line) for _, line in head[:5]):
         return jsonlines.open_source(file, head, config)
-    return dialect.open_source(file, head, config, expected)
+    return delimited.open_source(file, head, config, expected)
 
 
 def plan_parts(source: Source) -> list[Part]:
@@ -55,7 +55,7 @@ def plan_parts(source: Source) -> list[Part]:
     return text.plan_parts(source.file, quoted=source.format == "delimited")
 
 
-def read_part(source: Source, part: Part, columns: Sequence[str]) -> Iterator[Batch]:
+def read_part(source: Source, part: Part, columns: Sequence[str]) -> Iterator[RawRows]:
     """The named columns of one part, in file order."""
     stored = [name for name in columns if name in source.stored]
     reader = {"parquet": parquet, "delimited": delimited, "json": jsonlines}[source.format]

@@ -15,7 +15,7 @@ from vista.config.data import DataConfig
 from vista.data.logs import limits
 from vista.data.logs.cells import mask
 from vista.data.logs.discover import LogFile
-from vista.data.logs.formats.source import Batch, Part, Source
+from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.data.logs.formats.text import Head, Lines, joined, read_lines
 from vista.data.logs.rejects import rejected
 from vista.errors import VistaError
@@ -79,10 +79,10 @@ def open_source(file: LogFile, head: Head, config: DataConfig) -> Source:
     return Source(file, "json", tuple(keys), encoding=config.encoding, lists=lists)
 
 
-def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[Batch, None, None]:
+def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[RawRows, None, None]:
     size = limits.SAMPLE_CELLS // max(len(columns), 1) if part.sample else limits.CHUNK_ROWS
     with closing(read_lines(source.file.url, part, source.encoding)) as blocks:
-        for lines in (piece for block in blocks for piece in block.filled().pieces(size)):
+        for lines in (shard for block in blocks for shard in block.filled().shards(size)):
             faults: dict[int, str] = {}
             # A sample takes every key, of whatever type, only to look at it.
             table = _parse(lines, source, columns, faults, lenient=part.sample)
@@ -91,7 +91,7 @@ def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[Batch,
             reasons = pa.array(faults.values(), pa.string())
             broken = [rejected(source.file.url, bad.numbers, reasons, bad.text)]
             values = {name: table[name].combine_chunks() for name in columns}
-            yield Batch(values, good.numbers, good.text.take, broken, good.undecodable)
+            yield RawRows(values, good.numbers, good.text.take, broken, good.undecodable)
 
 
 def _parse(
@@ -105,8 +105,8 @@ def _parse(
     if count > _FEW_LINES and not lenient:
         if (table := _parse_with_arrow(lines.text, source, columns)) is not None:
             return table.cast(schema)
-        pieces = lines.pieces(max(_FEW_LINES, count // 32))
-        return pa.concat_tables(_parse(p, source, columns, faults, lenient=False) for p in pieces)
+        shards = lines.shards(max(_FEW_LINES, count // 32))
+        return pa.concat_tables(_parse(p, source, columns, faults, lenient=False) for p in shards)
     records = []
     for number, line in zip(lines.numbers.tolist(), lines.text.to_pylist(), strict=True):
         try:

@@ -13,7 +13,7 @@ from vista.config.data import DataConfig
 from vista.data.logs import limits
 from vista.data.logs.cells import is_list, preview
 from vista.data.logs.discover import LogFile
-from vista.data.logs.formats.source import Batch, Part, Source
+from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.errors import VistaError
 from vista.files import Location
 
@@ -66,13 +66,13 @@ def plan_parts(source: Source) -> list[Part]:
     return parts
 
 
-def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[Batch, None, None]:
+def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[RawRows, None, None]:
     line = part.line
     with _open(source.file.url) as parquet:
         most = limits.SAMPLE_ROWS if part.sample else limits.CHUNK_ROWS
         for batch in _merge_small(_batches(source, parquet, part, columns, most), most):
             values = {n: _plain(batch.column(batch.schema.names.index(n))) for n in columns}
-            yield Batch(values, np.arange(line, line + len(batch)), partial(_row_text, values))
+            yield RawRows(values, np.arange(line, line + len(batch)), partial(_row_text, values))
             line += len(batch)
 
 

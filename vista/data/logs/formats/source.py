@@ -93,7 +93,7 @@ class Part:
 
 
 @dataclass
-class Batch:
+class RawRows:
     columns: dict[str, pa.Array]
     lines: np.ndarray
     """Each row's line in the file, from 1. In Parquet, its row number."""

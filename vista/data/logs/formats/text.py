@@ -36,7 +36,7 @@ class Lines(NamedTuple):
             return self
         return Lines(self.text.filter(keep), self.numbers[keep], self.undecodable)
 
-    def pieces(self, size: int) -> Iterator["Lines"]:
+    def shards(self, size: int) -> Iterator["Lines"]:
         for at in range(0, len(self.text), size):
             yield Lines(self.text[at : at + size], self.numbers[at : at + size], self.undecodable)
 
@@ -184,19 +184,19 @@ def read_lines(url: str, part: Part, encoding: str | None) -> Generator[Lines, N
             if too_long.any():
                 raise _too_long(url, first + int(too_long.argmax()))
             lines = Lines(text, np.arange(first, first + len(text)), undecodable)
-            for piece in lines.pieces(limits.CHUNK_ROWS):
-                if len(piece.text) > limits.MAX_BLANK_LINES and not len(piece.filled().text):
+            for shard in lines.shards(limits.CHUNK_ROWS):
+                if len(shard.text) > limits.MAX_BLANK_LINES and not len(shard.filled().text):
                     raise VistaError(
-                        f"{url}, line {piece.numbers[0]}: more than the limit of "
+                        f"{url}, line {shard.numbers[0]}: more than the limit of "
                         f"{limits.MAX_BLANK_LINES:,} blank lines in a row."
                     )
-                yield piece
+                yield shard
 
 
 def head(url: str, encoding: str | None) -> Head:
-    with closing(read_lines(url, Part(sample=True), encoding)) as pieces:
-        for piece in pieces:
-            text, numbers, _ = piece.filled()
+    with closing(read_lines(url, Part(sample=True), encoding)) as shards:
+        for shard in shards:
+            text, numbers, _ = shard.filled()
             if len(text):
                 return list(zip(numbers[:5000].tolist(), text[:5000].to_pylist(), strict=True))
     return []

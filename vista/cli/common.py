@@ -1,0 +1,84 @@
+"""What the commands share: their usual arguments, and printing.
+
+Results go to standard output, and bars and errors to standard error.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from vista.config.load import Config
+from vista.progress import Advance, Progress
+from vista.store.versioning.workspace import Workspace
+
+Logs = Annotated[
+    list[str], typer.Argument(help="Files, folders or globs, local or s3://; or kafka:// topics.")
+]
+Root = Annotated[str, typer.Option("--workspace", "-w", help="A folder or an s3:// URI.")]
+Recipe = Annotated[
+    str | None, typer.Option("--config", "-c", help="A YAML file, or a bundled recipe's name.")
+]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Store = Annotated[
+    list[str] | None,
+    typer.Option(metavar="URL[,URL...]", help="A primary and its replicas. Repeat for each shard."),
+]
+
+
+def opened(
+    root: str, recipe: str | None, overrides: list[str] | None, **delivery: object
+) -> tuple[Workspace, Config]:
+    """`delivery` holds the flags that stand for that section's keys."""
+    workspace = Workspace.at(root)
+    flags = [(f"delivery.{key}", value) for key, value in delivery.items() if value]
+    return workspace, workspace.config(recipe, [*(overrides or ()), *flags])
+
+
+# Ids and paths are the user's own text, so nothing in them is markup, and no line is folded.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+class Terminal(Progress):
+    def __init__(self, *, aside: bool = False) -> None:
+        """`aside` leaves standard output free for JSON."""
+        self.console = err if aside else out
+
+    def say(self, line: str) -> None:
+        self.console.print(line)
+
+    warn = say
+
+    @contextmanager
+    def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:
+        columns = bars.TextColumn(title), bars.BarColumn(24), bars.TimeElapsedColumn()
+        note = bars.TextColumn("{task.description}", markup=False)
+        console = self.console if self.console.is_terminal else err
+        with bars.Progress(
+            *columns, note, console=console, transient=True, disable=not console.is_terminal
+        ) as live:
+            # Never quite finished, or its clock would stop when the first epoch does.
+            task = live.add_task("", total=total and total * 1.000001)
+            yield lambda done, text: live.update(task, completed=done, description=text)
+
+
+def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
+    from vista.data.tasks import TITLES
+
+    table = Table("task", box=None)
+    for header in ("rows", *TITLES.values()):
+        table.add_column(header, justify="right")
+    for task, figures in metrics.items():
+        values = dict(figures)
+        cells = ["-" if values[key] is None else f"{values[key]:.4f}" for key in TITLES]
+        table.add_row(task, f"{values['rows']:,}", *cells)
+    out.print(title)
+    out.print(table)

@@ -1,0 +1,81 @@
+"""A model's signals, together. `base.Signal` says what one is."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vista.config.model import ModelConfig
+from vista.data.columns import Array, Columns
+from vista.data.schema import ITEM, TIME, Schema
+from vista.data.signals.base import Candidates, ItemTable, Signal, Span
+from vista.data.signals.counts import Counts
+from vista.data.signals.trends import Trends
+from vista.models.inputs import Inputs
+
+Features = Callable[[Columns, Array, Array, Array | float], Array]
+"""From candidates, the range of events that each sees, and draws of the tables' lag."""
+
+
+class PooledTokens(Signal):
+    """Three tokens that a factorization model pools from the whole history."""
+
+    name, tokens = "factors", 3
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.config.factors)
+
+    def pooling(self) -> Any:
+        from vista.models.ranker.factors import Factors
+
+        return Factors(self.config.dim, len(self.schema.tasks))
+
+
+SIGNALS: list[type[Signal]] = [Counts, Trends, PooledTokens]
+"""Stored weights depend on this order, so new ones go last."""
+
+
+class Signals:
+    def __init__(self, schema: Schema, config: ModelConfig, span: Span | None = None) -> None:
+        self.schema, self.config = schema, config
+        self.all = [each for kind in SIGNALS if (each := kind(schema, config, span)).enabled]
+        self.with_tables = [each for each in self.all if each.keeps_table]
+        self.kept_events = max([config.recent, *(each.kept_events for each in self.all)])
+        own = (name for each in self.all for name in each.kept_columns)
+        self.kept_columns = list(dict.fromkeys([*schema.inputs.event, *own, TIME]))
+        pooled = sum(each.tokens for each in self.all) * config.summarizes
+        self.summary_tokens = config.seed_tokens + pooled
+
+    def inputs(self, cached: int = 0) -> Inputs:
+        return replace(
+            self.schema.inputs,
+            statistics=sum(each.width for each in self.all),
+            poolings={each.name: each.pooling for each in self.all if each.tokens},
+            summary_tokens=self.summary_tokens,
+            cached=cached,
+        )
+
+    def collect(self, events: Columns, newest: int) -> dict[str, Any]:
+        return {each.name: each.collect(events, newest) for each in self.with_tables}
+
+    def replay(
+        self, parts: Callable[[], Iterable[Columns]], rows: int, since: int
+    ) -> dict[str, ItemTable]:
+        return {each.name: each.replay(parts(), rows, since) for each in self.with_tables}
+
+    def over(self, events: Columns, tables: Mapping[str, ItemTable]) -> Features:
+        """Index these events once, for any number of candidates."""
+        indexed = [(each, each.index(events)) for each in self.all if each.width]
+
+        def features(columns: Columns, start: Array, stop: Array, draws: Array | float) -> Array:
+            parts = [np.empty((len(start), 0), np.float32)]
+            for signal, index in indexed:
+                table = tables[signal.name] if signal.keeps_table else None
+                rows = table.rows(columns[ITEM], columns[TIME], draws) if table else None
+                own = np.maximum(start, stop - signal.kept_events)
+                parts.append(signal.features(index, Candidates(columns, own, stop, rows)))
+            return np.concatenate(parts, 1)
+
+        return features

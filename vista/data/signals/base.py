@@ -1,0 +1,128 @@
+"""What a signal is: something derived from events that the ranker gets beside the summary."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from vista.config.model import ModelConfig
+from vista.data.columns import Array, Columns
+from vista.data.schema import Schema
+
+if TYPE_CHECKING:
+    from vista.models.tokens import Pooling
+
+
+class Span(BaseModel):
+    """The stretch of time that a model trained on."""
+
+    model_config = ConfigDict(frozen=True)
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class ItemTable:
+    """A row of numbers for each item, as it stood at several times."""
+
+    edges: Array
+    """Rising times. Entry `i` knows the events strictly before `edges[i]`."""
+    values: Array
+    """`[edges, item rows, width]`."""
+    lag: int = 0
+    """In training, a row is up to this old, as a snapshot's will be."""
+
+    @classmethod
+    def frozen(cls, values: Array) -> "ItemTable":
+        return cls(np.zeros(1, np.int64), values[None])
+
+    def as_of(self, time: int) -> Array:
+        return self.values[self._entry(np.array(time))]
+
+    def rows(self, items: Array, time: Array, draws: Array | float = 0) -> Array:
+        """`draws`, from 0 to 1, say how much of the lag each row suffers."""
+        entry = self._entry(time - (np.asarray(draws) * self.lag).astype(np.int64))
+        return self.values[entry, items * (items < self.values.shape[1])]
+
+    def _entry(self, time: Array) -> Array:
+        return np.maximum(np.searchsorted(self.edges, time, "right") - 1, 0)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """What a signal describes. Each candidate may look at its user's events `start:stop`."""
+
+    columns: Columns
+    start: Array
+    stop: Array
+    table_rows: Array | None
+    """Each one's row of the signal's item table."""
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A subclass keeps any of three things in a snapshot, and overrides the methods for those.
+
+    | It keeps                | New events come in through | The ranker gets            |
+    |-------------------------|----------------------------|----------------------------|
+    | each user's last events | a refresh, or `recent`     | `features`                 |
+    | a row for each item     | `collect` and `merge`      | `features`                 |
+    | tokens in the summary   | the module from `pooling`  | that module's added output |
+    """
+
+    name: ClassVar[str]
+    keeps_table: ClassVar[bool] = False
+    tokens: ClassVar[int] = 0
+
+    schema: Schema
+    config: ModelConfig
+    span: Span | None
+    """Set only where validation is by clock time, so that no row sees other users' later events."""
+
+    @property
+    def enabled(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """The numbers that `features` gives for each candidate."""
+        return 0
+
+    @property
+    def kept_events(self) -> int:
+        return 0
+
+    @property
+    def kept_columns(self) -> Sequence[str]:
+        """What it needs of those events, besides their item, item features, labels and time."""
+        return ()
+
+    def index(self, events: Columns) -> Any:
+        """Whatever makes `features` quick on these events, which are many users' packed."""
+        return events
+
+    def features(self, index: Any, candidates: Candidates) -> Array:
+        """float32 `[candidates, width]`, scaled to about 1."""
+        raise NotImplementedError
+
+    def collect(self, events: Columns, newest: int) -> Any:
+        """Some users' part of the item table, as of the log's `newest` time."""
+        raise NotImplementedError
+
+    def merge(self, total: Any, part: Any, rows: int) -> Any:
+        """Add a part to the total, which is None at first."""
+        raise NotImplementedError
+
+    def table(self, total: Any) -> Array:
+        raise NotImplementedError
+
+    def replay(self, parts: Iterable[Columns], rows: int, since: int) -> ItemTable:
+        """The table as it stood through training, and at `since`, where validation begins."""
+        raise NotImplementedError
+
+    def pooling(self) -> "Pooling":
+        """The learned module that makes and reads its tokens."""
+        raise NotImplementedError

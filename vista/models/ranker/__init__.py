@@ -1,0 +1,1 @@
+"""Stage 2: how candidates read a summary, and the head that scores them."""

@@ -1,0 +1,101 @@
+"""A factorization model beside the network: three pooled tokens, and a head that is linear in them.
+
+It has next to no dense weights, so it learns from a few hundred users, whom a network memorizes.
+"""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from vista.models.tokens import Pooling
+from vista.ops import Jagged
+from vista.ops.jagged import owners
+
+WINDOWS = (4, 16, 64)
+"""Counts of last events over which residuals are averaged, besides the whole history."""
+
+# Embeddings are held small by their penalty, and Adam would take long to grow weights this far.
+_BIAS_GAIN, _PRODUCT_GAIN = 1.5, 5.0
+# Events' worth of pull toward zero.
+_MEAN_PRIOR, _COVARIANCE_PRIOR, _RESIDUAL_PRIOR = 2, 20, 4
+
+
+class Factors(Pooling):
+    """An event's residual is its label less what the item alone predicts.
+
+    The tokens are the mean item, how items vary with residuals, and the mean residuals of late.
+    """
+
+    def __init__(self, dim: int, tasks: int) -> None:
+        super().__init__()
+        self.dim, self.tasks, self.tokens, self.width = dim, tasks, 3, tasks + 2 * dim
+        spans = len(WINDOWS) + 1
+        self.base = nn.Parameter(torch.zeros(tasks))
+        self.item_bias = nn.Parameter(_BIAS_GAIN * torch.eye(dim, tasks))
+        self.context_bias = nn.Parameter(torch.eye(dim, tasks))
+        self.task_gain = nn.Parameter(torch.full((tasks, dim), 1 / tasks))
+        # Stored weights keep their names: a "surprise" is a residual, and "taste" a covariance.
+        self.surprises = nn.Parameter(torch.eye(spans * tasks, dim))
+        self.of_mean = nn.Parameter(torch.zeros(dim, tasks))
+        self.of_taste = nn.Parameter(torch.ones(dim, tasks))
+        self.of_surprises = nn.Parameter(
+            self.surprises.detach().T @ torch.eye(tasks).repeat(spans, 1)
+        )
+
+    @torch.no_grad()
+    def start_at(self, rates: Tensor, outputs: Tensor) -> None:
+        self.base.copy_(outputs)
+        # A rare task's faint gradients could not undo the noise that embeddings start with.
+        for weight in (self.item_bias, self.context_bias, self.of_taste):
+            weight.mul_(4 * rates * (1 - rates))
+
+    def terms(self, items: Tensor, labels: Tensor) -> Tensor:
+        items = items.float()
+        with torch.autocast(items.device.type, enabled=False):
+            residual = labels - (items @ self.item_bias + self.base).detach().sigmoid()
+            return torch.cat([residual, items, items * (residual @ self.task_gain)], 1)
+
+    def pool(self, terms: Tensor, starts: Tensor, stops: Tensor) -> Tensor:
+        edges = [starts, stops, *(torch.maximum(starts, stops - size) for size in WINDOWS)]
+        bounds, place = torch.stack(edges).unique(return_inverse=True)
+        piece = torch.bucketize(torch.arange(len(terms), device=terms.device), bounds, right=True)
+        pieces = terms.new_zeros(len(bounds) + 1, self.width).index_add(0, piece, terms)
+        # In float32, one user's sums would be lost in the rounding of all those before.
+        first, last, *late = pieces.double().cumsum(0)[place]
+        sums = [(last - each).float() for each in (*late, first)]
+        return self._tokens(sums, stops - starts)
+
+    def stream(self, total: Tensor, sums: Callable[[int, int], Tensor], length: int) -> Tensor:
+        spans = [*(sums(max(length - size, 0), length) for size in WINDOWS), total]
+        events = torch.tensor([length], device=total.device)
+        return self._tokens([each[None] for each in spans], events)[0]
+
+    def _tokens(self, sums: list[Tensor], events: Tensor) -> Tensor:
+        """From the sums over each of `WINDOWS` and then over all events, `[ranges, width]` each."""
+        events = events[:, None]
+        counts = [*(events.clamp(max=size) for size in WINDOWS), events]
+        late = [
+            s[:, : self.tasks] / (n + _RESIDUAL_PRIOR) for s, n in zip(sums, counts, strict=True)
+        ]
+        residual, items, products = sums[-1].split([self.tasks, self.dim, self.dim], 1)
+        with torch.autocast(events.device.type, enabled=False):
+            covariance = products - (residual @ self.task_gain) * items / (events + 1)
+            tokens = [items / (events + _MEAN_PRIOR), covariance / (events + _COVARIANCE_PRIOR)]
+            return torch.stack([*tokens, torch.cat(late, 1) @ self.surprises], 1)
+
+    def forward(self, pooled: Tensor, items: Jagged, context: Tensor) -> Tensor:
+        """Logits `[candidates, tasks]`, from each example's tokens."""
+        mean, covariance, late = pooled.float().unbind(1)
+        owner = owners(items.offsets, len(items.values))
+        with torch.autocast(pooled.device.type, enabled=False):
+            personal = mean[..., None] * self.of_mean + covariance[..., None] * self.of_taste
+            weights = (self.item_bias + _PRODUCT_GAIN * personal).flatten(1)
+            weights = F.embedding(owner, weights).unflatten(1, (self.dim, self.tasks))
+            user = F.embedding(owner, late @ self.of_surprises + self.base)
+            return (
+                (items.values[..., None] * weights).sum(1)
+                + context.float() @ self.context_bias
+                + user
+            )

@@ -1,0 +1,125 @@
+"""Stage 2: candidates read their user's summary and recent events, and a head scores them."""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from vista.config.model import Architecture, ModelConfig
+from vista.models.inputs import Inputs
+from vista.models.layers import normalize
+from vista.models.ranker.baselines import DIN, HSTU, SASRec, TwoTower
+from vista.models.ranker.target_attention import TargetAttention
+from vista.ops import Jagged
+from vista.ops.jagged import owners
+
+_READERS: dict[Architecture, Callable[[ModelConfig], nn.Module]] = {
+    "vista": TargetAttention,
+    "mha": TargetAttention,
+    "din": DIN,
+    "two_tower": TwoTower,
+    "sasrec": SASRec,
+    "hstu": HSTU,
+}
+
+
+def build_reader(config: ModelConfig) -> nn.Module:
+    """A module from `(memory: Jagged, candidates: Jagged)` to `[candidates, dim]`.
+
+    With no summary, each memory is one token of zeros and then the events, oldest first.
+    """
+    return _READERS[config.architecture](config)
+
+
+class RankingNetwork(nn.Module):
+    def __init__(self, config: ModelConfig, inputs: Inputs) -> None:
+        super().__init__()
+        self.config, dim = config, config.dim
+        self.reader = build_reader(config)
+        self.recency = nn.Parameter(torch.zeros(config.recent, dim))
+        self.taste = _DirectTerm(config) if config.direct else None
+        self.statistics = nn.Parameter(0.05 * torch.randn(inputs.statistics, dim))
+        direct = dim * config.direct + inputs.statistics
+        self.hidden = nn.Linear(2 * dim + direct, config.hidden)
+        self.logits = nn.Linear(config.hidden + direct, len(inputs.labels))
+
+    def forward(
+        self, summary: Tensor, recent: Jagged, items: Jagged, context: Tensor, statistics: Tensor
+    ) -> Tensor:
+        """Logits `[candidates, tasks]` from summaries `[examples, seeds, dim]`.
+
+        `recent` and `items` hold tokens grouped by example. The rest have a row per item.
+        """
+        if len(self.statistics):
+            context = context + statistics @ self.statistics
+        candidates = Jagged(items.values + context, items.offsets)
+        read = normalize(self.reader(self._memory(summary, recent), candidates))
+        read = F.dropout(read, self.config.dropout, self.training)
+        direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]
+        hidden = F.silu(self.hidden(torch.cat([read, candidates.values, *direct], 1)))
+        # In bfloat16, many candidates would tie.
+        with torch.autocast(read.device.type, enabled=False):
+            return self.logits(torch.cat([hidden, *direct], 1).float())
+
+    def _memory(self, summary: Tensor, recent: Jagged) -> Jagged:
+        """Each example's summary tokens followed by its recent events, packed."""
+        examples, seeds, dim = summary.shape
+        starts = seeds * torch.arange(examples + 1, device=summary.device)
+        offsets = recent.offsets + starts
+        tokens = summary.reshape(-1, dim)
+        if len(recent.values) == 0:
+            return Jagged(tokens, offsets)
+        owner = owners(recent.offsets, len(recent.values))
+        row = torch.arange(len(owner), device=owner.device)
+        events = recent.values + F.embedding(recent.offsets[owner + 1] - 1 - row, self.recency)
+        seed_rows = offsets[:-1, None] + torch.arange(seeds, device=owner.device)
+        order = torch.cat([seed_rows.flatten(), row + starts[owner + 1]]).argsort()
+        return Jagged(torch.cat([tokens, events]).index_select(0, order), offsets)
+
+
+class _DirectTerm(nn.Module):
+    """The item times what it read, and times the summary itself.
+
+    Attention alone passes on so little of what tells users apart that tastes take long to learn.
+    """
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.of_read = nn.Linear(config.dim, config.dim)
+        self.of_summary = nn.Linear(config.seed_tokens * config.dim, config.dim, bias=False)
+
+    def forward(self, items: Jagged, read: Tensor, summary: Tensor) -> Tensor:
+        user = self.of_summary(summary.flatten(1))
+        user = user.index_select(0, owners(items.offsets, len(items.values)))
+        return items.values * (self.of_read(read) + user)
+
+
+class Adapter(nn.Module):
+    """Brings another model's summary tokens to this model's width.
+
+    It standardizes them first: most of a summary is the same for all users, and says nothing.
+    """
+
+    center: Tensor
+    spread: Tensor
+
+    def __init__(self, tokens: int, source_dim: int, dim: int) -> None:
+        super().__init__()
+        self.register_buffer("center", torch.zeros(tokens, source_dim))
+        self.register_buffer("spread", torch.ones(tokens, 1))
+        self.project = nn.Linear(source_dim, dim, bias=False)
+        self.place = nn.Parameter(0.5 * torch.randn(tokens, dim))
+
+    @torch.no_grad()
+    def calibrate(self, summaries: Tensor) -> None:
+        """Standardize as in this sample, `[users, tokens, source_dim]`."""
+        self.center.copy_(summaries.mean(0))
+        spread = (summaries - self.center).square().mean((0, 2)).sqrt()
+        self.spread.copy_(
+            torch.where(spread > 1e-4 * self.center.abs().mean(1), spread, 1)[:, None]
+        )
+
+    def forward(self, summaries: Tensor) -> Tensor:
+        out: Tensor = self.project((summaries - self.center) / self.spread) + self.place
+        return out

@@ -1,1 +1,0 @@
-"""The summarizer's layers, run in each attention mode."""

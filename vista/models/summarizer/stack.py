@@ -1,0 +1,94 @@
+"""What the attention modes share: seeds, layers, chunk size and precision."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from vista.models.layers import Layer
+from vista.ops.activations import ACTIVATIONS
+from vista.ops.jagged import Jagged
+
+Tokens = Callable[[int, int], Tensor]
+T = TypeVar("T")
+
+# Activations per chunk. A CPU's should stay in cache; a GPU's only have to fit in memory.
+CPU_CHUNK = 2**20
+GPU_CHUNK = 2**26
+
+
+@dataclass(frozen=True)
+class StreamState:
+    """What block-causal attention remembers of a history's first `events`; flat float32."""
+
+    events: int
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Summarizer`."""
+
+    dim: int
+    heads: int
+    layers: int
+    seeds: int
+    block: int
+    inner: str
+    outer: str
+    hidden: int
+    checkpoint: bool
+
+
+class Stack(nn.Module, ABC):
+    """Takes arguments that `Summarizer` has checked, and returns seeds that it then normalizes."""
+
+    def __init__(self, settings: Settings, *, normalize_attention: bool = True) -> None:
+        super().__init__()
+        self.settings = settings
+        self.seeds = nn.Parameter(torch.randn(settings.seeds, settings.dim))
+        self.layers: Any = nn.ModuleList(
+            Layer(
+                settings.dim,
+                settings.heads,
+                settings.hidden,
+                normalize_attention=normalize_attention,
+            )
+            for _ in range(settings.layers)
+        )
+
+    @abstractmethod
+    def forward(self, history: Jagged, user: Tensor, cut: Tensor) -> Tensor:
+        """The seeds after the first `cut[i]` events of `user[i]`, `[cuts, seeds, dim]`."""
+
+    @abstractmethod
+    def stream(
+        self, tokens: Tokens, length: int, state: StreamState | None
+    ) -> tuple[Tensor, StreamState | None]:
+        """The seeds after one history, `[seeds, dim]`, and the state to resume from."""
+
+    @property
+    def chunk_rows(self) -> int:
+        return max((CPU_CHUNK if self.seeds.is_cpu else GPU_CHUNK) // self.settings.dim, 1)
+
+    def cast(self, x: Tensor) -> Tensor:
+        """Enter autocast's dtype once, or every residual sum would convert there and back."""
+        device = x.device.type
+        autocast = torch.is_autocast_enabled(device)
+        return x.to(torch.get_autocast_dtype(device) if autocast else self.seeds.dtype)
+
+    def run(self, step: Callable[..., T], *args: object) -> T:
+        """Call `step`; with checkpointing, keep only its arguments for the backward pass."""
+        if self.settings.checkpoint and torch.is_grad_enabled():
+            return checkpoint(step, *args, use_reentrant=False)
+        return step(*args)
+
+    def attend(self, layer: Layer, seeds: Tensor, states: Tensor) -> Tensor:
+        """Let `[users or 1, seeds, dim]` read `[heads, users, head_dim, head_dim]` and finish."""
+        (q,) = layer.project(seeds, layer.query)
+        q = ACTIVATIONS[self.settings.inner](q).permute(2, 0, 1, 3)
+        return layer.finish(seeds, (q @ states).permute(1, 2, 0, 3))

@@ -1,0 +1,1 @@
+"""Comparing models, and reporting on one."""

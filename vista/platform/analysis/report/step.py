@@ -1,0 +1,32 @@
+"""`vista report`: gather what there is to show of the current model, and write the page."""
+
+from vista.config.load import Config
+from vista.errors import VistaError
+from vista.files import Location
+from vista.progress import QUIET, Progress
+from vista.store.models.manifests import ModelManifest
+from vista.store.versioning.workspace import Workspace
+
+
+def report(workspace: Workspace, out: str, config: Config, progress: Progress = QUIET) -> None:
+    destination = Location.of(out)
+    if not destination.name.endswith((".html", ".htm")):
+        raise VistaError(f"--out {out}: the report is a web page, so name an .html file.")
+    model = workspace.require("models")
+    manifest = ModelManifest.read(model)
+    from vista.platform.analysis.report.contents import map_summaries, read_curves, score_held_out
+    from vista.platform.analysis.report.page import Page
+    from vista.platform.evaluate.validation import data_to_evaluate
+
+    dataset = data_to_evaluate(workspace, manifest, progress)
+    snapshot = workspace.current("snapshots")
+    page = Page(
+        model.name,
+        manifest,
+        dataset,
+        read_curves(workspace, model.name),
+        score_held_out(dataset, model, config.summarize, progress),
+        map_summaries(snapshot) if snapshot else None,
+    )
+    destination.write_bytes(page.html().encode())
+    progress.say(f"Wrote the report on model {model.name} to {destination}.")

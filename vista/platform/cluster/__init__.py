@@ -1,0 +1,1 @@
+"""Starting, joining and sizing Ray, and sending work to it."""

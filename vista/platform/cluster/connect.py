@@ -1,0 +1,237 @@
+"""Join the Ray cluster in `RAY_ADDRESS`, or run an embedded one for as long as it is needed.
+
+Ray reads its settings from the environment when it is imported. So the steps check their input
+first, enter `cluster()`, and only then import the modules that import Ray.
+"""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stderr
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from vista.errors import VistaError
+from vista.files import scratch
+from vista.platform.cluster import ray_private
+from vista.platform.cluster.reach import check_nodes
+from vista.platform.cluster.reaper import kill, reaper, with_descendants
+from vista.progress import QUIET, Progress
+from vista.store.versioning.workspace import Workspace
+
+EMBEDDED = "VISTA_EMBEDDED"
+"""Set in every process of an embedded cluster."""
+
+_CALM = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
+    # That handler aborts the process three seconds after a SIGTERM, in the middle of a clean stop.
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+    "GRPC_VERBOSITY": "ERROR",
+}
+
+
+_keeper: ContextVar[ExitStack | None] = ContextVar("keeper", default=None)
+
+
+@contextmanager
+def cluster(progress: Progress = QUIET, workspace: Workspace | None = None) -> Iterator[None]:
+    """Be connected to Ray, on nodes that can all reach `workspace`."""
+    with _connected(progress):
+        if workspace and EMBEDDED not in os.environ:
+            check_nodes(workspace)
+        yield
+
+
+@contextmanager
+def _connected(progress: Progress) -> Iterator[None]:
+    """Nested uses, and a caller's own `ray.init`, are left as they are."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    address = os.environ.get("RAY_ADDRESS")
+    with ExitStack() as own:
+        stack = _keeper.get() or own
+        stack.enter_context(environment(_CALM))
+        # A job's own log is the only place where anyone would look.
+        if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ:
+            stack.enter_context(native_errors_to_log())
+        with progress.bar(f"Joining Ray at {address}" if address else "Starting Ray"):
+            stack.enter_context(_joined(address) if address else _embedded())
+        yield
+
+
+@contextmanager
+def one_cluster() -> Iterator[None]:
+    """Keep the cluster that the first step inside starts, for the steps after it."""
+    with ExitStack() as stack:
+        stack.callback(_keeper.reset, _keeper.set(_keeper.get() or stack))
+        yield
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    ray = quiet_ray()
+    try:
+        _init(address=address)
+    except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+        raise VistaError(
+            f"Cannot join the Ray cluster in RAY_ADDRESS ({address}): {error}"
+        ) from error
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+@contextmanager
+def _embedded() -> Iterator[None]:
+    home = Path(tempfile.mkdtemp(prefix="ray-", dir=scratch()))
+    # Without this file in its HOME, Ray asks the cloud metadata addresses where it is running.
+    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    (home / "token").write_text(secrets.token_hex(32))
+    settings = {
+        EMBEDDED: "1",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN_PATH": str(home / "token"),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "GLOO_SOCKET_IFNAME": "lo",
+        "NCCL_SOCKET_IFNAME": "lo",
+        **_fast_ingress(home),
+    }
+    ours = psutil.Process()
+    others = set(ours.children(recursive=True))
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, home, ignore_errors=True)
+        stack.enter_context(environment(settings))
+        quiet_ray()
+        ray_private.reread_settings()
+        workers = {
+            "env_vars": {"HOME": str(Path.home())},
+            "worker_process_setup_hook": "vista.platform.cluster.ray_private.bind_loopback",
+        }
+        try:
+            with environment({"HOME": str(home)}):
+                _init(
+                    address="local",
+                    include_dashboard=False,
+                    runtime_env=workers,
+                    _node_ip_address="127.0.0.1",
+                )
+        finally:
+            started = set(ours.children()) - others
+            stack.callback(_stop, started)
+        stack.enter_context(reaper(started, home))
+        os.write(2, f"The cluster's own logs are in {ray_private.logs_folder()}\n".encode())
+        yield
+
+
+def _init(**options: Any) -> None:
+    import ray
+
+    handler = signal.getsignal(signal.SIGTERM)
+    ray.init(configure_logging=False, log_to_driver=False, **options)
+    quiet_ray()  # It has just cleared its handlers.
+    if callable(handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)  # Ray has put in its own.
+
+
+def _fast_ingress(home: Path) -> dict[str, str]:
+    """Ray Serve's HAProxy mode, with files and side ports that no other cluster shares."""
+    files = {
+        "CONFIG_FILE_LOC": "haproxy.cfg",
+        "SOCKET_PATH": "admin",
+        "EXPORTER_SOCKET_PATH": "export",
+        "METRICS_SOCKET_PATH": "metrics",
+        "LOG_TARGET": "syslog",
+        "SERVER_STATE_BASE": "",
+        "SERVER_STATE_FILE": "state",
+    }
+    return {
+        "RAY_SERVE_THROUGHPUT_OPTIMIZED": "1",
+        "RAY_SERVE_ENABLE_HA_PROXY": "1",
+        "RAY_SERVE_HAPROXY_NBTHREAD": "1",
+        "RAY_SERVE_HAPROXY_METRICS_PORT": str(free_port()),
+        "RAY_SERVE_FALLBACK_PROXY_HTTP_PORT": str(free_port()),
+        # At its default of 0.1, the idle controller takes a noticeable part of a small machine.
+        "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.5",
+        # No outside load balancer has to notice that a replica is going.
+        "RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S": "0",
+        **{f"RAY_SERVE_HAPROXY_{key}": str(home / name) for key, name in files.items()},
+    }
+
+
+def _stop(started: set[psutil.Process]) -> None:
+    """Shut Ray down, and end any of its own descendants that outlive it."""
+    import ray
+
+    family = with_descendants(started)
+    ray.shutdown()
+    kill(family)
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {key: os.environ.get(key) for key in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            if value is None:
+                os.environ.pop(key, None)
+            else:
+                os.environ[key] = value
+
+
+@cache
+def log_file() -> Path:
+    """Where Ray's logging, and the output of its workers, goes for this process."""
+    return scratch() / f"ray-{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}.log"
+
+
+@contextmanager
+def native_errors_to_log() -> Iterator[None]:
+    """Ray's C++ writes straight to descriptor 2. Python's own `sys.stderr` goes where it did."""
+    with open(os.dup(2), "w", buffering=1) as terminal, open(log_file(), "ab") as log:
+        os.dup2(log.fileno(), 2)
+        try:
+            with redirect_stderr(terminal if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield
+        finally:
+            os.dup2(terminal.fileno(), 2)
+
+
+def log_to_file(*loggers: str) -> None:
+    handler = logging.FileHandler(log_file(), delay=True)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    for logger in map(logging.getLogger, loggers):
+        logger.handlers, logger.propagate = [handler], False
+
+
+def quiet_ray() -> Any:
+    """Import Ray, and send what it would print to the log file."""
+    # Ray Data sets up its console handlers on import, so import first and replace them after.
+    import ray.data
+
+    log_to_file("ray", "ray.data")
+    ray_private.divert_notices(logging.getLogger("ray").warning)
+    return ray

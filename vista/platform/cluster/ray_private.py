@@ -1,0 +1,107 @@
+"""Every use of a private Ray API. `tests/test_private_apis.py` fails if one has moved.
+
+Ray is imported inside each function, since it reads its settings on import.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+
+def bind_loopback() -> None:
+    """Keep two of Ray Serve's side ports on loopback. Ray has no setting for either.
+
+    It runs first in each worker of an embedded cluster, before Ray Serve imports these names.
+    """
+    from ray._common import tls_utils
+    from ray._private.authentication import http_token_authentication as metrics
+
+    add_port, start_metrics = tls_utils.add_port_to_grpc_server, metrics.start_metrics_wsgi_server
+
+    def add_loopback_port(server: Any, address: str) -> int:
+        return int(add_port(server, address.replace("[::]", "127.0.0.1")))
+
+    def start_loopback_metrics(port: int, app: Any, **options: Any) -> Any:
+        return start_metrics(port, app, addr="127.0.0.1", **options)
+
+    tls_utils.add_port_to_grpc_server = add_loopback_port
+    metrics.start_metrics_wsgi_server = start_loopback_metrics  # type: ignore[assignment]
+
+
+def reread_settings() -> None:
+    """For an embedded cluster, in case Ray was imported before its environment was set."""
+    ray: Any = import_module("ray")
+    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+    ray._raylet.Config.initialize("")
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
+def logs_folder() -> str:
+    ray: Any = import_module("ray")
+    return str(ray._private.worker._global_node.get_logs_dir_path())
+
+
+def divert_notices(write: Callable[[str], None]) -> None:
+    """Hand `write` the lines that Ray would print for its other processes."""
+    import ray
+
+    def divert(data: Any, ignore_prefix: bool) -> None:
+        write(f"{data['pid']}: {' '.join(data['lines'])}")
+
+    ray._private.worker.print_to_stdstream = divert
+
+
+def serve_address() -> tuple[str, int] | None:
+    """The host and port of this cluster's Ray Serve, if it is running."""
+    from ray import serve
+
+    client = serve.context._get_global_client(raise_if_no_controller_running=False)
+    return (client.http_config.host, client.http_config.port) if client else None
+
+
+def health_check_error() -> type[Exception]:
+    """What Ray Train raises for a worker that no longer answers."""
+    from ray.train.v2._internal.exceptions import WorkerHealthCheckFailedError
+
+    return WorkerHealthCheckFailedError
+
+
+def file_rendezvous(folder: str) -> Any:
+    """A `TorchConfig` whose workers join through a file. PyTorch's own listens on every address."""
+    import ray
+    from ray.train.torch import TorchConfig, config
+
+    backend, join = config._TorchBackend, config._setup_torch_process_group
+
+    class Backend(backend):  # type: ignore[misc, valid-type]
+        def on_start(self, worker_group: Any, backend_config: Any) -> None:
+            on_gpus = worker_group.get_resources_per_worker().get("GPU", 0) > 0
+            options = {
+                "backend": "nccl" if on_gpus else "gloo",
+                "world_size": len(worker_group),
+                "init_method": (Path(folder) / f"rendezvous-{time.time_ns()}").as_uri(),
+            }
+            start, ranks = worker_group.execute_single_async, range(len(worker_group))
+            ray.get([start(rank, join, world_rank=rank, **options) for rank in ranks])
+
+    class Config(TorchConfig):
+        @property
+        def backend_cls(self) -> type:
+            return Backend
+
+    return Config()
+
+
+class ClusterStore:
+    """One namespace of the cluster's own key-value store."""
+
+    def __init__(self, namespace: str) -> None:
+        from ray.experimental import internal_kv as kv
+
+        self.put = partial(kv._internal_kv_put, namespace=namespace)
+        self.get = partial(kv._internal_kv_get, namespace=namespace)
+        self.list = partial(kv._internal_kv_list, namespace=namespace)
+        self.delete = partial(kv._internal_kv_del, namespace=namespace)

@@ -1,0 +1,158 @@
+"""Run a function over numbered pieces of work on Ray Data.
+
+The pieces are whole files or buckets, which workers read and write themselves. Only small
+results pass through Ray.
+"""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pyarrow
+import ray
+import ray.data
+
+from vista.config.steps import SummarizeConfig
+from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS, Location
+from vista.store.models.manifests import Weights
+from vista.store.prepared.dataset import Dataset
+
+if TYPE_CHECKING:
+    from vista.platform.inference import Inference
+
+Result = TypeVar("Result")
+
+
+def on_tasks(work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
+    """Yield each number below `count` with its result, as they finish."""
+
+    def attempt(row: dict[str, Any]) -> dict[str, Any]:
+        return _attempt(work, row)
+
+    return _results(_numbers(range(count)).map(attempt, num_cpus=1))
+
+
+def on_actors(
+    build: Callable[[], Callable[[int], Result]],
+    numbers: Sequence[int],
+    *,
+    actors: int,
+    cpus: float,
+    gpus: int,
+) -> Iterator[tuple[int, Result]]:
+    """Like `on_tasks`, for work that is costly to set up. An idle actor takes the next number."""
+
+    class Actor:
+        def __init__(self) -> None:
+            self.work: Callable[[int], Result] | None = None
+
+        def __call__(self, row: dict[str, Any]) -> dict[str, Any]:
+            return _attempt(self.run, row)
+
+        def run(self, number: int) -> Result:
+            # Built here, since Ray Data answers a failed constructor by starting another actor.
+            self.work = self.work or build()
+            return self.work(number)
+
+    pool = ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1)
+    return _results(_numbers(numbers).map(Actor, compute=pool, num_cpus=cpus, num_gpus=gpus))
+
+
+def _numbers(numbers: Sequence[int]) -> ray.data.Dataset:
+    rows = [{"number": number} for number in numbers]
+    return ray.data.from_items(rows, override_num_blocks=len(rows))
+
+
+def _attempt(work: Callable[[int], Any], row: dict[str, Any]) -> dict[str, Any]:
+    try:
+        result = work(int(row["number"]))
+    except VistaError as error:
+        result = error
+    except STORAGE_ERRORS as error:
+        result = OSError(str(error))  # Not all of botocore's errors can be unpickled.
+    return {"number": row["number"], "result": pickle.dumps(result)}
+
+
+def _results(dataset: ray.data.Dataset) -> Iterator[tuple[int, Any]]:
+    # Wait for the rest before raising: nothing is left writing while the caller cleans up, and
+    # the error is the first in order and not the first to happen.
+    errors: dict[int, VistaError] = {}
+    for row in dataset.iter_rows():
+        result = pickle.loads(row["result"])
+        if isinstance(result, OSError):
+            raise result  # At once: each piece that is left would sit through its own retries.
+        if isinstance(result, VistaError):
+            errors[row["number"]] = result
+        else:
+            yield row["number"], result
+    if errors:
+        raise errors[min(errors)]
+
+
+_MOST_CPUS = 8
+
+
+@dataclass(frozen=True)
+class Allotment:
+    workers: int
+    cpus: float
+    gpus: int
+
+    @property
+    def device(self) -> str:
+        return "cuda" if self.gpus else "cpu"
+
+
+def allot(section: str, device: str, workers: int | None, *, without_gpus: int) -> Allotment:
+    """Unless `workers` is set, take one per GPU, or `without_gpus` but at most one per CPU."""
+    total = ray.cluster_resources()
+    gpus = 0 if device == "cpu" else int(total.get("GPU", 0))
+    if device == "cuda" and not gpus:
+        raise VistaError(f"{section}.device is cuda, but the cluster has no GPU.")
+    # What a server on the same cluster holds is not coming back.
+    cpus = max(ray.available_resources().get("CPU", 0), min(total.get("CPU", 1), 1))
+    workers = workers or gpus or max(min(without_gpus, int(cpus)), 1)
+    if gpus and workers > gpus:
+        raise VistaError(
+            f"{section} asks for {workers} workers and the cluster has {gpus} GPUs. "
+            f"Ask for fewer, or set {section}.device=cpu."
+        )
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    room = [(node.get("CPU", 0), node.get("GPU", 0) if gpus else workers) for node in nodes]
+    for share in range(min(int(cpus // workers), _MOST_CPUS), 0, -1):
+        if sum(min(node_cpus // share, most) for node_cpus, most in room) >= workers:
+            return Allotment(workers, share, min(gpus, 1))
+    if gpus:
+        cpus = max(sum(node_cpus for node_cpus, most in room if most), 1)
+    # More workers than CPUs: they share, where whole CPUs would leave them waiting for ever.
+    return Allotment(workers, round(1 / (workers // int(cpus) + 1) - 0.005, 2), min(gpus, 1))
+
+
+def over_buckets(
+    work: Callable[["Inference"], Callable[[int], Result]],
+    dataset: Dataset,
+    model: Location,
+    config: SummarizeConfig,
+    weights: Weights = "published",
+) -> Iterator[Result]:
+    """Run a trained model over every bucket of the prepared data."""
+    sizes = [bucket.size for bucket in dataset.manifest.buckets]
+    share = allot("summarize", config.device, config.actors, without_gpus=len(sizes))
+
+    def build() -> Callable[[int], Result]:
+        import torch  # Not above, since the tasks that prepare data need none.
+
+        from vista.platform.inference import Inference
+
+        # One thread per CPU granted, however many the machine has.
+        torch.set_num_threads(threads := max(int(share.cpus), 1))
+        pyarrow.set_cpu_count(threads)
+        return work(Inference.load(model, share.device, config.precision, config, weights))
+
+    # The largest go first, so that the actors finish together.
+    order = sorted(range(len(sizes)), key=lambda bucket: -sizes[bucket])
+    actors = min(share.workers, len(sizes))
+    for _, result in on_actors(build, order, actors=actors, cpus=share.cpus, gpus=share.gpus):
+        yield result

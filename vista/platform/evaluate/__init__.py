@@ -1,0 +1,1 @@
+"""Metrics on the held-out events, during training and after it."""

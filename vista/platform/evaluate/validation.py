@@ -1,0 +1,80 @@
+"""Score held-out events as production would: from summaries frozen at the cut."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from vista.data.batches import BatchBuilder, HostBatch
+from vista.data.columns import Array
+from vista.data.examples import Holdout, frozen_examples, steps
+from vista.data.tasks import Evaluation, Fit
+from vista.files import Location
+from vista.platform.cluster.world import World
+from vista.progress import Progress
+from vista.store.models.manifests import ModelManifest
+from vista.store.models.weights import read_dense
+from vista.store.prepared.dataset import Dataset, read_item_tables
+from vista.store.snapshots.archive import Archive
+from vista.store.versioning.workspace import Workspace
+
+_TARGETS, _EVENTS = 2048, 65_536
+
+
+@dataclass(frozen=True)
+class HeldOutRows:
+    """Some users' held-out rows. A positives-only log gets one negative each, always the same."""
+
+    build: BatchBuilder
+    holdout: Holdout
+    newest: int
+
+    def batches(self, world: World) -> Iterator[HostBatch]:
+        """This worker's share of each step. Together they hold each row exactly once."""
+        histories, signals = self.build.histories, self.build.signals
+        examples = self.build.suited(
+            frozen_examples(histories, self.holdout.first(histories), signals.config)
+        )
+        order = np.arange(len(examples.user))
+        for step in steps(examples, order, _TARGETS * world.size, _EVENTS * world.size):
+            yield self.build(world.share(examples.select(step), signals))
+
+    def periods(self, batch: HostBatch) -> Array:
+        return self.holdout.periods(batch.users, batch.times, self.newest)
+
+    def add_to(self, total: Evaluation, score: Callable[[HostBatch], Array], world: World) -> None:
+        """Every worker ends with the same total."""
+        mine = [(b.users, b.labels, score(b), self.periods(b)) for b in self.batches(world)]
+        if parts := [part for each in world.gather(mine) for part in each]:
+            total.add(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def data_to_evaluate(workspace: Workspace, trained: ModelManifest, progress: Progress) -> Dataset:
+    dataset = Dataset.open(workspace.require("data"))
+    if trained.holdout.since is None and trained.data_version != dataset.version:
+        # Each user's cut moves as events are added, and could come to include ones trained on.
+        progress.say("Evaluating on the data that the model was trained with, without later files.")
+        return Dataset.open(workspace.root / "data" / trained.data_version)
+    return dataset
+
+
+def held_out_buckets(dataset: Dataset, folder: Location) -> Callable[[int], HeldOutRows]:
+    """Reads a bucket's rows that the model in `folder` held out."""
+    manifest = ModelManifest.read(folder)
+    archive = Archive.at(manifest.upstream.snapshots) if manifest.upstream else None
+    tables = read_item_tables(manifest.signals, folder / "validated", manifest.weights["validated"])
+
+    def read(bucket: int) -> HeldOutRows:
+        histories = dataset.read([bucket])
+        cached = archive.for_targets(histories) if archive else None
+        build = BatchBuilder(histories, dataset.catalog, manifest.signals, tables, cached=cached)
+        return HeldOutRows(build, manifest.holdout, dataset.manifest.newest_time)
+
+    return read
+
+
+def fitted_on_held_out(folder: Location) -> list[Fit]:
+    """Each task's scale and shift. An online run has none of its own: it keeps its parent's."""
+    if ModelManifest.read(folder).holdout.after is not None:
+        return []
+    return [Fit(*each) for each in read_dense(folder, "validated").calibration[1:].T.tolist()]

@@ -1,0 +1,281 @@
+"""The two halves of the shuffle.
+
+`scatter` stores a split's rows, grouped by user hash. `Gather` merges one bucket's new rows into
+its stored histories.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vista.data import own_history
+from vista.data.catalog import Catalog, Vocabulary, blank, distinct
+from vista.data.columns import (
+    Array,
+    Columns,
+    concatenate,
+    contiguous,
+    is_missing,
+    offsets_of,
+    overwrite,
+    take,
+)
+from vista.data.hashing import bucket_of, hash_ids, overlapping
+from vista.data.histories import Histories, Packed
+from vista.data.logs import Chunk, RowCount
+from vista.data.schema import APPEND, ITEM, TIME, USER, Schema, history_column
+from vista.files import Location
+from vista.store.prepared.dataset import Bucket, Dataset, read_bucket, read_catalog, write_bucket
+from vista.store.prepared.sources import among
+
+
+@dataclass
+class Scattered:
+    """What the driver needs to know of one split."""
+
+    files: list[Location] = field(default_factory=list)
+    count: RowCount = field(default_factory=RowCount)
+    size: int = 0
+    """Rows, plus the events of their own histories."""
+    ids: dict[str, list[pa.Array]] = field(default_factory=dict)
+    rejects: list[Location] = field(default_factory=list)
+
+    def note_ids(self, table: pa.Table, vocabularies: dict[str, Vocabulary]) -> None:
+        for name, vocabulary in vocabularies.items():
+            for column in {name, history_column(name)} & set(table.column_names):
+                kept = vocabulary.worth_keeping(distinct(table[column]))
+                self.ids.setdefault(name, []).append(kept)
+
+    def note_chunk(self, chunk: Chunk, rejects_file: Location) -> None:
+        self.count.add(*chunk)
+        if len(chunk.rejects):
+            _write(chunk.rejects.to_batches(), chunk.rejects.schema, rejects_file)
+            self.rejects.append(rejects_file)
+
+
+def scatter(
+    chunks: Iterable[Chunk], vocabularies: dict[str, Vocabulary], slices: int, folder: Location
+) -> Scattered:
+    """Write each chunk as a file of `slices` record batches, one per range of the user hash."""
+    result = Scattered()
+    for number, chunk in enumerate(chunks):
+        result.note_chunk(chunk, folder / f"{number}.rejects")
+        table = chunk.rows
+        if len(table) == 0:
+            continue
+        table = table.unify_dictionaries().combine_chunks()
+        result.note_ids(table, vocabularies)
+        result.size += len(table)
+        if (listed := history_column("item_id")) in table.column_names:
+            result.size += len(pc.list_flatten(table[listed]))
+        result.files.append(folder / f"{number}.rows")
+        batches = _by_slice(table, slices)
+        _write(batches, batches[0].schema, result.files[-1])
+    return result
+
+
+def read_slices(file: Location, slices: Iterable[int] | None = None) -> Iterator[pa.RecordBatch]:
+    with file.open(seeks=True) as source:
+        reader = pa.ipc.open_file(source)
+        for number in range(reader.num_record_batches) if slices is None else slices:
+            yield reader.get_batch(number)
+
+
+def _by_slice(table: pa.Table, slices: int) -> list[pa.RecordBatch]:
+    users = contiguous(table[USER]).dictionary_encode()
+    slice_of = bucket_of(hash_ids(users.dictionary), slices).astype(np.uint16)
+    slice_of = slice_of[users.indices.to_numpy()]
+    order = pa.array(np.argsort(slice_of, kind="stable"))
+    columns = [
+        users.take(order).dictionary_decode() if name == USER else _light(table[name]).take(order)
+        for name in table.column_names
+    ]
+    batch = pa.record_batch(columns, names=table.column_names)
+    bounds = offsets_of(np.bincount(slice_of, minlength=slices))
+    return [batch.slice(bounds[at], bounds[at + 1] - bounds[at]) for at in range(slices)]
+
+
+def _light(column: pa.ChunkedArray) -> pa.Array:
+    """Ids travel as their hashes, which are cheaper to move and to look up than strings."""
+    array = contiguous(column)
+    if array.type in (pa.string(), pa.large_string()):
+        array = array.dictionary_encode()
+    if not pa.types.is_dictionary(array.type):
+        return array
+    return pa.array(hash_ids(array.dictionary)).take(array.indices)
+
+
+def _write(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: Location) -> None:
+    with file.create(durable=False) as out, pa.ipc.new_file(out, schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+
+
+NEVER = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One item feature's newest value, for each item that has one in a bucket."""
+
+    items: Array
+    time: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Gathered:
+    bucket: Bucket
+    newest_time: int
+    items: Array
+    events: Array
+    """How many events each of `items` has."""
+    sightings: dict[str, Sighting]
+    forgotten: int
+    """Events left out."""
+
+
+@dataclass(frozen=True)
+class Gather:
+    schema: Schema
+    catalog_folder: Location
+    event_files: list[Location]
+    profile_files: list[Location]
+    slices: int
+    buckets: int
+    append: int
+    forgotten: frozenset[str]
+    before: Dataset | None
+    folder: Location
+
+    def __call__(self, bucket: int) -> Gathered:
+        catalog = _catalog(self.schema, self.catalog_folder)
+        histories = self._stored(bucket)
+        if (events := self._staged(self.event_files, bucket)) is not None:
+            add = _add_rows if self.schema.own_history else _add_events
+            histories = add(histories, events, catalog, self.append)
+        if (profiles := self._staged(self.profile_files, bucket)) is not None:
+            histories = _add_profiles(histories, profiles, catalog)
+        gone = among(histories.users, self.forgotten)
+        left_out = int(histories.targets.lengths[gone].sum())
+        if gone.any():
+            histories = histories.select(np.flatnonzero(~gone))
+        write_bucket(histories, self.folder, bucket)
+        return _describe(histories, catalog, left_out)
+
+    def _stored(self, bucket: int) -> Histories:
+        if self.before is None:
+            return _nobody(self.schema, pa.array([], pa.large_string()))
+        (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
+        stored = read_bucket(self.before.folder, parent)
+        mine = np.flatnonzero(bucket_of(stored.keys, self.buckets) == bucket)
+        return stored if len(mine) == len(stored) else stored.select(mine)
+
+    def _staged(self, files: list[Location], bucket: int) -> pa.Table | None:
+        share = self.slices // self.buckets
+        mine = range(bucket * share, (bucket + 1) * share)
+        tables = [pa.Table.from_batches(read_slices(file, mine)) for file in files]
+        if not any(len(table) for table in tables):
+            return None
+        return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
+
+
+_catalog = lru_cache(maxsize=1)(read_catalog)
+
+
+def _nobody(schema: Schema, users: pa.Array) -> Histories:
+    """These users, with no events."""
+    logged = [f for f in schema.features_of("item", "context") if not f.joined]
+    columns = blank(logged, 0)
+    columns |= {TIME: np.empty(0, np.int64), ITEM: np.empty(0, np.int32)}
+    columns[APPEND] = np.empty(0, np.int32)
+    columns |= schema.constant_labels(0, 0)
+    empty = Packed(columns, np.zeros(len(users) + 1, np.int64))
+    profiles = blank(schema.features_of("user"), len(users))
+    return Histories(users, empty, profiles, empty if schema.own_history else None)
+
+
+def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
+    ids = contiguous(table[USER]).cast(pa.large_string())
+    encoded = pa.concat_arrays([stored.users, ids]).dictionary_encode()
+    # Users stand in order of their hash, so that two versions of a bucket read in step.
+    order = np.argsort(hash_ids(encoded.dictionary), kind="stable")
+    place = np.argsort(order).astype(np.int32)[encoded.indices.to_numpy()]
+    old_place, user = place[: len(stored)], place[len(stored) :]
+
+    columns = catalog.encode(table.drop_columns(USER))
+    columns[APPEND] = np.full(len(table), append, np.int32)
+    if catalog.schema.positives_only:
+        columns |= catalog.schema.constant_labels(1, len(table))
+    if len(stored):
+        columns = concatenate([stored.events.columns, columns])
+        user = np.concatenate([old_place[stored.target_user], user])
+    profiles = blank(catalog.schema.features_of("user"), len(order))
+    overwrite(profiles, old_place, stored.profiles)
+    events = Packed.group(columns, user, len(order))
+    return Histories(encoded.dictionary.take(order), events, profiles)
+
+
+def _add_rows(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
+    new = own_history.from_rows(table, catalog)
+    new.targets.columns[APPEND] = np.full(len(table), append, np.int32)
+    if len(stored) == 0:
+        return own_history.merge_prefixes(new)
+    merged = own_history.merge_prefixes(Histories.join([stored, new]))
+    return _with_profiles(merged, stored.users, stored.profiles)
+
+
+def _add_profiles(stored: Histories, table: pa.Table, catalog: Catalog) -> Histories:
+    """Set users' features. A user who is only in the table gets an empty history."""
+    ids = contiguous(table[USER]).cast(pa.large_string())
+    unseen = ids.filter(pc.invert(pc.is_in(ids, stored.users))).unique()
+    joined = Histories.join([stored, _nobody(catalog.schema, unseen)])
+    joined = joined.select(np.argsort(joined.keys, kind="stable"))
+    last_first = np.arange(len(ids))[::-1]
+    features = take(catalog.encode(table.drop_columns(USER)), last_first)
+    return _with_profiles(joined, ids.take(last_first), features)
+
+
+def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Histories:
+    row = pc.index_in(histories.users, ids).fill_null(-1).to_numpy()
+    profiles = {name: values.copy() for name, values in histories.profiles.items()}
+    overwrite(profiles, np.flatnonzero(row >= 0), take(features, row[row >= 0]))
+    return replace(histories, profiles=profiles)
+
+
+def _describe(histories: Histories, catalog: Catalog, forgotten: int) -> Gathered:
+    packs = [histories.events] + ([histories.rows] if histories.rows else [])
+    counts = np.bincount(np.concatenate([packed.columns[ITEM] for packed in packs]))
+    items = np.flatnonzero(counts)
+    sightings = {}
+    for name in catalog.items:
+        seen = [
+            {column: packed.columns[column] for column in (ITEM, TIME, name)}
+            for packed in packs
+            if name in packed.columns
+        ]
+        if seen:
+            sightings[name] = _newest(concatenate(seen), name, len(counts))
+    newest = _newest_time(histories.targets.columns[TIME])
+    return Gathered(Bucket.of(histories), newest, items, counts[items], sightings, forgotten)
+
+
+def _newest_time(time: Array) -> int:
+    """Leaves out strays far beyond the rest, which would set the log's clock for everyone."""
+    if len(time) == 0:
+        return int(NEVER)
+    first, last = np.quantile(time[:: len(time) // 4096 + 1], [0.01, 0.99], method="nearest")
+    return int(time[time - last <= last - first].max())
+
+
+def _newest(columns: Columns, name: str, item_rows: int) -> Sighting:
+    time = np.where(is_missing(columns[name]), NEVER, columns[TIME])
+    newest = np.full(item_rows, NEVER)
+    np.maximum.at(newest, columns[ITEM], time)
+    rows = np.flatnonzero((time == newest[columns[ITEM]]) & (time != NEVER))
+    items, first = np.unique(columns[ITEM][rows], return_index=True)
+    return Sighting(items, time[rows[first]], columns[name][rows[first]])

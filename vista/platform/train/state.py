@@ -1,0 +1,172 @@
+"""What a run keeps: its weights and optimizers, their checkpoints, and its curves."""
+
+import copy
+import shutil
+import tempfile
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from vista.config.steps import TrainConfig
+from vista.data.batches import tensor
+from vista.data.columns import Columns
+from vista.errors import VistaError
+from vista.files import Location, scratch
+from vista.models.runtime import Compute
+from vista.models.vista import Vista
+from vista.platform.cluster.world import World
+from vista.platform.train.tables import TrainableTables
+from vista.store.models.manifests import RunManifest, check_run
+from vista.store.models.weights import PRIOR, write_weights
+
+
+class TrainState:
+    """The weights and their optimizers."""
+
+    def __init__(
+        self,
+        model: Vista,
+        tables: TrainableTables,
+        config: TrainConfig,
+        compute: Compute,
+        world: World,
+    ) -> None:
+        self.model, self.tables, self.config = model.to(compute.device), tables, config
+        self.compute, self.world = compute, world
+        self.average = copy.deepcopy(model).eval().requires_grad_(False)
+        """A moving average of the dense weights. It is what is validated and published."""
+        parameters = list(model.parameters())
+        # All gradients are views of one buffer, with the losses at its end. One all-reduce then
+        # serves a step, even where a worker's share is empty and leaves some layers unused.
+        sizes = [parameter.numel() for parameter in parameters]
+        self.buffer = torch.zeros(sum(sizes) + 3, device=compute.device)
+        self.gradient, self.losses = self.buffer[:-3], self.buffer[-3:]
+        for parameter, view in zip(parameters, self.gradient.split(sizes), strict=True):
+            parameter.grad = view.view_as(parameter)
+        # Only linear maps decay. On QLA's rates, for one, decay would shorten the memory.
+        maps = {each.weight for each in model.modules() if isinstance(each, torch.nn.Linear)}
+        groups = [
+            {"params": [p for p in parameters if p in maps], "weight_decay": config.weight_decay},
+            {"params": [p for p in parameters if p not in maps], "weight_decay": 0.0},
+        ]
+        self.optimizer = torch.optim.AdamW(groups, lr=0.0, betas=(0.9, 0.99), fused=True)
+        # Moves nothing, and creates the state that a checkpoint is loaded into.
+        self.optimizer.step()
+        for state in self.optimizer.state.values():
+            state["step"].zero_()
+
+    def fetch(self, ids: Columns, rate: float = 0) -> dict[str, Tensor]:
+        rows = {name: tensor(values, self.compute.device) for name, values in ids.items()}
+        return self.tables.lookup(rows, self.config.embedding_learning_rate * rate)
+
+    @torch.no_grad()
+    def finish(self, calibration: Sequence[tuple[float, float, float]]) -> None:
+        """Ready the weights for export, with each task's mix, scale and shift."""
+        self.tables.fill_untrained()
+        self.average.calibration.copy_(torch.tensor(calibration).T)
+
+    def export(self, folder: Location) -> dict[str, str]:
+        """Write the weights in the published format. Returns all workers' checksums."""
+        dense = self.average if self.world.leads else None
+        mine = write_weights(folder, self.world.rank, dense, self.tables.shards())
+        return {name: mark for each in self.world.gather(mine) for name, mark in each.items()}
+
+    def state(self) -> dict[str, Any]:
+        adam = {name: self.optimizer.state[each] for name, each in self.model.named_parameters()}
+        return {
+            "dense": self.model.state_dict(),
+            "average": self.average.state_dict(),
+            "adam": adam,
+            "tables": self.tables.state(),
+        }
+
+
+class CurveWriter:
+    """TensorBoard events for a run."""
+
+    def __init__(self, folder: Location, first_step: int) -> None:
+        # S3 cannot append, so events bound for it collect here and go up whole.
+        self.folder = folder
+        self.local = Path(folder.path if folder.is_local else tempfile.mkdtemp(dir=scratch()))
+        self.writer = SummaryWriter(self.local, purge_step=first_step + 1)
+
+    def write(self, step: int, group: str, values: Mapping[str, float | None]) -> None:
+        for name, value in values.items():
+            if value is not None:
+                self.writer.add_scalar(f"{group}/{name}", value, step)
+
+    def flush(self) -> None:
+        self.writer.flush()
+        if not self.folder.is_local:
+            for file in self.local.iterdir():
+                (self.folder / file.name).write_bytes(file.read_bytes())
+
+    def close(self) -> None:
+        self.flush()
+        self.writer.close()
+        if not self.folder.is_local:
+            shutil.rmtree(self.local)
+
+
+class Checkpoints:
+    """A run's checkpoints, and its manifest, which names those that count."""
+
+    def __init__(self, folder: Location, run: RunManifest, weights: TrainState) -> None:
+        self.run_folder, self.folder = folder, folder / "checkpoints"
+        self.run, self.weights, self.world = run, weights, weights.world
+        self.owner = ""
+        """The model version that this command is writing."""
+        if run.state.checkpoint:
+            try:
+                self._use(dcp.load, run.state.checkpoint)
+            except VistaError as error:
+                raise VistaError(f"{error}. To start afresh, delete {self.folder}.") from None
+        self.curves = None
+        if self.world.leads:
+            self.curves = CurveWriter(folder / "tensorboard", run.state.steps)
+
+    def save(self, *, best: bool = False) -> None:
+        state = self.run.state
+        # A new name each time: the recorded checkpoint must stay whole until the next one is.
+        name = f"{state.steps:09d}-{self.world.gather(uuid.uuid4().hex[:6])[0]}"
+        self._use(dcp.save, name)
+        state.checkpoint = name
+        if best:
+            state.best_checkpoint = name
+        self.record()
+
+    def restore_best(self) -> None:
+        assert self.run.state.best_checkpoint
+        self._use(dcp.load, self.run.state.best_checkpoint)
+
+    def record(self) -> None:
+        self.world.gather(None)  # No worker is still reading a checkpoint that is about to go.
+        if self.curves:
+            check_run(self.run_folder, self.owner)
+            self.run.state.recorded = time.time()
+            self.run.write(self.run_folder)
+            self.curves.flush()
+            self.clear()
+
+    def clear(self) -> None:
+        # A later command may have taken the run just now, with the checkpoint before.
+        check_run(self.run_folder, self.owner)
+        for old in self.folder.children():
+            if old.name not in (self.run.state.checkpoint, self.run.state.best_checkpoint, PRIOR):
+                old.remove()
+
+    def _use(self, save_or_load: Callable[..., object], name: str) -> None:
+        try:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                save_or_load(self.weights.state(), checkpoint_id=(self.folder / name).url)
+        except dcp.CheckpointException as error:  # It is no `Exception`: Ray Train would miss it.
+            cause, _ = next(iter(error.failures.values()))
+            raise VistaError(f"Cannot use the checkpoint {self.folder / name}: {cause}") from None

@@ -1,1 +1,0 @@
-"""Summaries in Valkey or Redis: sharded by user, and each shard replicated."""

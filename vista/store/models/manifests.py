@@ -1,0 +1,152 @@
+"""The records of a training run and of its model. Reading them does not import torch."""
+
+import time
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from vista.config.model import ModelConfig
+from vista.config.steps import TrainConfig
+from vista.data.examples import Holdout
+from vista.data.schema import Schema
+from vista.data.signals import Signals
+from vista.data.signals.base import Span
+from vista.data.tasks import TaskMetrics
+from vista.errors import VistaError
+from vista.files import Location
+from vista.models.inputs import Inputs
+from vista.store.versioning.formats import MANIFEST, Manifest
+from vista.store.versioning.pointer import RunPointer
+from vista.store.versioning.workspace import Workspace
+
+# These change where and how a run computes, and not what.
+_FREE_TO_CHANGE = {"workers", "device", "checkpoint_every", "retries", "activation_checkpointing"}
+
+
+class Position(BaseModel):
+    """The next step to take."""
+
+    epoch: int = 0
+    group: int = 0
+    step: int = 0
+
+
+class RunState(BaseModel):
+    recorded: float = Field(default_factory=time.time)
+    phase: Literal["fit", "refit"] = "fit"
+    position: Position = Position()
+    steps: int = 0
+    refit_steps: int = 0
+    validated_at: int | None = None
+    failed_validations: int = Field(default=0, alias="strikes")
+    checkpoint: str | None = None
+    best_checkpoint: str | None = None
+    best_loss: float = 0
+    """After recalibration. 0 where nothing is held out."""
+    base_logits: list[float] = []
+    """Of each task's rate among the held-out events."""
+    recalibration: list[tuple[float, float, float]] = []
+    """For each task, the best checkpoint's mix, scale and shift: see `Vista.calibration`."""
+    parent_metrics: dict[str, TaskMetrics] = {}
+    """Of the model being continued, on this run's held-out events."""
+
+
+class Parent(BaseModel):
+    """The model that a run continues."""
+
+    model_version: str
+    rate: float
+
+    def folder(self, run: Location) -> Location:
+        return run.parent.parent / "models" / self.model_version
+
+
+class Upstream(BaseModel):
+    """The summaries that a downstream ranker reads."""
+
+    model_version: str
+    snapshots: list[str]
+    tokens: int
+    dim: int
+
+
+class RunManifest(Manifest):
+    FORMAT = 1
+
+    data_version: str
+    model: ModelConfig
+    train: TrainConfig
+    holdout: Holdout
+    span: Span | None = None
+    """Set if the model reads trends."""
+    parent: Parent | None = None
+    upstream: Upstream | None = None
+    state: RunState = Field(default_factory=RunState)
+    model_version: str | None = None
+    """Set once the run has published it."""
+    rejected: str | None = None
+    """Why its model was not promoted."""
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.model_version or self.rejected)
+
+    def resumes(self, plan: "RunManifest") -> bool:
+        """Whether this is an interrupted run of the same plan."""
+        leave: dict[str, Any] = {"state": True, "train": _FREE_TO_CHANGE}
+        # A source publishes more snapshots meanwhile. The run goes on with those that it had.
+        if self.upstream and all(
+            (Location(url) / MANIFEST).is_file() for url in self.upstream.snapshots
+        ):
+            leave["upstream"] = {"snapshots"}
+        return self.model_dump(exclude=leave) == plan.model_dump(exclude=leave)
+
+
+def take_run(run: Location, trainer: str) -> None:
+    """From now on, only the command that writes the model version `trainer` may change the run."""
+
+    def edit(pointer: RunPointer) -> RunPointer:
+        return pointer.but(trainer=trainer) if pointer.version == run.name else pointer
+
+    Workspace(run.parent.parent).change("runs", edit)
+
+
+def check_run(run: Location, trainer: str) -> None:
+    pointer = Workspace(run.parent.parent).pointer("runs")
+    if pointer.version != run.name or pointer.trainer not in (None, trainer):
+        raise VistaError("A later `vista train` has taken this run's place.")
+
+
+Weights = Literal["validated", "published"]
+"""Before and after the refit on the held-out events."""
+
+
+class ModelManifest(Manifest):
+    FORMAT = 1
+
+    model: ModelConfig
+    train: TrainConfig
+    events: Schema
+    rows: dict[str, int]
+    """Of each embedding table."""
+    data_version: str
+    append: int
+    """That data's number. Events of later appends are new to this model."""
+    newest_time: int
+    upstream: Upstream | None = None
+    holdout: Holdout
+    span: Span | None = None
+    """Set if the model reads trends."""
+    steps: int
+    metrics: dict[str, TaskMetrics]
+    """Of the validated weights, on the held-out events."""
+    weights: dict[Weights, dict[str, str]]
+    """Checksums, by folder and file."""
+
+    @property
+    def signals(self) -> Signals:
+        return Signals(self.events, self.model, self.span)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.signals.inputs(self.upstream.dim if self.upstream else 0)

@@ -1,0 +1,1 @@
+"""What `prepare` writes and remembers."""

@@ -1,0 +1,62 @@
+"""Where a workspace's logs come from, and which users are to be left out of them."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from vista.data.columns import Array
+from vista.data.hashing import user_key
+from vista.store.versioning.formats import Document
+from vista.store.versioning.workspace import FORGOTTEN, SOURCES, Workspace
+
+
+class Sources(Document):
+    """Where the logs come from, so that a scheduled run can look there for more."""
+
+    locations: tuple[str, ...] = ()
+    """Files, folders, globs and Kafka topics, as they were given to `prepare`."""
+    fingerprints: dict[str, tuple[str, str]] = {}  # noqa: RUF012
+    """For each file, its stamp and fingerprint when it was last read, to spare reading it again."""
+
+    @classmethod
+    def of(cls, workspace: Workspace) -> "Sources":
+        return cls.read(workspace.root / SOURCES)
+
+
+def remember_sources(
+    workspace: Workspace, locations: Iterable[str], fingerprints: Mapping[str, tuple[str, str]]
+) -> None:
+    given = tuple(locations)
+    Sources.change(
+        workspace.root / SOURCES,
+        lambda old: Sources(
+            locations=tuple(dict.fromkeys(old.locations + given)),
+            fingerprints={**old.fingerprints, **fingerprints},
+        ),
+    )
+
+
+class _Forgotten(Document):
+    """The users who are to stay forgotten. Their ids are not kept, only digests."""
+
+    users: tuple[str, ...] = ()
+
+
+def read_forgotten(workspace: Workspace) -> frozenset[str]:
+    """Their `user_key`s."""
+    return frozenset(_Forgotten.read(workspace.root / FORGOTTEN).users)
+
+
+def add_forgotten(workspace: Workspace, users: Iterable[str]) -> None:
+    keys = set(map(user_key, users))
+    _Forgotten.change(
+        workspace.root / FORGOTTEN, lambda old: old.but(users=tuple(sorted(keys.union(old.users))))
+    )
+
+
+def among(users: pa.Array, keys: Collection[str]) -> Array:
+    """For each user, whether their key is one of `keys`."""
+    if not keys:
+        return np.zeros(len(users), bool)
+    return np.array([user_key(user) in keys for user in users.to_pylist()], bool)

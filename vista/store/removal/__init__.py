@@ -1,0 +1,1 @@
+"""Deleting stored things: old versions, and users who are to be forgotten."""

@@ -1,0 +1,105 @@
+"""Remove the versions that nothing needs any longer, and what killed commands left behind."""
+
+import os
+import time
+from contextlib import suppress
+
+from vista.files import TEMPORARY, Location
+from vista.progress import Progress
+from vista.store.models.manifests import RunManifest
+from vista.store.snapshots.snapshot import SnapshotManifest
+from vista.store.versioning.formats import MANIFEST, Damaged
+from vista.store.versioning.lease import Lease, claimed
+from vista.store.versioning.workspace import Kind, Workspace, remove_draft
+
+
+def retain(lease: Lease, keep: int, progress: Progress) -> None:
+    """Keep the last `keep` snapshots, those in use, the backfills, and the models of them all."""
+    workspace = lease.workspace
+    # Listed while the lease is known to be ours, so none of these is a later holder's draft.
+    folders = workspace.versions("snapshots")
+    pointer = lease.change(lambda pointer: pointer.but(history=pointer.history[-keep:]))
+    needed = {*pointer.history, pointer.version, *claimed(workspace, sweep=True)}
+    if pointer.announced:
+        needed.add(pointer.announced.version)
+    for folder in folders:
+        if folder.name not in needed:
+            (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
+    clear_drafts(lease)
+    clear_half_written(workspace)
+    try:
+        _prune_models(workspace)
+    except Damaged as error:
+        progress.warn(f"No model is removed until this is mended or its folder deleted: {error}")
+
+
+def _prune_models(workspace: Workspace) -> None:
+    models = {SnapshotManifest.read(folder).model_version for folder in stored_snapshots(workspace)}
+    last = workspace.current("runs")
+    if last and (run := RunManifest.read(last)).parent and not run.finished:
+        models.add(run.parent.model_version)
+    workspace.prune("models", [workspace.root / "models" / name for name in models])
+    left = {folder.name for folder in workspace.versions("models")}
+    runs = workspace.finished("runs")
+    workspace.prune("runs", [run for run in runs if RunManifest.read(run).model_version in left])
+
+
+def clear_drafts(lease: Lease) -> None:
+    """Remove the snapshots that were never finished. Only a lease's holder writes one."""
+    folders = lease.workspace.versions("snapshots") + lease.workspace.versions("backfills")
+    lease.change(lambda same: same)
+    for folder in folders:
+        if not (folder / MANIFEST).is_file():
+            folder.remove()
+
+
+def stored_snapshots(workspace: Workspace) -> list[Location]:
+    """Every whole snapshot, published or backfilled."""
+    return workspace.finished("snapshots") + workspace.finished("backfills")
+
+
+STALE_SECONDS = 600.0
+"""No small file takes this long to write, and no probe this long to be looked for."""
+
+
+def clean_up_data(workspace: Workspace) -> None:
+    """A `prepare` that began before the current version was published can no longer publish."""
+    current = workspace.pointer("data").version or ""
+    for draft in _older_drafts(workspace, "data"):
+        remove_draft(draft)
+    for inbox in workspace.versions("inbox"):
+        if inbox.name < current:
+            inbox.remove()
+    clear_half_written(workspace)
+
+
+def clean_up_training(workspace: Workspace) -> None:
+    """Only the last run can be resumed or publish, so what the others have written is of no use."""
+    for draft in _older_drafts(workspace, "models") + _older_drafts(workspace, "runs"):
+        draft.remove()
+    current = workspace.pointer("runs").version or ""
+    for run in workspace.versions("runs"):
+        if run.name < current:
+            for name in ("checkpoints", "ray"):
+                (run / name).remove()
+    clear_half_written(workspace)
+
+
+def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:
+    current = workspace.pointer(kind).version or ""
+    older = (folder for folder in workspace.versions(kind) if folder.name < current)
+    return [folder for folder in older if not (folder / MANIFEST).is_file()]
+
+
+def clear_half_written(workspace: Workspace) -> None:
+    """Those inside a draft go with it, and S3 shows none."""
+    if not workspace.root.is_local:
+        return
+    names = ("data", "rejects", "runs", "models", "snapshots", "claims")
+    folders = [workspace.root, *(workspace.root / name for name in names)]
+    for file in (f for folder in folders + workspace.versions("runs") for f in folder.children()):
+        with suppress(FileNotFoundError):
+            if file.name.endswith(TEMPORARY) and (
+                os.stat(file.path).st_mtime < time.time() - STALE_SECONDS
+            ):
+                file.remove()

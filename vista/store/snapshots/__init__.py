@@ -1,0 +1,1 @@
+"""Every user's summary, as Parquet."""

@@ -1,0 +1,176 @@
+"""One user's row of a snapshot, and finding it in a memory-mapped copy that a node shares."""
+
+import bisect
+import fcntl
+import hashlib
+import os
+import shutil
+import weakref
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from vista.data.columns import Array, Columns, take
+from vista.data.hashing import hash_id, hash_ids
+from vista.data.schema import USER
+from vista.files import scratch
+from vista.store.snapshots.snapshot import UNKNOWN_USER, Snapshot, Summaries, part_name, row_groups
+from vista.store.versioning.formats import check_format, verify
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    known: bool
+    events: int
+    last_time: int
+    values: Array
+    scale: Array
+    recent: Columns
+    profile: Columns
+
+    @classmethod
+    def of(cls, summaries: Summaries, row: int) -> "Entry":
+        events = int(summaries.events[row])
+        return cls(
+            events > 0,
+            events,
+            int(summaries.last_time[row]),
+            summaries.values[row],
+            summaries.scale[row],
+            take(summaries.recent.columns, slice(*summaries.recent.offsets[row : row + 2])),
+            take(summaries.profiles, slice(row, row + 1)),
+        )
+
+    @classmethod
+    def unknown(cls, snapshot: Snapshot) -> "Entry":
+        """The cold-start row."""
+        return cls.of(Summaries.from_batch(next(row_groups(snapshot.parquet(UNKNOWN_USER)))), 0)
+
+    def to_bytes(self) -> bytes:
+        """A MessagePack map."""
+        return msgpack.packb(
+            {
+                "format": FORMAT,
+                "events": self.events,
+                "last_time": self.last_time,
+                "summary": _listed(self.values),
+                "scale": _listed(self.scale),
+                "recent": {name: _listed(values) for name, values in self.recent.items()},
+                "profile": {name: _listed(values) for name, values in self.profile.items()},
+            }
+        )
+
+    @classmethod
+    def from_bytes(cls, content: bytes | memoryview) -> "Entry":
+        row = msgpack.unpackb(content)
+        check_format("A summary in the store", row.get("format"), FORMAT)
+        return cls(
+            row["events"] > 0,
+            row["events"],
+            row["last_time"],
+            _array(*row["summary"]),
+            _array(*row["scale"]),
+            {name: _array(*values) for name, values in row["recent"].items()},
+            {name: _array(*values) for name, values in row["profile"].items()},
+        )
+
+
+def _listed(values: Array) -> list[Any]:
+    return [values.dtype.str, values.shape, values.tobytes()]
+
+
+def _array(dtype: str, shape: list[int], content: bytes) -> Array:
+    return np.frombuffer(content, dtype).reshape(shape)
+
+
+_KEY = "key"
+
+
+class MappedSummaries:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.unknown = Entry.unknown(snapshot)
+        marks = f"{snapshot.folder}{snapshot.manifest.checksums}{snapshot.manifest.superseded}"
+        name = hashlib.sha256(marks.encode()).hexdigest()[:24]
+        root = scratch() / "summaries"
+        root.mkdir(exist_ok=True)
+        with open(root / "lock", "w") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            if not (root / name).exists():
+                _sweep(root)
+                _copy(snapshot, root / f"{name}-draft")
+                (root / f"{name}-draft").rename(root / name)
+            # Held for as long as this reader lives. The kernel lets go if its process dies.
+            claim = os.open(root / name, os.O_RDONLY)
+            fcntl.flock(claim, fcntl.LOCK_SH)
+        weakref.finalize(self, _release, claim, root)
+
+        self._batches = [
+            batch for file in sorted((root / name).glob("part-*")) for batch in _mapped(file)
+        ]
+        self._last_keys = [batch[_KEY][-1].as_py() for batch in self._batches]
+        self._views: dict[int, tuple[Array, Summaries]] = {}
+
+    def get(self, user: str | None) -> Entry:
+        """The user's row, or the cold-start one."""
+        if user is None:
+            return self.unknown
+        key = hash_id(user)
+        for number in range(bisect.bisect_left(self._last_keys, key), len(self._batches)):
+            keys, summaries = self._view(number)
+            for row in range(keys.searchsorted(np.uint64(key)), len(keys)):
+                if keys[row] != key:
+                    return self.unknown
+                if summaries.users[row].as_py() == user:
+                    return Entry.of(summaries, row)
+        return self.unknown
+
+    def _view(self, number: int) -> tuple[Array, Summaries]:
+        if number not in self._views:
+            batch = self._batches[number]
+            self._views[number] = batch[_KEY].to_numpy(), Summaries.from_batch(batch)
+        return self._views[number]
+
+
+def _mapped(file: Path) -> list[pa.RecordBatch]:
+    return list(pa.ipc.open_file(pa.memory_map(str(file))).read_all().to_batches())
+
+
+def _copy(snapshot: Snapshot, destination: Path) -> None:
+    """Check each part and rewrite it, a row group at a time, as Arrow that can be mapped."""
+    destination.mkdir()
+    folder, manifest = snapshot.folder, snapshot.manifest
+    parts = [name for name in map(part_name, range(manifest.buckets)) if name in manifest.checksums]
+    for name in parts:
+        verify(folder / name, *manifest.accepted(name))
+        with (folder / name).open() as source:
+            part = pq.ParquetFile(source)
+            schema = part.schema_arrow.append(pa.field(_KEY, pa.uint64()))
+            with pa.ipc.new_file(str(destination / Path(name).name), schema) as writer:
+                for batch in row_groups(part):
+                    writer.write_batch(batch.append_column(_KEY, pa.array(hash_ids(batch[USER]))))
+
+
+def _release(claim: int, root: Path) -> None:
+    os.close(claim)
+    # If another reader is busy here, the next copy to be made sweeps instead.
+    with suppress(BlockingIOError, FileNotFoundError), open(root / "lock", "w") as turn:
+        fcntl.flock(turn, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        _sweep(root)
+
+
+def _sweep(root: Path) -> None:
+    """Remove the copies that no process claims."""
+    for copy in filter(Path.is_dir, root.iterdir()):
+        probe = os.open(copy, os.O_RDONLY)
+        with suppress(BlockingIOError):
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            shutil.rmtree(copy)
+        os.close(probe)

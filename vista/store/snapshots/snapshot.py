@@ -1,0 +1,264 @@
+"""A snapshot: every user's summary as Parquet, with the catalog needed to rank against it."""
+
+import hashlib
+import io
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from vista.data.columns import (
+    Array,
+    Columns,
+    columns_under,
+    from_arrow,
+    lengths_of,
+    offsets_of,
+    to_arrow,
+)
+from vista.data.hashing import combine, hash_ids
+from vista.data.histories import Digests, Packed
+from vista.data.logs import Layout
+from vista.data.schema import TIME, USER
+from vista.files import Location
+from vista.store.versioning.formats import Manifest, read_verified, verify
+
+UNKNOWN_USER = "unknown-user.parquet"
+"""One row, with the summary of an empty history."""
+
+
+def part_name(bucket: int) -> str:
+    return f"summaries/part-{bucket:05d}.parquet"
+
+
+def state_name(bucket: int) -> str:
+    return f"states/part-{bucket:05d}.parquet"
+
+
+class SnapshotManifest(Manifest):
+    FORMAT = 1
+
+    model_version: str
+    data_version: str
+    layout: Layout
+    seeds: int
+    dim: int
+    rows: int
+    bucket_rows: list[int]
+    newest_time: int
+    created: float
+    """Seconds since 1970."""
+    checksums: dict[str, str]
+    """SHA-256 of every other file in the snapshot."""
+    superseded: dict[str, str] = {}  # noqa: RUF012
+    """While `vista forget` replaces a file, the checksum that it had, which is accepted too."""
+
+    @property
+    def buckets(self) -> int:
+        return len(self.bucket_rows)
+
+    @property
+    def cutoff(self) -> int:
+        """The snapshot holds the events strictly before this time."""
+        return self.newest_time + 1
+
+    def accepted(self, name: str) -> tuple[str, ...]:
+        return self.checksums[name], self.superseded.get(name, self.checksums[name])
+
+    @property
+    def age_seconds(self) -> float:
+        return max(time.time() - self.created, 0)
+
+
+@dataclass(frozen=True)
+class Summaries:
+    """Some rows of a snapshot. Users stand in order of their hash, across all its parts."""
+
+    users: pa.Array
+    events: Array
+    last_time: Array
+    digest: Array
+    """Of the history that was summarized."""
+    values: Array
+    """int8, `[users, seeds * dim]`."""
+    scale: Array
+    recent: Packed
+    profiles: Columns
+
+    def to_table(self) -> pa.Table:
+        arrays = {
+            USER: self.users,
+            "events": self.events,
+            "last_time": self.last_time,
+            "digest": self.digest,
+            "summary": to_arrow(self.values),
+            "scale": to_arrow(self.scale),
+        }
+        for name, values in self.recent.columns.items():
+            arrays[f"recent/{name}"] = to_arrow(values, self.recent.offsets)
+        return pa.table(arrays | {f"profile/{n}": to_arrow(v) for n, v in self.profiles.items()})
+
+    def fingerprints(self) -> Array:
+        """32 bits for each row, from all that a server reads of it."""
+        users, recent = np.arange(len(self.users)), self.recent
+        single = Packed(
+            {"summary": self.values, "scale": self.scale} | self.profiles, np.arange(len(users) + 1)
+        )
+        parts = (
+            Digests(rows, sorted(rows.columns)).of(users, rows.lengths) for rows in (single, recent)
+        )
+        whole = combine(hash_ids(self.users), self.events, self.last_time, *parts)
+        return (whole >> np.uint64(32)).astype(np.int64)
+
+    @classmethod
+    def from_batch(cls, batch: pa.RecordBatch) -> "Summaries":
+        """Views of the batch's memory."""
+        return cls(
+            batch[USER],
+            from_arrow(batch["events"]),
+            from_arrow(batch["last_time"]),
+            from_arrow(batch["digest"]),
+            from_arrow(batch["summary"]),
+            from_arrow(batch["scale"]),
+            Packed(columns_under("recent", batch), offsets_of(lengths_of(batch[f"recent/{TIME}"]))),
+            columns_under("profile", batch),
+        )
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    folder: Location
+    manifest: SnapshotManifest
+
+    @classmethod
+    def open(cls, folder: Location) -> "Snapshot":
+        return cls(folder, SnapshotManifest.read(folder))
+
+    @property
+    def id(self) -> str:
+        return self.folder.name
+
+    def parquet(self, name: str) -> pq.ParquetFile:
+        """One of its files, checked and in memory."""
+        content = read_verified(self.folder / name, *self.manifest.accepted(name))
+        return pq.ParquetFile(pa.BufferReader(content))
+
+    def read(self, name: str, columns: list[str] | None = None) -> pa.Table:
+        return self.parquet(name).read(columns)
+
+    def summaries(self, bucket: int) -> Iterator[Summaries]:
+        """A bucket's rows, a row group at a time."""
+        if part_name(bucket) in self.manifest.checksums:
+            yield from map(Summaries.from_batch, row_groups(self.parquet(part_name(bucket))))
+
+
+def row_groups(file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
+    for group in range(file.num_row_groups):
+        yield from file.read_row_group(group).combine_chunks().to_batches()
+
+
+VALUES = np.int8
+
+
+def quantize(summaries: Array) -> tuple[Array, Array]:
+    """`[..., dim]` floats to int8 values, and one float32 scale per token."""
+    scale = np.abs(summaries).max(-1) / np.float32(127)
+    values = np.rint(summaries / np.maximum(scale, np.finfo(np.float32).tiny)[..., None])
+    return values.astype(VALUES), scale
+
+
+def dequantize(values: Array, scale: Array) -> Array:
+    return values * scale[..., None]
+
+
+class _Hashing(io.RawIOBase):
+    def __init__(self, out: IO[bytes]) -> None:
+        self.out, self.digest = out, hashlib.sha256()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self.digest.update(data)
+        return self.out.write(data)
+
+
+class PartWriter:
+    """Writes tables as row groups of one Parquet file, which exists only if any came."""
+
+    def __init__(self, file: Location, stack: ExitStack) -> None:
+        self.file, self.stack = file, stack
+        self.writer: Any = None
+        self.out: _Hashing | None = None
+
+    @property
+    def checksum(self) -> str | None:
+        """Once the stack has closed: of the bytes that were sent, whatever the storage kept."""
+        return self.out.digest.hexdigest() if self.out else None
+
+    def write(self, table: pa.Table) -> None:
+        if len(table) == 0:
+            return
+        if self.writer is None:
+            self.out = _Hashing(self.stack.enter_context(self.file.create()))
+            # Parquet widens int8 to 32 bits, and its dictionary narrows them again.
+            writer = pq.ParquetWriter(
+                self.out,
+                table.schema,
+                compression="none",
+                use_dictionary=["summary.list.element"],
+                write_statistics=[USER],
+            )
+            self.writer = self.stack.enter_context(writer)
+        self.writer.write_table(table, row_group_size=len(table))
+
+
+class PartReader:
+    """Reads chosen rows of a part, and only the row groups that hold them."""
+
+    def __init__(self, source: Any) -> None:
+        self.file = pq.ParquetFile(source)
+        groups = range(self.file.num_row_groups)
+        self.bounds = offsets_of([self.file.metadata.row_group(g).num_rows for g in groups])
+
+    def columns(self, names: list[str]) -> pa.Table:
+        return self.file.read(names)
+
+    def rows(self, rows: Array, names: list[str]) -> pa.Table:
+        group = np.searchsorted(self.bounds, rows, "right") - 1
+        groups, place = np.unique(group, return_inverse=True)
+        starts = offsets_of(np.diff(self.bounds)[groups])
+        table = self.file.read_row_groups(groups.tolist(), names)
+        return table.take(starts[place] + rows - self.bounds[group])
+
+
+def read_back(
+    folder: Location, bucket: int, writers: Sequence[PartWriter]
+) -> tuple[int, dict[str, str]]:
+    """Check that the storage holds what was sent. Returns the part's rows, and the checksums."""
+    checksums, rows = {}, 0
+    for writer in writers:
+        if writer.checksum:
+            verify(writer.file, writer.checksum)
+            checksums[writer.file.url.removeprefix(f"{folder}/")] = writer.checksum
+    if part_name(bucket) in checksums:
+        with (folder / part_name(bucket)).open(seeks=True) as file:
+            rows = pq.read_metadata(file).num_rows
+    return rows, checksums
+
+
+@dataclass(frozen=True)
+class Written:
+    bucket: int
+    rows: int
+    checksums: dict[str, str]
+    counts: Counter[str]
+    """Users `carried` over, `resumed` from a state and `computed` whole; and `events` read."""
+    collected: dict[str, Any]
+    """The bucket's part of each signal's item table."""

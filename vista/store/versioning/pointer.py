@@ -1,0 +1,90 @@
+"""The small files that say which version is current, and who may change that.
+
+Clocks decide only when a lease may be taken over, and never who publishes.
+"""
+
+import time
+from typing import Self
+
+from pydantic import BaseModel
+
+from vista.errors import VistaError
+from vista.store.versioning.formats import Document
+
+
+class Holder(BaseModel):
+    name: str
+    expires: float
+
+
+class Failure(BaseModel):
+    at: float
+    error: str
+    attempts: int
+    retry_at: float | None
+    """None for a step that waits for the next round."""
+
+
+class Publication(BaseModel):
+    version: str
+    sequence: int
+
+
+class Pointer(Document):
+    """Which version is current."""
+
+    version: str | None = None
+    origin: str | None = None
+    """Tells this workspace's sequence from another's, wherever it is copied to."""
+    sequence: int = 0
+    """Rises whenever what should be served changes: a publication, a rollback, a forgetting."""
+
+    def advanced(self, version: str) -> Self:
+        if version == self.version:
+            return self
+        return self.but(version=version, origin=self.origin or version, sequence=self.sequence + 1)
+
+
+class RunPointer(Pointer):
+    trainer: str | None = None
+    """The model version that the command carrying out the current run is writing."""
+
+    def advanced(self, version: str) -> Self:
+        return self if version == self.version else super().advanced(version).but(trainer=None)
+
+
+class _Rollback(Pointer):
+    history: tuple[str, ...] = ()
+    """The versions that a rollback can return to, oldest first, and this one."""
+    held: bool = False
+
+    def check_free(self) -> None:
+        if self.held:
+            raise VistaError(
+                f"Snapshot {self.version} is held after a rollback, so no other is published. "
+                "`vista rollback --release` ends the hold."
+            )
+
+
+class _Leased(Pointer):
+    lease: Holder | None = None
+
+    @property
+    def holder(self) -> Holder | None:
+        return self.lease if self.lease and self.lease.expires > time.time() else None
+
+
+class _Scheduled(Pointer):
+    round: float | None = None
+    """When the last scheduled round that finished was due."""
+    failure: Failure | None = None
+    """Of the last scheduled run, unless one has succeeded since."""
+
+
+class _Announced(Pointer):
+    announced: Publication | None = None
+    """The last version that went out to Kafka, whole."""
+
+
+class SnapshotPointer(_Rollback, _Leased, _Scheduled, _Announced):
+    """One file holds all four parts, so that checking them and publishing is one atomic write."""

@@ -1,0 +1,211 @@
+"""A workspace: one ranker's prepared data, models and snapshots.
+
+Each version is an immutable folder. It becomes the current one when a small pointer beside it
+is replaced, last.
+"""
+
+import fcntl
+import os
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar, cast, get_args, overload
+
+import yaml
+
+from vista.config.load import Config, Override, load_config, parse_yaml
+from vista.errors import VistaError
+from vista.files import Location
+from vista.store.versioning.formats import MANIFEST, check_format, is_version, new_version
+from vista.store.versioning.pointer import Pointer, RunPointer, SnapshotPointer
+
+Kind = Literal["data", "runs", "models", "snapshots", "backfills", "inbox"]
+Edited = TypeVar("Edited", bound=Pointer)
+
+_POINTER = "current.json"
+_POINTERS: dict[Kind, type[Pointer]] = {"snapshots": SnapshotPointer, "runs": RunPointer}
+SOURCES, FORGOTTEN = "sources.json", "forgotten.json"
+_OWN = ("config.yaml", SOURCES, FORGOTTEN)
+_SETTINGS_FORMAT = 1
+_ABSENT = {
+    "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",
+    "models": "has no model. Run `vista train -w {}` first.",
+    "snapshots": "has no snapshot yet. Run `vista run LOG -w {0}` or `vista summarize -w {0}`.",
+}
+
+
+@dataclass(frozen=True)
+class Workspace:
+    root: Location
+
+    @classmethod
+    def at(cls, url: str | os.PathLike[str]) -> "Workspace":
+        root = Location.of(url)
+        if root.is_file():
+            raise VistaError(f"{root} is a file, and a workspace is a folder.")
+        return cls(root)
+
+    def config(self, recipe: str | None = None, overrides: Sequence[Override] = ()) -> Config:
+        """The remembered configuration, under a recipe and overrides."""
+        remembered = self._remembered()
+        config = load_config(remembered, recipe, overrides)
+        config._origin = self.root.url, remembered
+        return config
+
+    def remember(self, config: Config) -> None:
+        """Store what the command changed, and keep what others changed while it ran."""
+        values = stored = self._remembered()
+        if config._origin is None or config._origin[0] != self.root.url:
+            values = config.chosen()
+        else:
+            chosen = config.chosen()
+            for section, settings in config:
+                base = config._origin[1].get(section) or {}
+                unset = base.keys() - settings.model_fields_set
+                keys = {k: v for k, v in (values.get(section) or {}).items() if k not in unset}
+                keys |= {k: v for k, v in chosen.get(section, {}).items() if base.get(k) != v}
+                values = values | {section: keys}
+            values = {section: keys for section, keys in values.items() if keys}
+        if values != stored:
+            (self.root / "config.yaml").write_bytes(
+                f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values)}".encode()
+            )
+
+    def _remembered(self) -> dict[str, Any]:
+        file = self.root / "config.yaml"
+        values = (parse_yaml(file.read_bytes(), str(file)) if file.is_file() else None) or {}
+        if not isinstance(values, dict):
+            raise VistaError(f"{file} is damaged: it should hold sections such as `data:`.")
+        # People may write this file themselves, so the number is optional.
+        check_format(file, values.pop("format", 1), _SETTINGS_FORMAT)
+        return values
+
+    def owns(self, url: str) -> bool:
+        """Whether this file is one that VISTA keeps here. The user's own may lie among them."""
+        if not url.startswith(f"{self.root}/"):
+            return False
+        top, _, below = url.removeprefix(f"{self.root}/").partition("/")
+        name = below.partition("/")[0].removesuffix(".csv")
+        if top in (*get_args(Kind), "rejects"):
+            return name == _POINTER or is_version(name)
+        if top == "claims":
+            return name.endswith(".json")
+        return top in _OWN or (top.startswith("compare-") and is_version(top.partition("-")[2]))
+
+    @overload
+    def pointer(self, kind: Literal["snapshots"]) -> SnapshotPointer: ...
+    @overload
+    def pointer(self, kind: Literal["runs"]) -> RunPointer: ...
+    @overload
+    def pointer(self, kind: Kind) -> Pointer: ...
+    def pointer(self, kind: Kind) -> Pointer:
+        return _POINTERS.get(kind, Pointer).read(self.root / kind / _POINTER)
+
+    def change(self, kind: Kind, edit: Callable[[Edited], Edited]) -> Edited:
+        """Replace the pointer by `edit` of it, atomically."""
+        pointer = cast(type[Edited], _POINTERS.get(kind, Pointer))
+        return pointer.change(self.root / kind / _POINTER, edit)
+
+    def current(self, kind: Kind) -> Location | None:
+        version = self.pointer(kind).version
+        return self.root / kind / version if version else None
+
+    def versions(self, kind: Kind) -> list[Location]:
+        """Oldest first, drafts included."""
+        return [each for each in (self.root / kind).children() if is_version(each.name)]
+
+    def finished(self, kind: Kind) -> list[Location]:
+        return [folder for folder in self.versions(kind) if (folder / MANIFEST).is_file()]
+
+    def require(self, kind: Kind) -> Location:
+        folder = self.current(kind)
+        if folder is None:
+            raise VistaError(f"{self.root} {_ABSENT[kind].format(self.root)}")
+        return folder
+
+    @contextmanager
+    def draft(
+        self,
+        kind: Kind,
+        publish: Callable[[Location], object] | None = None,
+        *,
+        after: Pointer | None = None,
+    ) -> Iterator[Location]:
+        """A new folder, published if the block succeeds and removed if it fails.
+
+        By default, publishing fails if the pointer has moved since `after`, or the block's start.
+        """
+        before = (after or self.pointer(kind)).sequence
+        folder = self.root / kind / new_version()
+        made = [each for each in (self.root / kind, self.root) if not each.exists()]
+
+        def advance(pointer: Pointer) -> Pointer:
+            if pointer.sequence != before and pointer.version != folder.name:
+                raise VistaError(
+                    f"Another command changed the {kind} in {self.root} meanwhile. Run this again."
+                )
+            return pointer.advanced(folder.name)
+
+        try:
+            with drafting(folder):
+                yield folder
+                if publish:
+                    publish(folder)
+                else:
+                    self.change(kind, advance)
+        except BaseException:
+            # An interrupt, or a lost reply, can follow a write that took effect.
+            if self.current(kind) != folder:
+                folder.remove()
+            for parent in made:
+                if not parent.children():
+                    parent.remove()
+            raise
+
+    def prune(self, kind: Kind, keep: Collection[Location | None]) -> None:
+        """Remove the finished versions that are older than the current one and not in `keep`."""
+        current = self.pointer(kind).version or ""
+        for folder in self.finished(kind):
+            if folder.name < current and folder not in keep:
+                (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
+                folder.remove()
+
+
+@contextmanager
+def drafting(folder: Location) -> Iterator[None]:
+    """Remove the abandoned drafts beside `folder`, and mark it as being written.
+
+    Each writer holds a lock beside its draft, which the system frees when the writer dies. S3 has
+    no such lock and does not fill up, so there a draft waits until a later version is published.
+    """
+    if not folder.is_local:
+        yield
+        return
+    for lock in folder.parent.children():
+        if is_version(name := lock.name[1:-5]) and lock == _lock_of(folder.parent / name):
+            _clear_if_abandoned(folder.parent / name)
+    os.makedirs(folder.parent.path, exist_ok=True)
+    with open(_lock_of(folder).path, "w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            _lock_of(folder).remove()
+
+
+def remove_draft(folder: Location) -> None:
+    """With the rejects that a `prepare` has written for it."""
+    (folder.parent.parent / "rejects" / f"{folder.name}.csv").remove()
+    folder.remove()
+
+
+def _clear_if_abandoned(folder: Location) -> None:
+    with suppress(BlockingIOError, FileNotFoundError), open(_lock_of(folder).path, "r+") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if not (folder / MANIFEST).is_file():
+            remove_draft(folder)
+        _lock_of(folder).remove()
+
+
+def _lock_of(folder: Location) -> Location:
+    return folder.parent / f".{folder.name}.lock"
