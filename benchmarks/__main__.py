@@ -21,6 +21,7 @@ MEASURES = {
     "cache": ("serving.cache_against_summarizing", True),
     "hstu": ("hstu.against_hstu", True),
     "http": ("serving.over_http", True),
+    "lists": ("retrieval.million_items", True),
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),
     "job": ("summarizing.job_overhead", True),

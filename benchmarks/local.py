@@ -14,7 +14,7 @@ from vista.platform.inference import Inference
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
 from vista.platform.train.trainer import Trainer
-from vista.store.models.manifests import ModelManifest
+from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
@@ -23,12 +23,13 @@ from vista.store.versioning.workspace import Workspace
 def local_trainer(workspace: Workspace, config: Config) -> Iterator[Trainer]:
     """A run on the workspace's data that leaves no record in it."""
     dataset = Dataset.open(workspace.require("data"))
-    compute = Compute.on("cpu", config.train.precision, config.model.dim)
-    tables = Replicated(
-        dataset.catalog.table_rows, config.model.dim, config.train.seed, compute.device, World()
-    )
     with tempfile.TemporaryDirectory(dir=scratch()) as aside:
         run = open_run(Workspace.at(aside), dataset, config)
+        dim, rows = RunManifest.read(run).model.dim, dataset.catalog.table_rows
+        compute = Compute.on("cpu", config.train.precision, dim)
+        tables = Replicated(
+            rows, dim, config.train.seed, compute.device, World(), config.train.embedding_init
+        )
         yield Trainer(dataset, run, tables, compute, lambda done, note: None)
 
 
@@ -50,7 +51,7 @@ def summarize_here(
     """Publish a snapshot from the current model, of `dataset` or else the workspace's data."""
     settings, model = settings or SummarizeConfig(), workspace.require("models")
     dataset = dataset or Dataset.open(workspace.require("data"))
-    inference = Inference.load(model, "cpu", settings.precision, settings)
+    inference = Inference.load(model, "cpu", settings.precision, settings, catalog=dataset.catalog)
     buckets = range(len(dataset.manifest.buckets))
     with workspace.draft("snapshots") as folder:
         write_snapshot(dataset, model, last, folder, lambda work: map(work(inference), buckets))

@@ -15,7 +15,8 @@ from benchmarks.workspaces import ITEMS, workspace_of
 from vista.models.runtime import threads
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.connect import free_port
-from vista.platform.scoring.requests import Request, answer, encode
+from vista.platform.scoring.messages import Request
+from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.step import serving
 from vista.store.prepared.dataset import Dataset

@@ -117,10 +117,12 @@ def _bare(workspace: Workspace, barrier: Any, workers: int, rank: int) -> float:
     mine = np.arange(rank, len(events.lengths), workers)
     parts = np.array_split(mine, events.lengths[mine].sum() // inference.limits.batch_events)
     batches = [to_rows(events.select(part), inference.compute.device) for part in parts]
+    tables = inference.tables
+    assert not callable(tables)
     with inference.compute.autocast():
-        inference.model.summarize(batches[0], inference.tables)
+        inference.model.summarize(batches[0], tables)
         barrier.wait()
         start = time.perf_counter()
         for batch in batches:
-            inference.model.summarize(batch, inference.tables)
+            inference.model.summarize(batch, tables)
     return time.perf_counter() - start

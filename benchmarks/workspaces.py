@@ -15,6 +15,7 @@ from vista.data.signals import Signals
 from vista.data.synthetic import generate
 from vista.models.vista import Vista
 from vista.platform.prepare.step import prepare
+from vista.platform.train.defaults import Shape
 from vista.store.models.manifests import ModelManifest
 from vista.store.models.weights import Shard, write_weights
 from vista.store.prepared.dataset import Dataset
@@ -51,7 +52,8 @@ def publish_untrained(workspace: Workspace, *overrides: str) -> None:
     torch.manual_seed(0)
     rows = dataset.catalog.table_rows
     shards = [Shard(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
-    shape = config.model.settled(dataset.manifest.events / dataset.manifest.users, labelled=True)
+    sample = dataset.read(dataset.sample(1))
+    shape, _ = Shape.of(dataset, sample).settle(config.model, config.train)
     model = Vista(shape, Signals(dataset.schema, shape).inputs())
     with workspace.draft("models") as folder:
         ModelManifest(

@@ -7,16 +7,16 @@ data:
   history:
     item_id: item_history
     cate_id: cate_history
-# The paper's settings (appendix D), with two departures: the head has one hidden layer, as wide as
-# the paper's first, and the tables learn by Adagrad under our own per-epoch penalty.
+# The paper's settings (appendix D). The tables learn by row-wise Adagrad, and not by Adam.
 model:
   dim: 64
   heads: 4
-  hidden: 1024
+  head: [1024, 512, 256]
   seeds: 128
   attention: qla
   summarizer_layers: 1
   ranker_layers: 1
+  retriever_layers: 0
   recent: 0
   counted: 0
   trends: false
@@ -28,3 +28,6 @@ train:
   learning_rate: 0.0005
   batch_size: 1024
   patience: 4
+  embedding_l2: 0
+  embedding_regularizer: 0.005
+  embedding_init: 0.0001

@@ -1,30 +1,35 @@
-# Sized for a small machine. These are the defaults: `-c default` returns a workspace to this model,
-# and undoes what the other recipes set for training.
+# Sized for a small machine. `-c default` returns a workspace to the defaults, some of which follow
+# the log's shape, and undoes what the other recipes set.
 model:
-  architecture: vista
+  architecture: null
   source: null
-  dim: 32
-  heads: 4
-  hidden: 128
-  seeds: 8
-  attention: qla_causal
-  block: 16
-  inner_activation: silu
-  outer_activation: silu
-  summarizer_layers: 1
-  ranker_layers: 1
-  ranker_attention: softmax
-  recent: 16
-  counted: 4096
-  trends: true
-  direct: true
+  dim: null
+  heads: null
+  hidden: null
+  head: null
+  seeds: null
+  attention: null
+  block: null
+  inner_activation: null
+  outer_activation: null
+  summarizer_layers: null
+  retriever_layers: null
+  ranker_layers: null
+  ranker_attention: null
+  recent: null
+  counted: null
+  seen_events: null
+  trends: null
+  direct: null
   factors: null
-  dropout: 0.1
-  reconstruction_weight: 0
-  reconstruction_window: 16
+  dropout: null
+  reconstruction_weight: null
+  reconstruction_window: null
 train:
-  learning_rate: 0.003
+  learning_rate: null
   batch_size: null
-  patience: 2
+  patience: null
   embedding_l2: null
-  max_history: 16384
+  embedding_regularizer: null
+  embedding_init: null
+  max_history: null

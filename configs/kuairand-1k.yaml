@@ -5,16 +5,16 @@ data:
   item: video_id
   time: time_ms
   tasks: [is_click, is_like, long_view]
-# The paper's settings (appendix D), with two departures: the head has one hidden layer, as wide as
-# the paper's first, and the tables learn by Adagrad.
+# The paper's settings (appendix D). The tables learn by row-wise Adagrad, and not by Adam.
 model:
   dim: 32
   heads: 4
-  hidden: 512
+  head: [512, 128, 64]
   seeds: 128
   attention: qla
   summarizer_layers: 1
   ranker_layers: 1
+  retriever_layers: 0
   recent: 0
   counted: 0
   trends: false
@@ -28,3 +28,4 @@ train:
   patience: 5
   embedding_l2: 0
   max_history: 256
+  embedding_init: 0.0001

@@ -11,6 +11,7 @@ model:
   ranker_layers: 3
   recent: 0
   counted: 0
+  seen_events: 0
   trends: false
   direct: false
   factors: false

@@ -101,14 +101,15 @@ def train_here(workspace, *overrides, advance=lambda done, note: None):
 
 def launch_here(dataset, folder, destination, progress=None, advance=lambda done, note: None):
     run = RunManifest.read(folder)
-    tables = Replicated(dataset.catalog.table_rows, run.model.dim, run.train.seed, CPU, World())
+    shape = dataset.catalog.table_rows, run.model.dim
+    tables = Replicated(*shape, run.train.seed, CPU, World(), run.train.embedding_init)
     compute = Compute.on(CPU, run.train.precision, run.model.dim)
     trainer = OnlineTrainer if run.parent else Trainer
     trainer(dataset, folder, tables, compute, advance).train(destination)
 
 
 def over_buckets_here(work, dataset, model, config, weights="published"):
-    inference = Inference.load(model, "cpu", config.precision, config, weights)
+    inference = Inference.load(model, "cpu", config.precision, config, weights, dataset.catalog)
     return map(work(inference), range(len(dataset.manifest.buckets)))
 
 

@@ -16,7 +16,8 @@ from tests.two_nodes import BIN, two_nodes
 from vista.config.load import load_config
 from vista.files import Location
 from vista.platform.cluster.connect import free_port
-from vista.platform.scoring.requests import Request, answer, encode
+from vista.platform.scoring.messages import Request
+from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace

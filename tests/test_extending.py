@@ -18,7 +18,7 @@ from vista.data.logs.layout import Label
 PAGE = (Path(__file__).parents[1] / "docs" / "development.md").read_text()
 START, HOUR, DAY = 1_700_006_400, 3600, 86_400  # It starts at midnight.
 BARE = {"model.counted": 0, "model.recent": 0, "model.seeds": 0, "model.trends": False}
-BARE |= {"model.factors": False, "train.epochs": 6}
+BARE |= {"model.factors": False, "model.seen_events": 0, "train.epochs": 6}
 
 
 def documented(name):

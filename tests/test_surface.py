@@ -15,7 +15,14 @@ import vista
 from tests.support import log, write
 from vista.cli.main import app
 from vista.config.load import all_keys
-from vista.platform.scoring.requests import Refusal, Request, Response
+from vista.platform.scoring.messages import (
+    RecommendRequest,
+    Refusal,
+    Request,
+    Response,
+    SimilarRequest,
+    SimilarResponse,
+)
 from vista.platform.serve.routes import build_app
 
 PINNED = Path(__file__).with_name("surface.json")
@@ -48,7 +55,7 @@ def http():
     for path, methods in build_app(None, None).openapi()["paths"].items():
         for method, operation in methods.items():
             yield from (f"{method.upper()} {path} {code}" for code in operation["responses"])
-    for model in (Request, Response, Refusal):
+    for model in (Request, RecommendRequest, SimilarRequest, Response, SimilarResponse, Refusal):
         schema = model.model_json_schema()
         for part in (schema, *schema.get("$defs", {}).values()):
             for name, field in part["properties"].items():

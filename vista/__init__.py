@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from vista.api import Ranker, evaluate, prepare, run, score, status, summarize, train
+    from vista.api import Ranker, evaluate, prepare, recommend, run, score, status, summarize, train
     from vista.errors import VistaError
     from vista.models.vista import Model
     from vista.ops import QKV, Jagged, qla
@@ -24,6 +24,7 @@ __all__ = [
     "evaluate",
     "prepare",
     "qla",
+    "recommend",
     "run",
     "score",
     "serve_app",

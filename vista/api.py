@@ -18,6 +18,7 @@ from vista.platform.batch_summarize import step as summarizing
 from vista.platform.evaluate import step as evaluating
 from vista.platform.prepare import step as preparing
 from vista.platform.scoring import step as scoring
+from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
 from vista.platform.train import step as training
 from vista.platform.train.online import train_online
 from vista.store.versioning.workspace import Workspace
@@ -84,6 +85,23 @@ def score(
     return scoring.score(_listed(rows), opened, os.fspath(out), chosen)
 
 
+def recommend(
+    users: Paths | None,
+    workspace: Path,
+    out: Path,
+    *,
+    top: int = 10,
+    seen: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    config: Path | None = None,
+    settings: Settings = None,
+) -> int:
+    """Write the best items for each row of `users`, or for every user. Returns how many lists."""
+    opened, chosen = _opened(workspace, config, settings)
+    wanted = as_plain({"top_k": top, "seen": seen, "where": where})
+    return scoring.recommend(_listed(users or ()), opened, os.fspath(out), wanted, chosen)
+
+
 def status(workspace: Path) -> dict[str, Any]:
     """What `vista status --json` prints."""
     return facts.status(Workspace.at(workspace))
@@ -102,6 +120,8 @@ class Ranker:
         self._scorer = Scorer(opened, opened.require("snapshots"), chosen.serve.precision)
         # Copied now, while retention cannot yet have removed it.
         self._scorer.summaries.get(None)
+        if not self._scorer.no_lists:
+            self._scorer.search.subset(())
 
     def score(
         self,
@@ -114,11 +134,46 @@ class Ranker:
         top_k: int | None = None,
     ) -> dict[str, Any]:
         """The arguments and the result are those of `POST /v1/score`."""
+        given = {"user_id": user_id, "items": items, "context": context, "recent": recent}
+        return self._answer(Request, given | {"timestamp": timestamp, "top_k": top_k})
+
+    def recommend(
+        self,
+        user_id: str | int,
+        *,
+        top_k: int = 10,
+        exclude: Sequence[str | int] | None = None,
+        where: Mapping[str, Any] | None = None,
+        seen: str | None = None,
+        context: Mapping[str, Any] | None = None,
+        recent: Sequence[Mapping[str, Any]] | None = None,
+        timestamp: str | float | None = None,
+    ) -> dict[str, Any]:
+        """The arguments and the result are those of `POST /v1/recommend`."""
+        given = {"user_id": user_id, "context": context, "recent": recent, "timestamp": timestamp}
+        rules = {"top_k": top_k, "exclude": exclude, "where": where, "seen": seen}
+        return self._answer(RecommendRequest, given | rules)
+
+    def similar(
+        self,
+        item_id: str | int,
+        *,
+        top_k: int = 10,
+        exclude: Sequence[str | int] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """The arguments and the result are those of `POST /v1/similar`."""
+        from vista.platform.scoring.requests import request_of, similar
+
+        body = as_plain({"item_id": item_id, "top_k": top_k, "exclude": exclude, "where": where})
+        return similar(self._scorer, request_of(SimilarRequest, body))
+
+    def _answer(
+        self, kind: type[Request | RecommendRequest], body: Mapping[str, Any]
+    ) -> dict[str, Any]:
         from vista.platform.scoring.requests import answer, encode, request_of
 
-        given = {"user_id": user_id, "items": items, "context": context, "recent": recent}
-        body = as_plain(given | {"timestamp": timestamp, "top_k": top_k})
-        query = encode(self._scorer, request_of(body))
+        query = encode(self._scorer, request_of(kind, as_plain(body)))
         return answer(self._scorer, [query], self._stale_seconds)[0]
 
 

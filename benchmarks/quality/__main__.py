@@ -16,7 +16,7 @@ from pathlib import Path
 
 from benchmarks.quality import resummarize
 from benchmarks.quality.distant import distant_settings, write_distant
-from benchmarks.quality.runs import COLUMNS, OUT, Benchmark, Result
+from benchmarks.quality.runs import COLUMNS, LISTS, NO_RETRIEVER, OUT, SCORES, Benchmark, Result
 from vista.errors import VistaError
 from vista.platform.analysis.compare import MODELS, baseline_overrides
 
@@ -26,6 +26,7 @@ LONG = ("online-retail", "movielens-small")
 _BARE = ["model.counted=0", "model.trends=false", "model.factors=false"]
 _SUMMARY = [*_BARE, "model.recent=0"]
 ABLATIONS = {
+    "whole": [],
     "no summary": ["model.seeds=0"],
     "no counts": ["model.counted=0"],
     "no factors": ["model.factors=false"],
@@ -50,14 +51,32 @@ ABLATIONS = {
 
 
 def defaults(data: Path) -> Jobs:
-    for each in (Benchmark(data / name) for name in COLUMNS):
+    for each in (Benchmark(data / name) for name in dict.fromkeys(LISTS + SCORES)):
         yield each, "default", partial(each.by_command, "default", [])
+
+
+def stages(data: Path) -> Jobs:
+    """Lists from the two stages alone, and then without the summary too."""
+    beauty, movies = Benchmark(data / "amazon-beauty"), Benchmark(data / "movielens-1m-next")
+    runs = [(movies, "bare", _BARE), (movies, "no summary at all", [*_BARE, "model.seeds=0"])]
+    for each, name, settings in (*runs, (beauty, "bare", _BARE)):
+        yield each, name, partial(each.by_command, name, _options(settings))
+
+
+def titles(data: Path) -> Jobs:
+    games = Benchmark(data / "amazon-games")
+    settings = [f"data.item_table={games.folder / 'items.parquet'}", "data.item_text=[title]"]
+    yield games, "titles", partial(games.by_command, "titles", _options(settings))
+
+
+def _options(settings: list[str]) -> list[str]:
+    return [word for setting in settings for word in ("--set", setting)]
 
 
 def tuned(data: Path) -> Jobs:
     for each in (Benchmark(data / name) for name in COLUMNS):
         for seed in range(3):
-            options = ["-c", each.tuned, "--set", f"train.seed={seed}"]
+            options = ["-c", each.tuned, *_options([f"train.seed={seed}", NO_RETRIEVER])]
             yield each, f"tuned {seed}", partial(each.by_command, f"tuned {seed}", options)
 
 
@@ -78,18 +97,18 @@ def ablations(data: Path) -> Jobs:
 
 
 def history(data: Path) -> Jobs:
-    """Needs `defaults` and `ablations`, whose models it scores again."""
+    """Needs `ablations`, whose models it scores again."""
     for each in (Benchmark(data / name) for name in LONG):
-        for run in ("default", "summary only"):
+        for run in ("whole", "summary only"):
             for count in (10, 30, 100, 300, 1000):
                 job = partial(resummarize.last_events, each, run, count)
                 yield each, f"{run}, last {count}", job
 
 
 def age(data: Path) -> Jobs:
-    """Needs `defaults` and `ablations`."""
+    """Needs `ablations`."""
     retail, movies = (Benchmark(data / name) for name in LONG)
-    for run in ("default", "summary only"):
+    for run in ("whole", "summary only"):
         for count in (1, 7, 30, 90):
             yield (
                 retail,
@@ -119,9 +138,9 @@ def distant(data: Path) -> Jobs:
 
 
 def downstream(data: Path) -> Jobs:
-    """Needs `defaults`, whose model is the source."""
+    """Needs `ablations`, whose whole model is the source."""
     retail = Benchmark(data / "online-retail")
-    yield retail, "downstream", partial(retail.downstream_of, "default", "2010-12-15", "14d")
+    yield retail, "downstream", partial(retail.downstream_of, "whole", "2010-12-15", "14d")
     alone = ["model.seeds=0", "model.recent=0", "model.counted=0", "model.factors=false"]
     yield retail, "trends only", partial(retail.in_process, "trends only", None, alone)
 
@@ -130,6 +149,8 @@ TABLES = {
     table.__name__: table
     for table in (
         defaults,
+        stages,
+        titles,
         tuned,
         baselines,
         ablations,
@@ -192,6 +213,11 @@ def _show(file: Path) -> None:
         "{} AUC {auc:.4f} GAUC {gauc:.4f} NE {ne:.4f}".format(task, **metrics)
         for task, metrics in result["tasks"].items()
     ]
+    if lists := result.get("lists"):
+        figures.append(
+            "NDCG@10 {ndcg:.4f} recall {recall:.4f} coverage {coverage:.4f}".format(**lists)
+        )
+        figures.append(f"in the retriever's order {result['retriever']['ndcg']:.4f}")
     seconds = f" ({result['seconds']:.0f} s)" if "seconds" in result else ""
     print(f"{file.parent.name}, {file.stem}: {'; '.join(figures)}{seconds}", flush=True)
 

@@ -16,10 +16,12 @@ import pyarrow.parquet as pq
 import torch
 
 from benchmarks.local import fit_locally
+from benchmarks.quality.lists import in_the_retrievers_order, list_metrics, write_users
 from vista.data.schema import Schema
 from vista.data.tasks import Evaluation
 from vista.errors import VistaError
 from vista.platform.scoring.step import score
+from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace
 
 OUT = Path("build/quality").absolute()
@@ -29,6 +31,9 @@ COLUMNS = {
     "movielens-small": [],
     "online-retail": [],
 }
+NO_RETRIEVER = "model.retriever_layers=0"
+LISTS = ("movielens-1m-next", "amazon-beauty", "amazon-games", "lastfm-long", "online-retail")
+SCORES = (*COLUMNS, "ebnerd-news")
 Result = dict[str, Any]
 
 
@@ -61,20 +66,32 @@ class Benchmark:
         return workspace
 
     def by_command(self, run: str, options: Sequence[str]) -> Result:
-        """`vista run`, then `vista score`. On one core, so that runs go side by side."""
+        """`vista run`, `score` and `recommend`. On one core, so that runs go side by side."""
         place = self.place(run)
         shutil.rmtree(place, ignore_errors=True)
         start = time.perf_counter()
         self._vista("run", place / "ws", options)
-        command = ["score", self.test, "-w", place / "ws", "--out", place / "scores.parquet"]
-        _call(command)
-        return {"seconds": time.perf_counter() - start, "tasks": self._metrics(place)}
+        result: Result = {"seconds": time.perf_counter() - start, "tasks": {}}
+        if self.name in SCORES:
+            _call(["score", self.test, "-w", place / "ws", "--out", place / "scores.parquet"])
+            result["tasks"] = self._metrics(place)
+        workspace = Workspace.at(place / "ws")
+        if self.name in LISTS and ModelManifest.read(workspace.require("models")).lists:
+            write_users(self.test, users := place / "users.parquet")
+            _call(["recommend", users, "-w", place / "ws", "--out", place / "lists.parquet"])
+            result["lists"] = list_metrics(self.folder, pq.read_table(place / "lists.parquet"))
+            torch.set_num_threads(1)
+            unranked = in_the_retrievers_order(workspace, users)
+            result["retriever"] = list_metrics(self.folder, unranked)
+        return result
 
     def downstream_of(self, run: str, start: str, every: str) -> Result:
         """A new ranker for the same rows, which sees users only through that run's snapshots."""
         source = self.trained(run)
         _call(["summarize", "-w", source, "--as-of", start, "--every", every])
-        return self.by_command("downstream", ["--set", f"model.source={source}"])
+        return self.by_command(
+            "downstream", ["--set", f"model.source={source}", "--set", NO_RETRIEVER]
+        )
 
     def prepare(self) -> None:
         if not self.place("prepared").exists():
@@ -85,13 +102,13 @@ class Benchmark:
             draft.rename(self.place("prepared"))
 
     def in_process(self, run: str, recipe: str | None, overrides: Sequence[str]) -> Result:
-        """The same loop, snapshot and scorer with no Ray to start, on one core."""
+        """A model for scores alone: the same loop, snapshot and scorer, with no Ray to start."""
         torch.set_num_threads(1)
         place = self.place(run)
         shutil.rmtree(place, ignore_errors=True)
         workspace = Workspace.at(shutil.copytree(self.place("prepared"), place / "ws"))
         start = time.process_time()
-        fit_locally(workspace, workspace.config(recipe, overrides))
+        fit_locally(workspace, workspace.config(recipe, [NO_RETRIEVER, *overrides]))
         seconds = time.process_time() - start
         return {"seconds": seconds, "tasks": self.scored(workspace, place)}
 

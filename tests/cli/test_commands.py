@@ -116,11 +116,13 @@ def plain_install(tmp_path):
 def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, tmp_path):
     settings = [each for key in [*SMALL, "train.max_steps=5"] for each in ("--set", key)]
     result = vista("demo", "-w", tmp_path / "ws", *settings, env=plain_install)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert result.returncode == 0
+    (warning,) = result.stderr.splitlines()  # Five steps teach too little.
+    assert "do not beat recent popularity" in warning
     assert "Using a generated log" in result.stdout
     assert "pip install fbgemm-gpu-cpu" in result.stdout
     assert result.stdout.count("  Item ") == 10
-    assert len(result.stdout.splitlines()) < 25
+    assert len(result.stdout.splitlines()) < 28
 
 
 @pytest.mark.slow

@@ -64,9 +64,7 @@ def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention,
         if frozen:
             examples = frozen_examples(altered, altered.visible[[row]], config)
         with torch.no_grad():
-            logits, _ = model(
-                BatchBuilder(altered, catalog, signals)(examples).batch(CPU, 4), tables
-            )
+            logits = model(BatchBuilder(altered, catalog, signals)(examples).batch(CPU, 4), tables)
         return logits[ranges(examples.first, examples.stop)[0] == row].item()
 
     nothing = np.zeros(45, bool)

@@ -33,6 +33,10 @@ def test_counts_match_a_scan_of_the_range(seed, start, size, item):
     assert found == pytest.approx(expected(rows) + expected(same), abs=1e-5)
 
 
+def as_of(table, time):
+    return table.since(time, None).values[0]
+
+
 def trends_of(events):
     halves = [take(events, slice(0, 150)), take(events, slice(150, None))]
     return TRENDS.replay(halves, ITEMS, since=180)
@@ -42,7 +46,7 @@ def test_training_sees_the_trends_that_a_snapshot_at_the_cut_would_hold():
     events = histories_of([200, 200]).events.columns
     earlier = take(events, np.flatnonzero(events["time"] < 180))
     stored = TRENDS.table(TRENDS.merge(None, TRENDS.collect(earlier, 180), ITEMS))
-    np.testing.assert_allclose(trends_of(events).as_of(180), stored, atol=1e-4)
+    np.testing.assert_allclose(as_of(trends_of(events), 180), stored, atol=1e-4)
 
 
 @given(st.integers(0, 199))
@@ -52,8 +56,8 @@ def test_trends_ignore_events_that_are_not_earlier(time):
     changed = events | {"item_id": np.where(later, 1, events["item_id"])}
     changed["label:label"] = events["label:label"] ^ later
     before, after = trends_of(events), trends_of(changed)
-    np.testing.assert_array_equal(before.as_of(time), after.as_of(time))
-    assert time > 190 or not np.array_equal(before.as_of(199), after.as_of(199))
+    np.testing.assert_array_equal(as_of(before, time), as_of(after, time))
+    assert time > 190 or not np.array_equal(as_of(before, 199), as_of(after, 199))
 
 
 def test_an_item_is_no_negative_long_before_it_exists():

@@ -41,11 +41,10 @@ def client(trained, tmp_path_factory):
     service.close()
 
 
-def test_schemathesis_finds_no_500_and_no_undocumented_answer(client, monkeypatch):
+@pytest.mark.parametrize("route", ["/v1/score", "/v1/recommend", "/v1/similar"])
+def test_schemathesis_finds_no_500_and_no_undocumented_answer(client, monkeypatch, route):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    operation = schemathesis.openapi.from_dict(client.get("/openapi.json").json())["/v1/score"][
-        "POST"
-    ]
+    operation = schemathesis.openapi.from_dict(client.get("/openapi.json").json())[route]["POST"]
     codes = set()
 
     @settings(max_examples=120, suppress_health_check=list(HealthCheck))

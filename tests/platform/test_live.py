@@ -22,7 +22,8 @@ from vista.platform.cluster.connect import free_port
 from vista.platform.delivery.step import deliver
 from vista.platform.prepare.step import prepare
 from vista.platform.schedule import run_schedule
-from vista.platform.scoring.requests import Request, answer, encode
+from vista.platform.scoring.messages import Request
+from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.step import serving
 from vista.store.versioning.workspace import Workspace

@@ -87,9 +87,7 @@ def test_trainer_files_and_http_agree(server, tmp_path):
     scorer = Scorer(copy, copy.current("snapshots"), "auto")
     build = BatchBuilder(histories, catalog, scorer.signals, scorer.item_tables)
     with torch.no_grad():
-        logits, _ = model(
-            build(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables
-        )
+        logits = model(build(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables)
     np.testing.assert_allclose(logits.sigmoid()[np.argsort(time[new])], from_file, atol=5e-3)
 
 

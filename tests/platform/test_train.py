@@ -124,6 +124,7 @@ def test_the_published_weights_learned_from_the_held_out_events(trained):
 
 def test_the_logged_loss_is_the_batchs_own(workspace, monkeypatch):
     prepared(workspace, log(6000).drop_columns("label"), *SMALL, "train.max_steps=30")
+    workspace.remember(workspace.config(None, ["model.retriever_layers=0"]))
     batches, loss = [], Tasks.loss
 
     def spy(tasks, outputs, labels, weights):

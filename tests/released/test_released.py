@@ -19,7 +19,7 @@ from vista.errors import VistaError
 from vista.platform.analysis.report.step import report
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.delivery.step import deliver
-from vista.platform.scoring.requests import Request
+from vista.platform.scoring.messages import Request
 from vista.platform.serve.service import Service
 from vista.platform.train.step import train
 from vista.store.snapshots.lookup import Entry
@@ -67,6 +67,16 @@ def test_it_opens_and_gives_its_recorded_scores(release, expected):
     workspace = Workspace.at(release / "ws")
     report(workspace, str(release / "report.html"), workspace.config())
     assert "Validation AUC" in (release / "report.html").read_text()
+
+
+def test_a_model_of_the_first_release_asks_to_be_trained_again_for_lists(quick, tmp_path):
+    root = shutil.copytree(RELEASES[0] / "ws", tmp_path / "ws")
+    with pytest.raises(VistaError, match="Train again"):
+        vista.Ranker(root).recommend(0)
+    shutil.rmtree(root / "runs")
+    vista.train(root, settings={"train.max_steps": 2})
+    vista.summarize(root)
+    assert len(vista.Ranker(root).recommend(0, top_k=5)["item_ids"]) == 5
 
 
 def test_its_model_makes_the_same_summaries_from_its_data(quick, release, expected):

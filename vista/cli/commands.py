@@ -21,6 +21,7 @@ from vista.cli.common import (
     out,
     print_metrics,
 )
+from vista.config.load import parse_yaml
 from vista.config.model import Architecture
 from vista.files import Location
 
@@ -54,7 +55,7 @@ def demo(
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
-    """Train on sample data, serve the result, and rank for one user over HTTP."""
+    """Train on sample data, serve the result, and recommend for one user over HTTP."""
     with ExitStack() as stack:
         root = root or stack.enter_context(tempfile.TemporaryDirectory(prefix="vista-demo-"))
         workspace, config = opened(root, recipe, overrides)
@@ -62,7 +63,7 @@ def demo(
 
         result = demo(workspace, config, Terminal())
     print_metrics(_VALIDATION, result.metrics)
-    out.print(f"Top titles for user {result.user}, from POST {result.url}/v1/score:")
+    out.print(f"Top titles for user {result.user}, from POST {result.url}/v1/recommend:")
     for title, probability in result.top:
         out.print(f"  {probability:.3f}  {title}")
 
@@ -147,7 +148,9 @@ def evaluate(
     else:
         metrics = evaluate(workspace, config, terminal)
     if as_json:
-        print(json.dumps({task: dict(figures) for task, figures in metrics.items()}, indent=2))
+        print(
+            json.dumps({task: figures.model_dump() for task, figures in metrics.items()}, indent=2)
+        )
     else:
         print_metrics(f"On {', '.join(rows)}:" if rows else _VALIDATION, metrics)
 
@@ -165,6 +168,31 @@ def score(
     from vista.platform.scoring.step import score
 
     score(rows, workspace, destination, config, Terminal())
+
+
+@app.command()
+def recommend(
+    root: Root,
+    destination: Annotated[str, typer.Option("--out", help="The Parquet file to write.")],
+    users: Annotated[
+        list[str] | None, typer.Argument(help="Files of users. Without any, every user.")
+    ] = None,
+    top: Annotated[int, typer.Option(min=1, max=1000, help="Items in each list.")] = 10,
+    seen: Annotated[
+        str | None, typer.Option(metavar="exclude|allow", help="Unset: as the log's users do.")
+    ] = None,
+    where: Annotated[
+        str | None, typer.Option(metavar="YAML", help="A filter, such as '{in_stock: true}'.")
+    ] = None,
+    recipe: Recipe = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write each user's best items from the whole catalogue."""
+    workspace, config = opened(root, recipe, overrides)
+    from vista.platform.scoring.step import recommend
+
+    wanted = {"top_k": top, "seen": seen, "where": where and parse_yaml(where, "--where")}
+    recommend(users or (), workspace, destination, wanted, config, Terminal())
 
 
 @app.command()
@@ -268,17 +296,33 @@ def _print_comparison(results: Mapping[str, "Result"]) -> None:
     from vista.platform.analysis.compare import CANDIDATES
 
     table = Table("model", "task", box=None)
-    for header in ("AUC", "GAUC", "NE", "ms", "events read", "bytes/user"):
+    for header in (
+        "AUC",
+        "GAUC",
+        "NE",
+        "NDCG@10",
+        "recall@10",
+        "coverage",
+        "ms",
+        "events read",
+        "bytes/user",
+    ):
         table.add_column(header, justify="right")
     for name, result in results.items():
         cost = result.cost
         costs = [f"{cost.milliseconds:.2f}", f"{cost.events_read:,}", f"{cost.bytes_per_user:,}"]
         for row, (task, figures) in enumerate(result.metrics.items()):
-            values = figures.auc, figures.gauc, figures.ne
+            values = [figures.auc, figures.gauc, figures.ne]
+            values += [figures.ndcg, figures.recall, figures.coverage]
             quality = ["-" if value is None else f"{value:.4f}" for value in values]
             table.add_row("" if row else name, task, *quality, *(() if row else costs))
     out.print(table)
     out.print("Quality is on the held-out events.")
+    if (first := next(iter(result.metrics.values()))).popular_ndcg is not None:
+        out.print(
+            f"Recent popularity's lists have NDCG@10 {first.popular_ndcg:.4f}, "
+            f"recall@10 {first.popular_recall:.4f} and coverage {first.popular_coverage:.4f}."
+        )
     out.print(
         f"Cost is that of ranking {CANDIDATES} items on one thread, "
         f"for a user with {cost.history:,} events."

@@ -71,7 +71,7 @@ class Terminal(Progress):
 
 
 def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
-    from vista.data.tasks import TITLES
+    from vista.data.tasks import LIST_TITLES, TITLES
 
     table = Table("task", box=None)
     for header in ("rows", *TITLES.values()):
@@ -82,3 +82,12 @@ def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
         table.add_row(task, f"{values['rows']:,}", *cells)
     out.print(title)
     out.print(table)
+
+    first = dict(next(iter(metrics.values())))
+    if first.get("ndcg") is not None:
+        table = Table("top ten of all items", box=None)
+        for header in LIST_TITLES.values():
+            table.add_column(header, justify="right")
+        for name, prefix in (("this model", ""), ("recent popularity", "popular_")):
+            table.add_row(name, *(f"{first[prefix + key]:.4f}" for key in LIST_TITLES))
+        out.print(table)

@@ -87,7 +87,9 @@ def serve(
         return
     with serving(workspace, config, host, port, Terminal(), detach=detach) as url:
         ender = "`vista serve --stop`" if detach else "Ctrl-C"
-        out.print(f"Serving {url}/v1/score. Docs are at {url}/docs. {ender} stops it.")
+        out.print(
+            f"Serving {url}/v1/score and /v1/recommend. Docs are at {url}/docs. {ender} stops it."
+        )
         if not detach:
             threading.Event().wait()
 

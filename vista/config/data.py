@@ -1,9 +1,10 @@
 """The `data` section: how to read a log."""
 
+import os
 import re
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from vista.config.base import Section
 
@@ -38,6 +39,12 @@ class DataConfig(Section):
     """Features whose kind is not to be inferred: `{age: numeric}`."""
     item_table: str | None = None
     """A file or folder with one row per item, joined by id."""
+    item_text: list[str] = Field(default_factory=list)
+    """Columns of the item table whose text a sentence model embeds. It needs the `text` extra."""
+    text_model: str = "sentence-transformers/all-MiniLM-L6-v2"
+    """That model's name on Hugging Face, or its folder."""
+    item_vector: str | None = None
+    """A column of the item table that holds your own vectors, in place of `item_text`."""
     user_table: str | None = None
     """A file or folder with one row per user, joined by id."""
     history: dict[Column, Column] | None = None
@@ -70,6 +77,27 @@ class DataConfig(Section):
                 "made of %Y %y %m %b %B %d %a %A %H %I %p %M %S %f %z"
             )
         return value
+
+    @model_validator(mode="after")
+    def _one_source_of_vectors(self) -> Self:
+        if self.item_text and self.item_vector:
+            raise ValueError("set item_text or item_vector, and not both")
+        if (self.item_text or self.item_vector) and not self.item_table:
+            raise ValueError("item_text and item_vector are columns of item_table, which is unset")
+        return self
+
+    @property
+    def vector_source(self) -> tuple[str, ...]:
+        """What the items' vectors are made from; empty if they have none."""
+        if self.item_text:
+            return ("text", self.text_model, *self.item_text)
+        return ("column", self.item_vector) if self.item_vector else ()
+
+    @field_validator("text_model")
+    @classmethod
+    def _absolute_folder(cls, value: str) -> str:
+        """A later command may run from another folder."""
+        return os.path.abspath(value) if os.path.isdir(value) else value
 
     @field_validator("encoding")
     @classmethod

@@ -21,6 +21,8 @@ class ModelConfig(Section):
     """Attention heads. They must divide `dim`."""
     hidden: PositiveInt = 128
     """Width of the gated units and of the head."""
+    head: tuple[PositiveInt, ...] = ()
+    """Widths of the head's ReLU layers. Unset, it has one SiLU layer of `hidden`."""
     seeds: int = Field(default=8, ge=0)
     """Atmaintained tokens in a user's summary. With 0, the ranker has the recent events only."""
     attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
@@ -35,20 +37,26 @@ class ModelConfig(Section):
     """Layers of stage 1."""
     ranker_layers: PositiveInt = 1
     """Layers of stage 2."""
+    retriever_layers: int | None = Field(default=None, ge=0)
+    """Layers that predict the next item. With 0 there are no lists, only scores. Unset means 2."""
     ranker_attention: Literal["softmax", "qla"] = "softmax"
     """How candidates attend to the summary."""
     recent: int = Field(default=16, ge=0)
     """Raw events that the ranker sees beside the summary. The paper has 0."""
     counted: int = Field(default=4096, ge=0)
     """Last events over which a candidate's item and categories are counted. The paper has 0."""
+    count_windows: tuple[PositiveInt, ...] = ()
+    """Shorter stretches of last events over which the candidate's item is counted too."""
+    seen_events: int = Field(default=4096, ge=0)
+    """Last events whose items a list leaves out, or may repeat. A snapshot keeps them."""
     trends: bool = True
     """Give the head each item's recent traffic, if validation is by time. The paper has none."""
     direct: bool = True
     """Give the head the product of the candidate and the summary. The paper has none."""
     factors: bool | None = None
-    """A factorization model too. Unset means yes, except with labels and under 20 events a user."""
+    """A factorization model too. Unset means yes with labels and 20 or more events a user."""
     dropout: float = Field(default=0.1, ge=0, lt=1)
-    """Dropout in the ranker."""
+    """Dropout in the retriever and the ranker."""
     reconstruction_weight: float = Field(default=0, ge=0)
     """Weight of the reconstruction loss. The paper has 1."""
     reconstruction_window: int = Field(default=16, ge=2)
@@ -63,12 +71,9 @@ class ModelConfig(Section):
         """A model with no summary has one token of zeros in its place."""
         return self.seeds if self.summarizes or self.source else 1
 
-    def settled(self, events_per_user: float, *, labelled: bool) -> Self:
-        """With what was left unset chosen for a log of this shape."""
-        if self.factors is not None:
-            return self
-        # A handful of labels says too little of a user, and the counts already say it.
-        return self.model_copy(update={"factors": not labelled or events_per_user >= 20})
+    @property
+    def retrieves(self) -> bool:
+        return bool(self.retriever_layers)
 
     def downstream(self, source: str, tokens: int) -> Self:
         """Reading summaries of so many tokens, and nothing of its own log's histories."""

@@ -42,13 +42,26 @@ class TrainConfig(Section):
     cuts: PositiveInt = 24
     """At most about this many points in a history, per epoch, at which a summary is frozen."""
     negatives: PositiveInt = 2
-    """Uniform negatives per event of a positives-only log. Together they weigh as one."""
+    """For a positives-only log: the ranker gets 8 times this many negatives for each list.
+
+    With no retriever, it gets this many uniform ones for each event.
+    """
+    sampled_items: int = Field(default=1024, ge=2)
+    """About how many items the next-item softmax is taken over in each step."""
+    horizon: PositiveInt = 1
+    """A list is trained and judged on this many next events, with any that share their time."""
+    next_item_weight: PositiveFloat = 1
+    """Weight of the next-item loss, beside the ranker's."""
     learning_rate: PositiveFloat = 3e-3
     """AdamW's, for the dense layers."""
     embedding_learning_rate: PositiveFloat = 0.15
     """Row-wise Adagrad's, for the tables."""
     embedding_l2: float | None = Field(default=None, ge=0)
-    """Penalty per epoch on each embedding's squared norm. Unset means 4, or 15 with no labels."""
+    """Penalty per epoch on each embedding's squared norm. Unset means 4 with labels."""
+    embedding_regularizer: float = Field(default=0, ge=0)
+    """As in FuxiCTR: half of this times the tables' squared norm is added to the mean loss."""
+    embedding_init: PositiveFloat | None = None
+    """Standard deviation of the first embeddings. Unset means 0.01, or 0.25 in a small table."""
     cooccurrence: float | None = Field(default=None, ge=0)
     """How strongly an item's embedding is pulled toward those of items with the same users.
 

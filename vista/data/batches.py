@@ -12,10 +12,10 @@ from vista.data.columns import Array, Columns, owners, ranges, take
 from vista.data.examples import Cached, Examples
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Histories, Packed, elapsed
-from vista.data.schema import ITEM, TIME
+from vista.data.schema import ITEM, TIME, Schema
 from vista.data.signals import Features, Signals
 from vista.data.signals.base import ItemTable
-from vista.data.signals.trends import Trends, debuts
+from vista.data.signals.trends import Trends
 from vista.models.inputs import DEPTH, GAP, STATISTICS
 from vista.models.tokens import Batch, Rows, Windows
 from vista.ops import Jagged
@@ -34,6 +34,29 @@ class Past:
     last_time: Array
     profiles: Columns
 
+    def select(self, examples: Array) -> "Past":
+        arrays = self.start, self.stop, self.recent, self.depth, self.last_time
+        start, stop, recent, depth, last_time = (each[examples] for each in arrays)
+        profiles = take(self.profiles, examples)
+        return Past(self.events, start, stop, recent, depth, last_time, profiles)
+
+    def recent_events(self, schema: Schema) -> Packed:
+        events = Packed({name: self.events[name] for name in schema.inputs.event}, self.stop[:0])
+        return events.spans(self.stop - self.recent, self.stop)
+
+    def last_items(self, count: int) -> tuple[Array, Array]:
+        """The items of each example's last events, packed, and their offsets."""
+        index, offsets = ranges(np.maximum(self.start, self.stop - count), self.stop)
+        return self.events[ITEM][index], offsets
+
+    def context(self, rows: Packed, schema: Schema) -> Columns:
+        """`rows`, which have a time, with what they know of their example's user."""
+        example = owners(rows.offsets)
+        columns = take(self.profiles, example) | rows.columns
+        gap = elapsed(columns[TIME], self.last_time[example], schema)
+        depth = self.depth[example]
+        return columns | {DEPTH: depth, GAP: np.where(depth > 0, gap, np.float32(-1))}
+
 
 def ranker_inputs(
     signals: Signals, features: Features, past: Past, candidates: Packed, draws: Array | float = 0
@@ -42,15 +65,26 @@ def ranker_inputs(
 
     `candidates` bring their time, item and context features. `features` is over `past.events`.
     """
-    inputs, example = signals.schema.inputs, owners(candidates.offsets)
-    columns = take(past.profiles, example) | candidates.columns
-    gap = elapsed(columns[TIME], past.last_time[example], signals.schema)
-    columns[DEPTH] = past.depth[example]
-    columns[GAP] = np.where(columns[DEPTH] > 0, gap, np.float32(-1))
-    own = {name: columns[name] for name in inputs.candidate}
+    columns, example = past.context(candidates, signals.schema), owners(candidates.offsets)
+    own = {name: columns[name] for name in signals.schema.inputs.candidate}
     own[STATISTICS] = features(columns, past.start[example], past.stop[example], draws)
-    events = Packed({name: past.events[name] for name in inputs.event}, past.stop[:0])
-    return events.spans(past.stop - past.recent, past.stop), Packed(own, candidates.offsets)
+    return past.recent_events(signals.schema), Packed(own, candidates.offsets)
+
+
+def distinct_ids(tables: Iterable[str], *parts: Packed) -> Columns:
+    """The rows of each embedding table that these need, rising from the unknown id's."""
+    return {
+        name: np.unique(
+            np.concatenate([[0], *(p.columns[name].ravel() for p in parts if name in p.columns)])
+        )
+        for name in tables
+    }
+
+
+def renumbered(rows: Packed, ids: Columns) -> Packed:
+    """With ids that index `distinct_ids`."""
+    local = {name: ids[name].searchsorted(rows.columns[name]) for name in ids.keys() & rows.columns}
+    return Packed(rows.columns | local, rows.offsets)
 
 
 @dataclass(frozen=True)
@@ -69,22 +103,12 @@ class HostBatch:
     cached: Array | None
     """For each example, its summary, if another model made it."""
 
-    def compact(self, tables: Iterable[str]) -> tuple["HostBatch", Columns]:
-        """Renumber ids to index just the distinct ones, which come back too, with 0 first."""
-        parts = {"history": self.history, "recent": self.recent, "candidates": self.candidates}
-        columns = {part: dict(packed.columns) for part, packed in parts.items()}
-        distinct = {}
-        for name in tables:
-            holders = [each for each in columns.values() if name in each]
-            ids = np.concatenate([[0], *(each[name].ravel() for each in holders)])
-            distinct[name], local = np.unique(ids, return_inverse=True)
-            at = 1
-            for each in holders:
-                size = each[name].size
-                each[name] = local[at : at + size].reshape(each[name].shape)
-                at += size
-        history, recent, candidates = (Packed(columns[p], parts[p].offsets) for p in parts)
-        return replace(self, history=history, recent=recent, candidates=candidates), distinct
+    def compact(self, tables: Iterable[str], *others: Packed) -> tuple["HostBatch", Columns]:
+        """Renumber ids to index the distinct ones, here and in `others`, which come back too."""
+        own = self.history, self.recent, self.candidates
+        ids = distinct_ids(tables, *own, *others)
+        history, recent, candidates = (renumbered(each, ids) for each in own)
+        return replace(self, history=history, recent=recent, candidates=candidates), ids
 
     def batch(self, device: torch.device, window: int) -> Batch:
         examples = self.examples
@@ -114,15 +138,17 @@ class BatchBuilder:
     """Per event, for positives-only logs."""
     unknown_rate: float = 0
     cached: Cached | None = None
+    new_item_rate: float = 0
+    """The least share of item ids to hide."""
 
     @cached_property
     def pool(self) -> tuple[Array, Array]:
         """The items that negatives are drawn from, and the rising times from which each may be."""
         items = np.flatnonzero(self.catalog.popularity).astype(np.int32)
         since = np.full(len(items), np.iinfo(np.int64).min)
-        if (trends := self.tables.get(Trends.name)) and trends.lag:
+        if self.signals.trends and (trends := self.tables[Trends.name]).lag:
             # Or an item would learn to be a negative from all the time before it existed.
-            since = debuts(trends)[items] - trends.lag
+            since = self.signals.trends.debuts(trends)[items] - trends.lag
             since[since <= trends.edges[0]] = np.iinfo(np.int64).min
         order = np.argsort(since, kind="stable")
         return items[order], since[order]
@@ -136,12 +162,7 @@ class BatchBuilder:
         return self.cached.regrouped(examples) if self.cached else examples
 
     def __call__(self, examples: Examples) -> HostBatch:
-        events, targets = self.histories.events, self.histories.targets
-        inputs, base = self.catalog.schema.inputs, events.offsets[examples.user]
-        last = examples.passes[1:] - 1
-        read, passes = ranges((base + examples.start)[last], (base + examples.cut)[last])
-        history = Packed({name: events.columns[name][read] for name in inputs.event}, passes)
-
+        inputs, targets = self.catalog.schema.inputs, self.histories.targets
         index, offsets = ranges(examples.first, examples.stop)
         copies = 1 + self.negatives * self.catalog.schema.positives_only
         index, offsets = np.repeat(index, copies), offsets * copies
@@ -153,28 +174,42 @@ class BatchBuilder:
             columns |= self.catalog.describe(self._with_negatives(columns, copy, draws))
         labels = np.stack([columns[name] for name in inputs.labels], 1) * (copy == 0)[:, None]
 
-        depth, last_time = examples.seen, events.time_before(examples.user, examples.seen)
-        summaries = None
-        if self.cached:
-            entry = self.cached.entry[examples.first]
-            depth, last_time = self.cached.events[entry], self.cached.last_time[entry]
-            summaries = self.cached.tokens(entry)
-        stop, profiles = base + examples.seen, take(self.histories.profiles, examples.user)
-        past = Past(events.columns, base, stop, examples.recent, depth, last_time, profiles)
+        past = self.past(examples)
         recent, candidates = ranker_inputs(
             self.signals, self.features, past, Packed(columns, offsets), uniform(self.seed, index)
         )
         return HostBatch(
             examples,
-            self._hidden(history, read),
-            self._hidden(recent, ranges(stop - examples.recent, stop)[0]),
-            self._hidden(candidates, draws),
+            self.history(examples),
+            self.hidden(recent, ranges(past.stop - past.recent, past.stop)[0]),
+            self.hidden(candidates, draws),
             labels.astype(np.float32),
             np.where(copy == 0, 1, 1 / max(copies - 1, 1)).astype(np.float32),
             self.histories.keys[user],
             columns[TIME],
-            summaries,
+            self.summaries(examples),
         )
+
+    def history(self, examples: Examples) -> Packed:
+        """The events that each pass of stage 1 reads."""
+        events, last = self.histories.events, examples.passes[1:] - 1
+        base, names = events.offsets[examples.user], self.catalog.schema.inputs.event
+        read, offsets = ranges((base + examples.start)[last], (base + examples.cut)[last])
+        return self.hidden(Packed({n: events.columns[n][read] for n in names}, offsets), read)
+
+    def past(self, examples: Examples) -> Past:
+        events, user = self.histories.events, examples.user
+        depth, last_time = examples.seen, events.time_before(user, examples.seen)
+        if self.cached:
+            entry = self.cached.entry[examples.first]
+            depth, last_time = self.cached.events[entry], self.cached.last_time[entry]
+        start, profiles = events.offsets[user], take(self.histories.profiles, user)
+        stop = start + examples.seen
+        return Past(events.columns, start, stop, examples.recent, depth, last_time, profiles)
+
+    def summaries(self, examples: Examples) -> Array | None:
+        """Each example's, if another model made them."""
+        return self.cached.tokens(self.cached.entry[examples.first]) if self.cached else None
 
     def _with_negatives(self, columns: Columns, copy: Array, draws: Array) -> Array:
         """Replace all but each positive's first copy by any other item, uniformly."""
@@ -185,12 +220,13 @@ class BatchBuilder:
         negatives = np.where(drawn == columns[ITEM], pool[choices - 1], drawn)
         return np.where(copy == 0, columns[ITEM], negatives)
 
-    def _hidden(self, rows: Packed, draws: Array) -> Packed:
+    def hidden(self, rows: Packed, draws: Array) -> Packed:
         """Blank some ids and numbers, so that the model learns what to make of unknown ones."""
         inputs, columns = self.catalog.schema.inputs, rows.columns
         for number, name in enumerate(inputs.tables + inputs.item_numbers + inputs.context_numbers):
-            if self.unknown_rate and name in columns:
-                hide = uniform(self.seed, number, draws) < self.unknown_rate
+            rate = max(self.unknown_rate, self.new_item_rate * (name == ITEM))
+            if rate and name in columns:
+                hide = uniform(self.seed, number, draws) < rate
                 columns[name][hide] = 0 if name in inputs.tables else np.nan
         return rows
 

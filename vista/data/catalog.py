@@ -135,6 +135,16 @@ def blank(features: list[Feature], rows: int) -> Columns:
 
 
 @dataclass(frozen=True)
+class Vectors:
+    """Given vectors, each stored once. They only grow, so a changed text is a changed row."""
+
+    keys: Listed
+    """A digest of each one's text, or of its numbers."""
+    values: Array
+    """float32 `[keys.rows, width]`."""
+
+
+@dataclass(frozen=True)
 class Catalog:
     schema: Schema
     vocabularies: dict[str, Vocabulary]
@@ -142,6 +152,7 @@ class Catalog:
     """Item features, by item row."""
     popularity: Array
     """Events, by item row."""
+    vectors: "Vectors | None" = None
 
     @property
     def table_rows(self) -> dict[str, int]:

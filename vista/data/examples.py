@@ -20,7 +20,7 @@ from vista.data.schema import APPEND, TIME
 from vista.data.tasks import PERIODS
 
 _MOST_TARGETS = 256  # In one training example.
-_MEAN_TARGETS = 64  # At most, between the cuts of a causal pass.
+_MEAN_TARGETS, _MEAN_LIST_TARGETS = 64, 24  # At most, between the cuts of a causal pass.
 # A user's targets are dealt into a few passes, so that they reach different steps.
 _MOST_PASSES = 4
 _WITHOUT_RECENT = 0.15
@@ -70,16 +70,22 @@ def training_examples(
     rng: np.random.Generator,
     *,
     refit: Callable[[Array], Array | float] | None = None,
+    kept: Callable[[Array], Array] | None = None,
     only: Array | None = None,
+    refresh: int | None = None,
+    lists: bool = False,
 ) -> Examples:
     """Make each target before `held_out` part of exactly one example.
 
     For the refit: each held-out target, and earlier ones, so that they are not forgotten, with
     the probability that `refit` gives for their time. `only` marks the targets to use at all.
+    Otherwise `kept` may give such a probability for every target.
+    With `refresh`, no example outlasts a snapshot. With `lists`, all have their recent events.
     """
     causal = model.attention == "qla_causal" or not model.summarizes
     half = max(train.max_history // 2 // model.block, 1) * model.block
-    first, stop = _target_runs(histories, held_out, train.cuts, half, causal, rng)
+    longest = (_MEAN_LIST_TARGETS if lists else _MEAN_TARGETS) if causal else None
+    first, stop = _target_runs(histories, held_out, train.cuts, half, longest, rng, refresh)
     if only is not None:
         first = np.union1d(first, np.flatnonzero(run_starts(only)))
         first, stop = first[only[first]], np.append(first[1:], len(only))[only[first]]
@@ -87,6 +93,8 @@ def training_examples(
     keep = first < held_out[user]
     if refit:
         keep = ~keep | (rng.random(len(keep)) < refit(histories.targets.columns[TIME][first]))
+    elif kept:
+        keep &= rng.random(len(keep)) < kept(histories.targets.columns[TIME][first])
     first, stop, user = first[keep], stop[keep], user[keep]
     seen = histories.visible[first]
 
@@ -111,7 +119,7 @@ def training_examples(
         cut = np.maximum(seen - np.repeat(lag, sizes), start)
     recent = np.minimum(seen, model.recent)
     if model.summarizes:
-        recent *= rng.random(len(seen)) >= _WITHOUT_RECENT
+        recent *= rng.random(len(seen)) >= (0 if lists else _WITHOUT_RECENT)
         seen = np.where(recent > 0, seen, cut)
     else:
         cut = start
@@ -127,20 +135,23 @@ def _target_runs(
     held_out: Array,
     cuts: int,
     half: int,
-    causal: bool,
+    mean_targets: int | None,
     rng: np.random.Generator,
+    refresh: int | None,
 ) -> tuple[Array, Array]:
     """Divide the targets into runs, at random changes of time."""
     user, offsets = histories.target_user, histories.targets.offsets
     ties = np.flatnonzero(run_starts(user, histories.visible))
     # Users differ, so that the model sees both fresh summaries and old ones.
     rate = cuts * rng.uniform(0.25, 1, len(histories)) / np.clip(histories.targets.lengths, 1, half)
-    if causal:
-        rate = np.maximum(rate, 1 / _MEAN_TARGETS)
+    if mean_targets:
+        rate = np.maximum(rate, 1 / mean_targets)
     if histories.rows is not None:
         rate = np.ones_like(rate)
     starts = np.zeros(len(user) + 1, bool)
     starts[ties] = rng.random(len(ties)) < rate[user[ties]] * np.diff(ties, append=len(user))
+    if refresh:
+        starts[:-1] |= run_starts(histories.targets.columns[TIME] // refresh)
     starts[offsets] = starts[held_out] = True
     index = np.arange(len(starts))
     starts |= (index - np.maximum.accumulate(index * starts)) % _MOST_TARGETS == 0
@@ -148,23 +159,37 @@ def _target_runs(
     return bounds[:-1], bounds[1:]
 
 
-def frozen_examples(histories: Histories, first: Array, model: ModelConfig) -> Examples:
-    """Each user's targets from `first` on, scored as in production: from one frozen summary.
+def frozen_examples(
+    histories: Histories, first: Array, model: ModelConfig, refresh: int | None = None
+) -> Examples:
+    """Each user's targets from `first` on, scored as in production: from a frozen summary.
 
-    Rows that bring their own history are scored from that.
+    It is made anew every `refresh`, if that is set. Rows that bring their own history have that.
     """
-    stop = histories.targets.offsets[1:]
-    user = np.flatnonzero(first < stop)
-    first, stop = first[user], stop[user]
+    index, _ = ranges(first, histories.targets.offsets[1:])
+    keys = [histories.target_user[index]]
     if histories.rows is not None:
-        index, _ = ranges(first, stop)
-        starts = np.flatnonzero(run_starts(histories.target_user[index], histories.visible[index]))
-        first, user = index[starts], histories.target_user[index[starts]]
-        stop = first + np.diff(starts, append=len(index))
-    seen, zero = histories.visible[first], np.zeros_like(user)
-    passes = np.arange(len(user) + 1)
+        keys.append(histories.visible[index])
+    elif refresh:
+        keys.append(histories.targets.columns[TIME][index] // refresh)
+    starts = np.flatnonzero(run_starts(*keys))
+    first = index[starts]
+    return lone_examples(histories, first, first + np.diff(starts, append=len(index)), model)
+
+
+def lone_examples(
+    histories: Histories, first: Array, stop: Array, model: ModelConfig, longest: int = 1 << 62
+) -> Examples:
+    """Targets `first:stop`, each range with its own pass over the last `longest` events before."""
+    user, seen = histories.target_user[first], histories.visible[first]
     cut, recent = seen * model.summarizes, np.minimum(seen, model.recent)
-    return Examples(user, zero, cut, seen, recent, first, stop, zero - 1, passes)
+    start, passes = np.maximum(cut - longest, 0), np.arange(len(user) + 1)
+    return Examples(user, start, cut, seen, recent, first, stop, np.full(len(user), -1), passes)
+
+
+def horizon_of(histories: Histories, first: Array, events: int, limit: Array) -> Array:
+    """The end of the `events` targets from each `first`, and of any that tie with the last."""
+    return np.minimum(histories.tie_ends[np.minimum(first + events, limit) - 1], limit)
 
 
 def steps(examples: Examples, order: Array, targets: int, events: int) -> list[Array]:
@@ -238,6 +263,8 @@ class Holdout(BaseModel):
     """If set, only events of later appends are learned from or held out."""
     pending: int | None = None
     """With `after`, so are those from this time on, which the parent model held out."""
+    refresh: int | None = None
+    """If set, held-out rows see histories and trends that are brought up to date this often."""
 
     @classmethod
     def choose(cls, sample: Histories, share: float, by: str, clock: bool) -> "Holdout":

@@ -117,6 +117,12 @@ class Histories:
         tie_start = np.where(run_starts(self.target_user, time), np.arange(len(time)), 0)
         return np.maximum.accumulate(tie_start) - self.events.offsets[self.target_user]
 
+    @cached_property
+    def tie_ends(self) -> Array:
+        """For each target, the index after the last that has its user and its time."""
+        starts = run_starts(self.target_user, self.targets.columns[TIME])
+        return np.append(np.flatnonzero(starts)[1:], len(starts))[np.cumsum(starts) - 1]
+
     def firsts(self) -> Array:
         """The one entry that stands for each user."""
         return np.flatnonzero(run_starts(self.users.dictionary_encode().indices.to_numpy()))

@@ -60,6 +60,8 @@ class Schema(BaseModel):
     features: tuple[Feature, ...] = ()
     positives_only: bool = False
     """The log has no labels: every event is a positive of its one task, `label`."""
+    vector_source: tuple[str, ...] = ()
+    """What the items' given vectors are made from, if they have any."""
     clock: bool = True
     """Whether time is a clock's, and not a plain position."""
     own_history: bool = False
@@ -94,6 +96,7 @@ class Schema(BaseModel):
         return Inputs(
             item_ids=(ITEM, *columns("item", numeric=False)),
             labels=tuple(self.label_columns),
+            item_vectors=bool(self.vector_source),
             item_numbers=columns("item", numeric=True),
             context_ids=columns("context", "user", numeric=False),
             context_numbers=columns("context", "user", numeric=True),

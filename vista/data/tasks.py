@@ -6,7 +6,7 @@ zero, so nothing else in VISTA depends on a task's kind.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -25,6 +25,9 @@ _PRIOR = 20.0
 _LEAST_SCALE = 0.25  # However poor the validation, the order of the scores stands.
 
 
+ListFigure = Annotated[float | None, Field(exclude_if=lambda value: value is None)]
+
+
 class TaskMetrics(BaseModel):
     """A figure is None where it is undefined. Those with a title are printed."""
 
@@ -37,9 +40,17 @@ class TaskMetrics(BaseModel):
     log_loss: float | None = Field(None, title="log loss")
     calibration: float | None = Field(None, title="calibration")
     """Predicted over observed."""
+    # The task that orders lists has these too: of ten items from the whole catalogue.
+    ndcg: ListFigure = None
+    recall: ListFigure = None
+    coverage: ListFigure = None
+    popular_ndcg: ListFigure = None
+    popular_recall: ListFigure = None
+    popular_coverage: ListFigure = None
 
 
 TITLES = {name: field.title for name, field in TaskMetrics.model_fields.items() if field.title}
+LIST_TITLES = {"ndcg": "NDCG@10", "recall": "recall@10", "coverage": "coverage"}
 
 
 class Fit(NamedTuple):

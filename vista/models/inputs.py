@@ -12,6 +12,8 @@ GAP = "gap"
 """Seconds (or positions) since the last event seen; -1 when there is none."""
 DEPTH = "depth"
 """For a candidate, the number of events seen."""
+VECTOR = "vector"
+"""An item's row among the given vectors, from text or from the user. Row 0 is for none."""
 STATISTICS = "statistics"
 """For a candidate, the `Inputs.statistics` numbers from its signals."""
 
@@ -25,9 +27,14 @@ class Inputs:
     item_numbers: tuple[str, ...] = ()
     context_ids: tuple[str, ...] = ()
     context_numbers: tuple[str, ...] = ()
+    item_vectors: bool = False
+    vector_width: int = 0
     statistics: int = 0
     poolings: Mapping[str, Callable[[], "Pooling"]] = field(default_factory=dict)
     """Builds the module of each signal that adds tokens to the summary."""
+    item_statistics: tuple[int, ...] = ()
+    """Which of the statistics depend on the item alone."""
+    positives_only: bool = False
     summary_tokens: int = 0
     cached: int = 0
     """The width of summaries that come from another model; 0 if this one makes its own."""
@@ -37,9 +44,24 @@ class Inputs:
         return self.item_ids + self.context_ids
 
     @property
+    def looked_up(self) -> tuple[str, ...]:
+        """The learned tables, and the given one."""
+        return self.tables + (VECTOR,) * self.item_vectors
+
+    @property
     def event(self) -> tuple[str, ...]:
-        return (*self.item_ids, *self.item_numbers, *self.labels, GAP)
+        return (
+            *self.item_ids,
+            *(VECTOR,) * self.item_vectors,
+            *self.item_numbers,
+            *self.labels,
+            GAP,
+        )
+
+    @property
+    def context(self) -> tuple[str, ...]:
+        return (*self.context_ids, *self.context_numbers, GAP, DEPTH)
 
     @property
     def candidate(self) -> tuple[str, ...]:
-        return (*self.tables, *self.item_numbers, *self.context_numbers, GAP, DEPTH)
+        return (*self.looked_up, *self.item_numbers, *self.context_numbers, GAP, DEPTH)

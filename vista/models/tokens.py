@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.models.inputs import DEPTH, GAP, Inputs
+from vista.models.inputs import DEPTH, GAP, VECTOR, Inputs
 from vista.ops import Jagged
 
 Tables = Mapping[str, Tensor]
@@ -80,6 +80,7 @@ class Pooling(nn.Module, ABC):
         """One history's tokens, from its `total` and the `sums` over any short range of it."""
 
 
+_VECTOR_NORM = 4.0
 _SCALES = 28  # Powers of two, up to about two years in seconds.
 
 
@@ -113,12 +114,35 @@ class Numbers(nn.Module):
         return x + torch.cat([z, z.abs(), values.isnan()], 1) @ self.weight
 
 
+class GivenVectors(nn.Module):
+    """Turns items' given vectors into a table like the learned ones."""
+
+    center: Tensor
+    spread: Tensor
+
+    def __init__(self, width: int, dim: int) -> None:
+        super().__init__()
+        self.register_buffer("center", torch.zeros(width))
+        self.register_buffer("spread", torch.ones(()))
+        self.project = nn.Linear(width, dim, bias=False)
+
+    def calibrate(self, vectors: Tensor) -> None:
+        self.center.copy_(vectors.float().mean(0))
+        self.spread.copy_((vectors - self.center).square().sum(1).mean().sqrt().clamp(min=1e-6))
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        """The first row stands for no vector, and adds nothing."""
+        scaled = (vectors[1:] - self.center) * (_VECTOR_NORM / self.spread)
+        return F.pad(self.project(scaled), (0, 0, 1, 0))
+
+
 class Tokens(nn.Module):
     def __init__(self, inputs: Inputs, dim: int) -> None:
         super().__init__()
         self.inputs = inputs
         self.item_numbers = Numbers(inputs.item_numbers, dim)
         self.context_numbers = Numbers(inputs.context_numbers, dim)
+        self.vectors = GivenVectors(inputs.vector_width, dim) if inputs.item_vectors else None
         self.gain = nn.Parameter(0.5 * torch.randn(len(inputs.labels), dim))
         self.action = nn.Parameter(0.05 * torch.randn(len(inputs.labels), dim))
         # Zero, so that a scale which training never saw adds nothing.
@@ -130,7 +154,7 @@ class Tokens(nn.Module):
         """The item and its features, `[rows, dim]`."""
         first, *others = self.inputs.item_ids
         x = _lookup(tables[first], columns[first])
-        for name in others:
+        for name in [*others, VECTOR] if self.vectors else others:
             x = x + _lookup(tables[name], columns[name])
         return self.item_numbers(columns, x)
 

@@ -11,6 +11,7 @@ from vista.models.inputs import STATISTICS, Inputs
 from vista.models.layers import normalize
 from vista.models.ranker.network import Adapter, RankingNetwork
 from vista.models.ranker.target_attention import TargetAttention
+from vista.models.retriever import SCALE, Queries, Retriever
 from vista.models.runtime import tune_host_memory
 from vista.models.summarizer.reconstruction import Reconstruction
 from vista.models.summarizer.stack import StreamState
@@ -43,16 +44,42 @@ class Vista(nn.Module):
             self.add_module(name, pooling)
         reconstructs = config.summarizes and config.reconstruction_weight
         self.decoder = Reconstruction(config) if reconstructs else None
+        self.retriever = Retriever(config, inputs) if config.retrieves else None
+        self.corrects = config.retrieves and inputs.positives_only
+        """Whether a score is the retriever's logit, plus the ranker's correction."""
         self.register_buffer("calibration", torch.tensor([[1.0], [1.0], [0.0]]).repeat(1, tasks))
 
-    def forward(self, batch: Batch, tables: Tables, mixes: Mixes = None) -> tuple[Tensor, Tensor]:
-        """Logits `[candidates, tasks]`, and the reconstruction error of each window."""
+    def forward(self, batch: Batch, tables: Tables, mixes: Mixes = None) -> Tensor:
+        """Raw outputs, `[candidates, tasks]`."""
+        summaries, _ = self.first_stage(batch, tables)
+        return self.rank(summaries, batch.recent, batch.candidates, tables, mixes)
+
+    def first_stage(self, batch: Batch, tables: Tables) -> tuple[Tensor, Tensor]:
+        """Each example's summary, and the reconstruction error of each window."""
         summaries, history = self._summaries(batch.history, tables, batch.cuts)
         summaries = summaries if batch.cached is None else batch.cached
-        logits = self.rank(summaries, batch.recent, batch.candidates, tables, mixes)
         if self.decoder is None or len(batch.windows.example) == 0:
-            return logits, logits.new_zeros(0)
-        return logits, self.decoder(summaries[:, : self.config.seeds], history, batch.windows)
+            return summaries, summaries.new_zeros(0)
+        return summaries, self.decoder(summaries[:, : self.config.seeds], history, batch.windows)
+
+    def query(
+        self,
+        summaries: Tensor,
+        recent: Rows,
+        requests: Rows,
+        tables: Tables,
+        stop: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The retriever's vector and normalizer for each request, grouped by example.
+
+        A request reads its example's `recent` events before `stop`, or else all of them.
+        """
+        assert self.retriever
+        context = self.tokens.context(requests.columns, tables)
+        example = owners(requests.offsets, len(context))
+        queries = Queries(example, recent.offsets[example + 1] if stop is None else stop, context)
+        seeds, _, _, events = self._memory(summaries, recent, tables)
+        return self.retriever(seeds, events, queries)
 
     def summarize(self, history: Rows, tables: Tables) -> Tensor:
         """Compress each history into `[users, summary_tokens, dim]`."""
@@ -98,14 +125,12 @@ class Vista(nn.Module):
         """Logits `[candidates, tasks]`. Its cost does not depend on the history's length."""
         items = Jagged(self.tokens.item(candidates.columns, tables), candidates.offsets)
         context = self.tokens.context(candidates.columns, tables)
-        summaries = self.adapter(summaries) if self.adapter else summaries
-        seeds, pooled = summaries.tensor_split([self.config.seed_tokens], 1)
-        seen, events = items.values[:0], context[:0]
-        if self.config.recent:
-            seen = self.tokens.item(recent.columns, tables)
-            events = self.tokens.event(recent.columns, seen)
-        statistics = candidates.columns[STATISTICS]
-        network = self.ranker(seeds, Jagged(events, recent.offsets), items, context, statistics)
+        seeds, pooled, seen, events = self._memory(summaries, recent, tables)
+        statistics, retrieved = candidates.columns[STATISTICS], None
+        if self.corrects:
+            retrieved = self._retrieved(seeds, events, items, context, statistics)[:, None]
+            statistics = torch.cat([statistics, retrieved / 4], 1)
+        network = self.ranker(seeds, events, items, context, statistics)
         plain = torch.zeros_like(network)
         for pooling in self.poolings:
             own, pooled = pooled.tensor_split([pooling.tokens], 1)
@@ -116,10 +141,41 @@ class Vista(nn.Module):
                     terms = pooling.terms(seen, self.tokens.labels(recent.columns))
                 own = pooling.pool(terms, recent.offsets[:-1], recent.offsets[1:])
             plain = plain + pooling(own, items, context)
+        if retrieved is not None:
+            plain, network = retrieved, network + plain
         if mixes is not None:
             return torch.cat([plain + mix * network for mix in mixes], 1)
         mix, scale, shift = self.calibration
         return torch.addcmul(shift, scale, torch.addcmul(plain, mix, network))
+
+    def _memory(
+        self, summaries: Tensor, recent: Rows, tables: Tables
+    ) -> tuple[Tensor, Tensor, Tensor, Jagged]:
+        """The summaries' seeds and pooled tokens, and the recent events' items and tokens."""
+        summaries = self.adapter(summaries) if self.adapter else summaries
+        seeds, pooled = summaries.tensor_split([self.config.seed_tokens], 1)
+        seen = events = self.calibration.new_zeros(0, self.config.dim)
+        if self.config.recent:
+            seen = self.tokens.item(recent.columns, tables)
+            events = self.tokens.event(recent.columns, seen)
+        return seeds, pooled, seen, Jagged(events, recent.offsets)
+
+    @torch.no_grad()
+    def _retrieved(
+        self, seeds: Tensor, events: Jagged, items: Jagged, context: Tensor, statistics: Tensor
+    ) -> Tensor:
+        """The retriever's log odds. Candidates that follow in one context share a query."""
+        assert self.retriever
+        example = owners(items.offsets, len(context))
+        new = torch.ones_like(example, dtype=torch.bool)
+        new[1:] = (example.diff() > 0) | (context[1:] != context[:-1]).any(1)
+        queries = Queries(example[new], events.offsets[example[new] + 1], context[new])
+        vectors, normalizers = (
+            e[new.cumsum(0) - 1] for e in self.retriever(seeds, events, queries)
+        )
+        cosines = (vectors * self.retriever.items(items.values)).sum(1)
+        bias = self.retriever.bias(statistics[:, list(self.inputs.item_statistics)])
+        return SCALE * cosines + bias - normalizers
 
     @torch.no_grad()
     def start_at(self, columns: Mapping[str, Tensor], rates: Tensor, outputs: Tensor) -> None:
@@ -129,6 +185,10 @@ class Vista(nn.Module):
         self.ranker.logits.bias.copy_(outputs * (not self.poolings))
         for pooling in self.poolings:
             pooling.start_at(rates, outputs)
+        if self.corrects:
+            # Every event is alike in what the user did, so its token starts as its item.
+            for weight in (self.tokens.gain, self.tokens.action, self.ranker.logits.weight):
+                weight.zero_()
 
     def _summaries(
         self, history: Rows, tables: Tables, cuts: Jagged | None

@@ -21,7 +21,7 @@ from vista.progress import Progress
 from vista.store.prepared.dataset import DatasetManifest
 from vista.store.versioning.workspace import Workspace
 
-_CANDIDATES, _TOP = 500, 10
+_TOP = 10
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,16 @@ def demo(workspace: Workspace, config: Config, progress: Progress) -> Demo:
     with one_cluster():
         model = run([file.url], workspace, config, progress)
         with serving(workspace, config, "127.0.0.1", free_port(), progress) as url:
-            user, titles = _request(log)
+            user = _user_of(log)
             key = api_key_of(config.serve)
             response = httpx.post(
-                f"{url}/v1/score",
-                json={"user_id": user, "items": list(titles), "top_k": _TOP},
+                f"{url}/v1/recommend",
+                json={"user_id": user, "top_k": _TOP},
                 headers={"Authorization": f"Bearer {key.get_secret_value()}"} if key else {},
                 trust_env=False,
             )
     ranked = response.raise_for_status().json()
+    titles = dict(zip(map(str, log["item_id"].to_pylist()), log["title"].to_pylist(), strict=True))
     scores = next(iter(ranked["scores"].values()))
     top = [(titles[item], score) for item, score in zip(ranked["item_ids"], scores, strict=True)]
     return Demo(model.metrics, url, user, top)
@@ -88,12 +89,8 @@ def sample_log(progress: Progress) -> pa.Table:
     )
 
 
-def _request(log: pa.Table) -> tuple[Any, dict[Any, str]]:
-    """A user of middling activity, and popular items that they have not interacted with."""
+def _user_of(log: pa.Table) -> Any:
+    """A user of middling activity."""
     users = log.group_by("user_id").aggregate([([], "count_all")])
     users = users.sort_by([("count_all", "descending"), ("user_id", "ascending")])
-    user = users["user_id"][len(users) // 4].as_py()
-    seen = log.filter(pc.field("user_id") == user)["item_id"].combine_chunks()
-    items = log.filter(~pc.field("item_id").isin(seen)).group_by(["item_id", "title"])
-    popular = items.aggregate([([], "count_all")]).sort_by([("count_all", "descending")])
-    return user, {row["item_id"]: row["title"] for row in popular[:_CANDIDATES].to_pylist()}
+    return users["user_id"][len(users) // 4].as_py()

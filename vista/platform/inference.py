@@ -1,6 +1,6 @@
 """A trained model at work, without gradients."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -9,13 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from vista.config.steps import Precision, SummarizeConfig
-from vista.data.batches import HostBatch, tensor, to_rows
-from vista.data.columns import Array
+from vista.data.batches import HostBatch, distinct_ids, renumbered, tensor, to_rows
+from vista.data.catalog import Catalog
+from vista.data.columns import Array, Columns
 from vista.data.examples import budgeted
 from vista.data.histories import Packed
+from vista.data.signals import Signals
+from vista.data.signals.base import ItemTable
 from vista.files import Location
+from vista.models.inputs import VECTOR
 from vista.models.layers import Layer
 from vista.models.ranker.target_attention import TargetAttention
+from vista.models.retriever import SCALE
 from vista.models.runtime import Compute, FusedLayer, compute_dtype
 from vista.models.summarizer.stack import StreamState
 from vista.models.tokens import Tables
@@ -23,11 +28,26 @@ from vista.models.vista import Mixes, Vista
 from vista.store.models.manifests import Weights
 from vista.store.models.weights import read_model
 
+_ITEM_CHUNK = 1 << 16
+
+
+def with_vectors(
+    model: Vista, tables: Tables, catalog: Catalog | None, ids: Columns | None = None
+) -> Tables:
+    """The tables, and the one that the model makes of the given vectors: all, or those in `ids`."""
+    if model.tokens.vectors is None:
+        return tables
+    assert catalog
+    assert catalog.vectors
+    values = catalog.vectors.values if ids is None else catalog.vectors.values[ids[VECTOR]]
+    return {**tables, VECTOR: model.tokens.vectors(tensor(values, model.calibration.device))}
+
 
 @dataclass(frozen=True)
 class Inference:
     model: Vista
-    tables: Tables
+    tables: Tables | Callable[[Columns], Tables]
+    """Whole, or a function that fetches some of their rows. Workers must then call it in step."""
     compute: Compute
     limits: SummarizeConfig = field(default_factory=SummarizeConfig)
 
@@ -39,7 +59,9 @@ class Inference:
         precision: Precision,
         limits: SummarizeConfig | None = None,
         weights: Weights = "published",
+        catalog: Catalog | None = None,
     ) -> "Inference":
+        """A model that reads given item vectors needs the `catalog` that holds them."""
         model, tables = read_model(folder, torch.device(device), weights)
         compute = Compute.on(device, precision, model.config.dim)
         # Autocast would convert these again on every call.
@@ -51,7 +73,9 @@ class Inference:
         fuses = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
         if fuses and isinstance(reader, TargetAttention):
             reader.layers = nn.ModuleList(FusedLayer(cast(Layer, each)) for each in reader.layers)
-        return cls(model, tables, compute, limits or SummarizeConfig())
+        return cls(
+            model, with_vectors(model, tables, catalog), compute, limits or SummarizeConfig()
+        )
 
     @torch.no_grad()
     def summarize(
@@ -66,6 +90,7 @@ class Inference:
         if not config.summarizes:
             return torch.zeros(len(users), 1, config.dim, device=device), {}
         events = Packed({n: events.columns[n] for n in self.model.inputs.event}, events.offsets)
+        tables, (events,) = self._fetched(events)
         lengths = events.lengths[users]
         summaries = torch.empty(
             len(users), self.model.inputs.summary_tokens, config.dim, device=device
@@ -78,11 +103,11 @@ class Inference:
         with self.compute.autocast():
             for part in budgeted((lengths[short] + config.seeds) / self.limits.batch_events):
                 history = to_rows(events.select(users[short[part]]), device)
-                summaries[short[part]] = self.model.summarize(history, self.tables).float()
+                summaries[short[part]] = self.model.summarize(history, tables).float()
             for at in np.flatnonzero(long).tolist():
                 user = int(users[at])
                 history = to_rows(events.one(user), device)
-                summaries[at], state = self.model.stream(history, self.tables, resume.get(user))
+                summaries[at], state = self.model.stream(history, tables, resume.get(user))
                 if state is not None:
                     states[user] = state
         return summaries, states
@@ -92,15 +117,63 @@ class Inference:
         self, summaries: Tensor, recent: Packed, candidates: Packed, mixes: Mixes = None
     ) -> Array:
         """Logits `[candidates, tasks]`."""
+        tables, parts = self._fetched(recent, candidates)
         device = self.compute.device
-        rows = to_rows(recent, device), to_rows(candidates, device)
+        recent_rows, rows = (to_rows(each, device) for each in parts)
         with self.compute.autocast():
-            return self.model.rank(summaries.to(device), *rows, self.tables, mixes).cpu().numpy()
+            outputs = self.model.rank(summaries.to(device), recent_rows, rows, tables, mixes)
+        return outputs.cpu().numpy()
+
+    def summaries_of(self, history: Packed, cached: Array | None) -> Tensor:
+        return self.summarize(history)[0] if cached is None else tensor(cached, self.compute.device)
 
     def score(self, batch: HostBatch, mixes: Mixes = None) -> Array:
         """Both stages, on examples that each have one pass of their own."""
-        if batch.cached is None:
-            summaries, _ = self.summarize(batch.history)
-        else:
-            summaries = tensor(batch.cached, self.compute.device)
+        summaries = self.summaries_of(batch.history, batch.cached)
         return self.rank(summaries, batch.recent, batch.candidates, mixes)
+
+    @torch.inference_mode()
+    def query(self, summaries: Tensor, recent: Packed, context: Columns) -> Array:
+        """The retriever's vector for one request of each example, `[examples, dim]`."""
+        requests = {name: context[name] for name in self.model.inputs.context}
+        tables, parts = self._fetched(recent, Packed(requests, np.arange(len(summaries) + 1)))
+        device = self.compute.device
+        recent_rows, rows = (to_rows(each, device) for each in parts)
+        with self.compute.autocast():
+            return (
+                self.model.query(summaries.to(device), recent_rows, rows, tables)[0].cpu().numpy()
+            )
+
+    @torch.inference_mode()
+    def item_vectors(self, catalog: Catalog) -> Array:
+        """The retriever's unit vector for each item row."""
+        assert self.model.retriever
+        rows = len(catalog.popularity)
+        vectors = np.empty((rows, self.model.config.dim), np.float32)
+        for start in range(0, rows, _ITEM_CHUNK):
+            items = np.arange(start, min(start + _ITEM_CHUNK, rows))
+            tables, (part,) = self._fetched(Packed(catalog.describe(items), items[:0]))
+            tokens = self.model.tokens.item(to_rows(part, self.compute.device).columns, tables)
+            vectors[items] = self.model.retriever.items(tokens).cpu().numpy()
+        return vectors
+
+    @torch.inference_mode()
+    def item_bias(self, statistics: Array) -> Array:
+        """What the items' trends add to their cosines with a query."""
+        assert self.model.retriever
+        bias = self.model.retriever.bias(tensor(statistics, self.compute.device))
+        return (bias / SCALE).cpu().numpy()
+
+    def searched_vectors(
+        self, catalog: Catalog, signals: Signals, tables: Mapping[str, ItemTable]
+    ) -> Array:
+        """Each item row's vector and then its bias, as a snapshot with these tables has them."""
+        rows = signals.item_rows(tables, np.arange(len(catalog.popularity)), np.zeros(1, np.int64))
+        return np.column_stack([self.item_vectors(catalog), self.item_bias(rows[0])])
+
+    def _fetched(self, *parts: Packed) -> tuple[Tables, Sequence[Packed]]:
+        if not callable(self.tables):
+            return self.tables, parts
+        ids = distinct_ids(self.model.inputs.looked_up, *parts)
+        with torch.inference_mode(False), torch.no_grad():  # FBGEMM has no kernels for that mode.
+            return self.tables(ids), [renumbered(each, ids) for each in parts]

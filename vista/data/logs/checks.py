@@ -54,8 +54,16 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
         )
 
     for owner, table in (("item", config.item_table), ("user", config.user_table)):
-        if table and not any(f.joined and f.owner == owner for f in known.events.features):
+        used = owner == "item" and config.vector_source
+        if table and not (
+            used or any(f.joined and f.owner == owner for f in known.events.features)
+        ):
             raise contradiction(f"{owner}_table")
+    if config.vector_source != known.events.vector_source:
+        raise VistaError(
+            "data.item_text, data.text_model or data.item_vector is not what this workspace was "
+            "prepared with. Leave them as they were, or use a new workspace."
+        )
     stated = config.model_dump(
         mode="json", include=set(DECIDES), exclude_unset=True, exclude_none=True
     )

@@ -88,6 +88,7 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
             tasks=tuple(label.task for label in labels) or ("label",),
             features=tuple(feature for feature, _, _ in found),
             task_kinds=tuple(label.kind for label in labels),
+            vector_source=config.vector_source,
             positives_only=not labels,
             clock=time_format != "position",
             own_history=bool(pasts),
@@ -185,7 +186,10 @@ def infer_features(
     found += context
 
     for owner, table in (("item", items), ("user", users)):
-        if table is not None and not any(f.owner == owner and f.joined for f, _, _ in found):
+        used = owner == "item" and config.vector_source
+        if table is not None and not (
+            used or any(f.owner == owner and f.joined for f, _, _ in found)
+        ):
             raise VistaError(
                 f"No feature comes from {table.source.file.url}. Name some in "
                 f"data.{owner}_features. {table.source.listing()}"

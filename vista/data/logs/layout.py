@@ -77,6 +77,9 @@ class Layout(BaseModel):
             ]
             if features:
                 lines.append(f"{owner} features: {', '.join(features)}")
+        if source := self.events.vector_source:
+            text = f"{', '.join(source[2:])}, through {source[1]}"
+            lines.append(f"item vectors: {text if source[0] == 'text' else source[1]}")
         return lines
 
 

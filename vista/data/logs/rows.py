@@ -38,9 +38,20 @@ class Field:
 
 
 def log_fields(
-    source: Source, layout: Layout, config: DataConfig, *, scoring: bool, labelled: bool
+    source: Source,
+    layout: Layout,
+    config: DataConfig,
+    *,
+    scoring: bool,
+    labelled: bool,
+    users: bool = False,
 ) -> list[Field]:
-    """Find the layout's columns in this file, or say which one it lacks."""
+    """Find the layout's columns in this file, or say which one it lacks.
+
+    With `users`, its rows ask for lists: they have no item, and need no context.
+    """
+    if users and not source.named and len(source.stored) == 1:
+        return [Field(USER, source.stored[0], cells.ids, False)]
     if not source.named and layout.width not in (None, len(source.stored)):
         raise VistaError(
             f"{source.file.url} has no header and {len(source.stored)} columns, where the log has "
@@ -61,6 +72,7 @@ def log_fields(
     fields = [
         Field(role, locate(what, column, role), cells.ids, not scoring)
         for role, column, what in ((USER, layout.user, "user"), (ITEM, layout.item, "item"))
+        if not (users and role == ITEM)
     ]
     if layout.time and (
         not scoring or renamed("time") or source.find(layout.time) or source.find("timestamp")
@@ -77,10 +89,10 @@ def log_fields(
         column = layout.features[feature.name]
         absent = not (source.find(column) or source.find(feature.name))
         looked_up = (scoring or labelled) and absent and feature.owner != "context"
-        if not (feature.joined or looked_up):
+        if not (feature.joined or looked_up or (users and (absent or feature.owner == "item"))):
             column = _locate(source, column, feature.name, f"one of data.{feature.owner}_features")
             fields.append(feature_field(feature, column, source.decimal, layout))
-    for name, column in layout.history.items():
+    for name, column in () if users else layout.history.items():
         values = cells.plain_ids if name == ITEM else cells.categories
         parse = partial(cells.sequences, separator=layout.history_separator, parse=values)
         column = source.require(column, "data.history")

@@ -4,6 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from vista.config.data import DataConfig
 from vista.data.logs import cells, formats, names, rejects
 from vista.data.logs.discover import LogFile, find_files
@@ -12,6 +15,7 @@ from vista.data.logs.layout import Layout
 from vista.data.logs.rows import Chunk, Field, convert, feature_field, log_fields
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
+from vista.models.inputs import VECTOR
 
 TableOwner = Literal["item", "user"]
 
@@ -29,8 +33,11 @@ class Split:
         return self.source.file.url
 
 
-def open_log(file: LogFile, layout: Layout, config: DataConfig) -> Source | None:
-    return formats.open_source(file, config, [layout.user, layout.item, *layout.features.values()])
+def open_log(
+    file: LogFile, layout: Layout, config: DataConfig, *, users: bool = False
+) -> Source | None:
+    expected = [layout.user, layout.item, *layout.features.values()]
+    return formats.open_source(file, config, expected, one_column=users)
 
 
 def plan_splits(
@@ -40,6 +47,7 @@ def plan_splits(
     *,
     scoring: bool = False,
     labelled: bool = False,
+    users: bool = False,
 ) -> list[Split]:
     """Units of work in file order, after checking that every file has the layout's columns.
 
@@ -48,8 +56,10 @@ def plan_splits(
     """
     splits = []
     for file in files:
-        if source := open_log(file, layout, config):
-            fields = log_fields(source, layout, config, scoring=scoring, labelled=labelled)
+        if source := open_log(file, layout, config, users=users):
+            fields = log_fields(
+                source, layout, config, scoring=scoring, labelled=labelled, users=users
+            )
             splits += [Split(source, part, fields, scoring) for part in formats.plan_parts(source)]
     return splits
 
@@ -75,7 +85,35 @@ def read_table(owner: TableOwner, layout: Layout, config: DataConfig) -> Iterato
         for feature, column in zip(features, columns, strict=True):
             name = source.require(column, f"data.{owner}_features")
             fields.append(feature_field(feature, name, source.decimal, layout))
+        if owner == "item":
+            fields += _vector_fields(source, layout.events.vector_source)
         yield from read_split(Split(source, Part(), fields))
+
+
+def _vector_fields(source: Source, made_from: tuple[str, ...]) -> list[Field]:
+    if made_from[:1] == ("column",):
+        return [Field(VECTOR, source.require(made_from[1], "data.item_vector"), _vectors)]
+    return [
+        Field(f"{VECTOR}/{number}", source.require(name, "data.item_text"), _text)
+        for number, name in enumerate(made_from[2:])
+    ]
+
+
+def _text(column: pa.Array) -> cells.Parsed:
+    if cells.is_list(column):
+        column = pc.binary_join(column.cast(pa.list_(pa.string())), ", ")
+    return cells.Parsed(cells.as_text(column), [])
+
+
+def _vectors(column: pa.Array) -> cells.Parsed:
+    """From lists of numbers, or from their text, such as `[0.1, 0.2]` or `0.1 0.2`."""
+    if not cells.is_list(column):
+        text = pc.utf8_trim(cells.as_text(column), "[] \n")
+        column = pc.split_pattern_regex(cells.without(text, cells.matches(text, "^$")), r"[\s,;|]+")
+    try:
+        return cells.Parsed(column.cast(pa.list_(pa.float32())), [])
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+        raise VistaError(f"data.item_vector must hold lists of numbers: {error}") from None
 
 
 def open_table(owner: TableOwner, config: DataConfig, expected: Sequence[str]) -> list[Source]:

@@ -42,19 +42,27 @@ class Signals:
         self.schema, self.config = schema, config
         self.all = [each for kind in SIGNALS if (each := kind(schema, config, span)).enabled]
         self.with_tables = [each for each in self.all if each.keeps_table]
-        self.kept_events = max([config.recent, *(each.kept_events for each in self.all)])
+        self.trends = next((each for each in self.all if isinstance(each, Trends)), None)
+        self.seen_events = config.seen_events * (config.retrieves and not config.source)
+        self.kept_events = max(
+            [config.recent, self.seen_events, *(each.kept_events for each in self.all)]
+        )
         own = (name for each in self.all for name in each.kept_columns)
         self.kept_columns = list(dict.fromkeys([*schema.inputs.event, *own, TIME]))
         pooled = sum(each.tokens for each in self.all) * config.summarizes
         self.summary_tokens = config.seed_tokens + pooled
 
-    def inputs(self, cached: int = 0) -> Inputs:
+    def inputs(self, cached: int = 0, vector_width: int = 0) -> Inputs:
+        of_items = [each.keeps_table for each in self.all for _ in range(each.width)]
         return replace(
             self.schema.inputs,
+            positives_only=self.schema.positives_only,
+            item_statistics=tuple(np.flatnonzero(of_items).tolist()),
             statistics=sum(each.width for each in self.all),
             poolings={each.name: each.pooling for each in self.all if each.tokens},
             summary_tokens=self.summary_tokens,
             cached=cached,
+            vector_width=vector_width,
         )
 
     def collect(self, events: Columns, newest: int) -> dict[str, Any]:
@@ -64,6 +72,18 @@ class Signals:
         self, parts: Callable[[], Iterable[Columns]], rows: int, since: int
     ) -> dict[str, ItemTable]:
         return {each.name: each.replay(parts(), rows, since) for each in self.with_tables}
+
+    def item_rows(self, tables: Mapping[str, ItemTable], items: Array, times: Array) -> Array:
+        """All the tables' numbers, `[times, items, width]`."""
+        parts = [tables[each.name].rows(items, times[:, None]) for each in self.with_tables]
+        return np.concatenate([np.empty((len(times), len(items), 0), np.float32), *parts], 2)
+
+    def popularity(self, tables: Mapping[str, ItemTable], events: Array, time: int) -> Array:
+        """For each item row, how popular it is at this time or, without trends, over the log."""
+        if self.trends is None:
+            return events.astype(np.float32)
+        rows = tables[Trends.name].rows(np.arange(len(events)), np.array([time]))
+        return self.trends.popularity(rows)
 
     def over(self, events: Columns, tables: Mapping[str, ItemTable]) -> Features:
         """Index these events once, for any number of candidates."""

@@ -22,6 +22,10 @@ class Span(BaseModel):
 
     start: int
     end: int
+    lifetime: int | None = None
+    """If items are short-lived, the typical age of an event's item."""
+    refresh: int | None = None
+    """With `lifetime`, the time between snapshots."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,12 @@ class ItemTable:
     lag: int = 0
     """In training, a row is up to this old, as a snapshot's will be."""
 
-    @classmethod
-    def frozen(cls, values: Array) -> "ItemTable":
-        return cls(np.zeros(1, np.int64), values[None])
-
-    def as_of(self, time: int) -> Array:
-        return self.values[self._entry(np.array(time))]
+    def since(self, time: int, lag: int | None) -> "ItemTable":
+        """For validation: frozen at `time` or, given a `lag`, going on from there."""
+        first = int(self._entry(np.array(time)))
+        if lag is None:
+            return ItemTable(self.edges[:1], self.values[first : first + 1])
+        return ItemTable(self.edges[first:], self.values[first:], lag)
 
     def rows(self, items: Array, time: Array, draws: Array | float = 0) -> Array:
         """`draws`, from 0 to 1, say how much of the lag each row suffers."""

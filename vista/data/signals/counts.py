@@ -3,6 +3,8 @@
 The counts cover a fixed number of the user's last events, so their cost is bounded.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from vista.data.columns import Array, Columns
@@ -20,7 +22,9 @@ class Counts(Signal):
 
     @property
     def width(self) -> int:
-        return (1 + len(self.kept_columns)) * (4 + 2 * len(self.schema.tasks))
+        return (1 + len(self.kept_columns)) * (4 + 2 * len(self.schema.tasks)) + 2 * len(
+            self.config.count_windows
+        )
 
     @property
     def kept_events(self) -> int:
@@ -38,7 +42,9 @@ class Counts(Signal):
     def features(self, index: "_Index", candidates: Candidates) -> Array:
         if index.size == 0:
             return np.zeros((len(candidates.start), self.width), np.float32)
-        return index.counts(candidates.columns, candidates.start, candidates.stop)
+        arguments = candidates.columns, candidates.start, candidates.stop
+        lately = index.lately(*arguments, self.config.count_windows)
+        return np.column_stack([index.counts(*arguments), *lately]).astype(np.float32)
 
 
 class _Index:
@@ -64,6 +70,21 @@ class _Index:
             parts += self._describe(name, low, high, keys[high - 1] - base, candidates, stops)
         return np.concatenate(parts, 1, dtype=np.float32)
 
+    def lately(
+        self, candidates: Columns, starts: Array, stops: Array, windows: tuple[int, ...]
+    ) -> Iterator[Array]:
+        """For each window, the item's count in it, and how far back it reaches in time."""
+        keys, base = self.keys[ITEM], candidates[ITEM].astype(np.int64) * self.size
+        for window in windows:
+            first = np.maximum(starts, stops - window)
+            count = keys.searchsorted(base + stops) - keys.searchsorted(base + first)
+            yield np.log1p(count * (candidates[ITEM] > 0)) / 2
+            yield self._ago(candidates, np.minimum(first, self.size - 1)) / 4 * (first < stops)
+
+    def _ago(self, candidates: Columns, events: Array) -> Array:
+        ago = elapsed(candidates[TIME], self.time[events], self.schema)
+        return np.log1p(ago / (3600 if self.schema.clock else 1))
+
     def _describe(
         self, name: str, low: Array, high: Array, last: Array, candidates: Columns, stops: Array
     ) -> list[Array]:
@@ -71,8 +92,7 @@ class _Index:
         seen = high > low
         last = last * seen
         hits = self.running[name][high] - self.running[name][low]
-        ago = elapsed(candidates[TIME], self.time[last], self.schema)
-        ago = np.log1p(ago / (3600 if self.schema.clock else 1))
+        ago = self._ago(candidates, last)
         lately = np.stack([seen, ago / 4, np.log1p(stops - last) / 4], 1) * seen[:, None]
         return [lately, np.log1p(np.concatenate([count, hits, count - hits], 1)) / 2]
 

@@ -8,9 +8,13 @@ from vista.data.columns import Array, Columns, take
 from vista.data.schema import ITEM, TIME
 from vista.data.signals.base import Candidates, ItemTable, Signal
 
-_HALF_LIVES = np.array([1 / 64, 1 / 12, 1])  # As shares of the span.
+_OF_SPAN = np.array([1 / 64, 1 / 12, 1])  # Half-lives, as shares of the span.
+_OF_LIFETIME = np.array([1 / 4, 1, 6])  # For short-lived items, in place of the first two.
 _MOST_VALUES, _FEWEST_EDGES, _MOST_EDGES = 1 << 26, 8, 96
 _PRIOR = 2.0  # Positives' worth of pull toward the overall rate.
+
+Sums = tuple[Array, Array]
+"""Decayed events and positives, `[items, half-lives, 1 + tasks]`, and ages; -1 for none."""
 
 
 class Trends(Signal):
@@ -22,67 +26,95 @@ class Trends(Signal):
 
     @property
     def width(self) -> int:
-        return len(_HALF_LIVES) * (2 + len(self.schema.tasks))
+        return len(self._half_lives) * (2 + len(self.schema.tasks)) + 2 * bool(self._lifetime)
 
     def features(self, index: Columns, candidates: Candidates) -> Array:
         assert candidates.table_rows is not None
         return candidates.table_rows
 
-    def collect(self, events: Columns, newest: int) -> tuple[Array, Array]:
-        """The items, and their decayed events and positives, `[items, half-lives, 1 + tasks]`."""
+    def collect(self, events: Columns, newest: int) -> tuple[Array, Sums]:
         items, item = np.unique(events[ITEM], return_inverse=True)
-        sums = np.empty((len(items), *self._shape))
+        sums, ages = self._empty(len(items), np.float64)
         for scale, half_life in enumerate(self._half_lives):
             weight = np.exp2(np.minimum(events[TIME] - newest, 0) / half_life)
             for kind, label in enumerate([1, *self.schema.positives(events).T]):
                 sums[:, scale, kind] = np.bincount(item, weight * label, len(items))
-        return items, sums
+        np.maximum.at(ages, item, np.maximum(newest - events[TIME], 0))
+        return items, (sums, ages)
 
-    def merge(self, total: Array | None, part: tuple[Array, Array], rows: int) -> Array:
-        total = np.zeros((rows, *self._shape), np.float32) if total is None else total
-        total[part[0]] += part[1]
-        return total
+    def merge(self, total: Sums | None, part: tuple[Array, Sums], rows: int) -> Sums:
+        (sums, ages), (items, added) = total or self._empty(rows), part
+        sums[items] += added[0]
+        ages[items] = np.maximum(ages[items], added[1])
+        return sums, ages
 
-    def table(self, total: Array) -> Array:
+    def table(self, total: Sums) -> Array:
         """Shares, which stay alike as the traffic grows."""
-        count, hits = total[..., :1], total[..., 1:]
+        sums, ages = total
+        count, hits = sums[..., :1], sums[..., 1:]
         events = count.sum(0) + 1e-9
         # The typical event's item has this much; items that died long ago do not dilute it.
         typical = np.square(count).sum(0) / events + 1e-9
         share = np.log1p(30 * count / typical) / 2
         lift = np.log((hits + _PRIOR) / (count * hits.sum(0) / events + _PRIOR)) * 2
-        features = np.concatenate([share, count / (count + 3), lift], 2)
-        return features.reshape(len(total), -1).astype(np.float32)
+        features = np.concatenate([share, count / (count + 3), lift], 2).reshape(len(sums), -1)
+        if self._lifetime:
+            age = np.log1p(4 * np.maximum(ages, 0) / self._lifetime) / 3
+            features = np.column_stack([features, ages < 0, age])
+        return features.astype(np.float32)
 
     def replay(self, parts: Iterable[Columns], rows: int, since: int) -> ItemTable:
         span = self.span
         assert span
-        count = np.clip(_MOST_VALUES // (rows * self.width), _FEWEST_EDGES, _MOST_EDGES)
-        edges = np.union1d(np.linspace(span.start, span.end, count).astype(np.int64), [since])
-        sums = np.zeros((len(edges), rows, *self._shape), np.float32)
+        wanted = 4 * (span.end - span.start) // span.refresh if span.refresh else 0
+        count = min(_MOST_VALUES // (rows * self.width), max(wanted, _MOST_EDGES), 1 << 15)
+        edges = np.linspace(span.start, span.end, max(count, _FEWEST_EDGES)).astype(np.int64)
+        edges = np.union1d(edges, [since])
+        totals = [self._empty(rows) for _ in edges]
         for events in parts:
             events = {name: events[name] for name in (ITEM, TIME, *self.schema.label_columns)}
             # Entry 0 stays empty, for the rows that come before every edge.
             entry = np.maximum(np.searchsorted(edges, events[TIME], "right"), 1)
-            order = np.argsort(entry.astype(np.uint8), kind="stable")
+            order = np.argsort(entry.astype(np.uint16), kind="stable")
             runs = np.split(order, np.cumsum(np.bincount(entry, minlength=len(edges))))
-            for number, edge in enumerate(edges):
-                self.merge(sums[number], self.collect(take(events, runs[number]), edge), rows)
-        for number, step in enumerate(np.diff(edges), 1):
-            sums[number] += sums[number - 1] * np.exp2(-step / self._half_lives)[:, None]
-        return ItemTable(edges, np.stack([self.table(each) for each in sums]), span.end - since)
+            for total, run, edge in zip(totals, runs, edges, strict=False):
+                self.merge(total, self.collect(take(events, run), edge), rows)
+        for (before, older), (sums, ages), step in zip(
+            totals, totals[1:], np.diff(edges), strict=False
+        ):
+            sums += before * np.exp2(-step / self._half_lives)[:, None]
+            ages[older >= 0] = older[older >= 0] + step
+        lag = 2 * span.refresh if span.refresh else span.end - since
+        return ItemTable(edges, np.stack([self.table(each) for each in totals]), lag)
+
+    def popularity(self, values: Array) -> Array:
+        """From table rows, a number that rises with each item's recent traffic."""
+        return values[..., 2 + len(self.schema.tasks)]
+
+    def debuts(self, table: ItemTable) -> Array:
+        """For each item row, the last edge before its first event."""
+        exists = table.values[..., (len(self._half_lives) - 1) * (2 + len(self.schema.tasks))] > 0
+        return table.edges[np.where(exists.any(0), exists.argmax(0) - 1, -1)]
+
+    @property
+    def _lifetime(self) -> int | None:
+        return self.span.lifetime if self.span else None
 
     @property
     def _half_lives(self) -> Array:
         assert self.span
-        return _HALF_LIVES * max(self.span.end - self.span.start, 1)
+        of_span = _OF_SPAN * max(self.span.end - self.span.start, 1)
+        return np.append(_OF_LIFETIME * self._lifetime, of_span[-1]) if self._lifetime else of_span
 
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return len(_HALF_LIVES), 1 + len(self.schema.tasks)
+    def _empty(self, rows: int, dtype: type = np.float32) -> Sums:
+        shape = rows, len(self._half_lives), 1 + len(self.schema.tasks)
+        return np.zeros(shape, dtype), np.full(rows, -1)
 
 
-def debuts(trends: ItemTable) -> Array:
-    """For each item row, the last edge before its first event."""
-    exists = trends.values[..., -trends.values.shape[2] // len(_HALF_LIVES)] > 0
-    return trends.edges[np.where(exists.any(0), exists.argmax(0) - 1, -1)]
+def item_lifetime(events: Columns) -> int:
+    """The median time from an item's first event to its others."""
+    items, item = np.unique(events[ITEM], return_inverse=True)
+    first = np.full(len(items), np.iinfo(np.int64).max)
+    np.minimum.at(first, item, events[TIME])
+    ages = events[TIME] - first[item]
+    return int(np.median(ages[ages > 0])) if ages.any() else np.iinfo(np.int64).max

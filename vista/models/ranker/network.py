@@ -1,6 +1,7 @@
 """Stage 2: candidates read their user's summary and recent events, and a head scores them."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
@@ -39,10 +40,14 @@ class RankingNetwork(nn.Module):
         self.reader = build_reader(config)
         self.recency = nn.Parameter(torch.zeros(config.recent, dim))
         self.taste = _DirectTerm(config) if config.direct else None
-        self.statistics = nn.Parameter(0.05 * torch.randn(inputs.statistics, dim))
-        direct = dim * config.direct + inputs.statistics
-        self.hidden = nn.Linear(2 * dim + direct, config.hidden)
-        self.logits = nn.Linear(config.hidden + direct, len(inputs.labels))
+        # Where it corrects the retriever, that one's logit is one more statistic.
+        statistics = inputs.statistics + (config.retrieves and inputs.positives_only)
+        self.statistics = nn.Parameter(0.05 * torch.randn(statistics, dim))
+        direct = dim * config.direct + statistics
+        widths = config.head or (config.hidden,)
+        self.hidden = nn.Linear(2 * dim + direct, widths[0])
+        self.deeper = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        self.logits = nn.Linear(widths[-1] + direct, len(inputs.labels))
 
     def forward(
         self, summary: Tensor, recent: Jagged, items: Jagged, context: Tensor, statistics: Tensor
@@ -57,7 +62,9 @@ class RankingNetwork(nn.Module):
         read = normalize(self.reader(self._memory(summary, recent), candidates))
         read = F.dropout(read, self.config.dropout, self.training)
         direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]
-        hidden = F.silu(self.hidden(torch.cat([read, candidates.values, *direct], 1)))
+        hidden = torch.cat([read, candidates.values, *direct], 1)
+        for layer in (self.hidden, *self.deeper):
+            hidden = (F.relu if self.config.head else F.silu)(layer(hidden))
         # In bfloat16, many candidates would tie.
         with torch.autocast(read.device.type, enabled=False):
             return self.logits(torch.cat([hidden, *direct], 1).float())

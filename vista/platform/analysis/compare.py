@@ -136,7 +136,9 @@ def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> Servin
 
     folder, settings = workspace.require("models"), config.summarize
     with workspace.draft("snapshots") as snapshot:
-        inference = Inference.load(folder, "cpu", settings.precision, settings)
+        inference = Inference.load(
+            folder, "cpu", settings.precision, settings, catalog=probe.catalog
+        )
         write_snapshot(probe, folder, None, snapshot, lambda work: [work(inference)(0)])
     scorer = Scorer(workspace, snapshot, config.serve.precision)
     user = probe.read([0])

@@ -6,8 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from vista.config.load import Config
+from vista.data.catalog import Listed
 from vista.data.logs import parse_times
+from vista.data.schema import ITEM
+from vista.data.signals.base import ItemTable
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster, one_cluster
@@ -17,6 +22,7 @@ from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset, copy_catalog, write_item_tables
 from vista.store.prepared.sources import read_forgotten
 from vista.store.removal.retention import retain
+from vista.store.snapshots import index
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest, Written
 from vista.store.versioning.formats import verify
 from vista.store.versioning.lease import Lease, leased
@@ -129,12 +135,23 @@ def finish_snapshot(
             checksums |= written.checksums
             counts.update(written.counts)
             for each in signals.with_tables:
-                part, items = written.collected[each.name], len(dataset.catalog.popularity)
-                totals[each.name] = each.merge(totals.get(each.name), part, items)
+                part, size = written.collected[each.name], len(dataset.catalog.popularity)
+                totals[each.name] = each.merge(totals.get(each.name), part, size)
             advance(done, "")
     check_users(rows, dataset)
-    tables = {each.name: each.table(totals[each.name]) for each in signals.with_tables}
+    tables = {
+        each.name: ItemTable(np.zeros(1, np.int64), each.table(totals[each.name])[None])
+        for each in signals.with_tables
+    }
     shared = write_item_tables(tables, folder) | copy_catalog(dataset.folder, folder)
+    items = dataset.catalog.vocabularies[ITEM]
+    if trained.lists and isinstance(items, Listed) and items.rows > index.EXACT_UP_TO:
+        from vista.platform.inference import Inference
+
+        with progress.bar("Indexing the items"):
+            inference = Inference.load(model, "cpu", "float32", catalog=dataset.catalog)
+            vectors = inference.searched_vectors(dataset.catalog, signals, tables)
+            shared |= index.Index.build(vectors).write(folder)
     for name, checksum in shared.items():
         verify(folder / name, checksum)
     checksums |= shared

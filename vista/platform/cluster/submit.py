@@ -24,9 +24,9 @@ from vista.progress import QUIET, Progress
 from vista.store.versioning.workspace import Workspace
 
 _POLL_SECONDS = 0.5
-_READS_FILES = ("run", "prepare", "train", "evaluate", "score", "compare")
+_READS_FILES = ("run", "prepare", "train", "evaluate", "score", "recommend", "compare")
 _TAKES_PATH = ("-w", "--workspace", "--out", "--test")
-_TAKES_TEXT = ("--models", "--history")
+_TAKES_TEXT = ("--models", "--history", "--top", "--seen", "--where")
 _RECIPE = "recipe.yaml"
 _PASSWORD = re.compile(r"://[^/\s@]*(:[^\s]*)?@|[?&]password=")
 _BEGUN = "vista-job-has-begun"

@@ -149,7 +149,11 @@ def over_buckets(
         # One thread per CPU granted, however many the machine has.
         torch.set_num_threads(threads := max(int(share.cpus), 1))
         pyarrow.set_cpu_count(threads)
-        return work(Inference.load(model, share.device, config.precision, config, weights))
+        return work(
+            Inference.load(
+                model, share.device, config.precision, config, weights, catalog=dataset.catalog
+            )
+        )
 
     # The largest go first, so that the actors finish together.
     order = sorted(range(len(sizes)), key=lambda bucket: -sizes[bucket])

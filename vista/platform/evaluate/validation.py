@@ -33,7 +33,9 @@ class HeldOutRows:
         """This worker's share of each step. Together they hold each row exactly once."""
         histories, signals = self.build.histories, self.build.signals
         examples = self.build.suited(
-            frozen_examples(histories, self.holdout.first(histories), signals.config)
+            frozen_examples(
+                histories, self.holdout.first(histories), signals.config, self.holdout.refresh
+            )
         )
         order = np.arange(len(examples.user))
         for step in steps(examples, order, _TARGETS * world.size, _EVENTS * world.size):

@@ -18,8 +18,10 @@ from vista.data.logs import Chunk, Layout, LogFile, check_file, plan_splits, rea
 from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
+from vista.models.inputs import VECTOR
 from vista.platform.cluster.workers import on_tasks
 from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
+from vista.platform.prepare.vectors import add_vectors
 from vista.progress import Progress
 from vista.store.prepared.dataset import Bucket, Dataset, write_catalog
 
@@ -69,8 +71,8 @@ class Job:
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.count.rows for part in events):
             raise VistaError(f"{self.files[0].url}: the log has no usable events.")
-        catalog = self._catalog(vocabularies.settled(), item_table)
-        write_catalog(catalog, self.staging / "catalog")
+        catalog = self._catalog(vocabularies.settled(), item_table, progress)
+        write_catalog(replace(catalog, vectors=None), self.staging / "catalog")
 
         size = stored_size + sum(part.size for part in events + profiles)
         gather = Gather(
@@ -143,12 +145,24 @@ class Job:
         vocabularies.add(part.ids)
         return tables, part
 
-    def _catalog(self, vocabularies: dict[str, Vocabulary], tables: list[pa.Table]) -> Catalog:
+    def _catalog(
+        self, vocabularies: dict[str, Vocabulary], tables: list[pa.Table], progress: Progress
+    ) -> Catalog:
         schema, rows = self.layout.events, vocabularies[ITEM].rows
-        items = blank(schema.features_of("item"), rows)
-        catalog = Catalog(schema, vocabularies, items, np.zeros(rows, np.int64))
-        if self.before:
-            old = self.before.catalog
+        items, vectors = blank(schema.features_of("item"), rows), None
+        old = self.before.catalog if self.before else None
+        if schema.vector_source:
+            items[VECTOR] = np.zeros(rows, np.int32)
+            known = old.vectors if old else None
+            vectors, places = add_vectors(known, tables, schema.vector_source, progress)
+            tables = [
+                table.select(
+                    [n for n in table.column_names if not n.startswith(VECTOR)]
+                ).append_column(VECTOR, pa.array(place))
+                for table, place in zip(tables, places, strict=True)
+            ]
+        catalog = Catalog(schema, vocabularies, items, np.zeros(rows, np.int64), vectors)
+        if old:
             overwrite(items, np.arange(len(old.popularity)), old.items)
         for table in tables:
             columns = catalog.encode(table)

@@ -6,7 +6,7 @@ its stored histories.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -184,7 +184,7 @@ class Gather:
         return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
 
 
-_catalog = lru_cache(maxsize=1)(read_catalog)
+_catalog = lru_cache(maxsize=1)(partial(read_catalog, with_vectors=False))
 
 
 def _nobody(schema: Schema, users: pa.Array) -> Histories:

@@ -3,78 +3,35 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, ValidationError
+from pydantic import BaseModel, ValidationError
 
+from vista.data.candidates import RETRIEVED, best_first
+from vista.data.catalog import Listed
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
 from vista.data.logs import BadValue, canonical_ids, parse_features, parse_labels, parse_times
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
 from vista.models.inputs import GAP
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.messages import (
+    ListRequest,
+    RecommendRequest,
+    Request,
+    SimilarRequest,
+    UserRequest,
+)
+from vista.platform.scoring.scorer import LIKELY, ListRules, Scorer
+from vista.platform.scoring.search import Where
 from vista.store.snapshots.lookup import Entry
 
-MOST_ITEMS = 10_000
-MOST_RECENT = 1_000
+Body = TypeVar("Body", bound=BaseModel)
 
-_ID = {"type": ["string", "number"]}
-# Values are checked as they are encoded, against the workspace's own columns. A union here would
-# check them twice, and report one bad value once per member.
-Id = Annotated[Any, Field(json_schema_extra=_ID)]
-Item = Annotated[
-    Any, Field(json_schema_extra={"anyOf": [_ID, {"type": "object", "required": ["item_id"]}]})
-]
-
-
-class Request(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid",
-        use_attribute_docstrings=True,
-        json_schema_extra={"examples": [{"user_id": "u42", "items": ["a", "b"], "top_k": 10}]},
-    )
-
-    user_id: Id
-    items: list[Item] = Field(max_length=MOST_ITEMS)
-    """Ids, or objects with `item_id` and any item features."""
-    context: dict[str, Any] | None = None
-    """Context features, and user features to use in place of the stored ones."""
-    recent: list[dict[str, Any]] | None = Field(default=None, max_length=MOST_RECENT)
-    """Events since the snapshot: `item_id`, and optionally `timestamp`, labels and features."""
-    timestamp: Annotated[Any, Field(json_schema_extra={"type": ["string", "number", "null"]})] = (
-        None
-    )
-    """When the items would be shown, as the log writes time. Unset, the log's own clock runs on."""
-    top_k: StrictInt | None = Field(default=None, ge=1)
-    """Return only this many, best first by the first task."""
-
-
-class SummaryInfo(BaseModel):
-    status: Literal["hit", "stale", "miss"]
-    age_seconds: int | None
-    degraded: bool = False
-    """Present only when the key-value store could not be read, so these are cold-start scores."""
-
-
-class Response(BaseModel):
-    item_ids: list[str | int | float]
-    scores: dict[str, list[float]]
-    summary: SummaryInfo
-    model_version: str
-    snapshot_id: str
-
-
-class Problem(BaseModel):
-    field: str | None
-    message: str
-
-
-class Refusal(BaseModel):
-    error: Problem
-
-
+_TWINS = {"True": 1, "False": 0, "1": True, "0": False}
+"""A column of flags may hold either spelling."""
+_MOST_FILTER_VALUES = 10_000
 _LARGEST_TIME = 1 << 61  # Differences of times must fit in 64 bits.
 
 
@@ -87,6 +44,10 @@ class BadField(VistaError):
         return type(self), (self.field, self.problem)
 
 
+class NoLists(VistaError):
+    """The model that is served cannot make them."""
+
+
 @dataclass(frozen=True)
 class Query:
     """A request, checked and encoded for one scorer."""
@@ -95,27 +56,48 @@ class Query:
     candidates: Columns
     item_ids: list[Any]
     top_k: int | None
+    likely: Array | None = None
 
 
-def request_of(body: object) -> Request:
+def request_of(kind: type[Body], body: object) -> Body:
     if not isinstance(body, dict):
         raise BadField("body", "Send a JSON object.")
     # Pydantic would describe every unknown key, which for a large body takes seconds.
-    _only("", body, set(Request.model_fields))
+    _only("", body, set(kind.model_fields))
     try:
-        return Request.model_validate(body)
+        return kind.model_validate(body)
     except ValidationError as error:
         problem = error.errors()[0]
         path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
         raise BadField(path.lstrip("."), problem["msg"]) from None
 
 
-def user_of(request: Request) -> str:
+def user_of(request: UserRequest) -> str:
     return _ids("user_id", [request.user_id])[0]
 
 
-def encode(scorer: Scorer, request: Request, entry: Entry | None = None) -> Query:
+def encode(
+    scorer: Scorer, request: Request | RecommendRequest, entry: Entry | None = None
+) -> Query:
     """`entry` is the user's row, if it comes from elsewhere than the scorer's snapshot."""
+    entry, context = _user_and_context(scorer, request, entry)
+    if isinstance(request, RecommendRequest):
+        rules = list_rules(scorer, request)
+        candidates = scorer.retrieve([entry], context, rules).columns
+        ids, likely = scorer.item_ids(candidates[ITEM]).to_pylist(), candidates.pop(LIKELY, None)
+        return Query(entry, candidates, ids, rules.top, likely)
+    features = {feature.name for feature in scorer.schema.features_of("item")}
+    for index, item in enumerate(request.items):
+        if isinstance(item, dict):
+            _only(f"items[{index}].", item, features | {ITEM})
+    ids, candidates = _items(scorer, "items", request.items)
+    return Query(entry, candidates | take(context, np.zeros(len(ids), int)), ids, request.top_k)
+
+
+def _user_and_context(
+    scorer: Scorer, request: UserRequest, entry: Entry | None
+) -> tuple[Entry, Columns]:
+    """The user's row with what the request adds to it, and one row of time and context."""
     entry = entry or scorer.summaries.get(user_of(request))
     time = None
     if request.timestamp is not None:
@@ -123,50 +105,110 @@ def encode(scorer: Scorer, request: Request, entry: Entry | None = None) -> Quer
     if request.recent:
         entry = _with_recent(scorer, entry, request.recent, time)
 
-    features = {feature.name for feature in scorer.schema.features_of("item")}
-    for index, item in enumerate(request.items):
-        if isinstance(item, dict):
-            _only(f"items[{index}].", item, features | {ITEM})
-    ids, candidates = _items(scorer, "items", request.items)
-    candidates[TIME] = np.full(len(ids), scorer.now(entry) if time is None else time)
-
-    context = request.context or {}
-    wanted = scorer.schema.features_of("context", "user")
-    _only("context.", context, {feature.name for feature in wanted})
+    given, wanted = request.context or {}, scorer.schema.features_of("context", "user")
+    _only("context.", given, {feature.name for feature in wanted})
+    context = {TIME: np.array([scorer.now(entry) if time is None else time])}
     profile = dict(entry.profile)
     for feature in wanted:
         if feature.owner == "context":
-            candidates[feature.column] = _feature(scorer, "context", feature, [context]).repeat(
-                len(ids), 0
-            )
-        elif feature.name in context:
-            profile[feature.column] = _feature(scorer, "context", feature, [context])
-    return Query(replace(entry, profile=profile), candidates, ids, request.top_k)
+            context[feature.column] = _feature(scorer, "context", feature, [given])
+        elif feature.name in given:
+            profile[feature.column] = _feature(scorer, "context", feature, [given])
+    return replace(entry, profile=profile), context
+
+
+def list_rules(scorer: Scorer, request: ListRequest) -> ListRules:
+    if scorer.no_lists:
+        raise NoLists(scorer.no_lists)
+    row_of = scorer.catalog.vocabularies[ITEM].encode_one
+    excluded = list(map(row_of, _ids("exclude[{}]", request.exclude or [])))
+    allow_seen = True
+    if isinstance(request, RecommendRequest) and scorer.lists:
+        if request.seen == "exclude" and not scorer.signals.seen_events:
+            raise BadField("seen", "this model keeps no seen items. List them in `exclude`.")
+        allow_seen = request.seen == "allow" if request.seen else scorer.lists.repeats
+        if not allow_seen:
+            # Even those that are too late to join the history.
+            recent = [event.get(ITEM) for event in request.recent or ()]
+            excluded += map(row_of, _ids("recent[{}].item_id", recent))
+    return ListRules(request.top_k, allow_seen, _where(scorer, request.where or {}), excluded)
+
+
+def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
+    rules, search = list_rules(scorer, request), scorer.search
+    row = scorer.catalog.vocabularies[ITEM].encode_one(_ids(ITEM, [request.item_id])[0])
+    if row == 0:
+        raise BadField(ITEM, "this item is in neither the log nor the item table.")
+    vector = search.vectors[row, :-1]
+    nearest = search.nearest(vector, search.subset(rules.where), bias=False)
+    rows = np.sort(nearest(max(rules.top, RETRIEVED), np.array([row, *rules.excluded])))
+    cosines = search.vectors[rows, :-1] @ vector
+    best = np.argsort(-cosines, kind="stable")[: rules.top]
+    return {
+        "item_ids": scorer.item_ids(rows[best]).to_pylist(),
+        "scores": {"similarity": cosines[best].tolist()},
+        "model_version": scorer.manifest.model_version,
+        "snapshot_id": scorer.snapshot_id,
+    }
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
     """One response per query, from one pass of the ranker."""
     offsets = offsets_of([len(query.item_ids) for query in queries])
     candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
-    scores = scorer.tasks.scores(scorer.outputs([query.entry for query in queries], candidates))
+    outputs = scorer.outputs([query.entry for query in queries], candidates)
     age = scorer.manifest.age_seconds
     found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
     responses = []
-    for query, own in zip(queries, np.split(scores, offsets[1:-1]), strict=True):
+    for query, own in zip(queries, np.split(outputs, offsets[1:-1]), strict=True):
         ids = query.item_ids
         if query.top_k is not None:
-            best = np.argsort(-own[:, 0], kind="stable")[: query.top_k]
+            best = best_first(own[:, 0], query.top_k, query.likely)
             ids, own = [ids[index] for index in best], own[best]
         responses.append(
             {
                 "item_ids": ids,
-                "scores": dict(zip(scorer.schema.tasks, own.T.tolist(), strict=True)),
+                "scores": dict(
+                    zip(scorer.schema.tasks, scorer.tasks.scores(own).T.tolist(), strict=True)
+                ),
                 "summary": found if query.entry.known else {"status": "miss", "age_seconds": None},
                 "model_version": scorer.manifest.model_version,
                 "snapshot_id": scorer.snapshot_id,
             }
         )
     return responses
+
+
+def _where(scorer: Scorer, where: Mapping[str, Any]) -> Where:
+    features = {feature.name: feature for feature in scorer.schema.features_of("item")}
+    _only("where.", where, set(features))
+    return tuple(_condition(scorer, features[name], where[name]) for name in sorted(where))
+
+
+def _condition(
+    scorer: Scorer, feature: Feature, wanted: Any
+) -> tuple[str, tuple[float, ...], float, float]:
+    field, numeric = f"where.{feature.name}", feature.kind == "numeric"
+    if not numeric and not isinstance(scorer.catalog.vocabularies[feature.column], Listed):
+        raise BadField(field, "it is in data.hash_rows, so its values cannot be told apart.")
+
+    def encoded(values: list[Any]) -> Array:
+        if len(values) > _MOST_FILTER_VALUES or any(isinstance(v, dict | None) for v in values):
+            raise BadField(field, f"give a value, or a list of at most {_MOST_FILTER_VALUES:,}.")
+        if not numeric:
+            values = values + [_TWINS[str(v)] for v in values if str(v) in _TWINS]
+        found = _feature(scorer, "where", feature, [{feature.name: each} for each in values])
+        if numeric and np.isnan(found).any():
+            raise BadField(field, "give numbers.")
+        return found
+
+    if numeric and isinstance(wanted, dict):
+        _only(f"{field}.", wanted, {"min", "max"})
+        bounds = dict(zip(wanted, encoded(list(wanted.values())).tolist(), strict=True))
+        return feature.column, (), bounds.get("min", -np.inf), bounds.get("max", np.inf)
+    values = np.unique(encoded(wanted if isinstance(wanted, list) else [wanted]))
+    # A value that no item has is encoded as 0, which also stands for a missing one.
+    return feature.column, tuple(values[numeric | (values > 0)].tolist()), np.inf, -np.inf
 
 
 def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any], Columns]:

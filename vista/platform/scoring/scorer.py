@@ -1,6 +1,7 @@
 """A snapshot and the model that made it, loaded as a pair, and scoring rows from them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,18 +11,54 @@ import torch
 from vista.config.steps import Precision
 from vista.data import own_history
 from vista.data.batches import BatchBuilder, Past, ranker_inputs
-from vista.data.columns import Array, concatenate, contiguous, offsets_of, run_starts, take
+from vista.data.candidates import choose_candidates
+from vista.data.catalog import Catalog, Listed, blank
+from vista.data.columns import (
+    Array,
+    Columns,
+    concatenate,
+    contiguous,
+    offsets_of,
+    owners,
+    run_starts,
+    take,
+)
 from vista.data.examples import budgeted, frozen_examples, steps
 from vista.data.histories import Histories, Packed
 from vista.data.schema import ITEM, TIME, USER, history_column
 from vista.files import Location
+from vista.models.retriever import SCALE
 from vista.platform.inference import Inference
+from vista.platform.scoring.search import ItemSearch, Where
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import read_catalog, read_item_tables
+from vista.store.snapshots.index import INDEX, Index
 from vista.store.snapshots.lookup import Entry, MappedSummaries
 from vista.store.snapshots.snapshot import Snapshot, dequantize
-from vista.store.versioning.formats import verify
+from vista.store.versioning.formats import read_verified, verify
 from vista.store.versioning.workspace import Workspace
+
+LIKELY = "likely"
+"""A column of retrieved candidates: what `best_first` takes by that name."""
+
+
+@dataclass(frozen=True)
+class ListRules:
+    top: int
+    allow_seen: bool
+    where: Where = ()
+    excluded: Sequence[int] = ()
+
+
+def why_no_lists(trained: ModelManifest, catalog: Catalog) -> str | None:
+    if trained.lists is None:
+        return (
+            "This model makes no lists: it is from release 0.1.0, or has model.retriever_layers=0. "
+            "Train again with `vista train`, and then run `vista summarize`."
+        )
+    if not isinstance(catalog.vocabularies[ITEM], Listed):
+        return "data.hash_rows keeps no item ids to put in a list. Prepare a workspace without it."
+    return None
 
 
 class Scorer:
@@ -34,8 +71,10 @@ class Scorer:
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
         model = workspace.root / "models" / manifest.model_version
-        self.inference = Inference.load(model, "cpu", precision)
-        self.signals, self.tasks = ModelManifest.read(model).signals, self.schema.typed_tasks
+        self.inference = Inference.load(model, "cpu", precision, catalog=self.catalog)
+        trained = ModelManifest.read(model)
+        self.signals, self.tasks = trained.signals, self.schema.typed_tasks
+        self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.item_tables = read_item_tables(self.signals, snapshot, manifest.checksums)
         self.unknown = Entry.unknown(self.snapshot)
 
@@ -43,6 +82,22 @@ class Scorer:
     def summaries(self) -> MappedSummaries:
         """Copied to this node on first use. A server with a key-value store never asks."""
         return MappedSummaries(self.snapshot)
+
+    @cached_property
+    def search(self) -> ItemSearch:
+        """Built on first use, which scoring given candidates never makes."""
+        index, tables, catalog = None, self.item_tables, self.catalog
+        if INDEX in self.manifest.checksums:
+            content = read_verified(self.snapshot.folder / INDEX, self.manifest.checksums[INDEX])
+            index = Index.from_bytes(content)
+        vectors = self.inference.searched_vectors(catalog, self.signals, tables)
+        popularity = self.signals.popularity(tables, catalog.popularity, 0)
+        return ItemSearch(catalog, vectors, popularity, index)
+
+    def item_ids(self, rows: Array) -> pa.Array:
+        vocabulary = self.catalog.vocabularies[ITEM]
+        assert isinstance(vocabulary, Listed)
+        return vocabulary.ids.take(rows - 1)
 
     def now(self, entry: Entry) -> int:
         """The time of a candidate that states none.
@@ -57,6 +112,49 @@ class Scorer:
 
     def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
         """Raw `[candidates, tasks]`, for candidates with their time, item and context features."""
+        past, summaries = self._users(entries)
+        features = self.signals.over(past.events, self.item_tables)
+        inputs = ranker_inputs(self.signals, features, past, candidates)
+        return self.inference.rank(summaries, *inputs)
+
+    def queries(self, entries: Sequence[Entry], given: Columns) -> tuple[Array, Past, Columns]:
+        """Each user's query vector and past, and the time and context, with any not `given`."""
+        requests = blank(self.schema.features_of("context"), len(entries)) | given
+        if TIME not in requests:
+            requests[TIME] = np.array([self.now(entry) for entry in entries])
+        past, summaries = self._users(entries)
+        context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
+        vectors = self.inference.query(summaries, past.recent_events(self.schema), context)
+        return vectors, past, requests
+
+    def retrieve(self, entries: Sequence[Entry], given: Columns, rules: ListRules) -> Packed:
+        """Each user's candidates for a list. `given` may hold each one's time and context."""
+        queries, past, requests = self.queries(entries, given)
+        seen, offsets = past.last_items(self.signals.seen_events)
+        subset = self.search.subset(rules.where)
+        read = (past.recent > 0) | [entry.known for entry in entries]
+        chosen = [
+            choose_candidates(
+                self.search.nearest(query, subset) if personal else self.search.popular(subset),
+                rules.top,
+                seen[start:stop],
+                allow_seen=rules.allow_seen,
+                excluded=np.array(rules.excluded, np.int64),
+                allowed=subset.passes,
+            )
+            for query, personal, start, stop in zip(
+                queries, read, offsets, offsets[1:], strict=False
+            )
+        ]
+        offsets = offsets_of([len(each) for each in chosen])
+        items = self.catalog.describe(np.concatenate(chosen))
+        if not self.schema.positives_only:
+            vectors = self.search.vectors[items[ITEM]]
+            cosines = (vectors[:, :-1] * queries[owners(offsets)]).sum(1)
+            items[LIKELY] = SCALE * (cosines + vectors[:, -1])
+        return Packed(take(requests, owners(offsets)) | items, offsets)
+
+    def _users(self, entries: Sequence[Entry]) -> tuple[Past, torch.Tensor]:
         lengths = np.array([len(entry.recent[TIME]) for entry in entries])
         stop = np.cumsum(lengths)
         past = Past(
@@ -68,12 +166,9 @@ class Scorer:
             np.array([entry.last_time for entry in entries]),
             concatenate([entry.profile for entry in entries]),
         )
-        features = self.signals.over(past.events, self.item_tables)
         scale = np.stack([entry.scale for entry in entries])
         values = np.stack([entry.values for entry in entries]).reshape(*scale.shape, -1)
-        summaries = torch.from_numpy(dequantize(values, scale))
-        inputs = ranker_inputs(self.signals, features, past, candidates)
-        return self.inference.rank(summaries, *inputs)
+        return past, torch.from_numpy(dequantize(values, scale))
 
 
 _TOKENS = 8192

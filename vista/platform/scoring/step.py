@@ -1,8 +1,11 @@
-"""`vista score`, and `vista evaluate` on a labelled file: both from the current snapshot."""
+"""`vista score`, `vista recommend`, and `vista evaluate` on a file: all from the snapshot."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,21 +19,21 @@ from vista.data.schema import ITEM, USER
 from vista.data.tasks import Evaluation, TaskMetrics, Tasks
 from vista.errors import VistaError
 from vista.files import Location
+from vista.platform.cluster.connect import cluster
 from vista.progress import QUIET, Progress
-from vista.store.snapshots.snapshot import SnapshotManifest
+from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest
 from vista.store.versioning.workspace import Workspace
+
+if TYPE_CHECKING:
+    from vista.platform.scoring.lists import Lister
 
 
 def score(
     rows: Sequence[str], workspace: Workspace, out: str, config: Config, progress: Progress = QUIET
 ) -> int:
     """Write one row per row of `rows`, in order. Returns their number."""
-    destination = Location.of(out)
-    if not destination.name.endswith(".parquet"):
-        raise VistaError(f"--out {out}: scores are written as Parquet, so name a .parquet file.")
-    if destination.url in {file.url for file in find_files(rows)}:
-        raise VistaError(f"--out {out} would overwrite the rows to score. Name another file.")
-    source = _Source.open(rows, workspace, config, labelled=False)
+    destination = _destination(out, rows)
+    source = _Source.open(rows, workspace, config)
     ids = [(name, pa.string()) for name in (USER, ITEM)]
     schema = pa.schema(ids + [(f"score_{task}", pa.float32()) for task in source.tasks.names])
     count = 0
@@ -41,6 +44,66 @@ def score(
             count += len(table)
     progress.say(f"Scored {count:,} rows into {destination}.")
     return count
+
+
+def recommend(
+    users: Sequence[str],
+    workspace: Workspace,
+    out: str,
+    wanted: Mapping[str, Any],
+    config: Config,
+    progress: Progress = QUIET,
+) -> int:
+    """Write a list for each row of `users`, or for every user. Returns the number of lists.
+
+    `wanted` holds any of `POST /v1/recommend`'s `top_k`, `seen` and `where`.
+    """
+    destination = _destination(out, users)
+    snapshot = Snapshot.open(workspace.require("snapshots"))
+    source = _Source.open(users, workspace, config, users=True) if users else None
+    from vista.platform.scoring.lists import LISTS, Lister
+
+    lister = Lister(workspace, snapshot.folder, config.serve.precision, wanted)
+    with ExitStack() as stack:
+        tables: Iterable[pa.Table]
+        if source:
+            tables = map(lister.for_rows, source.tables(progress))
+        else:
+            stack.enter_context(cluster(progress, workspace))
+            tables = _every_list(lister, snapshot.manifest.buckets, progress)
+        count, whole, file = 0, 0, stack.enter_context(destination.create())
+        writer = stack.enter_context(pq.ParquetWriter(file, LISTS))
+        for table in tables:
+            writer.write_table(table)
+            ranks = table["rank"].to_numpy()
+            count += int((ranks == 1).sum())
+            whole += int((ranks == lister.rules.top).sum())
+    progress.say(f"Wrote {count:,} lists to {destination}.")
+    if whole < count or not count:
+        short = f"{count - whole:,} lists are short" if count else "There are no lists"
+        progress.warn(f"{short}: too few items pass the filter and are not left out as seen.")
+    return count
+
+
+def _every_list(lister: "Lister", buckets: int, progress: Progress) -> Iterator[pa.Table]:
+    from vista.platform.cluster.workers import allot, on_actors
+
+    share = allot("recommend", "cpu", None, without_gpus=buckets)
+    build = partial(lister.on_a_worker, *lister.arguments, threads=max(int(share.cpus), 1))
+    parts = on_actors(build, range(buckets), actors=share.workers, cpus=share.cpus, gpus=0)
+    with progress.bar("Recommending", buckets) as advance:
+        for done, (_, table) in enumerate(parts, 1):
+            advance(done, "")
+            yield table
+
+
+def _destination(out: str, rows: Sequence[str]) -> Location:
+    destination = Location.of(out)
+    if not destination.name.endswith(".parquet"):
+        raise VistaError(f"--out {out}: the result is written as Parquet, so name a .parquet file.")
+    if rows and destination.url in {file.url for file in find_files(rows)}:
+        raise VistaError(f"--out {out} would overwrite the rows that it is of. Name another file.")
+    return destination
 
 
 def evaluate_rows(
@@ -74,7 +137,13 @@ class _Source:
 
     @classmethod
     def open(
-        cls, rows: Sequence[str], workspace: Workspace, config: Config, *, labelled: bool
+        cls,
+        rows: Sequence[str],
+        workspace: Workspace,
+        config: Config,
+        *,
+        labelled: bool = False,
+        users: bool = False,
     ) -> "_Source":
         snapshot = workspace.require("snapshots")
         manifest = SnapshotManifest.read(snapshot)
@@ -82,7 +151,12 @@ class _Source:
         if not files:
             raise VistaError(f"{rows[0]} holds only the workspace's own files.")
         splits = plan_splits(
-            files, manifest.layout, config.data, scoring=not labelled, labelled=labelled
+            files,
+            manifest.layout,
+            config.data,
+            scoring=not labelled,
+            labelled=labelled,
+            users=users,
         )
         return cls(workspace, snapshot, manifest, splits, config)
 
@@ -93,17 +167,25 @@ class _Source:
     def scored(self, progress: Progress) -> Iterator[tuple[pa.Table, Array]]:
         from vista.platform.scoring.scorer import Scorer, score_rows
 
-        early = 0
+        early, scorer = 0, Scorer(self.workspace, self.snapshot, self.config.serve.precision)
+        for table in self.tables(progress):
+            outputs, count = score_rows(scorer, table)
+            early += count
+            yield table, outputs
+        if early:
+            progress.warn(
+                f"{early:,} rows are no later than their user's last summarized event. "
+                "Their scores draw on that history, and so say nothing of quality."
+            )
+
+    def tables(self, progress: Progress) -> Iterator[pa.Table]:
         by_file: dict[str, RowCount] = defaultdict(RowCount)
         with progress.bar("Scoring", len(self.splits)) as advance:
-            scorer = Scorer(self.workspace, self.snapshot, self.config.serve.precision)
             for done, split in enumerate(self.splits, 1):
                 for chunk in read_split(split):
                     by_file[split.url].add(*chunk)
                     if len(chunk.rows):
-                        outputs, count = score_rows(scorer, chunk.rows.unify_dictionaries())
-                        early += count
-                        yield chunk.rows, outputs
+                        yield chunk.rows.unify_dictionaries()
                 advance(done, "")
         for file in by_file.values():
             check_file([file], self.config.data)
@@ -111,9 +193,4 @@ class _Source:
             progress.warn(
                 f"Left out {sum(file.rejected for file in by_file.values()):,} unusable rows. "
                 "The first: {file}, line {line}: {reason}".format(**first)
-            )
-        if early:
-            progress.warn(
-                f"{early:,} rows are no later than their user's last summarized event. "
-                "Their scores draw on that history, and so say nothing of quality."
             )

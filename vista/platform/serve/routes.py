@@ -9,11 +9,20 @@ from fastapi import FastAPI
 from fastapi import Request as HttpRequest
 from fastapi import Response as HttpResponse
 from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from vista.errors import VistaError
-from vista.platform.scoring.requests import BadField, Refusal, Request, Response, request_of
+from vista.platform.scoring.messages import (
+    RecommendRequest,
+    Refusal,
+    Request,
+    Response,
+    SimilarRequest,
+    SimilarResponse,
+)
+from vista.platform.scoring.requests import BadField, Body, NoLists, request_of
 from vista.platform.serve.service import Service
 
 LARGEST_BODY = 8 << 20
@@ -29,38 +38,53 @@ _REFUSALS = {
 
 def build_app(service: Service, api_key: str | None) -> FastAPI:
     app = FastAPI(title="VISTA", version="1", redoc_url=None)
-    body = {"application/json": {"schema": Request.model_json_schema()}}
 
     def refuse(code: int, field: str | None, message: str, headers: Any = None) -> HttpResponse:
         service.metrics.error(code)
         return _json({"error": {"field": field, "message": message}}, code, headers)
 
-    # The body is read by hand: the key and the size are checked first, and it is parsed once.
-    @app.post(
-        "/v1/score",
-        response_model=Response,
-        responses={code: {"model": Refusal, "description": why} for code, why in _REFUSALS.items()},
-        openapi_extra={"requestBody": {"required": True, "content": body}},
-    )
-    async def score(http: HttpRequest) -> HttpResponse:
-        """Score items for a user, from the current snapshot."""
-        given = http.headers.get("authorization", "").encode("latin-1")
-        if api_key and not hmac.compare_digest(given, f"Bearer {api_key}".encode()):
-            challenge = {"WWW-Authenticate": "Bearer"}
-            return refuse(401, "Authorization", "Send `Authorization: Bearer KEY`.", challenge)
-        if service.pending >= service.config.max_pending:
-            return refuse(503, None, "Too many requests are waiting.", {"Retry-After": "1"})
-        service.pending += 1
-        try:
-            content = await _body_of(http)
-            with service.metrics.latency.time():
-                return _json(await service.score(_parsed(content)))
-        except BadField as error:
-            return refuse(413 if isinstance(error, _TooLarge) else 422, error.field, error.problem)
-        except (TimeoutError, ClientDisconnect):
-            return refuse(408, "body", f"The body did not arrive in {_BODY_SECONDS} seconds.")
-        finally:
-            service.pending -= 1
+    def post(
+        path: str, kind: type[Body], reply: type[BaseModel], method: str, description: str
+    ) -> None:
+        # The body is read by hand: the key and the size are checked first, and it is parsed once.
+        async def handle(http: HttpRequest) -> HttpResponse:
+            given = http.headers.get("authorization", "").encode("latin-1")
+            if api_key and not hmac.compare_digest(given, f"Bearer {api_key}".encode()):
+                challenge = {"WWW-Authenticate": "Bearer"}
+                return refuse(401, "Authorization", "Send `Authorization: Bearer KEY`.", challenge)
+            if service.pending >= service.config.max_pending:
+                return refuse(503, None, "Too many requests are waiting.", {"Retry-After": "1"})
+            service.pending += 1
+            try:
+                content = await _body_of(http)
+                with service.metrics.latency.time():
+                    return _json(await getattr(service, method)(request_of(kind, _parsed(content))))
+            except BadField as error:
+                code = 413 if isinstance(error, _TooLarge) else 422
+                return refuse(code, error.field, error.problem)
+            except NoLists as error:
+                return refuse(409, None, str(error))
+            except (TimeoutError, ClientDisconnect):
+                return refuse(408, "body", f"The body did not arrive in {_BODY_SECONDS} seconds.")
+            finally:
+                service.pending -= 1
+
+        body = {"application/json": {"schema": kind.model_json_schema()}}
+        refusals = _REFUSALS | ({} if kind is Request else {409: "The model makes no lists."})
+        app.post(
+            path,
+            name=path.rpartition("/")[2],
+            description=description,
+            response_model=reply,
+            responses={
+                code: {"model": Refusal, "description": why} for code, why in refusals.items()
+            },
+            openapi_extra={"requestBody": {"required": True, "content": body}},
+        )(handle)
+
+    post("/v1/score", Request, Response, "score", "Score the given items for a user.")
+    post("/v1/recommend", RecommendRequest, Response, "score", "A user's best items of all.")
+    post("/v1/similar", SimilarRequest, SimilarResponse, "similar", "The items most like one.")
 
     @app.get("/healthz")
     async def healthz() -> dict[str, str]:
@@ -114,12 +138,11 @@ async def _body_of(http: HttpRequest) -> bytearray:
     return content
 
 
-def _parsed(content: bytearray) -> Request:
+def _parsed(content: bytearray) -> object:
     try:
-        body = pydantic_core.from_json(content)
+        return pydantic_core.from_json(content)
     except ValueError as error:
         raise BadField("body", f"Invalid JSON: {error}") from None
-    return request_of(body)
 
 
 def _json(content: Any, code: int = 200, headers: Any = None) -> HttpResponse:

@@ -11,7 +11,8 @@ from typing import Any, Generic, TypeVar
 from vista.config.load import Config
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
-from vista.platform.scoring.requests import Query, Request, answer, encode, user_of
+from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
+from vista.platform.scoring.requests import Query, answer, encode, similar, user_of
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.metrics import Metrics, Peers
 from vista.store.delivery.keyvalue import StoreReader, Unavailable
@@ -105,6 +106,8 @@ class Follower:
         # Builds the id look-ups and warms the kernels before a caller has to wait for either.
         entry = scorer.unknown if self.store else None
         answer(scorer, [encode(scorer, Request(user_id="0", items=["0"]), entry)], 0)
+        if not scorer.no_lists:
+            answer(scorer, [encode(scorer, RecommendRequest(user_id="0"), entry)], 0)
         return scorer
 
     def _claim(self, *snapshots: str) -> None:
@@ -134,7 +137,7 @@ class Service:
             share = ticking(self.config.poll_seconds, lambda: peers.share(self.metrics.page()))
             self._open.enter_context(share)
 
-    async def score(self, request: Request) -> dict[str, Any]:
+    async def score(self, request: Request | RecommendRequest) -> dict[str, Any]:
         # A request stays with this scorer, even if another is swapped in while it waits.
         (scorer, sequence), entry, degraded = self.follower.current, None, False
         if store := self.follower.store:
@@ -148,6 +151,9 @@ class Service:
             response["summary"] = response["summary"] | {"degraded": True}
         self.metrics.answers["degraded" if degraded else response["summary"]["status"]].inc()
         return response
+
+    async def similar(self, request: SimilarRequest) -> dict[str, Any]:
+        return similar(self.follower.scorer, request)
 
     def close(self) -> None:
         self._open.close()

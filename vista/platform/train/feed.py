@@ -14,9 +14,12 @@ import numpy as np
 from vista.data.batches import BatchBuilder, HostBatch
 from vista.data.columns import Array, Columns, take
 from vista.data.examples import budgeted, steps, training_examples
+from vista.data.hashing import combine
 from vista.data.histories import Histories
+from vista.data.next_items import ItemSampler, NextItems, moments_of
 from vista.data.signals import Signals
 from vista.data.signals.base import ItemTable
+from vista.models.inputs import VECTOR
 from vista.platform.cluster.world import World
 from vista.platform.evaluate.validation import HeldOutRows
 from vista.store.models.manifests import Position, RunManifest
@@ -24,6 +27,11 @@ from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.archive import Archive
 
 _REPLAYED = 0.15
+_LIFETIMES, _NEW_ITEMS = 16, 0.7
+"""With short-lived items: an event's half-life in training, and the share of item ids to hide.
+
+Most of the items that such a model is asked about are newer than it is.
+"""
 GROUP_SIZE = 1 << 22
 """Events in memory at once."""
 
@@ -35,6 +43,7 @@ class Step:
     ids: Columns
     penalty: Columns
     """For each of `ids`, the part of its once-per-epoch L2 penalty that falls due here."""
+    next_items: NextItems | None
     rows: int
     windows: int
     """These two count over all workers."""
@@ -99,6 +108,7 @@ class Feed:
         self.l2 = 15.0 if dataset.schema.positives_only else 4.0
         if run.train.embedding_l2 is not None:
             self.l2 = run.train.embedding_l2
+        self.l2 += run.train.embedding_regularizer / 2 * dataset.manifest.events
         self._loaded: Group | None = None
 
     def group(self, buckets: range) -> Group:
@@ -117,13 +127,13 @@ class Feed:
         return self.signals.replay(parts, rows, self.run.holdout.since or 0)
 
     @cached_property
-    def tables_at_the_cut(self) -> dict[str, Array]:
-        since = self.run.holdout.since or 0
-        return {name: table.as_of(since) for name, table in self.item_tables.items()}
+    def held_out_tables(self) -> dict[str, ItemTable]:
+        """Frozen at the cut, or refreshed, as the summaries are."""
+        since, lag = self.run.holdout.since or 0, self.run.holdout.refresh
+        return {name: table.since(since, lag) for name, table in self.item_tables.items()}
 
     def held_out(self) -> Iterator[HeldOutRows]:
-        """Each group's rows, with the signals' tables frozen at the cut as the summaries are."""
-        tables = {name: ItemTable.frozen(each) for name, each in self.tables_at_the_cut.items()}
+        tables = self.held_out_tables
         for group in map(self.group, self.groups):
             build = BatchBuilder(
                 group.histories, self.dataset.catalog, self.signals, tables, cached=group.cached
@@ -138,10 +148,19 @@ class Feed:
         held_out_for = max(self.dataset.manifest.newest_time - since, 1)
         return np.exp2(np.minimum(time - since, 0) / (2 * held_out_for))
 
+    def _recency(self, time: Array) -> Array:
+        """The chance that an epoch uses an event of a log whose items are short-lived."""
+        span, since = self.run.span, self.run.holdout.since
+        if not (span and span.lifetime and since):
+            return np.ones(len(time))
+        return np.exp2(np.minimum(time - since, 0) / (_LIFETIMES * span.lifetime))
+
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
         """The rest of the epoch that `start` is in."""
         model, train, epoch = self.run.model, self.run.train, start.epoch
-        tables = self.item_tables
+        tables, lists = self.item_tables, self.run.lists
+        learns_lists = model.retrieves and self.dataset.schema.positives_only
+        sampler = ItemSampler(self.dataset.catalog.popularity, train.sampled_items)
         order = np.random.default_rng([train.seed, epoch]).permutation(len(self.groups))
         for place in range(start.group, len(order)):
             group = self.group(self.groups[order[place]])
@@ -153,7 +172,10 @@ class Feed:
                 train,
                 rng,
                 refit=self._replayed if refit else None,
+                kept=self._recency if self.run.holdout.refresh else None,
                 only=self.run.holdout.new(group.histories),
+                refresh=self.run.holdout.refresh,
+                lists=learns_lists,
             )
             examples = group.cached.regrouped(examples) if group.cached else examples
             shuffled = rng.permutation(len(examples.passes) - 1)
@@ -164,25 +186,42 @@ class Feed:
                 self.signals,
                 tables,
                 int(rng.integers(1 << 62)),
-                train.negatives,
+                0 if learns_lists else train.negatives,
                 train.unknown_rate,
                 group.cached,
+                _NEW_ITEMS * bool(self.run.holdout.refresh and train.unknown_rate),
             )
             for number in range(start.step if place == start.group else 0, len(plan)):
                 everyone = examples.select(plan[number])
-                mine, ids = build(self.world.share(everyone, self.signals)).compact(
-                    self.dataset.schema.inputs.tables
-                )
+                share, next_items = self.world.share(everyone, self.signals), None
+                if lists:
+                    limit = group.histories.targets.offsets[1:] if refit else group.held_out
+                    seed = int(combine(build.seed, number)[0] >> np.uint64(2))
+                    moments = moments_of(build, everyone)
+                    next_items = NextItems(
+                        build,
+                        share,
+                        limit,
+                        sampler,
+                        moments,
+                        train,
+                        repeats=lists.repeats,
+                        seed=seed,
+                    )
+                others = next_items.parts if next_items else ()
+                mine, ids = build(share).compact(self.dataset.schema.inputs.looked_up, *others)
                 penalty = {
                     name: self.l2
                     * _count(mine.candidates.columns[name], mine.weights, len(rows))
                     / group.occurrences[name][rows]
                     for name, rows in ids.items()
+                    if name != VECTOR
                 }
                 yield Step(
                     mine,
                     ids,
                     penalty,
+                    next_items,
                     rows=int(everyone.pass_targets.sum()),
                     windows=int((everyone.window >= 0).sum()),
                     after=Position(epoch=epoch, group=place, step=number + 1),

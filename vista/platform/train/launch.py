@@ -142,19 +142,19 @@ class Worker:
         trainer(self.dataset, self.folder, tables, compute, self._advance).train(self.destination)
 
     def _tables(self, run: RunManifest, device: torch.device) -> TrainableTables:
-        world, sharding = World.current(), run.train.sharding
+        world, sharding, scale = World.current(), run.train.sharding, run.train.embedding_init
         shape = self.dataset.catalog.table_rows, run.model.dim, run.train.seed, device
         if sharding == "replicated":
-            return Replicated(*shape, world)
+            return Replicated(*shape, world, scale)
         if problem := next(filter(None, world.gather(torchrec_problem(device.type))), None):
             if sharding != "auto":
                 raise VistaError(f"train.sharding is {sharding}, but {problem}")
             self._say(f"Training with replicated tables: {problem}", warning=True)
-            return Replicated(*shape, world)
+            return Replicated(*shape, world, scale)
         from vista.platform.train.sharded import Sharded
 
         self._say(f"Training on {world.size} {device.type} worker(s), with TorchRec tables.")
-        return Sharded(*shape, "planner" if sharding == "auto" else sharding)
+        return Sharded(*shape, "planner" if sharding == "auto" else sharding, scale)
 
     def _say(self, line: str, *, warning: bool = False) -> None:
         if World.current().leads:

@@ -8,14 +8,16 @@ import numpy as np
 from vista.config.load import Config
 from vista.data.examples import Holdout
 from vista.data.schema import APPEND, TIME
-from vista.data.signals.base import Span
 from vista.errors import VistaError
+from vista.platform.train.defaults import with_defaults
 from vista.platform.train.step import SAMPLE, carry_out, find_upstream, new_run, resumed_run
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, Parent, RunManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
+_INHERITED = ("horizon", "next_item_weight", "max_history", "cuts", "embedding_l2", "unknown_rate")
+"""Where they are unset, these stay as they were chosen for the parent."""
 _ABANDONED = 6 * 3600
 """Seconds without a checkpoint after which a full run no longer keeps online ones waiting."""
 
@@ -46,22 +48,31 @@ def train_online(
         if current.span:
             # As long as the parent's, since the length fixes the trends' half-lives.
             end = max(dataset.manifest.newest_time, since)
-            span = Span(start=end - (current.span.end - current.span.start), end=end)
+            start = end - (current.span.end - current.span.start)
+            span = current.span.model_copy(update={"start": start, "end": end})
 
     # The weights that are judged are the ones served, and the held-out events wait for the next
     # run. Positions cannot mark those events, so there the model is refitted on them at once.
     changes: dict[str, object] = {"refit": not dataset.schema.clock, "max_steps": None}
     changes["batch_size"] = config.train.batch_size or min(max(new // 64, 32), 1024)
     pending = None if current.train.refit else current.holdout.since
+    inherited = {key: getattr(current.train, key) for key in _INHERITED}
     upstream = None
     if current.upstream and current.model.source:
         upstream = find_upstream(current.model.source, dataset, current.upstream.model_version)
     plan = RunManifest(
         data_version=dataset.version,
         model=current.model,
-        train=config.train.model_copy(update=changes),
-        holdout=Holdout(share=settings.holdout, since=since, after=current.append, pending=pending),
+        train=with_defaults(config.train, **inherited).model_copy(update=changes),
+        holdout=Holdout(
+            share=settings.holdout,
+            since=since,
+            after=current.append,
+            pending=pending,
+            refresh=current.holdout.refresh,
+        ),
         span=span,
+        lists=current.lists,
         upstream=upstream,
         parent=Parent(model_version=folder.name, rate=settings.rate),
     )
@@ -99,5 +110,9 @@ def _judge(margin: float, progress: Progress, run: RunManifest, model: ModelMani
     for task, (before, after) in pairs.items():
         if after > before + margin:
             raise _Worse(f"NE of {task} would go from {before:.4f} to {after:.4f}")
+    task, parent = next(iter(run.state.parent_metrics.items()))
+    ndcg = model.metrics[task].ndcg
+    if model.events.positives_only and parent.ndcg and (ndcg or 0) < parent.ndcg - margin:
+        raise _Worse(f"NDCG@10 would go from {parent.ndcg:.4f} to {ndcg:.4f}")
     changes = (f"{task} {before:.4f} to {after:.4f}" for task, (before, after) in pairs.items())
     progress.say(f"NE on the newest events: {', '.join(changes)}.")

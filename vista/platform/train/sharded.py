@@ -29,7 +29,13 @@ _BAGS = 256
 
 class Sharded:
     def __init__(
-        self, rows: Mapping[str, int], dim: int, seed: int, device: torch.device, sharding: str
+        self,
+        rows: Mapping[str, int],
+        dim: int,
+        seed: int,
+        device: torch.device,
+        sharding: str,
+        scale: float | None = None,
     ) -> None:
         # Tables become module attributes, and a column's name may hold a dot.
         self.keys = {name: f"table{number}" for number, name in enumerate(rows)}
@@ -78,7 +84,7 @@ class Sharded:
         self.rows: dict[str, Tensor] = {}
         numbers = {name: number for number, name in enumerate(rows)}
         for shard in self.shards():
-            initialize(shard, numbers[shard.table], (rows[shard.table], dim), seed)
+            initialize(shard, numbers[shard.table], (rows[shard.table], dim), seed, scale)
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         optimizer = self.module.fused_optimizer

@@ -20,12 +20,16 @@ from vista.data.batches import tensor
 from vista.data.columns import Columns
 from vista.errors import VistaError
 from vista.files import Location, scratch
+from vista.models.inputs import VECTOR
 from vista.models.runtime import Compute
 from vista.models.vista import Vista
 from vista.platform.cluster.world import World
+from vista.platform.train.losses import Losses
 from vista.platform.train.tables import TrainableTables
 from vista.store.models.manifests import RunManifest, check_run
 from vista.store.models.weights import PRIOR, write_weights
+
+_LOSSES = len(Losses._fields) - 1
 
 
 class TrainState:
@@ -47,8 +51,8 @@ class TrainState:
         # All gradients are views of one buffer, with the losses at its end. One all-reduce then
         # serves a step, even where a worker's share is empty and leaves some layers unused.
         sizes = [parameter.numel() for parameter in parameters]
-        self.buffer = torch.zeros(sum(sizes) + 3, device=compute.device)
-        self.gradient, self.losses = self.buffer[:-3], self.buffer[-3:]
+        self.buffer = torch.zeros(sum(sizes) + _LOSSES, device=compute.device)
+        self.gradient, self.losses = self.buffer[:-_LOSSES], self.buffer[-_LOSSES:]
         for parameter, view in zip(parameters, self.gradient.split(sizes), strict=True):
             parameter.grad = view.view_as(parameter)
         # Only linear maps decay. On QLA's rates, for one, decay would shorten the memory.
@@ -64,7 +68,11 @@ class TrainState:
             state["step"].zero_()
 
     def fetch(self, ids: Columns, rate: float = 0) -> dict[str, Tensor]:
-        rows = {name: tensor(values, self.compute.device) for name, values in ids.items()}
+        rows = {
+            name: tensor(values, self.compute.device)
+            for name, values in ids.items()
+            if name != VECTOR
+        }
         return self.tables.lookup(rows, self.config.embedding_learning_rate * rate)
 
     @torch.no_grad()

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from vista.config.load import Config
+from vista.config.steps import TrainConfig
 from vista.data.examples import Holdout
 from vista.data.histories import Histories
 from vista.data.schema import TIME
@@ -14,8 +15,16 @@ from vista.data.signals.base import Span
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
 from vista.platform.cluster.connect import cluster
+from vista.platform.train.defaults import Shape, with_defaults
 from vista.progress import QUIET, Progress
-from vista.store.models.manifests import ModelManifest, RunManifest, Upstream, check_run, take_run
+from vista.store.models.manifests import (
+    ListPlan,
+    ModelManifest,
+    RunManifest,
+    Upstream,
+    check_run,
+    take_run,
+)
 from vista.store.prepared.dataset import Dataset
 from vista.store.removal.retention import clean_up_training
 from vista.store.snapshots.archive import Archive
@@ -23,9 +32,10 @@ from vista.store.versioning.formats import new_version
 from vista.store.versioning.lease import Claim
 from vista.store.versioning.pointer import Pointer
 from vista.store.versioning.workspace import Workspace
-from vista.timetable import ticking
+from vista.timetable import Timetable, ticking
 
 SAMPLE = 1 << 21
+_VALIDATION_LISTS = 10_000
 
 Judge = Callable[[RunManifest, ModelManifest], None]
 """Raises to keep a finished model from being published."""
@@ -76,6 +86,12 @@ def carry_out(
     clean_up_training(workspace)
     workspace.remember(config)
     progress.say(f"Published model {destination.name} after {manifest.steps:,} steps.")
+    first = next(iter(manifest.metrics.values()))
+    if first.ndcg is not None and first.popular_ndcg and first.ndcg <= first.popular_ndcg:
+        progress.warn(
+            f"Its lists do not beat recent popularity: NDCG@10 is {first.ndcg:.4f} against "
+            f"{first.popular_ndcg:.4f} on the held-out events."
+        )
     return manifest
 
 
@@ -83,26 +99,52 @@ def open_run(
     workspace: Workspace, dataset: Dataset, config: Config, progress: Progress = QUIET
 ) -> Location:
     """The folder of the interrupted run that matches, or else of a new one."""
-    sample, upstream = dataset.read(dataset.sample(SAMPLE)), None
-    holdout, span = _survey(dataset, sample, config, progress)
-    per_user = dataset.manifest.events / max(dataset.manifest.users, 1)
-    model = config.model.settled(per_user, labelled=not dataset.schema.positives_only)
-    if model.source:
-        upstream = find_upstream(model.source, dataset)
-        check_coverage(upstream, sample, holdout, progress)
-        model = model.downstream(Location.of(model.source).url, upstream.tokens)
-    plan = RunManifest(
-        data_version=dataset.version,
-        model=model,
-        train=config.train,
-        holdout=holdout,
-        span=span,
-        upstream=upstream,
-    )
+    sample = dataset.read(dataset.sample(SAMPLE))
+    plan, last = _plan(dataset, sample, config, progress), workspace.current("runs")
+    run = RunManifest.read(last) if last else None
+    if run and not (run.finished or run.model.retrieves) and config.model.retriever_layers is None:
+        # A run from release 0.1.0 has no retriever, and goes on without one.
+        model = with_defaults(config.model, retriever_layers=0)
+        earlier = _plan(dataset, sample, config.model_copy(update={"model": model}), progress)
+        plan = earlier if run.resumes(earlier) else plan
     folder = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
     # So that a bare `vista train` resumes it.
     workspace.remember(config)
     return folder
+
+
+def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progress) -> RunManifest:
+    shape, upstream, lists = Shape.of(dataset, sample), None, None
+    model, train = shape.settle(config.model, config.train)
+    holdout = _holdout(dataset, sample, train, progress)
+    span = None
+    # With a cut per user, other users' trends would come from after it.
+    if model.trends and dataset.schema.clock and holdout.since is not None:
+        start = min(int(np.quantile(sample.targets.columns[TIME], 0.01)), holdout.since - 1)
+        span = Span(start=start, end=max(dataset.manifest.newest_time, holdout.since))
+        if model.retrieves and (lifetime := shape.lifetime):
+            # Frozen for the whole held-out stretch, a snapshot would know none of its items.
+            timetable = Timetable.parse(config.summarize.every)
+            refresh = round(1e6 * (timetable.after(first := timetable.after(0)) - first))
+            span = span.model_copy(update={"lifetime": max(lifetime, refresh), "refresh": refresh})
+            holdout = holdout.model_copy(update={"refresh": refresh})
+    if model.source:
+        upstream = find_upstream(model.source, dataset)
+        check_coverage(upstream, sample, holdout, progress)
+        model = model.downstream(Location.of(model.source).url, upstream.tokens)
+    if model.retrieves:
+        asking = shape.users * np.mean(holdout.first(sample) < sample.targets.offsets[1:])
+        requests = min(_VALIDATION_LISTS / max(asking, 1), 16)
+        lists = ListPlan(repeats=shape.repeats, requests_per_user=requests)
+    return RunManifest(
+        data_version=dataset.version,
+        model=model,
+        train=train,
+        holdout=holdout,
+        span=span,
+        lists=lists,
+        upstream=upstream,
+    )
 
 
 def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> Location | None:
@@ -133,10 +175,10 @@ def new_run(workspace: Workspace, plan: RunManifest) -> Location:
     return folder
 
 
-def _survey(
-    dataset: Dataset, sample: Histories, config: Config, progress: Progress
-) -> tuple[Holdout, Span | None]:
-    schema, settings = dataset.schema, config.train
+def _holdout(
+    dataset: Dataset, sample: Histories, settings: TrainConfig, progress: Progress
+) -> Holdout:
+    schema = dataset.schema
     holdout = Holdout.choose(sample, settings.holdout, settings.holdout_by, schema.clock)
     held_out = holdout.first(sample)
     if (held_out == sample.targets.offsets[1:]).all():
@@ -155,11 +197,7 @@ def _survey(
         )
     if schema.positives_only and dataset.manifest.items < 2:
         raise VistaError("A log with no labels needs at least two items, to draw negatives from.")
-    # With a cut per user, other users' trends would come from after it.
-    if not (config.model.trends and schema.clock and holdout.since is not None):
-        return holdout, None
-    start = min(int(np.quantile(sample.targets.columns[TIME], 0.01)), holdout.since - 1)
-    return holdout, Span(start=start, end=max(dataset.manifest.newest_time, holdout.since))
+    return holdout
 
 
 def find_upstream(source: str, dataset: Dataset, model_version: str | None = None) -> Upstream:

@@ -49,10 +49,12 @@ class TrainableTables(Protocol):
         """What this worker holds, as views. Without `replicas`, each part is on just one worker."""
 
 
-def initialize(shard: Shard, number: int, shape: tuple[int, int], seed: int) -> None:
+def initialize(
+    shard: Shard, number: int, shape: tuple[int, int], seed: int, scale: float | None
+) -> None:
     """Give table `number` the same first values, however it is cut into shards."""
     rows, width = shard.values.shape
-    scale = _SMALL_SCALE if shape[0] <= _SMALL_TABLE else _LARGE_SCALE
+    scale = scale or (_SMALL_SCALE if shape[0] <= _SMALL_TABLE else _LARGE_SCALE)
     for start in range(shard.row - shard.row % _CHUNK, shard.row + rows, _CHUNK):
         generator = torch.Generator().manual_seed(int(combine(seed, number, start)[0]))
         chunk = scale * torch.randn(_CHUNK, shape[1], generator=generator)
@@ -65,7 +67,13 @@ class Replicated:
     """The fallback where TorchRec cannot load, and the oracle for the sharded tables."""
 
     def __init__(
-        self, rows: Mapping[str, int], dim: int, seed: int, device: torch.device, world: World
+        self,
+        rows: Mapping[str, int],
+        dim: int,
+        seed: int,
+        device: torch.device,
+        world: World,
+        scale: float | None = None,
     ) -> None:
         self.world = world
         self.weights = {name: torch.empty(n, dim, device=device) for name, n in rows.items()}
@@ -73,7 +81,7 @@ class Replicated:
         self.ids: Mapping[str, Tensor] = {}
         self.learning_rate = 0.0
         for number, (name, values) in enumerate(self.weights.items()):
-            initialize(Shard(name, 0, 0, values), number, (len(values), dim), seed)
+            initialize(Shard(name, 0, 0, values), number, (len(values), dim), seed, scale)
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         self.ids, self.learning_rate = ids, learning_rate

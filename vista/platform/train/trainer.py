@@ -1,23 +1,28 @@
 """What each worker runs: fit with early stopping, then refit on the held-out events."""
 
+from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
+from functools import partial
+from typing import TypeVar
 
 import safetensors.torch
 import torch
 
-from vista.data.batches import HostBatch, tensor
-from vista.data.columns import Array
+from vista.data.batches import tensor
 from vista.data.hashing import combine
 from vista.data.schema import ITEM
-from vista.data.tasks import Evaluation, Fit
+from vista.data.tasks import Evaluation, Fit, TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.runtime import Compute
 from vista.models.vista import Mixes, Vista
 from vista.ops.torch_private import lerp_all
 from vista.platform.cluster.world import World
-from vista.platform.inference import Inference
+from vista.platform.evaluate.lists import ListEvaluation, ListJudge
+from vista.platform.evaluate.validation import HeldOutRows
+from vista.platform.inference import Inference, with_vectors
 from vista.platform.train.feed import Feed, Step
+from vista.platform.train.losses import losses_of
 from vista.platform.train.state import Checkpoints, TrainState
 from vista.platform.train.tables import Prior, TrainableTables
 from vista.progress import Advance
@@ -25,13 +30,15 @@ from vista.store.models.manifests import ModelManifest, Parent, Position, RunMan
 from vista.store.models.weights import PRIOR, load_shards, read_dense, read_tensors, write_tensors
 from vista.store.prepared.dataset import Dataset, write_item_tables
 
+Total = TypeVar("Total")
+
 _WARM_UP, _ONLINE_WARM_UP = 20, 5
 _LARGEST_NORM = 1.0
 _AVERAGED_STEPS = 128
 _RATE_DROP = 0.25
 _REFIT_RATE = 0.4
-_LEAST_GAIN = 5e-4
-_MIXES = (1.0, 0.7, 0.4)
+_LEAST_GAIN, _LEAST_NDCG_GAIN = 5e-4, 2e-3
+_MIXES, _LIST_MIXES = (1.0, 0.7, 0.4), (1.0, 0.6, 0.3)
 _DIVERGED = (
     "The loss is not finite, so training stopped and published nothing. "
     "Lower train.learning_rate and train.embedding_learning_rate."
@@ -79,10 +86,10 @@ class Trainer:
             self.checkpoints.restore_best()
             self.weights.finish(self._calibration(refitted=False))
             fitted = [] if self.run.parent else [Fit(*each[1:]) for each in state.recalibration]
-            metrics = self._evaluate().metrics(fitted)
+            metrics = self._metrics(fitted)
             weights["validated"] = self.weights.export(destination / "validated")
         if self.world.leads:
-            tables = self.feed.tables_at_the_cut
+            tables = self.feed.held_out_tables
             weights["validated"] |= write_item_tables(tables, destination / "validated")
             if prior := self.prior:
                 file = destination / "validated" / PRIOR
@@ -92,12 +99,14 @@ class Trainer:
                 train=self.config,
                 events=self.dataset.schema,
                 rows=self.dataset.catalog.table_rows,
+                vector_width=self.weights.model.inputs.vector_width,
                 data_version=self.dataset.version,
                 append=self.dataset.manifest.append,
                 newest_time=self.dataset.manifest.newest_time,
                 upstream=self.run.upstream,
                 holdout=self.run.holdout,
                 span=self.run.span,
+                lists=self.run.lists,
                 steps=state.steps,
                 metrics=metrics,
                 weights=weights,
@@ -125,6 +134,10 @@ class Trainer:
         if state.validated_at != state.steps:
             self._validate()
         self.checkpoints.restore_best()
+        if self.weights.model.corrects:
+            # A scale and a shift change no list, so they are fitted only now.
+            mix = state.recalibration[0][0]
+            _, state.recalibration, state.base_logits, _ = self._fit_outputs([mix])
 
     def _refit(self) -> None:
         state = self.state
@@ -150,7 +163,7 @@ class Trainer:
         return min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**state.failed_validations
 
     def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
-        if not refitted:
+        if not refitted or self.weights.model.corrects:
             return self.state.recalibration
         # The refit has learned the newest base rates, so the scale turns about those.
         fits = zip(self.state.recalibration, self.state.base_logits, strict=True)
@@ -173,23 +186,16 @@ class Trainer:
         own = self.weights
         device, model = own.compute.device, own.model.train()
         rows = {name: each.requires_grad_() for name, each in own.fetch(step.ids, rate).items()}
-        # The pooled signals also answer for themselves, so that they can be leaned on.
-        mixes = (1, 0) if model.poolings else (1,)
-        with own.compute.autocast():
-            batch = step.mine.batch(device, model.config.reconstruction_window)
-            outputs, errors = model(batch, rows, mixes)
-        labels, weights = tensor(step.mine.labels, device), tensor(step.mine.weights, device)
-        losses = self.tasks.loss(outputs, labels, weights)
-        task_loss, objective = losses[:, : labels.shape[1]].sum(), losses.sum() / len(mixes)
-        reconstruction = errors.sum() / max(step.windows, 1)
+        tables = with_vectors(model, rows, self.dataset.catalog, step.ids)
+        weight = self.config.next_item_weight
+        objective, *losses = losses_of(model, step, tables, self.tasks, own.compute, weight)
 
         own.buffer.zero_()
-        (objective + model.config.reconstruction_weight * step.rows * reconstruction).backward()
-        own.losses.copy_(torch.stack([task_loss, weights.sum(), reconstruction]).detach())
+        objective.backward()
+        own.losses.copy_(torch.stack(losses).detach())
         self.world.sum(own.buffer)
-        norm = own.gradient.norm() / step.rows
-        loss_sum, weight_sum, error, size = torch.cat([own.losses, norm[None]]).tolist()
-        if not abs(loss_sum + error + size) < float("inf"):
+        *sums, size = torch.cat([own.losses, own.gradient.norm()[None] / step.rows]).tolist()
+        if not abs(sum(sums) + size) < float("inf"):
             raise VistaError(_DIVERGED)
 
         own.gradient.mul_(min(_LARGEST_NORM / max(size, 1e-12), 1) / step.rows)
@@ -209,15 +215,59 @@ class Trainer:
             decay = 2 * due[:, None] * offset
             gradients[name] = decay if values.grad is None else decay + values.grad
         own.tables.update(gradients)
-        mean_loss = loss_sum / weight_sum / labels.shape[1]
-        return {"log_loss": mean_loss, "reconstruction": error or None}
+        task, task_weight, next_item, next_items, reconstruction = sums
+        return {
+            "log_loss": task / task_weight if task_weight else None,
+            "next_item_loss": next_item / next_items if next_items else None,
+            "reconstruction": reconstruction or None,
+        }
 
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
-        state, count = self.state, len(self.tasks.names)
-        state.validated_at = state.steps
-        mixes = _MIXES if self.weights.model.poolings else (1.0,)
-        columns = self._evaluate(mixes).columns
+        self.state.validated_at = self.state.steps
+        improved = self._validate_lists() if self.weights.model.corrects else self._validate_rows()
+        if not improved:
+            self.checkpoints.restore_best()
+        self.checkpoints.save(best=improved)
+
+    def _validate_lists(self) -> bool:
+        state = self.state
+        total = self._evaluate_lists((*_LIST_MIXES, 0))
+        if not total.lists:  # No user with held-out events has a history.
+            return self._validate_rows()
+        *ranked, retriever = found = total.metrics()
+        ndcg, mix = max(zip([each.ndcg for each in ranked], _LIST_MIXES, strict=True))
+        values = found[_LIST_MIXES.index(mix)].model_dump() | {"retriever_ndcg": retriever.ndcg}
+        if self.curves:
+            self.curves.write(state.steps, "validation/lists", values)
+        best = state.best_ndcg
+        if best and ndcg < best * (1 + _LEAST_NDCG_GAIN):
+            state.failed_validations += 1
+        if best and ndcg <= best:
+            return False
+        state.best_ndcg, self.note = ndcg, f", best NDCG {ndcg:.4f}"
+        state.recalibration = [(mix, 1.0, 0.0)]
+        return True
+
+    def _validate_rows(self) -> bool:
+        state = self.state
+        loss, fits, bases, metrics = self._fit_outputs(
+            _MIXES if self.weights.model.poolings else (1.0,)
+        )
+        best = state.best_loss
+        if best and loss > best * (1 - _LEAST_GAIN):
+            state.failed_validations += 1
+        if best and loss >= best:
+            return False
+        state.best_loss, state.recalibration, state.base_logits = loss, fits, bases
+        self.note = "" if metrics[0].auc is None else f", best AUC {metrics[0].auc:.4f}"
+        return True
+
+    def _fit_outputs(
+        self, mixes: Sequence[float]
+    ) -> tuple[float, list[tuple[float, float, float]], list[float], list[TaskMetrics]]:
+        """The held-out loss, and each task's best mix, scale and shift, base output and metrics."""
+        columns, count = self._evaluate(mixes).columns, len(self.tasks.names)
         # Judged after recalibration: a model grows overconfident well before it ranks worse.
         fits = [column.fit() for column in columns]
         chosen = [
@@ -228,31 +278,43 @@ class Trainer:
         if self.curves:
             for task, figures in zip(self.tasks.names, metrics, strict=True):
                 values = figures.model_dump(exclude={"rows"})
-                self.curves.write(state.steps, f"validation/{task}", values)
-        loss, best = sum(fits[column].loss for column in chosen), state.best_loss
-        if best and loss > best * (1 - _LEAST_GAIN):
-            state.failed_validations += 1
-        improved = not best or loss < best
-        if improved:
-            state.best_loss, state.base_logits = loss, [columns[c].base() for c in chosen]
-            state.recalibration = [(mixes[c // count], *fits[c][:2]) for c in chosen]
-            self.note = "" if metrics[0].auc is None else f", best AUC {metrics[0].auc:.4f}"
-        else:
-            self.checkpoints.restore_best()
-        self.checkpoints.save(best=improved)
+                self.curves.write(self.state.steps, f"validation/{task}", values)
+        calibration = [(mixes[c // count], *fits[c][:2]) for c in chosen]
+        bases = [columns[column].base() for column in chosen]
+        return sum(fits[column].loss for column in chosen), calibration, bases, metrics
+
+    def _metrics(self, fitted: Sequence[Fit] = ()) -> dict[str, TaskMetrics]:
+        metrics = self._evaluate().metrics(fitted)
+        return self._evaluate_lists().beside(metrics) if self.run.lists else metrics
+
+    def _inference(self) -> Inference:
+        own, catalog = self.weights, self.dataset.catalog
+        return Inference(
+            own.average,
+            lambda ids: with_vectors(own.average, own.fetch(ids), catalog, ids),
+            own.compute,
+        )
+
+    def _evaluate_lists(self, mixes: Mixes = None) -> ListEvaluation:
+        assert self.run.lists
+        catalog, tables = self.dataset.catalog, self.feed.held_out_tables
+        judge = ListJudge(
+            self._inference(), catalog, self.feed.signals, tables, self.run.lists, self.config
+        )
+        total = ListEvaluation(catalog.popularity, len(mixes or [1]))
+        return self._over_held_out(total, partial(judge.add_to, total, mixes=mixes))
 
     def _evaluate(self, mixes: Mixes = None) -> Evaluation:
-        own, total = self.weights, Evaluation(self.tasks, len(mixes or [1]))
+        total = Evaluation(self.tasks, len(mixes or [1]))
+        score = partial(self._inference().score, mixes=mixes)
+        return self._over_held_out(total, lambda rows, world: rows.add_to(total, score, world))
 
-        def score(batch: HostBatch) -> Array:
-            batch, ids = batch.compact(self.dataset.schema.inputs.tables)
-            return Inference(own.average, own.fetch(ids), own.compute).score(batch, mixes)
-
-        for rows in self.feed.held_out():
-            try:
-                rows.add_to(total, score, self.world)
-            except FloatingPointError:
-                raise VistaError(_DIVERGED) from None
+    def _over_held_out(self, total: Total, add: Callable[[HeldOutRows, World], None]) -> Total:
+        try:
+            for rows in self.feed.held_out():
+                add(rows, self.world)
+        except FloatingPointError:
+            raise VistaError(_DIVERGED) from None
         return total
 
     def _prior(self) -> Prior | None:
@@ -280,8 +342,11 @@ class Trainer:
 
     def _new_model(self) -> Vista:
         torch.manual_seed(self.config.seed)
-        cached = self.run.upstream.dim if self.run.upstream else 0
-        inputs = self.feed.signals.inputs(cached)
+        cached, vectors = (
+            self.run.upstream.dim if self.run.upstream else 0,
+            self.dataset.catalog.vectors,
+        )
+        inputs = self.feed.signals.inputs(cached, vectors.values.shape[1] if vectors else 0)
         model = Vista(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
         group = self.feed.group(self.feed.groups[0])
         sample = group.training_columns()
@@ -291,6 +356,8 @@ class Trainer:
         if self.dataset.schema.positives_only:
             means = rates = torch.full_like(rates, 0.5)  # Negatives weigh as much as positives.
         model.start_at(columns, rates, self.tasks.start(means))
+        if model.tokens.vectors and vectors:
+            model.tokens.vectors.calibrate(torch.from_numpy(vectors.values[1:]))
         if model.adapter and group.cached:
             count = len(group.cached.events)
             entries = torch.arange(0, count, count // 4096 + 1).numpy()
@@ -324,7 +391,7 @@ class OnlineTrainer(Trainer):
             load_shards(self.parent.folder(self.folder), list(tables.shards(replicas=True)))
             # New ids start as the unknown one, which is how the parent scores them.
             tables.fill_untrained()
-            state.parent_metrics = self._evaluate().metrics()
+            state.parent_metrics = self._metrics()
             self.checkpoints.save()
         for step in self.feed.epoch(state.position):
             self._step(step, "the new events")

@@ -1,7 +1,7 @@
 """The records of a training run and of its model. Reading them does not import torch."""
 
 import time
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, Field
 
@@ -43,6 +43,8 @@ class RunState(BaseModel):
     best_checkpoint: str | None = None
     best_loss: float = 0
     """After recalibration. 0 where nothing is held out."""
+    best_ndcg: float | None = None
+    """Where it is the criterion in place of the loss."""
     base_logits: list[float] = []
     """Of each task's rate among the held-out events."""
     recalibration: list[tuple[float, float, float]] = []
@@ -70,8 +72,22 @@ class Upstream(BaseModel):
     dim: int
 
 
+class ListPlan(BaseModel):
+    """What a model with a retriever knows of its log's shape."""
+
+    repeats: bool
+    """Whether users come back to items, so that a list may hold ones that they have seen."""
+    requests_per_user: float
+    """Lists that validation asks for, for each user who has held-out events."""
+
+
+def _without_a_retriever(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {"model": old["model"] | {"retriever_layers": 0}}
+
+
 class RunManifest(Manifest):
-    FORMAT = 1
+    FORMAT = 2
+    MIGRATIONS: ClassVar = {1: _without_a_retriever}
 
     data_version: str
     model: ModelConfig
@@ -79,6 +95,7 @@ class RunManifest(Manifest):
     holdout: Holdout
     span: Span | None = None
     """Set if the model reads trends."""
+    lists: ListPlan | None = None
     parent: Parent | None = None
     upstream: Upstream | None = None
     state: RunState = Field(default_factory=RunState)
@@ -122,13 +139,15 @@ Weights = Literal["validated", "published"]
 
 
 class ModelManifest(Manifest):
-    FORMAT = 1
+    FORMAT = 2
+    MIGRATIONS: ClassVar = {1: _without_a_retriever}
 
     model: ModelConfig
     train: TrainConfig
     events: Schema
     rows: dict[str, int]
     """Of each embedding table."""
+    vector_width: int = 0
     data_version: str
     append: int
     """That data's number. Events of later appends are new to this model."""
@@ -137,6 +156,7 @@ class ModelManifest(Manifest):
     holdout: Holdout
     span: Span | None = None
     """Set if the model reads trends."""
+    lists: ListPlan | None = None
     steps: int
     metrics: dict[str, TaskMetrics]
     """Of the validated weights, on the held-out events."""
@@ -149,4 +169,4 @@ class ModelManifest(Manifest):
 
     @property
     def inputs(self) -> Inputs:
-        return self.signals.inputs(self.upstream.dim if self.upstream else 0)
+        return self.signals.inputs(self.upstream.dim if self.upstream else 0, self.vector_width)

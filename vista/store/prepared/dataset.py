@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,9 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import BaseModel
 
-from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary
+from vista.data.catalog import Catalog, Hashed, Listed, Vectors, Vocabulary
 from vista.data.columns import (
-    Array,
     columns_under,
     contiguous,
     from_arrow,
@@ -57,7 +57,7 @@ class TopicMark(BaseModel):
 
 
 class DatasetManifest(Manifest):
-    FORMAT = 1
+    FORMAT = 2
 
     layout: Layout
     append: int
@@ -160,7 +160,7 @@ def _file(folder: Location, bucket: int) -> Location:
     return folder / "histories" / f"bucket-{bucket:05d}.arrow"
 
 
-_ITEMS = "items.parquet"
+_ITEMS, _VECTORS = "items.parquet", "vectors.parquet"
 
 
 def write_catalog(catalog: Catalog, folder: Location) -> None:
@@ -174,9 +174,12 @@ def write_catalog(catalog: Catalog, folder: Location) -> None:
         _write(table.replace_schema_metadata(notes), folder / f"vocabulary-{number}.parquet")
     features = {name: to_arrow(values) for name, values in catalog.items.items()}
     _write(pa.table({"events": catalog.popularity} | features), folder / _ITEMS)
+    if vectors := catalog.vectors:
+        columns = {"key": vectors.keys.ids, "vector": to_arrow(vectors.values[1:])}
+        _write(pa.table(columns), folder / _VECTORS)
 
 
-def read_catalog(schema: Schema, folder: Location) -> Catalog:
+def read_catalog(schema: Schema, folder: Location, *, with_vectors: bool = True) -> Catalog:
     vocabularies: dict[str, Vocabulary] = {}
     for number, name in enumerate(schema.inputs.tables):
         table = _read(folder / f"vocabulary-{number}.parquet")
@@ -188,7 +191,12 @@ def read_catalog(schema: Schema, folder: Location) -> Catalog:
     table = _read(folder / _ITEMS)
     items = {name: from_arrow(table[name]) for name in table.column_names}
     popularity = items.pop("events")
-    return Catalog(schema, vocabularies, items, popularity)
+    vectors = None
+    if schema.vector_source and with_vectors:
+        table = _read(folder / _VECTORS)
+        values = np.pad(from_arrow(table["vector"]), [(1, 0), (0, 0)])
+        vectors = Vectors(Listed(contiguous(table["key"])), values)
+    return Catalog(schema, vocabularies, items, popularity, vectors)
 
 
 def copy_catalog(source: Location, destination: Location) -> dict[str, str]:
@@ -211,12 +219,14 @@ def _read(file: Location) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(content)).read()
 
 
-def write_item_tables(tables: Mapping[str, Array], folder: Location) -> dict[str, str]:
-    """Each signal's table, with one row per item row. Returns the checksums, by file."""
+def write_item_tables(tables: Mapping[str, ItemTable], folder: Location) -> dict[str, str]:
+    """Each signal's table, with one row per item row at each edge. Returns checksums by file."""
     checksums = {}
-    for name, values in tables.items():
+    for name, table in tables.items():
         out, file = io.BytesIO(), folder / f"{name}.parquet"
-        pq.write_table(pa.table({name: to_arrow(values)}), out, use_dictionary=False)
+        rows = pa.table({name: to_arrow(table.values.reshape(-1, table.values.shape[2]))})
+        notes = {"edges": json.dumps(table.edges.tolist()), "lag": str(table.lag)}
+        pq.write_table(rows.replace_schema_metadata(notes), out, use_dictionary=False)
         file.write_bytes(out.getvalue())
         checksums[file.name] = hashlib.sha256(out.getvalue()).hexdigest()
     return checksums
@@ -229,5 +239,8 @@ def read_item_tables(
     for name in (signal.name for signal in signals.with_tables):
         content = read_verified(folder / f"{name}.parquet", checksums[f"{name}.parquet"])
         table = pq.ParquetFile(pa.BufferReader(content)).read()
-        tables[name] = ItemTable.frozen(from_arrow(table[name]))
+        notes = table.schema.metadata or {}  # Format 1 has one edge, and no notes.
+        edges, values = np.array(json.loads(notes.get(b"edges", "[0]"))), from_arrow(table[name])
+        values = values.reshape(len(edges), -1, values.shape[1])
+        tables[name] = ItemTable(edges, values, int(notes.get(b"lag", 0)))
     return tables

@@ -42,7 +42,7 @@ def state_name(bucket: int) -> str:
 
 
 class SnapshotManifest(Manifest):
-    FORMAT = 1
+    FORMAT = 2
 
     model_version: str
     data_version: str

@@ -22,10 +22,12 @@ _OTHER_FORMATS = {
 }
 
 
-def open_source(file: LogFile, config: DataConfig, expected: Sequence[str] = ()) -> Source | None:
+def open_source(
+    file: LogFile, config: DataConfig, expected: Sequence[str] = (), *, one_column: bool = False
+) -> Source | None:
     """Tell the format from the content. None for a file with nothing in it.
 
-    `expected` are column names that help to find a header.
+    `expected` are column names that help to find a header. `one_column` allows a lone column.
     """
     with text.open_bytes(file.url) as stream:
         start = stream.read(4096)
@@ -46,7 +48,8 @@ def open_source(file: LogFile, config: DataConfig, expected: Sequence[str] = ())
         return None
     if any(_JSON_LINE.match(line) for _, line in head[:5]):
         return jsonlines.open_source(file, head, config)
-    return delimited.open_source(file, head, config, expected)
+    lone = delimited.open_column(file, head, config, expected) if one_column else None
+    return lone or delimited.open_source(file, head, config, expected)
 
 
 def plan_parts(source: Source) -> list[Part]:

@@ -79,6 +79,28 @@ def open_source(file: LogFile, head: Head, config: DataConfig, expected: Sequenc
     )
 
 
+def open_column(
+    file: LogFile, head: Head, config: DataConfig, expected: Sequence[str]
+) -> Source | None:
+    """The file as one column, if its first line is one field. That may be the column's name."""
+    number, line = head[0]
+    if any(mark in line for mark in (*_DELIMITERS, config.delimiter or ",")):
+        return None
+    name = line.strip(SPACES + '"')
+    named = names.key(name) in _USUAL | set(map(names.key, expected))
+    if " " in name and not named:
+        return None
+    return Source(
+        file,
+        "delimited",
+        (name if named else "0",),
+        named=named,
+        encoding=config.encoding,
+        delimiter=",",
+        skip=number * named,
+    )
+
+
 def _best_reading(file: LogFile, head: Head, config: DataConfig, known: set[str]) -> _Reading:
     head = head[:_HEAD_LINES]
     if "\0\0" in head[0][1].strip("\0") or re.search("[\x02-\x08]", head[0][1]):

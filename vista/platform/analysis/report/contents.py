@@ -53,7 +53,9 @@ def score_held_out(
 ) -> HeldOut | None:
     """None if the sample has no held-out rows."""
     read, manifest = held_out_buckets(dataset, folder), ModelManifest.read(folder)
-    inference = Inference.load(folder, "cpu", config.precision, config, "validated")
+    inference = Inference.load(
+        folder, "cpu", config.precision, config, "validated", catalog=dataset.catalog
+    )
     buckets, parts = len(dataset.sample(SAMPLE)), []
     with progress.bar("Scoring the held-out events", buckets) as advance:
         for bucket in range(buckets):
@@ -88,9 +90,11 @@ def _history_and_age(
         return cached.events[entry], age / 1e6 if manifest.events.clock else age
     if not manifest.events.clock or manifest.events.own_history:
         return seen, histories.visible[index] - seen
-    since = manifest.holdout.since
+    since, time = manifest.holdout.since, histories.targets.columns[TIME][index]
+    if refresh := manifest.holdout.refresh:
+        return seen, time % refresh / 1e6
     cut = histories.events.time_before(examples.user[example], seen) if since is None else since
-    return seen, (histories.targets.columns[TIME][index] - cut) / 1e6
+    return seen, (time - cut) / 1e6
 
 
 _PARTS = 6

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
-from vista.data.tasks import TITLES
+from vista.data.tasks import LIST_TITLES, TITLES
 from vista.platform.analysis.report.charts import RAMP, Axis, Chart, Point, table, tag
 from vista.platform.analysis.report.contents import (
     Bands,
@@ -22,6 +22,11 @@ from vista.platform.analysis.report.contents import (
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 
+_TRAINING_CURVES = {
+    "log_loss": "log loss",
+    "next_item_loss": "next-item loss",
+    "reconstruction": "reconstruction error",
+}
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
@@ -76,9 +81,10 @@ class Page:
     def _headline(self) -> Iterator[Element]:
         holdout = self.manifest.holdout
         whose = "each user's" if holdout.since is None else "all"
+        state = "refreshed as in production" if holdout.refresh else "frozen at the cut"
         text = (
             f"The newest {holdout.share:.0%} of {whose} events were held out, and scored from "
-            "histories frozen at the cut, by weights that never saw them."
+            f"histories {state}, by weights that never saw them."
         )
         if self.manifest.events.positives_only:
             text += " The log has no labels, so each event stands against one sampled negative."
@@ -96,6 +102,15 @@ class Page:
             "rate, so lower is better. Calibration is predicted over observed positives, with each "
             "row under a scale and shift that were fitted without it.",
         )
+        first = dict(next(iter(self.manifest.metrics.values())))
+        if first["ndcg"] is not None:
+            yield table(
+                ["Top ten of all items", *(t[0].upper() + t[1:] for t in LIST_TITLES.values())],
+                (
+                    [name, *(_figure(first[prefix + key]) for key in LIST_TITLES)]
+                    for name, prefix in (("This model", ""), ("Recent popularity", "popular_"))
+                ),
+            )
         yield tag("p", self._sample())
 
     def _sample(self) -> str:
@@ -120,11 +135,11 @@ class Page:
         scalars, refit_from = self.curves.scalars, self.curves.refit_from
         yield tag(
             "p",
-            "Training loss is that of single batches. The weights with the lowest validation loss "
+            "Training loss is that of single batches. The weights that do best in validation "
             "are kept, and training goes back to them after a worse validation.",
         )
         charts = []
-        for key, name in (("log_loss", "log loss"), ("reconstruction", "reconstruction error")):
+        for key, name in _TRAINING_CURVES.items():
             # A batch with no window to reconstruct records an error of 0.
             if points := [point for point in scalars.get(f"train/{key}", []) if point[1]]:
                 chart = _over_steps(f"Training {name}", name, {"batch": points})
@@ -137,6 +152,10 @@ class Page:
             series = {task: scalars.get(f"validation/{task}/{key}", []) for task in tasks}
             if any(series.values()):
                 charts.append(_over_steps(f"Validation {name}", name, series))
+        lists = {"ranked": "ndcg", "in the retriever's order": "retriever_ndcg"}
+        series = {name: scalars.get(f"validation/lists/{key}", []) for name, key in lists.items()}
+        if any(series.values()):
+            charts.append(_over_steps("Validation NDCG@10", "NDCG@10", series))
         yield _row(*(chart.figure() for chart in charts))
 
     def _calibration(self, rows: HeldOut) -> Iterator[Element]:
@@ -166,7 +185,9 @@ class Page:
             yield tag("p", "Each row of this log brings its own history, so no summary ages.")
             return
         text = "Rows by how long after the cut they came. The model sees nothing in between."
-        if not schema.clock:
+        if self.manifest.holdout.refresh:
+            text += " Each refresh is a new cut."
+        elif not schema.clock:
             text += " Time in this log is a position, so age is counted in the user's events."
         elif self.manifest.holdout.since is None:
             text += " Each user's cut is at their last event that is not held out."

@@ -1,0 +1,76 @@
+"""A list from a million items, against scoring 100 given ones; and what the index finds."""
+
+import tempfile
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.local import fit_locally
+from benchmarks.timing import best
+from vista.data.candidates import best_of
+from vista.data.synthetic import generate
+from vista.platform.prepare.step import prepare
+from vista.platform.scoring.messages import RecommendRequest, Request
+from vista.platform.scoring.requests import answer, encode, list_rules
+from vista.platform.scoring.scorer import Scorer
+from vista.store.versioning.workspace import Workspace
+
+_ITEMS, _EVENTS, _USERS, _ASKED, _TOP = 1_000_000, 4_000_000, 40_000, 50, 100
+_FILTERS: dict[str, Any] = {"none": None, "1%": {"shelf": 7}, "25%": {"shelf": list(range(25))}}
+
+
+def million_items() -> dict[str, Any]:
+    """The default recipe after 300 steps, on the positives of a generated log."""
+    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
+        log = pa.concat_tables(generate(_EVENTS, _USERS, _ITEMS))
+        log = log.filter(log["label"].cast(pa.bool_())).drop_columns(["label", "category"])
+        item = np.arange(_ITEMS)
+        table = {"item_id": item, "category": item % 12, "shelf": item // 12 % 100}
+        pq.write_table(log, f"{folder}/log.parquet")
+        pq.write_table(pa.table(table), f"{folder}/items.parquet")
+        settings = [
+            f"data.item_table={folder}/items.parquet",
+            "data.item_features=[category,shelf]",
+        ]
+        settings += ["train.max_steps=300", "train.refit=false", "train.holdout=0.0002"]
+        workspace = Workspace.at(f"{folder}/ws")
+        config = workspace.config(None, settings)
+        prepare([f"{folder}/log.parquet"], workspace, config)
+        fit_locally(workspace, config)
+        return _measure(Scorer(workspace, workspace.require("snapshots"), "auto"))
+
+
+def _measure(scorer: Scorer) -> dict[str, Any]:
+    import faiss
+
+    faiss.omp_set_num_threads(1)
+    users = range(1000, 1000 + _ASKED)
+    given = np.random.default_rng(0).integers(0, _ITEMS, 100).tolist()
+    requests: dict[str, list[Request | RecommendRequest]] = {
+        name: [RecommendRequest(user_id=user, where=where) for user in users]
+        for name, where in _FILTERS.items()
+    }
+    requests["score"] = [Request(user_id=user, items=given) for user in users]
+
+    def ask(name: str) -> Any:
+        return lambda: [answer(scorer, [encode(scorer, each)], 0) for each in requests[name]]
+
+    seconds = best({name: ask(name) for name in requests}, 4)
+    search, found = scorer.search, {}
+    queries = scorer.queries([scorer.summaries.get(str(user)) for user in users], {})[0]
+    for name, where in _FILTERS.items():
+        subset = search.subset(list_rules(scorer, RecommendRequest(user_id=0, where=where)).where)
+        shares = []
+        for query in queries:
+            scores = np.where(subset.passes, search.vectors @ np.append(query, 1), -np.inf)
+            rows = search.nearest(query, subset)(_TOP, np.zeros(0, np.int64))
+            # By score, since items with no events tie with others of their features.
+            shares.append(np.mean(scores[rows] >= scores[best_of(scores, _TOP)].min() - 1e-6))
+        found[name] = float(np.mean(shares))
+    return {
+        "ms": {name: 1e3 * each / _ASKED for name, each in seconds.items()},
+        "over_score": {name: seconds[name] / seconds["score"] for name in _FILTERS},
+        "share_of_exact_top": found,
+    }

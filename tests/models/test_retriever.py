@@ -1,0 +1,49 @@
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import tiny_config
+from vista.models.inputs import Inputs
+from vista.models.layers import normalize
+from vista.models.retriever import Queries, Retriever
+from vista.ops import Jagged
+
+
+def one_query(model, summary, events, context):
+    """The formula, for a request that brings just its own last events."""
+    events = normalize(events[max(len(events) - model.window, 0) :])
+    z = 4 * context + (events[-1] if len(events) else 0)
+    for layer, bias in zip(model.layers, model.position_bias, strict=True):
+        memory = torch.cat([summary, events])
+        q = layer.query(normalize(z)).view(2, 8)
+        k, v = (each(memory).view(-1, 2, 8) for each in (layer.key, layer.value))
+        scores = (q * k).sum(-1) / 8**0.5
+        scores[len(summary) :] += 4 * bias[: len(events)].flip(0)
+        z = z + layer.out((scores.softmax(0)[..., None] * v).sum(0).flatten())
+        z = z + layer.sglu(normalize(z))
+    z = normalize(z)
+    return torch.nn.functional.normalize(z + model.out(z), dim=0)
+
+
+@torch.no_grad()
+@given(
+    st.lists(st.lists(st.integers(0, 60), max_size=40), min_size=1, max_size=3), st.integers(1, 20)
+)
+def test_each_of_many_queries_gets_what_it_would_alone(stops, window):
+    torch.manual_seed(0)
+    model = Retriever(
+        tiny_config(retriever_layers=2, recent=window), Inputs(("item",), ("a",))
+    ).eval()
+    for parameter in model.parameters():
+        parameter += 0.2 * torch.randn_like(parameter)
+    summary, events = torch.randn(len(stops), 3, 16), torch.randn(len(stops), 60, 16)
+    pairs = [(example, stop) for example, own in enumerate(stops) for stop in sorted(own)]
+    example, stop = torch.tensor(pairs, dtype=torch.int64).view(-1, 2).T
+    context = torch.randn(len(pairs), 16)
+
+    packed = Jagged(events.flatten(0, 1), 60 * torch.arange(len(stops) + 1))
+    found, _ = model(summary, packed, Queries(example, 60 * example + stop, context))
+    assert len(found) == len(pairs)
+    for vector, (user, seen), own in zip(found, pairs, context, strict=True):
+        expected = one_query(model, summary[user], events[user, :seen], own)
+        torch.testing.assert_close(vector, expected, atol=1e-4, rtol=0)

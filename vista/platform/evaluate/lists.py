@@ -1,0 +1,182 @@
+"""Judge lists from the whole catalogue on the held-out events, beside recent popularity's."""
+
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+
+import numpy as np
+from pydantic import BaseModel
+
+from vista.config.steps import TrainConfig
+from vista.data.batches import ranker_inputs
+from vista.data.candidates import best_first, best_of, choose_candidates, exact_search
+from vista.data.catalog import Catalog
+from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, take
+from vista.data.examples import Examples, horizon_of, lone_examples, steps
+from vista.data.hashing import uniform
+from vista.data.histories import Packed
+from vista.data.schema import ITEM, TIME
+from vista.data.signals import Signals
+from vista.data.signals.base import ItemTable
+from vista.data.tasks import TaskMetrics
+from vista.models.retriever import SCALE
+from vista.models.vista import Mixes
+from vista.platform.cluster.world import World
+from vista.platform.evaluate.validation import HeldOutRows
+from vista.platform.inference import Inference
+from vista.store.models.manifests import ListPlan
+
+TOP = 10
+_GAINS = 1 / np.log2(np.arange(TOP) + 2)
+_LISTS, _SCORES, _EVENTS = 128, 1 << 25, 65_536
+
+
+class ListMetrics(BaseModel):
+    ndcg: float
+    recall: float
+    coverage: float
+    """The share of the log's items that are in any list."""
+
+
+class ListEvaluation:
+    """Sums for several orders of the same candidates, and last for the most popular items."""
+
+    def __init__(self, popularity: Array, orders: int = 1) -> None:
+        self.items, self.lists = np.count_nonzero(popularity), 0
+        self.sums = np.zeros((orders + 1, 2))
+        self.shown = np.zeros((orders + 1, len(popularity)), bool)
+
+    def add(self, lists: list[Array], relevant: Array) -> None:
+        """One request's lists, best first, and the distinct items that it should have held."""
+        self.lists += 1
+        for order, items in enumerate(lists):
+            hits = (items[:, None] == relevant).any(1)
+            ndcg = _GAINS[: len(hits)] @ hits / _GAINS[: len(relevant)].sum()
+            self.sums[order] += ndcg, hits.sum() / len(relevant)
+            self.shown[order, items] = True
+
+    def merge(self, other: "ListEvaluation") -> None:
+        self.lists += other.lists
+        self.sums += other.sums
+        self.shown |= other.shown
+
+    def metrics(self) -> list[ListMetrics]:
+        return [self._of(order) for order in range(len(self.sums) - 1)]
+
+    def beside(self, metrics: Mapping[str, TaskMetrics]) -> dict[str, TaskMetrics]:
+        """The tasks' metrics, with these added to the first's."""
+        if not self.lists:
+            return dict(metrics)
+        popular = {f"popular_{name}": value for name, value in self._of(-1)}
+        task = next(iter(metrics))
+        return {**metrics, task: metrics[task].model_copy(update=dict(self._of(0)) | popular)}
+
+    def _of(self, order: int) -> ListMetrics:
+        ndcg, recall = self.sums[order] / max(self.lists, 1)
+        return ListMetrics(ndcg=ndcg, recall=recall, coverage=self.shown[order].sum() / self.items)
+
+
+class ListJudge:
+    """Asks for a list at some held-out times, with the user's history up to then.
+
+    The relevant items are the positives among the next `train.horizon` events.
+    """
+
+    def __init__(
+        self,
+        inference: Inference,
+        catalog: Catalog,
+        signals: Signals,
+        tables: Mapping[str, ItemTable],
+        plan: ListPlan,
+        train: TrainConfig,
+    ) -> None:
+        self.inference, self.catalog, self.plan, self.train = inference, catalog, plan, train
+        self.signals, self.tables = signals, tables
+        self.vectors = inference.item_vectors(catalog)
+        self.edges = next((table.edges for table in tables.values()), np.zeros(1, np.int64))
+        self.lag = next((table.lag for table in tables.values()), 0)
+        self._as_of = lru_cache(max(_SCORES // len(self.vectors), 1))(self._items_as_of)
+
+    def add_to(
+        self, total: ListEvaluation, rows: HeldOutRows, world: World, mixes: Mixes = None
+    ) -> None:
+        """Every worker ends with the same total."""
+        mine = ListEvaluation(self.catalog.popularity, len(total.sums) - 1)
+        for step in self._requests(rows, world.size):
+            self._judge(mine, rows, world.share(step, self.signals), mixes)
+        for part in world.gather(mine):
+            total.merge(part)
+
+    def _requests(self, rows: HeldOutRows, workers: int) -> Iterator[Examples]:
+        histories, schema = rows.build.histories, self.catalog.schema
+        index, _ = ranges(rows.holdout.first(histories), histories.targets.offsets[1:])
+        index = index[histories.targets.columns[schema.label_columns[0]][index] > 0]
+        index = index[histories.visible[index] > 0]
+        index = index[run_starts(histories.tie_ends[index])]
+        # Evenly through each user's held-out times, from the first.
+        user, per_user = histories.target_user[index], self.plan.requests_per_user
+        place = np.arange(len(user)) - user.searchsorted(user)
+        chosen = run_starts(user, place * int(max(per_user, 1)) // np.bincount(user)[user])
+        first = index[chosen & (uniform(histories.keys[user], 1) < per_user)]
+        config, longest = self.signals.config, self.train.max_history
+        examples = rows.build.suited(lone_examples(histories, first, first + 1, config, longest))
+        lists = min(_LISTS, max(_SCORES // len(self.vectors), 1)) * workers
+        plan = steps(examples, np.arange(len(first)), lists, _EVENTS * workers)
+        return map(examples.select, plan)
+
+    def _judge(
+        self, total: ListEvaluation, rows: HeldOutRows, examples: Examples, mixes: Mixes
+    ) -> None:
+        build, schema = rows.build, self.catalog.schema
+        targets, past = build.histories.targets, build.past(examples)
+        requests = Packed(take(targets.columns, examples.first), np.arange(len(past.stop) + 1))
+        summaries = self.inference.summaries_of(build.history(examples), build.summaries(examples))
+        context = past.context(requests, schema)
+        cosines = (
+            self.inference.query(summaries, past.recent_events(schema), context) @ self.vectors.T
+        )
+
+        items, offsets = past.last_items(self.signals.seen_events)
+        draws = uniform(context[TIME])
+        lagged = context[TIME] - (draws * self.lag).astype(np.int64)
+        entries = np.maximum(self.edges.searchsorted(lagged, "right") - 1, 0)
+        chosen, popular = [np.empty(0, np.int64)], []
+        for at, scores in enumerate(cosines):
+            seen, (bias, favourites) = (
+                items[offsets[at] : offsets[at + 1]],
+                self._as_of(entries[at]),
+            )
+            scores += bias
+            search, repeats = exact_search(scores.copy()), self.plan.repeats
+            chosen.append(choose_candidates(search, TOP, seen, allow_seen=repeats))
+            favourites = favourites[: TOP + len(seen)]
+            popular.append(
+                (favourites if repeats else favourites[~np.isin(favourites, seen)])[:TOP]
+            )
+        offsets = offsets_of([len(each) for each in chosen[1:]])
+        columns = take(requests.columns, owners(offsets))
+        candidates = Packed(columns | self.catalog.describe(np.concatenate(chosen)), offsets)
+        inputs = ranker_inputs(
+            self.signals, build.features, past, candidates, draws[owners(offsets)]
+        )
+        outputs = self.inference.rank(summaries, *inputs, mixes)[:, :: len(schema.tasks)]
+        if not np.isfinite(outputs).all():
+            raise FloatingPointError("A score is not finite.")
+
+        ends = targets.offsets[examples.user + 1]
+        stops = horizon_of(build.histories, examples.first, self.train.horizon, ends)
+        for at, items in enumerate(chosen[1:]):
+            window = take(targets.columns, slice(examples.first[at], stops[at]))
+            relevant = np.unique(window[ITEM][window[schema.label_columns[0]] > 0])
+            likely = None if schema.positives_only else SCALE * cosines[at, items]
+            orders = outputs[offsets[at] : offsets[at + 1]].T
+            lists = [items[best_first(order, TOP, likely)] for order in orders]
+            total.add([*lists, popular[at]], relevant)
+
+    def _items_as_of(self, entry: int) -> tuple[Array, Array]:
+        """Each item row's bias, and the most popular rows, in order."""
+        time, rows = self.edges[entry : entry + 1], np.arange(len(self.vectors))
+        bias = self.inference.item_bias(self.signals.item_rows(self.tables, rows, time)[0])
+        popularity = self.signals.popularity(self.tables, self.catalog.popularity, time[0])
+        best = best_of(popularity[1:], TOP + self.signals.seen_events) + 1
+        return bias, best[np.argsort(-popularity[best], kind="stable")]

@@ -1,0 +1,77 @@
+"""Lists for many users at once, as tables."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from vista.config.steps import Precision
+from vista.data.candidates import best_first
+from vista.data.columns import Columns, contiguous, offsets_of, owners, take
+from vista.data.schema import ITEM, USER
+from vista.files import Location
+from vista.platform.scoring.messages import RecommendRequest
+from vista.platform.scoring.requests import list_rules, request_of
+from vista.platform.scoring.scorer import LIKELY, Scorer
+from vista.store.snapshots.lookup import Entry
+from vista.store.versioning.workspace import Workspace
+
+LISTS = pa.schema({USER: pa.string(), "rank": pa.int32(), ITEM: pa.string(), "score": pa.float32()})
+_CANDIDATES = 8192
+"""About so many in one pass of the ranker."""
+
+
+class Lister:
+    def __init__(
+        self,
+        workspace: Workspace,
+        snapshot: Location,
+        precision: Precision,
+        wanted: Mapping[str, Any],
+    ) -> None:
+        self.arguments = workspace, snapshot, precision, wanted
+        request = request_of(RecommendRequest, {USER: 0, **wanted})
+        self.scorer = Scorer(workspace, snapshot, precision)
+        self.rules = list_rules(self.scorer, request)
+
+    @staticmethod
+    def on_a_worker(*arguments: Any, threads: int) -> Callable[[int], pa.Table]:
+        torch.set_num_threads(threads)
+        return Lister(*arguments).for_bucket
+
+    def for_rows(self, table: pa.Table) -> pa.Table:
+        """A list for each row of a reader's table, in order."""
+        users = contiguous(table[USER].cast(pa.string()))
+        entries = [self.scorer.summaries.get(user) for user in users.to_pylist()]
+        return self._lists(users, entries, self.scorer.catalog.encode(table.drop_columns(USER)))
+
+    def for_bucket(self, bucket: int) -> pa.Table:
+        tables = [
+            self._lists(rows.users, [Entry.of(rows, at) for at in range(len(rows.users))], {})
+            for rows in self.scorer.snapshot.summaries(bucket)
+        ]
+        return pa.concat_tables([LISTS.empty_table(), *tables])
+
+    def _lists(self, users: pa.Array, entries: Sequence[Entry], given: Columns) -> pa.Table:
+        scorer, top, tables = self.scorer, self.rules.top, []
+        size = max(_CANDIDATES // (64 + 2 * top), 1)
+        for start in range(0, len(users), size):
+            part = slice(start, start + size)
+            candidates = scorer.retrieve(entries[part], take(given, part), self.rules)
+            outputs = scorer.outputs(entries[part], candidates)
+            lists, likely = [], candidates.columns.get(LIKELY)
+            for low, high in pairwise(candidates.offsets):
+                own = None if likely is None else likely[low:high]
+                lists.append(low + best_first(outputs[low:high, 0], top, own))
+            best, offsets = np.concatenate(lists), offsets_of([len(each) for each in lists])
+            user, items = owners(offsets), scorer.item_ids(candidates.columns[ITEM][best])
+            rank, scores = (
+                np.arange(len(best)) - offsets[user] + 1,
+                scorer.tasks.scores(outputs[best]),
+            )
+            columns = [users.take(start + user), rank, items, scores[:, 0]]
+            tables.append(pa.table(columns, names=LISTS.names).cast(LISTS))
+        return pa.concat_tables(tables)
