@@ -19,6 +19,7 @@ model:
   recent: null
   counted: null
   seen_events: null
+  neighbours: null
   trends: null
   direct: null
   factors: null

@@ -1,5 +1,6 @@
 """Top-ten lists for a benchmark's test users, and their NDCG."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ def write_users(test: str, file: Path) -> None:
 def in_the_retrievers_order(workspace: Workspace, users: Path) -> pa.Table:
     lister = Lister(workspace, workspace.require("snapshots"), "auto", {"top_k": TOP})
     lister.scorer.inference.model.calibration[0] = 0  # The ranker's share.
+    lister.scorer.inference = replace(lister.scorer.inference, neighbours=None)
     table = pq.read_table(users)
     times = table["timestamp"].cast(pa.int64())
     return lister.for_rows(pa.table({"user_id": table["user_id"], "time": times}))

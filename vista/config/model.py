@@ -24,7 +24,7 @@ class ModelConfig(Section):
     head: tuple[PositiveInt, ...] = ()
     """Widths of the head's ReLU layers. Unset, it has one SiLU layer of `hidden`."""
     seeds: int = Field(default=8, ge=0)
-    """Atmaintained tokens in a user's summary. With 0, the ranker has the recent events only."""
+    """Attended tokens in a user's summary. With 0, the ranker has the recent events only."""
     attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
     """The summarizer's attention."""
     block: PositiveInt = 16
@@ -49,6 +49,8 @@ class ModelConfig(Section):
     """Shorter stretches of last events over which the candidate's item is counted too."""
     seen_events: int = Field(default=4096, ge=0)
     """Last events whose items a list leaves out, or may repeat. A snapshot keeps them."""
+    neighbours: int = Field(default=32, ge=0)
+    """With positives only: for each item, how many that go with it raise their scores after it."""
     trends: bool = True
     """Give the head each item's recent traffic, if validation is by time. The paper has none."""
     direct: bool = True

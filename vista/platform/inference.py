@@ -14,6 +14,7 @@ from vista.data.catalog import Catalog
 from vista.data.columns import Array, Columns
 from vista.data.examples import budgeted
 from vista.data.histories import Packed
+from vista.data.neighbours import Neighbours
 from vista.data.signals import Signals
 from vista.data.signals.base import ItemTable
 from vista.files import Location
@@ -26,7 +27,7 @@ from vista.models.summarizer.stack import StreamState
 from vista.models.tokens import Tables
 from vista.models.vista import Mixes, Vista
 from vista.store.models.manifests import Weights
-from vista.store.models.weights import read_model
+from vista.store.models.weights import read_model, read_neighbours
 
 _ITEM_CHUNK = 1 << 16
 
@@ -50,6 +51,7 @@ class Inference:
     """Whole, or a function that fetches some of their rows. Workers must then call it in step."""
     compute: Compute
     limits: SummarizeConfig = field(default_factory=SummarizeConfig)
+    neighbours: Neighbours | None = None
 
     @classmethod
     def load(
@@ -62,7 +64,7 @@ class Inference:
         catalog: Catalog | None = None,
     ) -> "Inference":
         """A model that reads given item vectors needs the `catalog` that holds them."""
-        model, tables = read_model(folder, torch.device(device), weights)
+        model, learned = read_model(folder, torch.device(device), weights)
         compute = Compute.on(device, precision, model.config.dim)
         # Autocast would convert these again on every call.
         for layer in model.modules():
@@ -73,9 +75,8 @@ class Inference:
         fuses = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
         if fuses and isinstance(reader, TargetAttention):
             reader.layers = nn.ModuleList(FusedLayer(cast(Layer, each)) for each in reader.layers)
-        return cls(
-            model, with_vectors(model, tables, catalog), compute, limits or SummarizeConfig()
-        )
+        tables, neighbours = with_vectors(model, learned, catalog), read_neighbours(folder, weights)
+        return cls(model, tables, compute, limits or SummarizeConfig(), neighbours)
 
     @torch.no_grad()
     def summarize(
@@ -116,13 +117,18 @@ class Inference:
     def rank(
         self, summaries: Tensor, recent: Packed, candidates: Packed, mixes: Mixes = None
     ) -> Array:
-        """Logits `[candidates, tasks]`."""
+        """Logits `[candidates, tasks]`, with more columns for each mix and neighbours' weight."""
         tables, parts = self._fetched(recent, candidates)
         device = self.compute.device
         recent_rows, rows = (to_rows(each, device) for each in parts)
         with self.compute.autocast():
             outputs = self.model.rank(summaries.to(device), recent_rows, rows, tables, mixes)
-        return outputs.cpu().numpy()
+        logits = outputs.cpu().numpy()
+        if self.neighbours is None:
+            return logits
+        scale = 1.0 if mixes else float(self.model.calibration[1, 0])
+        added = scale * self.neighbours.logits(recent, candidates)
+        return (logits[:, :, None] + added[:, None]).reshape(-1, logits.shape[1] * added.shape[1])
 
     def summaries_of(self, history: Packed, cached: Array | None) -> Tensor:
         return self.summarize(history)[0] if cached is None else tensor(cached, self.compute.device)

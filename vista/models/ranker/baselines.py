@@ -170,7 +170,7 @@ class HSTU(nn.Module):
             x = layer.finish(x, u, _attend_targets(tiles, targets, k, v, layer.bias, distance))
             if layer is not self.layers[-1]:
                 u, q = layer.project(normed, layer.gate_query)
-                attended = _attend_causally(tiles.padded(q), k, v, layer.bias)
+                attended = attend_causally(tiles.padded(q), k, v, layer.bias)
                 events = layer.finish(events, u, tiles.unpadded(attended))
         return x
 
@@ -206,7 +206,7 @@ def _attend_targets(
     return tiles.untiled(weights @ tiles.per_tile(v)) + own * targets.v
 
 
-def _attend_causally(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
+def attend_causally(q: Tensor, k: Tensor, v: Tensor, bias: Tensor) -> Tensor:
     """Padded events attend to those up to their own, a block at a time and none above the diagonal.
 
     The blocks along one diagonal share their bias, so it is looked up once for them all.

@@ -5,11 +5,13 @@ from contextlib import closing, nullcontext
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import safetensors.torch
 import torch
 
 from vista.data.batches import tensor
 from vista.data.hashing import combine
+from vista.data.neighbours import Neighbours
 from vista.data.schema import ITEM
 from vista.data.tasks import Evaluation, Fit, TaskMetrics
 from vista.errors import VistaError
@@ -27,7 +29,15 @@ from vista.platform.train.state import Checkpoints, TrainState
 from vista.platform.train.tables import Prior, TrainableTables
 from vista.progress import Advance
 from vista.store.models.manifests import ModelManifest, Parent, Position, RunManifest, Weights
-from vista.store.models.weights import PRIOR, load_shards, read_dense, read_tensors, write_tensors
+from vista.store.models.weights import (
+    PRIOR,
+    load_shards,
+    read_dense,
+    read_neighbours,
+    read_tensors,
+    write_neighbours,
+    write_tensors,
+)
 from vista.store.prepared.dataset import Dataset, write_item_tables
 
 Total = TypeVar("Total")
@@ -39,6 +49,7 @@ _RATE_DROP = 0.25
 _REFIT_RATE = 0.4
 _LEAST_GAIN, _LEAST_NDCG_GAIN = 5e-4, 2e-3
 _MIXES, _LIST_MIXES = (1.0, 0.7, 0.4), (1.0, 0.6, 0.3)
+_NEIGHBOUR_WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0)
 _DIVERGED = (
     "The loss is not finite, so training stopped and published nothing. "
     "Lower train.learning_rate and train.embedding_learning_rate."
@@ -64,6 +75,7 @@ class Trainer:
         self.weights = TrainState(self._new_model(), tables, self.config, compute, self.world)
         self.checkpoints = Checkpoints(folder, self.run, self.weights)
         self.curves = self.checkpoints.curves
+        self.neighbours: Neighbours | None = None
         self.note = ""
 
     def train(self, destination: Location) -> None:
@@ -82,12 +94,14 @@ class Trainer:
             if self.config.refit:
                 self._refit()
                 self.weights.finish(self._calibration(refitted=True))
-                weights["published"] = self.weights.export(destination / "published")
+                self._count_neighbours([state.neighbours_weight], held_out_too=True)
+                weights["published"] = self._export(destination / "published")
             self.checkpoints.restore_best()
             self.weights.finish(self._calibration(refitted=False))
+            self._count_neighbours([state.neighbours_weight])
             fitted = [] if self.run.parent else [Fit(*each[1:]) for each in state.recalibration]
             metrics = self._metrics(fitted)
-            weights["validated"] = self.weights.export(destination / "validated")
+            weights["validated"] = self._export(destination / "validated")
         if self.world.leads:
             tables = self.feed.held_out_tables
             weights["validated"] |= write_item_tables(tables, destination / "validated")
@@ -112,6 +126,12 @@ class Trainer:
                 weights=weights,
             ).write(destination)
 
+    def _export(self, folder: Location) -> dict[str, str]:
+        checksums = self.weights.export(folder)
+        if self.neighbours and self.world.leads:
+            checksums |= write_neighbours(folder, self.neighbours)
+        return checksums
+
     def _fit(self) -> None:
         state, config = self.state, self.config
         if self.prior and state.checkpoint is None:
@@ -135,9 +155,24 @@ class Trainer:
             self._validate()
         self.checkpoints.restore_best()
         if self.weights.model.corrects:
-            # A scale and a shift change no list, so they are fitted only now.
             mix = state.recalibration[0][0]
+            if self.run.model.neighbours and self.run.model.recent and state.best_ndcg is not None:
+                self._count_neighbours(_NEIGHBOUR_WEIGHTS)
+                ndcg = [each.ndcg for each in self._evaluate_lists([mix]).metrics()]
+                state.neighbours_weight = _NEIGHBOUR_WEIGHTS[ndcg.index(max(ndcg))]
+                self._count_neighbours([state.neighbours_weight])
+            # A scale and a shift change no list, so they are fitted only now.
             _, state.recalibration, state.base_logits, _ = self._fit_outputs([mix])
+
+    def _count_neighbours(self, weights: Sequence[float], *, held_out_too: bool = False) -> None:
+        self.neighbours = None
+        if any(weights):
+            # From the first group alone, which bounds its time and its memory.
+            group = self.feed.group(self.feed.groups[0])
+            histories, rows = group.histories, slice(None) if held_out_too else group.fitted
+            user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
+            most = self.run.model.neighbours
+            self.neighbours = Neighbours.count(user, item, most, np.array(weights))
 
     def _refit(self) -> None:
         state = self.state
@@ -293,6 +328,7 @@ class Trainer:
             own.average,
             lambda ids: with_vectors(own.average, own.fetch(ids), catalog, ids),
             own.compute,
+            neighbours=self.neighbours,
         )
 
     def _evaluate_lists(self, mixes: Mixes = None) -> ListEvaluation:
@@ -301,7 +337,8 @@ class Trainer:
         judge = ListJudge(
             self._inference(), catalog, self.feed.signals, tables, self.run.lists, self.config
         )
-        total = ListEvaluation(catalog.popularity, len(mixes or [1]))
+        weights = len(self.neighbours.weights) if self.neighbours else 1
+        total = ListEvaluation(catalog.popularity, len(mixes or [1]) * weights)
         return self._over_held_out(total, partial(judge.add_to, total, mixes=mixes))
 
     def _evaluate(self, mixes: Mixes = None) -> Evaluation:
@@ -391,6 +428,8 @@ class OnlineTrainer(Trainer):
             load_shards(self.parent.folder(self.folder), list(tables.shards(replicas=True)))
             # New ids start as the unknown one, which is how the parent scores them.
             tables.fill_untrained()
+            self.neighbours = read_neighbours(self.parent.folder(self.folder))
+            state.neighbours_weight = float(self.neighbours.weights[0]) if self.neighbours else 0
             state.parent_metrics = self._metrics()
             self.checkpoints.save()
         for step in self.feed.epoch(state.position):

@@ -49,6 +49,8 @@ class RunState(BaseModel):
     """Of each task's rate among the held-out events."""
     recalibration: list[tuple[float, float, float]] = []
     """For each task, the best checkpoint's mix, scale and shift: see `Vista.calibration`."""
+    neighbours_weight: float = 0
+    """Chosen on the held-out lists. 0 where they do not help, and the model then keeps none."""
     parent_metrics: dict[str, TaskMetrics] = {}
     """Of the model being continued, on this run's held-out events."""
 

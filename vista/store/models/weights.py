@@ -8,6 +8,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from vista.data.neighbours import Neighbours
 from vista.files import Location
 from vista.models.vista import Vista
 from vista.store.models.manifests import ModelManifest, Weights
@@ -15,6 +16,7 @@ from vista.store.versioning.formats import read_verified
 
 _DENSE = "dense.safetensors"
 PRIOR = "prior.safetensors"
+_NEIGHBOURS = "neighbours.safetensors"
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,16 @@ def write_tensors(file: Location, tensors: Mapping[str, Tensor]) -> str:
     content = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
     file.write_bytes(content)
     return hashlib.sha256(content).hexdigest()
+
+
+def write_neighbours(folder: Location, neighbours: Neighbours) -> dict[str, str]:
+    tensors = {name: torch.from_numpy(each) for name, each in vars(neighbours).items()}
+    return {_NEIGHBOURS: write_tensors(folder / _NEIGHBOURS, tensors)}
+
+
+def read_neighbours(folder: Location, weights: Weights = "published") -> Neighbours | None:
+    stored = {name: each.numpy() for name, each in read_tensors(folder, weights, _NEIGHBOURS)}
+    return Neighbours(**stored) if stored else None
 
 
 def read_model(
