@@ -17,6 +17,8 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.pop("VISTA_API_KEY", None)
+# Read when gcsfs is imported. Without it, gcsfs would ask Google about an emulator's bucket.
+os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"
 
 
 @pytest.fixture(scope="session")
@@ -52,3 +54,12 @@ def quick(ray_cluster, monkeypatch):
     """Train and summarize in this process, for tests of what surrounds those two steps."""
     monkeypatch.setattr("vista.platform.train.launch.launch", launch_here)
     monkeypatch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
+
+
+@pytest.fixture
+def here(quick, monkeypatch):
+    """Prepare in this process too."""
+    monkeypatch.setattr(
+        "vista.platform.prepare.job.on_tasks",
+        lambda work, count: enumerate(map(work, range(count))),
+    )

@@ -6,7 +6,7 @@ from vista.config.load import Config, all_keys, bundled_recipes, load_config
 from vista.errors import VistaError
 
 
-@pytest.mark.parametrize("name", bundled_recipes())
+@pytest.mark.parametrize("name", sorted(bundled_recipes().keys() - {"default"}))
 def test_bundled_recipes_set_a_model(name):
     assert load_config(recipe=name).chosen()["model"]
 

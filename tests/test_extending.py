@@ -54,10 +54,15 @@ def test_a_new_signal_is_seen_in_training_in_a_snapshot_and_in_a_request(
 class Squared:
     """Both a kind of task and its accumulator."""
 
-    dtype = np.float32
+    dtype, unstated = np.float32, 0
 
     def __init__(self):
         self.labels, self.outputs = np.empty((2, 0))
+
+    def strength(self, labels):
+        return labels > 0
+
+    positive = strength
 
     def loss(self, outputs, labels, weights):
         return weights * (outputs - labels) ** 2
@@ -83,7 +88,7 @@ class Squared:
         return tasks.TaskMetrics(rows=len(self.labels), ne=self.fit().loss / self.labels.var())
 
 
-def test_a_new_kind_of_task_is_trained_and_served_beside_a_binary_one(quick, tmp_path, monkeypatch):
+def test_a_new_kind_of_task_is_trained_and_served_beside_a_binary_one(here, tmp_path, monkeypatch):
     parse = numbers.labels
 
     def labels(column, label, decimal):
@@ -97,12 +102,9 @@ def test_a_new_kind_of_task_is_trained_and_served_beside_a_binary_one(quick, tmp
             Label(task="spend", column="spend", kind="squared"),
         ]
 
-    monkeypatch.setitem(tasks.KINDS, "squared", Squared())
+    monkeypatch.setitem(tasks.KINDS, "squared", Squared)
     monkeypatch.setattr(infer_tasks, "_choose", choose)
     monkeypatch.setattr(numbers, "labels", labels)
-    monkeypatch.setattr(
-        "vista.platform.prepare.job.on_tasks", lambda f, n: enumerate(map(f, range(n)))
-    )
     item = np.random.default_rng(0).integers(0, 8, 3000)
     log = {"user_id": np.arange(3000) % 30, "item_id": item, "timestamp": START + np.arange(3000)}
     file = write(tmp_path / "log.parquet", log | {"label": item % 2, "spend": 0.5 * item})

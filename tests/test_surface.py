@@ -78,7 +78,41 @@ def surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    assert surface() == json.loads(PINNED.read_text())
+    now, pinned = surface(), json.loads(PINNED.read_text())
+    signatures = {entry.partition("(")[0]: entry for entry in now["python"]}
+    earlier = [each for each in pinned["python"] if each not in now["python"]]
+    assert [old for old in earlier if not extends(signatures[old.partition("(")[0]], old)] == []
+    assert now == pinned | {"python": [each for each in pinned["python"] if each not in earlier]}
+
+
+def extends(new, old):
+    """Whether every call of the old signature means the same to the new one."""
+    before, after = (
+        inspect.signature(eval(f"lambda {each.partition('(')[2][:-1]}: None")).parameters
+        for each in (old, new)
+    )
+    by_position = [name for name, p in before.items() if p.kind != p.KEYWORD_ONLY]
+    return (
+        list(after)[: len(by_position)] == by_position
+        and all(name in after and after[name].kind == p.kind for name, p in before.items())
+        and all(p.default in (p.empty, after[name].default) for name, p in before.items())
+        and all(p.default is not p.empty for name, p in after.items() if name not in before)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "fits"),
+    [
+        ("f(a, b=None, *, c=1, d=2)", True),
+        ("f(b, a, *, c=1)", False),
+        ("f(a, b, *, c=2)", False),
+        ("f(a, b, *, c=1, d)", False),
+        ("f(a, *, b, c=1)", False),
+        ("f(a, b)", False),
+    ],
+)
+def test_a_signature_may_only_gain_what_is_optional(new, fits):
+    assert extends(new, "f(a, b, *, c=1)") == fits
 
 
 def test_every_public_name_is_documented():

@@ -1,6 +1,7 @@
-"""Local paths and `s3://` URIs behind one small class."""
+"""Local paths and clouds' URIs behind one small class."""
 
 import hashlib
+import importlib
 import os
 import stat
 import tempfile
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import IO
 
 import fsspec
@@ -24,6 +26,31 @@ TEMPORARY = ".vista-tmp"
 STORAGE_ERRORS = (OSError, BotoCoreError, ClientError)
 """s3fs passes on botocore's failures to connect or to sign, and aiohttp's replies cut short."""
 
+_READ_ONLY = dict.fromkeys(("gs", "gcs"), ("gcsfs", "gcs"))
+_READ_ONLY |= dict.fromkeys(("abfs", "abfss", "az"), ("adlfs", "azure"))
+"""Clouds that logs can be read from: each scheme's package, and the extra that installs it."""
+
+
+def import_extra(module: str, extra: str, needed_by: object) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise VistaError(
+            f'{needed_by} needs the {extra} extra: pip install ".[{extra}]" in the clone ({error}).'
+        ) from error
+
+
+@contextmanager
+def cloud_errors() -> Iterator[None]:
+    """Raise the other clouds' own errors as `OSError`, which callers expect of storage."""
+    try:
+        yield
+    except Exception as error:
+        library = type(error).__module__.partition(".")[0]
+        if isinstance(error, OSError) or library not in ("gcsfs", "google", "azure"):
+            raise
+        raise OSError(str(error).partition("\n")[0]) from error
+
 
 def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system that holds `url`, and the path within it."""
@@ -32,8 +59,16 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
         # Some stores refuse an upload whose parts differ in size.
         fs = fsspec.filesystem("s3", use_listings_cache=False, fixed_upload_size=True)
         return fs, url.removeprefix("s3://")
-    if "://" in url and not url.startswith("file://"):
-        raise VistaError(f"{url}: only local paths and s3:// URIs are supported.")
+    scheme, is_uri, _ = url.partition("://")
+    if is_uri and scheme in _READ_ONLY:
+        import_extra(*_READ_ONLY[scheme], url)
+        try:
+            known = url.replace("abfss://", "abfs://", 1)
+            return fsspec.url_to_fs(known, use_listings_cache=False)[0], Location(url).path
+        except ValueError as error:
+            raise VistaError(f"{url}: {error}") from error
+    if is_uri and scheme != "file":
+        raise VistaError(f"{url}: only local paths, s3://, gs:// and abfs:// URIs are supported.")
     return LocalFileSystem(), os.path.abspath(os.path.expanduser(url.removeprefix("file://")))
 
 
@@ -56,7 +91,7 @@ class Location:
     def of(cls, url: str | os.PathLike[str]) -> "Location":
         """Make a local path absolute: workers do not share the caller's working directory."""
         fs, path = filesystem(os.fspath(url))
-        return cls(path if isinstance(fs, LocalFileSystem) else f"s3://{path.rstrip('/')}")
+        return cls(path if isinstance(fs, LocalFileSystem) else os.fspath(url).rstrip("/"))
 
     def __truediv__(self, name: str) -> "Location":
         return Location(f"{self.url}/{name}")
@@ -70,7 +105,17 @@ class Location:
 
     @property
     def path(self) -> str:
-        return self.url.removeprefix("s3://")
+        """As its file system has it. An Azure container's account is left out."""
+        if self.is_local:
+            return self.url
+        bucket, slash, rest = self.url.partition("://")[2].partition("/")
+        return bucket.partition("@")[0] + slash + rest
+
+    def with_path(self, path: str) -> "Location":
+        """Another `path` in the same bucket."""
+        if self.is_local:
+            return Location(path)
+        return Location("/".join([*self.url.split("/")[:3], *path.split("/")[1:]]))
 
     @property
     def name(self) -> str:
@@ -82,7 +127,12 @@ class Location:
 
     @property
     def is_local(self) -> bool:
-        return not self.url.startswith("s3://")
+        return self.url.startswith("/") or "://" not in self.url
+
+    def writable(self) -> "Location":
+        if self.url.partition("://")[0] in _READ_ONLY:
+            raise VistaError(f"{self}: VISTA only reads from there. Use a local path or s3://.")
+        return self
 
     def exists(self) -> bool:
         return bool(self.fs.exists(self.path))
@@ -93,6 +143,14 @@ class Location:
             if self.is_local:
                 return stat.S_ISREG(os.stat(self.path).st_mode)
             return bool(self.fs.info(self.path)["type"] == "file")
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+    def is_folder(self) -> bool:
+        try:
+            if self.is_local:
+                return stat.S_ISDIR(os.stat(self.path).st_mode)
+            return bool(self.fs.info(self.path)["type"] == "directory")
         except (FileNotFoundError, NotADirectoryError):
             return False
 
@@ -111,7 +169,8 @@ class Location:
 
     def read_bytes(self) -> bytes:
         # In parallel ranges, s3fs would retry none, and could mix two versions of the file.
-        return bytes(self.fs.cat_file(self.path, max_concurrency=1))
+        options = {"max_concurrency": 1} if self.url.startswith("s3://") else {}
+        return bytes(self.fs.cat_file(self.path, **options))
 
     def sha256(self) -> str:
         with self.open() as file:
@@ -127,7 +186,7 @@ class Location:
         Scratch files pass `durable=False` to skip waiting for the disk.
         """
         if not self.is_local:
-            upload = self.fs.open(self.path, "wb", autocommit=False)
+            upload = self.fs.open(self.writable().path, "wb", autocommit=False)
             try:
                 with upload:
                     yield upload

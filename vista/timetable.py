@@ -17,6 +17,13 @@ _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _PART = r"(\d+(?:\.\d+)?)([smhdw])"
 
 
+def seconds_of(period: str) -> float | None:
+    """Of a period such as `1h30m`. None if it is not one."""
+    if not re.fullmatch(f"({_PART})+", period):
+        return None
+    return sum(float(count) * _UNITS[unit] for count, unit in re.findall(_PART, period))
+
+
 @dataclass(frozen=True)
 class Timetable:
     text: str
@@ -24,8 +31,7 @@ class Timetable:
 
     @classmethod
     def parse(cls, text: str) -> "Timetable":
-        if re.fullmatch(f"({_PART})+", text):
-            period = sum(float(count) * _UNITS[unit] for count, unit in re.findall(_PART, text))
+        if (period := seconds_of(text)) is not None:
             if period >= 1:
                 return cls(text, period)
         elif croniter.is_valid(text):

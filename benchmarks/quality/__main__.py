@@ -14,16 +14,19 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
 
+from benchmarks.quality import funnels as funnel_logs
+from benchmarks.quality import numeric as numeric_tasks
 from benchmarks.quality import resummarize
 from benchmarks.quality.distant import distant_settings, write_distant
 from benchmarks.quality.runs import COLUMNS, LISTS, NO_RETRIEVER, OUT, SCORES, Benchmark, Result
+from benchmarks.quality.sequential import train_and_list
 from vista.errors import VistaError
 from vista.platform.analysis.compare import MODELS, baseline_overrides
 
 Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
 
 LONG = ("online-retail", "movielens-small")
-_BARE = ["model.counted=0", "model.trends=false", "model.factors=false"]
+_BARE = ["model.counted=0", "model.trends=false", "model.factors=false", "model.neighbours=0"]
 _SUMMARY = [*_BARE, "model.recent=0"]
 ABLATIONS = {
     "whole": [],
@@ -67,6 +70,30 @@ def titles(data: Path) -> Jobs:
     games = Benchmark(data / "amazon-games")
     settings = [f"data.item_table={games.folder / 'items.parquet'}", "data.item_text=[title]"]
     yield games, "titles", partial(games.by_command, "titles", _options(settings))
+
+
+def sequential(data: Path) -> Jobs:
+    """For each benchmark: epochs, events in a batch, and dropout."""
+    for name, settings in {
+        "movielens-1m-next": (20, 2048, 0.1),
+        "amazon-beauty": (20, 1024, 0.5),
+    }.items():
+        each = Benchmark(data / name)
+        yield each, "whole sasrec", partial(train_and_list, each, "sasrec", *settings)
+        yield each, "whole hstu", partial(train_and_list, each, "hstu", *settings)
+
+
+def funnels(data: Path) -> Jobs:
+    each = Benchmark(OUT / "generated" / "funnels")
+    for steps, delay in ((2, 60), (2, 3 * 86_400), (3, 3600), (3, 3 * 86_400)):
+        name = f"{steps} steps, up to {delay} s apart"
+        yield each, name, partial(funnel_logs.compare, each.place(name), steps, delay)
+
+
+def numeric(data: Path) -> Jobs:
+    each = Benchmark(OUT / "generated" / "numeric")
+    yield each, "watch time", partial(numeric_tasks.watch_time, each.place("watch time"))
+    yield each, "ratings", partial(numeric_tasks.ratings, each.place("ratings"))
 
 
 def _options(settings: list[str]) -> list[str]:
@@ -151,6 +178,9 @@ TABLES = {
         defaults,
         stages,
         titles,
+        sequential,
+        funnels,
+        numeric,
         tuned,
         baselines,
         ablations,
@@ -182,7 +212,9 @@ def run_jobs(jobs: Jobs, pool: Executor) -> int:
     """Run the jobs that have no result yet, and return how many failed."""
     running, failed = {}, 0
     for benchmark, name, job in jobs:
-        benchmark.prepare()
+        benchmark.place("").mkdir(parents=True, exist_ok=True)
+        if benchmark.folder.parent.name != "generated" or benchmark.folder.exists():
+            benchmark.prepare()
         file = benchmark.place(f"{name}.json")
         if file.exists():
             _show(file)
@@ -217,7 +249,9 @@ def _show(file: Path) -> None:
         figures.append(
             "NDCG@10 {ndcg:.4f} recall {recall:.4f} coverage {coverage:.4f}".format(**lists)
         )
+    if "retriever" in result:
         figures.append(f"in the retriever's order {result['retriever']['ndcg']:.4f}")
+    figures += [f"{name} {value:.4f}" for name, value in result.get("figures", {}).items()]
     seconds = f" ({result['seconds']:.0f} s)" if "seconds" in result else ""
     print(f"{file.parent.name}, {file.stem}: {'; '.join(figures)}{seconds}", flush=True)
 

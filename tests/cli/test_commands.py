@@ -1,8 +1,10 @@
 import json
 import os
 import re
+import select
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tomllib
@@ -114,8 +116,18 @@ def plain_install(tmp_path):
 
 
 def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, tmp_path):
+    """It also has a TMPDIR too long for a socket's path, and a proxy that nothing may use."""
     settings = [each for key in [*SMALL, "train.max_steps=5"] for each in ("--set", key)]
-    result = vista("demo", "-w", tmp_path / "ws", *settings, env=plain_install)
+    (temporary := tmp_path / ("t" * 80)).mkdir()
+    with socket.create_server(("127.0.0.1", 0)) as proxy:
+        env = {key: value for key, value in plain_install.items() if "proxy" not in key.lower()}
+        env |= {
+            "TMPDIR": str(temporary),
+            "http_proxy": f"http://127.0.0.1:{proxy.getsockname()[1]}",
+        }
+        result = vista("demo", "-w", tmp_path / "ws", *settings, env=env)
+        assert select.select([proxy], [], [], 0)[0] == []
+    assert list(temporary.glob("ray/session_*/logs"))
     assert result.returncode == 0
     (warning,) = result.stderr.splitlines()  # Five steps teach too little.
     assert "do not beat recent popularity" in warning
@@ -123,6 +135,20 @@ def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, 
     assert "pip install fbgemm-gpu-cpu" in result.stdout
     assert result.stdout.count("  Item ") == 10
     assert len(result.stdout.splitlines()) < 28
+
+
+def test_a_cluster_that_does_not_start_in_time_gets_one_line(tmp_path):
+    code = (
+        "import ray; from vista.cli.main import main\n"
+        "def late(**_): raise Exception('The current node timed out during startup.')\n"
+        "ray.init = late; main()"
+    )
+    arguments = ["prepare", write(tmp_path / "log.parquet", log(50)), "-w", tmp_path / "ws"]
+    result = subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True
+    )
+    (line,) = result.stderr.splitlines()
+    assert (result.returncode, line.startswith("Error: Ray did not start")) == (1, True)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from vista.config.steps import TrainConfig
 from vista.data.batches import BatchBuilder
 from vista.data.examples import Holdout, training_examples
 from vista.data.next_items import ItemSampler, NextItems
+from vista.data.objective import Objective
 from vista.data.signals import Signals
 
 IDS = {"item_id": np.arange(ITEMS)}
@@ -26,9 +27,8 @@ def step_of(lengths, seed, horizon, repeats):
     examples = training_examples(histories, held_out, config, train, rng, lists=True)
     build = BatchBuilder(histories, catalog, Signals(catalog.schema, config))
     sampler = ItemSampler(catalog.popularity, 20)
-    data = NextItems(
-        build, examples, held_out, sampler, np.zeros(1), train, repeats=repeats, seed=seed
-    )
+    settings = {"objective": Objective.of(catalog.schema), "repeats": repeats, "seed": seed}
+    data = NextItems(build, examples, held_out, sampler, np.zeros(1), train, **settings)
     return histories, held_out, data
 
 

@@ -1,12 +1,19 @@
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss, roc_auc_score
+from sklearn.metrics import (
+    log_loss,
+    mean_absolute_error,
+    r2_score,
+    roc_auc_score,
+    root_mean_squared_error,
+)
 
 from vista.data.schema import Schema
-from vista.data.tasks import PERIODS, Evaluation
+from vista.data.tasks import KINDS, PERIODS, Evaluation, Scale
 
 
 def evaluation(*tasks):
@@ -81,3 +88,29 @@ def test_calibration_is_of_each_row_under_a_fit_on_earlier_rows(drift):
     found = total.metrics([fit])["a"].calibration
     assert found == pytest.approx(predicted / labels.sum(), abs=0.005)
     assert (found < 0.8) == bool(drift)
+
+
+@pytest.mark.parametrize("name", ["amount", "rating"])
+def test_a_numeric_tasks_loss_and_fit_are_least_at_the_mean(name):
+    rng = np.random.default_rng(0)
+    group = rng.integers(0, 2, 4000)
+    labels = (rng.random(4000) < 0.3) * rng.lognormal(group, 1)
+    labels = labels if name == "amount" else rng.integers(1, 4, 4000) + 2.0 * group
+    kind = KINDS[name](
+        Scale(labels.min(), labels.max(), labels.mean(), labels.std(), np.mean(labels > 0))
+    )
+    means = np.array([labels[group == each].mean() for each in (0, 1)])
+    best = np.array([kind.output(each) for each in means])
+    assert kind.link(best) == pytest.approx(means)
+
+    outputs = torch.tensor(best, requires_grad=True)
+    kind.loss(outputs[group], torch.tensor(labels), torch.ones(4000)).mean().backward()
+    assert outputs.grad.abs().max() < 1e-9
+
+    total, skewed = kind.accumulator(), (best[group] - 0.3) / 1.2
+    total.add(group, labels, skewed, np.zeros(4000, int))
+    assert total.fit()[:2] == pytest.approx((1.2, 0.3), abs=0.08)
+    figures, predicted = total.metrics(), kind.link(skewed)
+    assert figures.rmse == pytest.approx(root_mean_squared_error(labels, predicted))
+    assert figures.mae == pytest.approx(mean_absolute_error(labels, predicted))
+    assert figures.ne == pytest.approx(1 - r2_score(labels, predicted))

@@ -95,7 +95,7 @@ def test_the_reader_imports_neither_torch_nor_ray(source):
 def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, workspace, tmp_path):
     source, table, said = copy_of(source, tmp_path), rich_log(), Lines()
     (source.root / "data").remove()
-    own = table.filter(pc.field("user_id") != 5)
+    own = table.filter(~(strangers := pc.field("user_id").isin(range(5, 10))))
     prepared(workspace, purchases(own, 0), "data.tasks=[bought]", f"model.source={source.root}")
     model = train(workspace, workspace.config(None, ["train.epochs=4", "model.dim=24"]), said)
     assert "Reading 4 snapshot(s)" in said.text
@@ -105,9 +105,9 @@ def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, worksp
     )
     report(workspace, str(tmp_path / "report.html"), workspace.config())
 
-    # It ranks for the source's users, even one who is not in its own log.
+    # It ranks for the source's users, even those who are not in its own log.
     assert summarize(workspace, workspace.config()).rows == 150
-    stranger = table.filter(pc.field("user_id") == 5)
+    stranger = table.filter(strangers)
     stranger = stranger.set_column(2, "timestamp", pa.array([END + 1] * len(stranger)))
     rows = write(tmp_path / "rows.parquet", purchases(stranger, 1))
     assert evaluate_rows([rows], workspace, workspace.config())["bought"].auc > 0.7

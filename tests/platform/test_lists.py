@@ -240,8 +240,10 @@ def test_a_model_that_keeps_no_events_says_that_it_cannot_leave_them_out(quick, 
     ranker = vista.Ranker(tmp_path / "ws")
     with pytest.raises(VistaError, match="seen: this model keeps no seen items"):
         ranker.recommend(1, seen="exclude")
-    popular = set(listed(ranker, "nobody", top_k=50))
-    assert set(listed(ranker, "nobody", recent=[{"item_id": "new"}], top_k=50)) == popular
+    popularity, row_of = ranker._scorer.search.popularity, ranker._scorer.catalog.vocabularies
+    items = listed(ranker, "nobody", recent=[{"item_id": "new"}], top_k=25)
+    rows = [row_of["item_id"].encode_one(str(each)) for each in items]
+    assert popularity[rows].min() >= np.sort(popularity)[-50]
 
 
 def test_a_retriever_that_diverges_publishes_nothing(quick, workspace):

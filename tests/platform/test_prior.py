@@ -28,3 +28,15 @@ def test_a_piece_gets_its_own_part_and_other_items_get_zeros():
     assert whole.any(1).nonzero().flatten().tolist() == [2, 5]
     prior.add_to(shard)
     assert torch.equal(shard.values, whole[3:, 4:])
+
+
+def test_where_items_are_shown_at_random_the_prior_goes_by_who_liked_them():
+    rng = np.random.default_rng(0)
+    user, item = rng.integers(0, 200, (2, 12_000))
+    liked = rng.random(12_000) < np.where(user % 2 == item % 2, 0.7, 0.3)
+
+    def gap(*strengths):
+        values = Prior.fit(user, item, 16, 1, 2.0, *strengths).values
+        return (values[::2].mean(0) - values[1::2].mean(0)).norm() / values.norm(dim=1).mean()
+
+    assert gap(liked.astype(float)) > 1.5 > 0.5 > gap()

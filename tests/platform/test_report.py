@@ -70,7 +70,9 @@ def test_rows_are_scored_as_in_validation(trained):
     rows, manifest = scored(trained), ModelManifest.read(trained.require("models"))
     everything = Bands(["all"], np.zeros(len(rows.users)))
     for task, found in quality_by(everything, rows, manifest.events.typed_tasks)["all"].items():
-        assert dict(found) == pytest.approx(dict(manifest.metrics[task]), abs=1e-3)
+        figures = found.model_dump()
+        stored = manifest.metrics[task].model_dump(include=set(figures))
+        assert figures == pytest.approx(stored, abs=1e-3)
 
 
 def test_curves_come_from_the_run_that_made_the_model(trained):

@@ -158,7 +158,10 @@ def test_random_labels_validate_near_chance_and_stop_early(workspace):
     assert manifest.steps < 10 * 20_000 / 128
 
 
-@pytest.mark.parametrize("attention", ["qla_causal", "qla", "softmax"])
+@pytest.mark.parametrize(
+    "attention",
+    ["qla_causal", *(pytest.param(a, marks=pytest.mark.slow) for a in ("qla", "softmax"))],
+)
 def test_a_resumed_run_ends_where_an_uninterrupted_one_does(workspace, monkeypatch, attention):
     monkeypatch.setattr(feed, "GROUP_SIZE", 500)
     settings = [f"model.attention={attention}", "train.epochs=2", "train.checkpoint_every=5"]
@@ -224,6 +227,7 @@ def test_a_loss_that_is_not_finite_publishes_nothing(workspace, steps):
     assert workspace.current("models") is None
 
 
+@pytest.mark.slow
 def test_the_production_recipe_trains_in_bfloat16(workspace):
     table = log(300, 3, 8)
     prepared(workspace, table.set_column(4, "label", pa.array(table["item_id"].to_numpy() % 2)))

@@ -21,8 +21,9 @@ from vista.cli.common import (
     out,
     print_metrics,
 )
-from vista.config.load import parse_yaml
+from vista.config.load import load_config, parse_yaml
 from vista.config.model import Architecture
+from vista.errors import VistaError
 from vista.files import Location
 
 if TYPE_CHECKING:
@@ -92,6 +93,34 @@ def run(
 
 
 @app.command()
+def inspect(
+    logs: Logs,
+    root: Annotated[
+        str | None, typer.Option("--workspace", "-w", help="Read it as this workspace would.")
+    ] = None,
+    recipe: Recipe = None,
+    overrides: Overrides = None,
+) -> None:
+    """Show how a log would be read, from its first rows. Nothing is written."""
+    workspace, config = (
+        opened(root, recipe, overrides)
+        if root
+        else (None, load_config(None, recipe, overrides or ()))
+    )
+    from vista.platform.prepare.inspect import inspect
+
+    found = inspect(logs, config, workspace)
+    out.print("\n".join(found.reading))
+    if found.events:
+        table = Table(*found.events[0], box=None)
+        for event in found.events:
+            table.add_row(*event.values())
+        out.print("\nSome events, as they are understood:")
+        out.print(table)
+    out.print("\n".join(["\nDoubts:", *found.doubts]) if found.doubts else "\nThere are no doubts.")
+
+
+@app.command()
 def prepare(logs: Logs, root: Root, recipe: Recipe = None, overrides: Overrides = None) -> None:
     """Read logs into per-user histories. New files are appended; known ones are skipped."""
     workspace, config = opened(root, recipe, overrides)
@@ -157,7 +186,9 @@ def evaluate(
 
 @app.command()
 def score(
-    rows: Annotated[list[str], typer.Argument(help="Files, folders or globs, local or s3://.")],
+    rows: Annotated[
+        list[str], typer.Argument(help="Files, folders or globs, local or in a cloud.")
+    ],
     root: Root,
     destination: Annotated[str, typer.Option("--out", help="The Parquet file to write.")],
     recipe: Recipe = None,
@@ -184,6 +215,9 @@ def recommend(
     where: Annotated[
         str | None, typer.Option(metavar="YAML", help="A filter, such as '{in_stock: true}'.")
     ] = None,
+    objective: Annotated[
+        str | None, typer.Option(metavar="YAML", help="Tasks' weights: '{buy: 5, dislike: -3}'.")
+    ] = None,
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
@@ -192,6 +226,7 @@ def recommend(
     from vista.platform.scoring.step import recommend
 
     wanted = {"top_k": top, "seen": seen, "where": where and parse_yaml(where, "--where")}
+    wanted["objective"] = objective and parse_yaml(objective, "--objective")
     recommend(users or (), workspace, destination, wanted, config, Terminal())
 
 
@@ -222,11 +257,14 @@ def generate(
     users: Annotated[int | None, typer.Option(min=1, help="Unset: one per 100 events.")] = None,
     items: Annotated[int, typer.Option(min=1)] = 10_000,
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
 ) -> None:
     """Write a synthetic labelled log of any size."""
     from vista.data.synthetic import write_log
 
-    write_log(Location.of(destination), events, users or max(events // 100, 1), items, seed)
+    if (file := Location.of(destination)).exists() and not overwrite:
+        raise VistaError(f"{destination} exists. Name another file, or pass --overwrite.")
+    write_log(file, events, users or max(events // 100, 1), items, seed)
     out.print(f"Wrote {events:,} events to {destination}.")
 
 

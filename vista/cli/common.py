@@ -17,7 +17,10 @@ from vista.progress import Advance, Progress
 from vista.store.versioning.workspace import Workspace
 
 Logs = Annotated[
-    list[str], typer.Argument(help="Files, folders or globs, local or s3://; or kafka:// topics.")
+    list[str],
+    typer.Argument(
+        help="Files, folders, globs or tables, local or in a cloud; or kafka:// topics."
+    ),
 ]
 Root = Annotated[str, typer.Option("--workspace", "-w", help="A folder or an s3:// URI.")]
 Recipe = Annotated[
@@ -71,14 +74,14 @@ class Terminal(Progress):
 
 
 def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
-    from vista.data.tasks import LIST_TITLES, TITLES
+    from vista.data.tasks import LIST_TITLES, titles_of
 
-    table = Table("task", box=None)
-    for header in ("rows", *TITLES.values()):
+    table, titles = Table("task", box=None), titles_of(metrics.values())
+    for header in ("rows", *titles.values()):
         table.add_column(header, justify="right")
     for task, figures in metrics.items():
         values = dict(figures)
-        cells = ["-" if values[key] is None else f"{values[key]:.4f}" for key in TITLES]
+        cells = ["-" if values.get(key) is None else f"{values[key]:.4f}" for key in titles]
         table.add_row(task, f"{values['rows']:,}", *cells)
     out.print(title)
     out.print(table)

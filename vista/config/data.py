@@ -2,13 +2,15 @@
 
 import os
 import re
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, FiniteFloat, field_validator, model_validator
 
 from vista.config.base import Section
+from vista.timetable import seconds_of
 
 Column = str | int
+_Text = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 TIME_UNITS = ("s", "ms", "us", "ns", "excel")
 DATE_ORDERS = ("day-first", "month-first")
@@ -25,10 +27,18 @@ class DataConfig(Section):
     """s, ms, us, ns, excel, position, day-first, month-first, or a pattern such as `%d/%m/%y`."""
     tasks: list[Column] | None = None
     """Label columns, or values of the behaviour column: one task each. `[]`: positives only."""
+    objective: dict[_Text, FiniteFloat] | None = None
+    """Weights of the tasks' scores, whose sum orders a list: `{buy: 5, click: 1, dislike: -3}`."""
     rating_threshold: float | None = None
     """The lowest rating that is a positive. Unset means 4, for ratings up to 5."""
     behaviour: Column | None = None
     """The column that says what the user did, such as `pv`, `cart` or `buy`."""
+    funnel: list[_Text] | None = Field(default=None, min_length=2)
+    """Behaviours from the showing to the deepest, each of which implies those before."""
+    funnel_window: _Text | None = None
+    """An action is credited to a showing up to this long before it. Unset means 14d; 0 is off."""
+    item_separator: str | None = Field(default=None, min_length=1)
+    """What joins the items that a row lists, or `none` if each value is one id."""
     item_features: list[Column] | None = None
     """Columns that describe the item. Unset means `category`, if there is one."""
     context_features: list[Column] = Field(default_factory=list)
@@ -36,7 +46,7 @@ class DataConfig(Section):
     user_features: list[Column] = Field(default_factory=list)
     """Columns of the user table."""
     kinds: dict[Column, Literal["categorical", "multi", "numeric"]] = Field(default_factory=dict)
-    """Features whose kind is not to be inferred: `{age: numeric}`."""
+    """Features whose kind is not to be inferred, and numeric tasks: `{rating: numeric}`."""
     item_table: str | None = None
     """A file or folder with one row per item, joined by id."""
     item_text: list[str] = Field(default_factory=list)
@@ -77,6 +87,17 @@ class DataConfig(Section):
                 "made of %Y %y %m %b %B %d %a %A %H %I %p %M %S %f %z"
             )
         return value
+
+    @field_validator("funnel_window")
+    @classmethod
+    def _check_window(cls, value: str | None) -> str | None:
+        if value not in (None, "0") and seconds_of(value or "") is None:
+            raise ValueError("write a period such as 30m or 7d, or 0")
+        return value
+
+    @property
+    def funnel_seconds(self) -> float:
+        return seconds_of(self.funnel_window or "14d") or 0
 
     @model_validator(mode="after")
     def _one_source_of_vectors(self) -> Self:

@@ -56,15 +56,3 @@ def choose_candidates(
     if allowed is not None:
         faded[~allowed[items]] = -np.inf
     return np.union1d(search(count, excluded), items[best_of(faded, RETRIEVED)])
-
-
-def best_first(outputs: Array, top: int, likely: Array | None = None) -> Array:
-    """Where a list's items are among its candidates, by falling output of the ranker.
-
-    With labels, that output says only how an item would fare if it were shown, and so favours
-    obscure ones. The retriever's logits, `likely`, then have an equal say in which make the list.
-    """
-    chosen = np.arange(len(outputs))
-    if likely is not None:
-        chosen = np.sort(best_of(likely - np.logaddexp(0, -outputs), top))
-    return chosen[np.argsort(-outputs[chosen], kind="stable")[:top]]

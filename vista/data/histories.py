@@ -19,8 +19,9 @@ from vista.data.columns import (
     sums,
     take,
 )
+from vista.data.funnels import Funnel, credited
 from vista.data.hashing import combine, hash_ids, mix
-from vista.data.schema import TIME, Schema
+from vista.data.schema import TIME, Schema, label_column
 from vista.models.inputs import GAP
 
 
@@ -91,6 +92,8 @@ class Histories:
     A row's time is then the number of events that it sees, and a user whose histories disagree
     appears several times in a row, the longest first, and of those the last read.
     """
+    funnel: Funnel | None = None
+    """If set, the rows to learn from are the showings, credited with their actions."""
 
     def __len__(self) -> int:
         return len(self.users)
@@ -98,7 +101,18 @@ class Histories:
     @property
     def targets(self) -> Packed:
         """The labelled rows to learn from."""
+        if self.funnel:
+            return self._showings[1]
         return self.events if self.rows is None else self.rows
+
+    @cached_property
+    def _showings(self) -> tuple[Array, Packed]:
+        """Where they are among the events, and their columns."""
+        assert self.funnel
+        events = self.events
+        labels = [name for name in events.columns if name.startswith(label_column(""))]
+        rows, columns = credited(owners(events.offsets), events.columns, labels, self.funnel)
+        return rows, Packed(columns, rows.searchsorted(events.offsets))
 
     @cached_property
     def keys(self) -> Array:
@@ -111,11 +125,13 @@ class Histories:
     @cached_property
     def visible(self) -> Array:
         """For each target, how many of its user's events are strictly earlier."""
-        time = self.targets.columns[TIME]
         if self.rows is not None:
-            return time
-        tie_start = np.where(run_starts(self.target_user, time), np.arange(len(time)), 0)
-        return np.maximum.accumulate(tie_start) - self.events.offsets[self.target_user]
+            return self.rows.columns[TIME]
+        time = self.events.columns[TIME]
+        user = owners(self.events.offsets) if self.funnel else self.target_user
+        tie_start = np.where(run_starts(user, time), np.arange(len(time)), 0)
+        earlier = np.maximum.accumulate(tie_start) - self.events.offsets[user]
+        return earlier[self._showings[0]] if self.funnel else earlier
 
     @cached_property
     def tie_ends(self) -> Array:
@@ -149,6 +165,7 @@ class Histories:
             self.events.select(users),
             take(self.profiles, users),
             self.rows and self.rows.select(users),
+            self.funnel,
         )
 
 

@@ -14,6 +14,7 @@ from vista.data.columns import Array, Columns, offsets_of, owners, ranges, run_s
 from vista.data.examples import Examples, horizon_of
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Packed
+from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME
 
 _MOMENTS = 96
@@ -77,6 +78,7 @@ class NextItems:
         moments: Array,
         train: TrainConfig,
         *,
+        objective: Objective,
         repeats: bool,
         seed: int,
     ) -> None:
@@ -92,7 +94,7 @@ class NextItems:
         # The events of a tie are each their own target, and share one query.
         ahead = np.minimum(ahead - index, train.horizon)
         wanted = index + (uniform(seed, 1, index) * ahead).astype(np.int64)
-        positive = targets.columns[schema.label_columns[0]][wanted] > 0
+        positive = objective.positives(targets.columns, wanted)
         index, example, wanted = index[positive], example[positive], wanted[positive]
         new = run_starts(example, targets.columns[TIME][index])
         self.target_query, self.target_items = np.cumsum(new) - 1, targets.columns[ITEM][wanted]

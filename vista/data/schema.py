@@ -5,6 +5,7 @@ Readers hand over Arrow tables with these columns:
     user_id, item_id      strings, plain or dictionary-encoded
     time                  int64: microseconds since 1970 (UTC), or a position
     label:<task>          as the task's kind stores it: int8, 0 or 1, for a binary one
+    action                only with behaviours: int8, 0 if the row is a showing
     <feature>.column      a string, a list of strings or a float32, by its kind; null if missing
     history:<column>      only with `own_history`: lists, oldest first, of `item_id` and of any
                           categorical item features
@@ -16,12 +17,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from vista.data.columns import Array, Columns
-from vista.data.tasks import KINDS, Tasks
+from vista.data.tasks import KINDS, Scale, Tasks
 from vista.models.inputs import Inputs
 
 USER = "user_id"
 ITEM = "item_id"
 TIME = "time"
+ACTION = "action"
 APPEND = "append"
 """Stored with each labelled row: the number of the `prepare` that brought it, from 0."""
 
@@ -57,6 +59,10 @@ class Schema(BaseModel):
     tasks: tuple[str, ...]
     task_kinds: tuple[str, ...] = ()
     """One for each task. Empty means that all are binary."""
+    scales: tuple[Scale | None, ...] = ()
+    """One for each task, if any is numeric."""
+    actions: bool = False
+    """Whether each row says if it is a showing or an action."""
     features: tuple[Feature, ...] = ()
     positives_only: bool = False
     """The log has no labels: every event is a positive of its one task, `label`."""
@@ -73,15 +79,17 @@ class Schema(BaseModel):
     @property
     def typed_tasks(self) -> Tasks:
         kinds = self.task_kinds or ["binary"] * len(self.tasks)
-        return Tasks(self.tasks, tuple(KINDS[kind] for kind in kinds))
+        scales = ([each] if each else [] for each in self.scales or [None] * len(kinds))
+        return Tasks(self.tasks, tuple(KINDS[k](*s) for k, s in zip(kinds, scales, strict=True)))
 
     def constant_labels(self, value: int, rows: int) -> Columns:
         pairs = zip(self.label_columns, self.typed_tasks.kinds, strict=True)
         return {name: np.full(rows, value, kind.dtype) for name, kind in pairs}
 
-    def positives(self, events: Columns) -> Array:
-        """`[events, tasks]`: whether each event is a positive of each task."""
-        return np.stack([events[name] > 0 for name in self.label_columns], 1)
+    def strengths(self, events: Columns) -> Array:
+        """`[events, tasks]`: each label, from 0 to 1. They are booleans if all tasks are binary."""
+        pairs = zip(self.typed_tasks.kinds, self.label_columns, strict=True)
+        return np.stack([kind.strength(events[name]) for kind, name in pairs], 1)
 
     @property
     def label_columns(self) -> list[str]:
@@ -96,6 +104,10 @@ class Schema(BaseModel):
         return Inputs(
             item_ids=(ITEM, *columns("item", numeric=False)),
             labels=tuple(self.label_columns),
+            strengths={
+                name: kind.strength
+                for name, kind in zip(self.label_columns, self.typed_tasks.kinds, strict=True)
+            },
             item_vectors=bool(self.vector_source),
             item_numbers=columns("item", numeric=True),
             context_ids=columns("context", "user", numeric=False),

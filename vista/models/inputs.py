@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from vista.models.tokens import Pooling
@@ -24,6 +24,8 @@ class Inputs:
 
     item_ids: tuple[str, ...]
     labels: tuple[str, ...]
+    strengths: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, compare=False)
+    """Bring a label to between 0 and 1. One with no entry is there already."""
     item_numbers: tuple[str, ...] = ()
     context_ids: tuple[str, ...] = ()
     context_numbers: tuple[str, ...] = ()

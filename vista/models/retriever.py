@@ -49,7 +49,9 @@ class Retriever(nn.Module):
         self.out, self.normalizer = nn.Linear(dim, dim), nn.Linear(dim, 1)
         width = len(inputs.item_statistics)
         self.item_bias = (
-            nn.Sequential(nn.Linear(width, 16), nn.SiLU(), nn.Linear(16, 1)) if width else None
+            nn.Sequential(nn.Linear(width, 16), nn.SiLU(), nn.Linear(16, 1, bias=False))
+            if width
+            else None
         )
         # It starts as a mean of the last items, so that items which go together draw together
         # from the first step, in either order.

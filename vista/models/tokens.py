@@ -159,8 +159,10 @@ class Tokens(nn.Module):
         return self.item_numbers(columns, x)
 
     def labels(self, columns: Mapping[str, Tensor]) -> Tensor:
-        """`[events, tasks]`: 1 where the event is a positive of the task, and else 0."""
-        return (torch.stack([columns[name] for name in self.inputs.labels], 1) > 0).float()
+        """`[events, tasks]`: each label's strength, from 0 to 1."""
+        strengths, names = self.inputs.strengths, self.inputs.labels
+        values = (strengths[n](columns[n]) if n in strengths else columns[n] for n in names)
+        return torch.stack([each.float() for each in values], 1)
 
     def event(self, columns: Mapping[str, Tensor], item: Tensor) -> Tensor:
         """The `item`, what the user did with it, and when: `[events, dim]`."""

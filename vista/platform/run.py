@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import pyarrow as pa
+
 from vista.config.load import Config
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.connect import one_cluster
@@ -13,7 +15,7 @@ from vista.store.versioning.workspace import Workspace
 
 
 def run(
-    logs: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
+    logs: Sequence[str | pa.Table], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> ModelManifest:
     with one_cluster():
         prepare(logs, workspace, config, progress)

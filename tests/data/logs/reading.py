@@ -42,6 +42,8 @@ class Result:
     rows: list[dict]
     rejects: list[dict]
     splits: int
+    doubts: str = ""
+    unused: tuple = ()
 
     def __getitem__(self, column):
         return [row[column] for row in self.rows]
@@ -55,9 +57,10 @@ def read(path, layout=None, *, scoring=False, labelled=False, **settings) -> Res
     config, files = DataConfig(**settings), find_files([str(path)])
     if not (scoring or labelled):
         layout = infer_layout(files, config, layout)
+    notes = " ".join(layout.doubts), layout.unused
     layout = Layout.model_validate_json(layout.model_dump_json())
     splits = plan_splits(files, layout, config, scoring=scoring, labelled=labelled)
     chunks = [chunk for split in splits for chunk in read_split(pickle.loads(pickle.dumps(split)))]
     rows = [row for chunk in chunks for row in chunk.rows.to_pylist()]
     rejects = [row for chunk in chunks for row in chunk.rejects.to_pylist()]
-    return Result(layout, rows, rejects, len(splits))
+    return Result(layout, rows, rejects, len(splits), *notes)

@@ -36,11 +36,18 @@ def test_links_in_a_folder_are_followed(tmp_path):
 
 @pytest.mark.parametrize(
     ("location", "message"),
-    [("none.csv", "no such file"), ("*.csv", "no data files"), ("delta", "Delta Lake")],
+    [
+        ("none.csv", "no such file"),
+        ("*.csv", "no data files"),
+        ("delta", "Delta Lake"),
+        ("hudi/*.parquet", "Hudi"),
+    ],
 )
 def test_a_location_without_a_log_is_named(tmp_path, location, message):
     write(tmp_path / "delta/_delta_log/0.json", "{}")
     write(tmp_path / "delta/part.parquet", "x")
+    write(tmp_path / "hudi/.hoodie/hoodie.properties", "x")
+    write(tmp_path / "hudi/part.parquet", "x")
     with pytest.raises(VistaError, match=message):
         find_files([str(tmp_path / location)])
 

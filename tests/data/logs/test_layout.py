@@ -91,7 +91,7 @@ def test_behaviours_become_tasks(load):
     content = log("behavior_type", "pv", "Cart", "buy")
     result = load(content)
     assert result.layout.events.tasks == ("buy", "cart")
-    assert (result["label:buy"], result["label:cart"]) == ([0, 0, 1], [0, 1, 0])
+    assert (result["label:buy"], result["label:cart"]) == ([0, 0, 1], [0, 1, 1])
     later = log("behavior_type", "pv", "buy", "fav")
     assert load(later, result.layout).rejected_lines == [4]
     named = load(content, tasks=["buy"]).layout

@@ -39,10 +39,10 @@ def test_float_ids_that_have_lost_digits_are_rejected(load):
     assert [(r["line"], r["malformed"]) for r in result.rejects] == [(3, True), (4, False)]
 
 
-@pytest.mark.parametrize("column", [[{"id": 1}], [[1]], [b"\xff"]])
+@pytest.mark.parametrize("column", [[{"id": 1}], [[[1]]], [b"\xff"]])
 def test_a_column_that_cannot_be_an_id_is_named(load, column):
     with pytest.raises(VistaError, match='column "item_id"'):
-        load(events(1, item_id=column))
+        load(events(1, item_id=column), item="item_id")
 
 
 @pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])

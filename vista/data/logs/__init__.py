@@ -17,7 +17,7 @@ from vista.data.logs.request import (
     parse_times,
 )
 from vista.data.logs.rows import Chunk
-from vista.data.logs.splits import Split, plan_splits, read_split, read_table
+from vista.data.logs.splits import Split, first_events, plan_splits, read_split, read_table
 
 __all__ = [
     "BadValue",
@@ -32,6 +32,7 @@ __all__ = [
     "check_file",
     "find_files",
     "fingerprint",
+    "first_events",
     "infer_layout",
     "parse_features",
     "parse_labels",

@@ -21,6 +21,7 @@ _ROUNDED = r"^-?\d([.,]\d+)?[eE]\+\d+$"
 _GROUPED = r"^[1-9]\d{0,2}([,\x{a0}\x{202f}]\d{3})+$"
 _MAYBE_REFORMATTED = r"[.,+\x{a0}\x{202f}]"
 PRINTED_LIST = r"""^\[(['"].*|[-0-9., ]*)\]$"""
+LIST_TYPES = pa.ListType | pa.LargeListType | pa.FixedSizeListType
 
 Fault = tuple[np.ndarray, str]
 """Which rows cannot be read, and why."""
@@ -53,7 +54,7 @@ def without(values: pa.Array, rows: np.ndarray) -> pa.Array:
 
 
 def is_list(column: pa.Array) -> bool:
-    return isinstance(column.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    return isinstance(column.type, LIST_TYPES)
 
 
 def is_number(column: pa.Array) -> bool:
@@ -109,7 +110,7 @@ def preview(column: pa.Array) -> pa.Array:
         return preview(column.dictionary).take(column.indices).fill_null("")
     if is_list(column):
         first = pc.list_slice(column, 0, 8, return_fixed_size_list=False)
-        lists = _lists_like(first, preview(first.flatten()))
+        lists = lists_like(first, preview(first.flatten()))
         return pc.utf8_slice_codeunits(pc.binary_join(lists, "|"), 0, 80)
     try:
         return pc.utf8_slice_codeunits(column.cast(pa.string()), 0, 80).fill_null("")
@@ -161,6 +162,13 @@ def ids(column: pa.Array) -> Parsed:
     return Parsed(values, _spread(faults, encoded.indices))
 
 
+def whole_decimals(parse: Callable[[pa.Array], Parsed], column: pa.Array) -> Parsed:
+    """`parse`, with decimals spelled as whole numbers where they are. Arrow's zero is `0E-9`."""
+    if pa.types.is_decimal(column.type):
+        column = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$|^(0)E-\d+$", r"\1")
+    return parse(column)
+
+
 def plain_ids(column: pa.Array) -> Parsed:
     return by_distinct(column, _spell_ids)
 
@@ -177,7 +185,7 @@ def categories(column: pa.Array) -> Parsed:
     return by_distinct(column, _spell_categories)
 
 
-def _lists_like(lists: pa.Array, values: pa.Array) -> pa.ListArray:
+def lists_like(lists: pa.Array, values: pa.Array) -> pa.ListArray:
     """`values`, cut as `lists` is. A null list becomes an empty one."""
     offsets = np.append(0, np.cumsum(lengths(lists))).astype(np.int32)
     return pa.ListArray.from_arrays(offsets, values)
@@ -196,7 +204,7 @@ def sequences(column: pa.Array, separator: str, parse: Callable[[pa.Array], Pars
         faults += faults_of((matches(text, PRINTED_LIST), reason))
         column = pc.split_pattern(text, separator)
     values, inner = parse(column.flatten())
-    lists = _lists_like(column, values)
+    lists = lists_like(column, values)
     return Parsed(lists, faults + [(rows_with(lists, rows), why) for rows, why in inner])
 
 

@@ -1,22 +1,24 @@
 """Whether a file, or a setting, agrees with a layout that is already decided."""
 
 from collections.abc import Callable
+from typing import Any
 
 import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data.logs import names, times
 from vista.data.logs.cells import mask
+from vista.data.logs.formats.item_lists import are_printed
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import log_fields
 from vista.data.logs.sample import Sample, infer_kind, infer_separator, stated_kind
 from vista.data.logs.splits import Split, read_split
-from vista.data.schema import TIME
+from vista.data.schema import ITEM, TIME
 from vista.errors import VistaError
 
-DECIDES: dict[str, Callable[[Layout], object]] = {
+DECIDES: dict[str, Callable[[Layout], Any]] = {
     "user": lambda layout: names.key(layout.user),
     "item": lambda layout: names.key(layout.item),
     "time": lambda layout: names.key(layout.time or ""),
@@ -27,7 +29,13 @@ DECIDES: dict[str, Callable[[Layout], object]] = {
     "item_features": lambda layout: {f.name for f in layout.events.features_of("item")},
     "user_features": lambda layout: {f.name for f in layout.events.features_of("user")},
     "context_features": lambda layout: {f.name for f in layout.events.features_of("context")},
-    "kinds": lambda layout: {f.name: f.kind for f in layout.events.features},
+    "kinds": lambda layout: (
+        {f.name: f.kind for f in layout.events.features}
+        | {label.task: "numeric" for label in layout.labels if label.scale}
+    ),
+    "funnel": lambda layout: {(x.task, x.deeper, x.showings) for x in layout.labels},
+    "funnel_window": lambda layout: layout.window,
+    "item_separator": lambda layout: layout.item_lists and layout.item_lists.separator,
     "history": lambda layout: {name: names.key(c) for name, c in layout.history.items()},
 }
 """The settings that a workspace cannot change, and the part of the layout that each decides."""
@@ -74,7 +82,16 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
     if changed:
         fresh = infer()
         for key in changed:
-            if DECIDES[key](fresh) != DECIDES[key](known):
+            now, before = DECIDES[key](fresh), DECIDES[key](known)
+            if key == "kinds":
+                # The kinds that it does not state stay as they were inferred then.
+                named = {names.key(str(each)) for each in config.kinds}
+                now = before | {
+                    name: kind
+                    for name, kind in now.items()
+                    if named & {names.key(name), names.key(fresh.features.get(name, name))}
+                }
+            if now != before:
                 raise contradiction(key)
 
 
@@ -91,6 +108,10 @@ def check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
             f"{before}. {advice}, or use a new workspace."
         )
 
+    item = next(field.column for field in fields if field.name == ITEM)
+    single = known.whole_decimals and not known.item_lists and config.item_separator != "none"
+    if single and are_printed(sample.text(item)):
+        raise conflict(item, "lists", "single ids", "Give each item a row")
     time = next((field.column for field in fields if field.name == TIME), None)
     if time and known.time_format == "auto" and config.time_format in times.PER_SECOND:
         # The setting is remembered, and may have been meant for an earlier file.

@@ -5,19 +5,22 @@ import hashlib
 import json
 import os
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import cache
 from typing import Any
 from urllib.parse import unquote
 
 from fsspec.utils import glob_translate
 
+from vista.data.logs.table_formats import Iceberg, Table, is_metadata, table_at
 from vista.errors import VistaError
-from vista.files import STORAGE_ERRORS, Location
+from vista.files import STORAGE_ERRORS, Location, cloud_errors
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_TABLE_FORMATS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+_TABLE_FOLDER = re.compile(r"(.*)/(_delta_log|\.hoodie|metadata)/")
 
 
 class NothingThere(VistaError):
@@ -30,6 +33,9 @@ class LogFile:
     size: int
     stamp: str = field(compare=False)
     """Changes when the file is written again."""
+    table: Table | None = field(default=None, compare=False)
+    """The table that it is a current part of."""
+    deletes: str = field(default="", compare=False)
 
     @property
     def partitions(self) -> dict[str, str | None]:
@@ -49,7 +55,8 @@ def find_files(locations: Sequence[str]) -> list[LogFile]:
     found: set[LogFile] = set()
     for location in locations:
         try:
-            found.update(_expand(Location.of(location)))
+            with cloud_errors():
+                found.update(_expand(Location.of(location)))
         except STORAGE_ERRORS as error:
             raise VistaError(f"{location}: cannot list it: {error}") from error
     return sorted(found)
@@ -58,7 +65,9 @@ def find_files(locations: Sequence[str]) -> list[LogFile]:
 def fingerprint(file: LogFile) -> str:
     """A hash of the file's bytes and partition values, but not of its name."""
     try:
-        content = Location(file.url).sha256()
+        with cloud_errors():
+            whole = file.table and file.url == file.table.root.url
+            content = ("" if whole else Location(file.url).sha256()) + file.deletes
     except STORAGE_ERRORS as error:
         raise VistaError(f"{file.url}: cannot read it: {error}") from error
     return hashlib.sha256(
@@ -67,47 +76,95 @@ def fingerprint(file: LogFile) -> str:
 
 
 def _expand(location: Location) -> list[LogFile]:
-    fs, root = location.fs, location.path
-    scheme = "" if location.is_local else "s3://"
-    if not location.is_local and glob.has_magic(root.partition("/")[0]):
+    if not location.is_local and glob.has_magic(location.path.partition("/")[0]):
         raise VistaError(f"{location}: name the bucket in full.")
+    if is_metadata(location) and location.is_file():
+        files = _current(Iceberg(location.parent.parent, location.url))
+    elif table := None if glob.has_magic(location.name) else table_at(location):
+        files = _current(table)
+    else:
+        marked: set[str] = set()
+        files = _without_deleted(location, _stored(location, marked), marked)
+    if not files:
+        raise NothingThere(f"{location}: no data files there.")
+    return files
+
+
+def _stored(location: Location, marked: set[str]) -> list[LogFile]:
+    """Adds to `marked` the paths of the listed folders that may be tables."""
+    fs, root = location.fs, location.path
     if location.is_file():
         return [_described(location.url, fs.info(root))]
-    if _is_folder(location):
-        entries = _listed(location, [])
+    if location.is_folder():
+        entries = _listed(location, [], marked)
     elif glob.has_magic(root):
         fixed = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
-        entries = _listed(Location(scheme + fixed), root[len(fixed) + 1 :].split("/"))
+        entries = _listed(location.with_path(fixed), root[len(fixed) + 1 :].split("/"), marked)
         root = fixed
     else:
         raise NothingThere(f"{location}: no such file or folder.")
 
     files = []
     for path, entry in entries.items():
-        names = path.removeprefix(root).lstrip("/").split("/")
-        _refuse_table_formats(location, names)
-        if any(map(_is_marker, names)):
+        if any(map(_is_marker, path.removeprefix(root).lstrip("/").split("/"))):
             continue
         if not entry.get("islink"):
-            files.append(_described(scheme + path, entry))
+            files.append(_described(location.with_path(path).url, entry))
         elif fs.isdir(path):
-            files.extend(_expand(Location(path)))
+            files.extend(_stored(Location(path), marked))
         else:
             files.append(_described(path, fs.info(path)))
-    if not files:
-        raise NothingThere(f"{location}: no data files there.")
     return files
 
 
-def _is_folder(location: Location) -> bool:
-    # fsspec's own `isdir` answers an outage with False.
-    try:
-        return bool(location.fs.info(location.path)["type"] == "directory")
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+def _current(table: Table) -> list[LogFile]:
+    return [
+        LogFile(url, file.size, f"{file.size} {file.deletes}", table, file.deletes)
+        for url, file in table.files().items()
+    ]
 
 
-def _listed(folder: Location, pattern: list[str]) -> dict[str, Mapping[str, Any]]:
+def _without_deleted(location: Location, files: list[LogFile], marked: set[str]) -> list[LogFile]:
+    """Of the files that lie inside tables, keep those that are in the current versions."""
+
+    @cache
+    def table_above(folder: Location) -> Table | None:
+        # A log may have a folder for each hour, and each look at one in a cloud takes requests.
+        above = f"{location.path}/".startswith(f"{folder.path}/")
+        own = table_at(folder) if folder.is_local or above or folder.path in marked else None
+        return own or (table_above(folder.parent) if "/" in folder.path.strip("/") else None)
+
+    by_table: dict[Table | None, list[LogFile]] = defaultdict(list)
+    for file in files:
+        folder = Location(file.url).parent
+        linked = Location(os.path.realpath(file.url)).parent if folder.is_local else folder
+        by_table[table_above(folder) or table_above(linked)].append(file)
+    kept = by_table.pop(None, [])
+    for table, inside in by_table.items():
+        assert table
+        current = _current(table)
+        if table.root.url.startswith(f"{location}/"):
+            kept += current
+            continue
+        if any(file.url == table.root.url for file in current):
+            raise VistaError(
+                f"{location} is inside a table whose files cannot be read apart from it. "
+                f"Name the table, {table.root}."
+            )
+        named = {_real(file.url) for file in inside}
+        if not (some := [file for file in current if _real(file.url) in named]):
+            raise NothingThere(
+                f"{location}: no file there is in the current version of the table {table.root}."
+            )
+        kept += some
+    return kept
+
+
+def _real(url: str) -> str:
+    return os.path.realpath(url) if Location(url).is_local else url
+
+
+def _listed(folder: Location, pattern: list[str], marked: set[str]) -> dict[str, Mapping[str, Any]]:
     """The files at or under the paths in `folder` that match these names, level by level.
 
     fsspec's own `glob` and local `find` leave out any folder that they fail to list.
@@ -118,8 +175,9 @@ def _listed(folder: Location, pattern: list[str]) -> dict[str, Mapping[str, Any]
         itself, inside = ("/".join(names) for names in (pattern or ["**"], [*pattern, "**"]))
         wanted = re.compile(f"{glob_translate(itself)}|{glob_translate(inside)}")
         below = folder.fs.find(folder.path, detail=True)
+        marked.update(match[1] for path in below if (match := _TABLE_FOLDER.match(path)))
         return {p: each for p, each in below.items() if wanted.match(p[len(folder.path) + 1 :])}
-    found = _listed(folder, pattern[1:]) if any_depth else {}
+    found = _listed(folder, pattern[1:], marked) if any_depth else {}
     rest = pattern if any_depth else pattern[1:]
     try:
         entries = folder.fs.ls(folder.path or "/", detail=True)
@@ -128,31 +186,23 @@ def _listed(folder: Location, pattern: list[str]) -> dict[str, Mapping[str, Any]
     for entry in entries:
         path = entry["name"].rstrip("/")
         name = path.rpartition("/")[2]
+        if _TABLE_FOLDER.match(f"{path}/"):
+            marked.add(folder.path)
         if path == folder.path or (pattern and not fnmatchcase(name, pattern[0])):
             continue
         if entry["type"] == "directory" or (rest and entry.get("islink") and os.path.isdir(path)):
-            if name in _TABLE_FORMATS or not _is_marker(name):
-                found |= _listed(folder / name, rest)
+            if not _is_marker(name):
+                found |= _listed(folder / name, rest, marked)
         elif not rest:
             found[path] = entry
     return found
 
 
 def _described(url: str, entry: Mapping[str, Any]) -> LogFile:
-    return LogFile(url, entry["size"], f"{entry['size']} {entry.get('ETag') or entry.get('mtime')}")
+    mark = entry.get("ETag") or entry.get("etag") or entry.get("mtime")
+    return LogFile(url, entry["size"], f"{entry['size']} {mark}")
 
 
 def _is_marker(name: str) -> bool:
     hidden = name.startswith(".") or (name.startswith("_") and "=" not in name)
     return hidden or name in ("", "lost+found") or name.endswith((".crc", "_$folder$"))
-
-
-def _refuse_table_formats(location: Location, names: list[str]) -> None:
-    kinds = [_TABLE_FORMATS[name] for name in names if name in _TABLE_FORMATS]
-    if "metadata" in names and names[-1].endswith(".metadata.json"):
-        kinds.append("Iceberg")
-    if kinds:
-        raise VistaError(
-            f"{location} holds a table in {kinds[0]}'s format, whose files include deleted rows. "
-            "Export it to plain Parquet first."
-        )

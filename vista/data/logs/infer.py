@@ -1,6 +1,7 @@
 """Deciding what a log's columns mean: the ids, the time, and the features with their kinds."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import pyarrow.compute as pc
@@ -9,12 +10,16 @@ from vista.config.data import Column, DataConfig
 from vista.data.logs import checks, formats, names, times
 from vista.data.logs.discover import LogFile
 from vista.data.logs.formats.source import Source
+from vista.data.logs.infer_lists import infer_item_lists
 from vista.data.logs.infer_tasks import infer_labels
 from vista.data.logs.layout import Layout
+from vista.data.logs.plausibility import check_plausible
+from vista.data.logs.rows import log_fields
 from vista.data.logs.sample import (
     Sample,
     infer_kind,
     infer_separator,
+    is_measured,
     refers_to,
     spread,
     stated_kind,
@@ -36,14 +41,29 @@ def infer_layout(
     """Infer the layout from the first rows, or check that these files fit the `known` one."""
     if known is None:
         layout, sample = _infer(files, config)
+        check_plausible(sample, layout, config)
         checks.check_first_rows(sample.source, layout, config)
-        return layout
+        return layout.model_copy(update={"doubts": tuple(sample.doubts)})
     checks.check_settings(config, known, lambda: _infer(files, config)[0])
+    unused: dict[str, None] = {}
     for file in files:
         if source := open_log(file, known, config):
             checks.check_conflicts(source, known, config)
             checks.check_first_rows(source, known, config)
-    return known
+            unused |= dict.fromkeys(_unused(source, known, config))
+    return known.model_copy(update={"unused": tuple(unused)})
+
+
+def _unused(source: Source, layout: Layout, config: DataConfig) -> tuple[str, ...]:
+    """The columns that nothing is read from, and the fields beside those that are read."""
+    used = {f.column for f in log_fields(source, layout, config, scoring=False, labelled=False)}
+    parents = {steps[0] for name, steps in source.nested.items() if name in used}
+    inside = [name for name, steps in source.nested.items() if steps[0] in parents]
+    return tuple(
+        name
+        for name in dict.fromkeys([*source.columns, *inside])
+        if name and name not in used | parents
+    )
 
 
 def _sample(files: Sequence[LogFile], config: DataConfig) -> Sample:
@@ -69,6 +89,18 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
     user = _role(source, config.user, names.USER, "user")
     item = _role(source, config.item, names.ITEM, "item")
     pasts = _history_columns(source, config, item)
+    lists = None if pasts else infer_item_lists(sample, item, config)
+    beside = source.nested.get(item, ())[:-1]
+    scope = tuple(name for name, steps in source.nested.items() if steps[:-1] == beside)
+    if lists or scope:
+        doubts, sources = sample.doubts, (s for s in sample.sources if s.find(item))
+        sample = Sample(
+            [
+                replace(each, item_lists=lists, scope=scope if each is source else ())
+                for each in sources
+            ]
+        )
+        sample.doubts, source = doubts, sample.source
     time = None if pasts else _role(source, config.time, names.TIME, "time")
     if len({user, item, time}) < 3:
         raise VistaError("data.user, data.item and data.time must be three different columns.")
@@ -78,7 +110,18 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
 
     found = infer_features(sample, config, user, item, [c for c in pasts if c != item])
     own = [column for feature, column, _ in found if not feature.joined]
-    labels = infer_labels(sample, config, {user, item, time or user, *own, *pasts.values()})
+    labels = infer_labels(
+        sample, config, (user, item), {user, item, time or user, *own, *pasts.values()}
+    )
+    read = [(f.name, column) for f, column, _ in found] + [
+        (x.task, x.column) for x in labels if x.scale
+    ]
+    for column in config.kinds:
+        if not any(refers_to(column, *each) for each in read):
+            raise VistaError(
+                f'data.kinds names "{column}", which is no numeric task, and is not in '
+                "data.item_features, data.user_features or data.context_features."
+            )
     if pasts and not labels:
         raise VistaError(
             f"{source.file.url}: rows that bring their own history need labels. Set data.tasks."
@@ -88,6 +131,8 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
             tasks=tuple(label.task for label in labels) or ("label",),
             features=tuple(feature for feature, _, _ in found),
             task_kinds=tuple(label.kind for label in labels),
+            scales=tuple(x.scale for x in labels) if any(x.scale for x in labels) else (),
+            actions=bool(time) and any(label.showings for label in labels),
             vector_source=config.vector_source,
             positives_only=not labels,
             clock=time_format != "position",
@@ -104,14 +149,30 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
         history_separator=_history_separator(sample, item, pasts[item]) if pasts else "^",
         width=None if source.named else len(source.stored),
         settings=config.model_dump(mode="json", include=set(checks.DECIDES)),
+        item_lists=lists,
+        window=_window(config, time_format),
+        whole_decimals=True,
     )
-    return layout, sample
+    return layout.model_copy(update={"unused": _unused(source, layout, config)}), sample
+
+
+def _window(config: DataConfig, time_format: str) -> int:
+    micros = round(1e6 * config.funnel_seconds)
+    # A position says nothing of how long ago.
+    return 1 << 62 if micros and time_format == "position" else micros
 
 
 def _role(source: Source, wanted: Column | None, usual: names.Tiers, role: str) -> str:
     if wanted is not None:
-        return source.require(wanted, f"data.{role}")
-    if column := source.usual(usual, f"data.{role}"):
+        found = source.require(wanted, f"data.{role}")
+        if found in source.objects:
+            field = next((name for name, steps in source.nested.items() if steps[0] == found), "")
+            raise VistaError(
+                f'{source.file.url}: column "{found}" holds objects. Name a field of theirs, as '
+                f"in data.{role}={field}."
+            )
+        return found
+    if column := source.usual(usual, f"data.{role}", nested=True):
         return column
     raise VistaError(
         f"{source.file.url}: which column is the {role}? Set data.{role}. {source.listing()}"
@@ -169,7 +230,8 @@ def infer_features(
             "the log, use data.context_features."
         )
     context = [
-        _feature(log, column, "context", False, config) for column in config.context_features
+        _feature(log, column, "context", False, config, log.rows)
+        for column in config.context_features
     ]
     wanted = config.item_features
     if wanted is None:
@@ -180,13 +242,18 @@ def infer_features(
         # A position is the table's if there is one. A name is the log's if both have it.
         in_log = isinstance(column, str) and log.source.find(column)
         sample = log if items is None or in_log else items
-        found.append(_feature(sample, column, "item", sample is items, config))
+        owners = sample.rows if sample is items else len(log.text(item).unique())
+        found.append(_feature(sample, column, "item", sample is items, config, owners))
     if users is not None:
-        found += [_feature(users, column, "user", True, config) for column in config.user_features]
+        found += [
+            _feature(users, column, "user", True, config, users.rows)
+            for column in config.user_features
+        ]
     found += context
 
     for owner, table in (("item", items), ("user", users)):
         used = owner == "item" and config.vector_source
+        log.doubts += table.doubts if table else []
         if table is not None and not (
             used or any(f.owner == owner and f.joined for f, _, _ in found)
         ):
@@ -194,7 +261,7 @@ def infer_features(
                 f"No feature comes from {table.source.file.url}. Name some in "
                 f"data.{owner}_features. {table.source.listing()}"
             )
-    _check_names(found, config)
+    _check_names(found)
     return found
 
 
@@ -214,21 +281,15 @@ def _default_item_features(log: Sample, items: Sample | None, with_history: list
     return list({names.key(column): column for column in found if column}.values())
 
 
-def _check_names(found: list[Found], config: DataConfig) -> None:
+def _check_names(found: list[Found]) -> None:
     keys = [names.key(feature.name) for feature, _, _ in found]
     for feature, _, _ in found:
         if keys.count(names.key(feature.name)) > 1:
             raise VistaError(f'"{feature.name}" is named as a feature twice. Keep one.')
-    for column in config.kinds:
-        if not any(refers_to(column, feature.name, own) for feature, own, _ in found):
-            raise VistaError(
-                f'data.kinds names "{column}", which is not in data.item_features, '
-                "data.user_features or data.context_features."
-            )
 
 
 def _feature(
-    sample: Sample, wanted: Column, owner: Owner, joined: bool, config: DataConfig
+    sample: Sample, wanted: Column, owner: Owner, joined: bool, config: DataConfig, owners: int
 ) -> Found:
     column = sample.source.require(wanted, f"data.{owner}_features")
     name = column if isinstance(wanted, int) else names.split_type(wanted)[0]
@@ -236,6 +297,8 @@ def _feature(
         name = f"{owner}_{column}"
     elif wanted == column and names.key(column) == "category":
         name = "category"
-    kind = stated_kind(name, column, config) or infer_kind(sample, column)
+    kind = stated_kind(name, column, config)
+    if kind is None and (kind := infer_kind(sample, column)) == "categorical":
+        kind = "numeric" if is_measured(sample, column, owners) else kind
     feature = Feature(name=name, kind=kind, owner=owner, joined=joined)
     return Found(feature, column, infer_separator(sample, column, "|^;,"))

@@ -5,20 +5,23 @@ from collections.abc import Collection
 import numpy as np
 
 from vista.config.data import Column, DataConfig
-from vista.data.logs import names, numbers
+from vista.data.logs import feedback, names, numbers
 from vista.data.logs.formats.source import Source
+from vista.data.logs.infer_behaviours import behaviour_labels
 from vista.data.logs.layout import Label
-from vista.data.logs.sample import Sample
+from vista.data.logs.sample import Sample, stated_kind
+from vista.data.tasks import Scale
 from vista.errors import VistaError
 
-_MAX_BEHAVIOURS = 16
 _STARS, _GOOD_STARS = 5.0, 4.0
 _STRAY_SHARE = 0.01
 
 
-def infer_labels(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[Label]:
+def infer_labels(
+    sample: Sample, config: DataConfig, ids: tuple[str, str], taken: Collection[str]
+) -> list[Label]:
     """One label per task, or none for positives only. `taken` columns have other roles."""
-    labels = _choose(sample, config, taken)
+    labels = _choose(sample, config, ids, taken)
     url, tasks = sample.source.file.url, [label.task for label in labels]
     if len(set(tasks)) < len(tasks):
         raise VistaError(f"data.tasks names a task twice: {', '.join(tasks)}.")
@@ -26,6 +29,10 @@ def infer_labels(sample: Sample, config: DataConfig, taken: Collection[str]) -> 
         raise VistaError(
             f"{url}: data.rating_threshold is set, but no task is a rating. Name the column of "
             "ratings in data.tasks."
+        )
+    if config.funnel and not any(label.behaviour for label in labels):
+        raise VistaError(
+            f"{url}: data.funnel lists behaviours. Name their column in data.behaviour."
         )
     for label in labels:
         if label.column in taken:
@@ -36,22 +43,38 @@ def infer_labels(sample: Sample, config: DataConfig, taken: Collection[str]) -> 
     return labels
 
 
-def _choose(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[Label]:
+def _choose(
+    sample: Sample, config: DataConfig, ids: tuple[str, str], taken: Collection[str]
+) -> list[Label]:
     source = sample.source
     if config.tasks == []:
         return []
-    if config.behaviour is not None:
-        return _behaviours(sample, source.require(config.behaviour, "data.behaviour"), config)
-    if config.tasks:
-        if not any(source.find(task) for task in config.tasks) and (
-            column := source.usual(names.BEHAVIOUR, "data.behaviour")
-        ):
-            return _behaviours(sample, column, config)
-        return [_named(sample, task, config) for task in config.tasks]
+    free = [column for column in sample.distinct_names() if column not in taken]
+    stated = config.tasks or []
+    behaviour = config.behaviour
+    if behaviour is not None:
+        behaviour = source.require(behaviour, "data.behaviour")
+    elif config.funnel or not all(map(source.find, stated)):
+        behaviour = source.usual(names.BEHAVIOUR, "data.behaviour")
+        behaviour = behaviour or feedback.behaviour_by_values(sample, free, *ids)
+    if behaviour:
+        values = set(numbers.behaviours(sample.text(behaviour).unique()).values.to_pylist())
+        columns = [t for t in stated if isinstance(t, str) and t.lower() not in values]
+        columns = [task for task in columns if source.find(task)]
+        tasks = [str(task) for task in stated if task not in columns]
+        labels = (
+            behaviour_labels(sample, behaviour, ids[1], tasks, config)
+            if tasks or not stated
+            else []
+        )
+        labels += [_named(sample, task, config) for task in columns]
+        order = [names.split_type(str(task))[0] for task in stated]
+        return sorted(labels, key=lambda label: order.index(label.task) if order else 0)
+    if stated:
+        return [_named(sample, task, config) for task in stated]
     if column := source.usual(names.LABEL, "data.tasks"):
         return [_label(sample, "label", column, config)]
 
-    free = _free(source, taken)
     rating, behaviour, outcomes = _usual_feedback(source, free)
     if sum(map(bool, (rating, behaviour, outcomes))) > 1:
         found = ", ".join(filter(None, (rating, behaviour, *outcomes)))
@@ -59,17 +82,31 @@ def _choose(sample: Sample, config: DataConfig, taken: Collection[str]) -> list[
             f"{source.file.url}: which of {found} are the labels? Set data.tasks or data.behaviour."
         )
     if rating:
-        if config.rating_threshold is None and _distinct(sample, rating) == {1}:
+        if config.rating_threshold is None and feedback.distinct_numbers(sample, rating) == {1}:
             raise VistaError(
                 f'{source.file.url}: every rating in the first rows of "{rating}" is 1. If every '
                 f"row is a positive, set data.tasks=[]; otherwise set data.tasks=[{rating}]."
             )
         return [_label(sample, "label", rating, config)]
+    if not (behaviour or outcomes):
+        behaviour = feedback.behaviour_by_values(sample, free, *ids)
     if behaviour:
-        return _behaviours(sample, behaviour, config)
+        return behaviour_labels(sample, behaviour, ids[1], (), config)
     if not outcomes:
-        _refuse_unclaimed_labels(sample, free)
+        feedback.refuse_ignored_feedback(sample, free, *ids)
+    outcomes += [
+        column
+        for column in free
+        if column not in outcomes and names.counts_against(column) and _is_flag(sample, column)
+    ]
     return [_label(sample, column, column, config) for column in outcomes]
+
+
+def _is_flag(sample: Sample, column: str) -> bool:
+    return (
+        feedback.distinct_numbers(sample, column) == {0, 1}
+        and len(sample.text(column)) == sample.rows
+    )
 
 
 def _free(source: Source, taken: Collection[str]) -> list[str]:
@@ -81,7 +118,11 @@ def _usual_feedback(source: Source, free: list[str]) -> tuple[str | None, str | 
     rating = source.usual(names.RATING, "data.tasks")
     behaviour = source.usual(names.BEHAVIOUR, "data.behaviour")
     rating, behaviour = (column if column in free else None for column in (rating, behaviour))
-    return rating, behaviour, [column for column in free if names.is_outcome(column)]
+    listed = source.item_lists.subsets if source.item_lists else ()
+    leaves = {
+        column: column.rpartition(".")[2] if column in source.nested else column for column in free
+    }
+    return rating, behaviour, [c for c in free if names.is_outcome(leaves[c]) or c in listed]
 
 
 def check_positives_only(source: Source, taken: Collection[str]) -> None:
@@ -99,45 +140,34 @@ def check_positives_only(source: Source, taken: Collection[str]) -> None:
             )
 
 
-def _refuse_unclaimed_labels(sample: Sample, free: list[str]) -> None:
-    """Reading negatives as positives would train without complaint, and learn nothing."""
-    source = sample.source
-    values = {c: _distinct(sample, c) for c in free if source.columns.count(c) == 1}
-    binary = [column for column in values if values[column] in ({0, 1}, {-1, 1})]
-    unnamed = [] if source.named else [column for column in free if column in source.stored]
-    if suspects := binary or unnamed:
-        advice = f"data.tasks=[{suspects[0]}]"
-        if not binary:
-            advice += " or data.behaviour"
-        elif -1 in values[binary[0]]:
-            advice += " and data.rating_threshold=1"
-        raise VistaError(
-            f"{source.file.url}: are there labels in column {', '.join(suspects)}? If so, set "
-            f"{advice}. If every row is a positive, set data.tasks=[]."
-        )
-
-
-def _distinct(sample: Sample, column: str) -> set[float]:
-    """The column's first few distinct values, with NaN for any that is no number or flag."""
-    return set(numbers.floats(numbers.flags(sample.text(column).unique()[:16]).values))
-
-
 def _named(sample: Sample, task: Column, config: DataConfig) -> Label:
     column = sample.source.require(task, "data.tasks")
     if isinstance(task, str):
-        return _label(sample, names.split_type(task)[0], column, config)
-    if sample.source.named:
-        return _label(sample, column, column, config)
-    return _label(sample, "label" if config.tasks == [task] else f"label_{task}", column, config)
+        name = names.split_type(task)[0]
+    elif sample.source.named:
+        name = column
+    else:
+        name = "label" if config.tasks == [task] else f"label_{task}"
+    return _label(sample, name, column, config, named=True)
 
 
-def _label(sample: Sample, task: str, column: str, config: DataConfig) -> Label:
+def _label(
+    sample: Sample, task: str, column: str, config: DataConfig, *, named: bool = False
+) -> Label:
+    """A column that is `named` in `data.tasks` may be a numeric task without being declared one."""
     values = numbers.floats(numbers.flags(sample.text(column)).values)
     values = values[np.isfinite(values)]
     graded = not np.isin(values, (0, 1)).all()
-    is_rating = any(names.key(column) in tier for tier in names.RATING)
+    is_rating = any(names.key(column.rpartition(".")[2]) in tier for tier in names.RATING)
+    if stated_kind(task, column, config) == "numeric":
+        return _numeric(sample, task if named else column, column, is_rating)
     if config.rating_threshold is not None and (graded or is_rating):
         return Label(task=task, column=column, threshold=config.rating_threshold)
+    if named and not is_rating:
+        amounts = sample.numbers(column)
+        others = np.sum(~np.isin(amounts, (0, 1)))
+        if others > _STRAY_SHARE * len(amounts) or len(np.unique(amounts)) > 16:
+            return _numeric(sample, task, column, is_rating)
     if not (graded and is_rating):
         return Label(task=task, column=column)
     if values.min() < 0 or values.max() <= 1 or np.mean(values > _STARS) > _STRAY_SHARE:
@@ -148,21 +178,17 @@ def _label(sample: Sample, task: str, column: str, config: DataConfig) -> Label:
     return Label(task=task, column=column, threshold=_GOOD_STARS, highest=_STARS)
 
 
-def _behaviours(sample: Sample, column: str, config: DataConfig) -> list[Label]:
-    seen = sorted(numbers.behaviours(sample.text(column)).values.drop_null().unique().to_pylist())
-    found = (
-        f'{sample.source.file.url}: the first rows of column "{column}" hold '
-        f"{', '.join(seen[:_MAX_BEHAVIOURS]) or 'nothing'}"
-    )
-    if config.tasks:
-        tasks = [str(task) for task in config.tasks]
-        if not any(task.lower() in seen for task in tasks):
-            raise VistaError(f"{found}, and none of data.tasks: {', '.join(tasks)}.")
-        return [Label(task=task, column=column, behaviour=task.lower()) for task in tasks]
-    tasks = [value for value in seen if value not in names.VIEWS]
-    if not tasks or not 2 <= len(seen) <= _MAX_BEHAVIOURS:
+def _numeric(sample: Sample, task: str, column: str, is_rating: bool) -> Label:
+    values = sample.numbers(column)
+    if not is_rating and np.sum(values < 0) <= _STRAY_SHARE * len(values):
+        values = np.pad(values[values >= 0], (0, sample.rows - len(sample.text(column))))
+    if not len(values) or not values.std():
         raise VistaError(
-            f"{found}. List the behaviours to predict in data.tasks, or set data.tasks=[] if "
-            "every row is a positive."
+            f'{sample.source.file.url}: the first rows of "{column}" hold no two different '
+            "numbers, so there is no telling a numeric task's scale. Start with a fuller file."
         )
-    return [Label(task=task, column=column, behaviour=task, seen=tuple(seen)) for task in tasks]
+    scale = Scale(
+        *map(float, (values.min(), values.max(), values.mean(), values.std(), np.mean(values > 0)))
+    )
+    tailed = scale.low >= 0 and scale.high > 2.5 * scale.mean and not is_rating
+    return Label(task=task, column=column, kind="amount" if tailed else "rating", scale=scale)

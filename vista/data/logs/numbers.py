@@ -1,5 +1,6 @@
 """Numbers and labels, a whole column at a time."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -24,8 +25,8 @@ _FALSE = ("false", "f", "no", "n")
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 _MISSING = r"(?i)^(na|n/a|#n/a|<na>|-?nan|null|none|-)$"
 _NOT_A_LABEL = (
-    "a label is 0 or 1, or true or false. Set data.rating_threshold for ratings or counts, or "
-    "data.tasks to choose other columns"
+    "a label is 0 or 1, or true or false. For ratings or counts, set data.rating_threshold, or "
+    "make the column numeric in data.kinds. Or set data.tasks to choose other columns"
 )
 _GROUPING = r" '\x{a0}\x{202f}"
 
@@ -97,7 +98,9 @@ def behaviours(column: pa.Array) -> Parsed:
 
 
 def labels(column: pa.Array, label: Label, decimal: str | None) -> Parsed:
-    """int8, 0 or 1. A missing label is a fault."""
+    """int8, 0 or 1, or a numeric task's float32. A missing label is a fault."""
+    if label.scale:
+        return _numeric_labels(column, label, decimal)
     if label.behaviour is not None:
         return by_distinct(column, lambda distinct: _is_behaviour(distinct, label))
     values, faults = flags(column) if label.threshold is None else numbers(column, decimal)
@@ -121,4 +124,32 @@ def _is_behaviour(column: pa.Array, label: Label) -> Parsed:
         new = mask(values.is_valid()) & ~mask(pc.is_in(values, pa.array(label.seen)))
         reason = "not a behaviour of the log's first rows; list the tasks in data.tasks"
         faults = faults + faults_of((new, reason))
-    return Parsed(pc.equal(values, label.behaviour).cast(pa.int8()), faults)
+    return Parsed(_where(values, label.holds), faults)
+
+
+def actions(column: pa.Array, label: Label) -> Parsed:
+    """int8: 0 for a showing, and else 1."""
+
+    def parse(distinct: pa.Array) -> Parsed:
+        return Parsed(_where(behaviours(distinct).values, lambda v: v not in label.showings), [])
+
+    return by_distinct(column, parse)
+
+
+def _where(values: pa.Array, test: Callable[[str], bool]) -> pa.Array:
+    return pa.array([None if v is None else int(test(v)) for v in values.to_pylist()], pa.int8())
+
+
+def seconds(durations: pa.Array) -> pa.Array:
+    return pc.divide(durations.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6)
+
+
+def _numeric_labels(column: pa.Array, label: Label, decimal: str | None) -> Parsed:
+    if pa.types.is_duration(column.type):
+        column = seconds(column)
+    values, faults = numbers(column, decimal)
+    if label.kind == "amount":
+        # Spend and watch time are usually left empty where there was none.
+        values = values.fill_null(0)
+        faults += faults_of((floats(values) < 0, "negative, in a task of amounts from 0 up"))
+    return Parsed(values.cast(pa.float32()), faults)

@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from enum import Enum
 from functools import partial
 from itertools import islice
@@ -67,8 +68,8 @@ def parse_features(values: Sequence[object], feature: Feature, layout: Layout) -
         return [None if number is None else float(np.float32(number)) for number in read]
 
 
-def parse_labels(events: Sequence[Mapping[str, object]], layout: Layout) -> list[list[int]]:
-    """0 or 1 for each task, from each event's keys other than its item, time and features.
+def parse_labels(events: Sequence[Mapping[str, object]], layout: Layout) -> list[list[float]]:
+    """Each task's label, from each event's keys other than its item, time and features.
 
     A key is a task, or the log's own rating or behaviour column.
     """
@@ -85,7 +86,10 @@ def parse_labels(events: Sequence[Mapping[str, object]], layout: Layout) -> list
             seen.update(labels)
             for label in labels if value is not None else ():
                 given[label].append((index, value))
-    results = [[int(layout.events.positives_only)] * len(tasks) for _ in events]
+    unstated = [
+        kind.unstated + layout.events.positives_only for kind in layout.events.typed_tasks.kinds
+    ]
+    results = [list(unstated) for _ in events]
     # A task that is given by its own name has the last word.
     for label in sorted(given, key=lambda label: label.column == label.task):
         indices, values = zip(*given[label], strict=True)
@@ -176,7 +180,8 @@ def _labels_named(key: str, layout: Layout) -> list[Label]:
     # A task named after its column of ratings takes ratings, as the log does.
     labels = [label for label in layout.labels if label.column == key]
     if not labels and key in layout.events.tasks:
-        return [Label(task=key, column=key)]
+        own = (label.by_own_name() for label in layout.labels if label.task == key)
+        return [next(own, Label(task=key, column=key))]
     return labels or [x for x in layout.labels if names.key(x.column) == names.key(key)]
 
 
@@ -222,11 +227,14 @@ def _quick_time(time_format: str, value: object) -> int | None:
     return None
 
 
-def _quick_label(label: Label, value: object) -> int | None:
+def _quick_label(label: Label, value: object) -> float | None:
+    if label.scale:
+        number = _quick_number(value)
+        return number if number is not None and number >= 0 else None
     if label.behaviour is not None:
         plain = _plain(value)
         if plain is not None and (not label.seen or plain.lower() in label.seen):
-            return int(plain.lower() == label.behaviour)
+            return int(label.holds(plain.lower()))
     elif isinstance(value, int | float):
         if label.threshold is None and value in (0, 1):
             return int(value)
@@ -241,6 +249,10 @@ def as_plain(value: Any) -> Any:
         return value
     if isinstance(value, Enum):
         return as_plain(value.value)
+    if isinstance(value, Decimal):
+        return int(value) if value.is_finite() and value == value.to_integral() else float(value)
+    if isinstance(value, pa.Array | pa.ChunkedArray):
+        return as_plain(value.to_pylist())
     if hasattr(value, "isoformat") or isinstance(value, np.datetime64 | str):
         return str(value)
     if getattr(value, "ndim", None) == 0:

@@ -51,7 +51,7 @@ def log_fields(
     With `users`, its rows ask for lists: they have no item, and need no context.
     """
     if users and not source.named and len(source.stored) == 1:
-        return [Field(USER, source.stored[0], cells.ids, False)]
+        return [Field(USER, source.stored[0], spelled_as(layout, cells.ids), False)]
     if not source.named and layout.width not in (None, len(source.stored)):
         raise VistaError(
             f"{source.file.url} has no header and {len(source.stored)} columns, where the log has "
@@ -70,7 +70,7 @@ def log_fields(
         return _locate(source, column, canonical, f"the log's {key}")
 
     fields = [
-        Field(role, locate(what, column, role), cells.ids, not scoring)
+        Field(role, locate(what, column, role), spelled_as(layout, cells.ids), not scoring)
         for role, column, what in ((USER, layout.user, "user"), (ITEM, layout.item, "item"))
         if not (users and role == ITEM)
     ]
@@ -103,6 +103,11 @@ def log_fields(
     return fields
 
 
+def spelled_as(layout: Layout, parse: Callable[[pa.Array], Parsed]) -> Callable[[pa.Array], Parsed]:
+    """A parser of ids that spells decimals as this layout's earlier files were."""
+    return partial(cells.whole_decimals, parse) if layout.whole_decimals else parse
+
+
 def _locate(source: Source, column: str, canonical: str, role: str) -> str:
     return source.find(column) or source.find(canonical) or source.require(column, role)
 
@@ -114,16 +119,26 @@ def _label_fields(source: Source, layout: Layout, labelled: bool) -> list[Field]
     fields = []
     for label in labels:
         if not source.find(label.column) and source.find(label.task):
-            label = Label(task=label.task, column=label.task)
+            label = label.by_own_name()
         column = source.require(label.column, f"for the task {label.task}")
         parse = partial(numbers.labels, label=label, decimal=source.decimal)
         fields.append(Field(schema.label_column(label.task), column, parse, required=True))
+    if layout.events.actions and (behaviours := layout.behaviours):
+        if own := source.find(behaviours.column):
+            fields.append(Field(schema.ACTION, own, partial(numbers.actions, label=behaviours)))
+        else:
+            # A file that has a column for each task has a row for each showing.
+            fields.append(Field(schema.ACTION, fields[0].column, _zeros))
     return fields
+
+
+def _zeros(column: pa.Array) -> Parsed:
+    return Parsed(pa.array(np.zeros(len(column), np.int8)), [])
 
 
 def feature_field(feature: Feature, column: str, decimal: str | None, layout: Layout) -> Field:
     if feature.kind == "categorical":
-        return Field(feature.column, column, cells.categories)
+        return Field(feature.column, column, spelled_as(layout, cells.categories))
     if feature.kind == "multi":
         separator = layout.separators[feature.name]
         return Field(feature.column, column, partial(cells.multi, separator=separator))

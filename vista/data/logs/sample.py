@@ -1,8 +1,10 @@
 """The first rows of a few files, which inference goes by, and their columns' kinds."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,6 +15,8 @@ from vista.data.schema import Kind
 from vista.errors import VistaError
 
 T = TypeVar("T")
+ENOUGH_ROWS = 20
+"""Fewer are no evidence against a reading."""
 _AMOUNT = r"^-?\p{Sc}\s?-?\d[\d.,]*$|^-?\d[\d.,]*\s?(\p{Sc}|%)$|^-?\d+[.,]\d+ \pL{1,3}$"
 _DECLARED: dict[str, Kind] = {"token": "categorical", "token_seq": "multi", "float": "numeric"}
 
@@ -34,7 +38,22 @@ class Sample:
     def __init__(self, sources: Sequence[Source]) -> None:
         self.source = sources[0]
         """The file whose names the columns go by."""
-        self._batches = [(s, b) for s in sources if (b := first_batch(s, s.columns))]
+        self._batches = [(s, b) for s in sources if (b := first_batch(s, [*s.columns, *s.nested]))]
+        self.sources, self.rows = sources, sum(len(batch.lines) for _, batch in self._batches)
+        self.doubts: list[str] = []
+        """What inference has found doubtful so far."""
+        self._aligned: dict[str, pa.Array] = {}
+
+    @property
+    def first_columns(self) -> dict[str, pa.Array]:
+        """Those of the first file with any rows, by their names in `source`."""
+        source, batch = self._batches[0]
+        found = ((name, source.find(name)) for name in self.distinct_names(*self.source.nested))
+        return {name: batch.columns[own] for name, own in found if own}
+
+    def distinct_names(self, *others: str) -> list[str]:
+        columns = self.source.columns
+        return list(dict.fromkeys([*(c for c in columns if c and columns.count(c) == 1), *others]))
 
     def __bool__(self) -> bool:
         return bool(self._batches)
@@ -52,18 +71,43 @@ class Sample:
 
     def text(self, name: str) -> pa.Array:
         """The column's values that are not missing, as text. Lists and the like have none."""
-        parts = []
-        for column in self._columns(name):
-            try:
-                parts.append(cells.by_distinct(column, _as_text).values.drop_null())
-            except (VistaError, pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return self.aligned(name).drop_null()
+
+    def aligned(self, name: str) -> pa.Array:
+        """The same, with a value or a null for every row."""
+        if name not in self._aligned:
+            parts = []
+            for source, batch in self._batches:
+                parts.append(pa.nulls(len(batch.lines), pa.string()))
+                column = source.find(name)
                 # Reading the column says what is wrong with it, should it turn out to be used.
-                continue
-        return cells.concat(parts)
+                with suppress(VistaError, pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                    if column is not None:
+                        parts[-1] = cells.by_distinct(batch.columns[column], _as_text).values
+            self._aligned[name] = cells.concat(parts)
+        return self._aligned[name]
+
+    def codes(self, name: str) -> np.ndarray:
+        """A number for each row, the same where its value is."""
+        return np.asarray(self.aligned(name).dictionary_encode("encode").indices, np.int64)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """The column's values that are numbers."""
+        values = numbers.floats(numbers.numbers(self.text(name), self.decimal(name) or ",").values)
+        return values[np.isfinite(values)]
+
+    def follows(self, name: str, key: str) -> bool:
+        """Whether the column has much the same value wherever `key` has."""
+        values, order = self.codes(name), np.argsort(keys := self.codes(key), kind="stable")
+        changes = (np.diff(values[order]) != 0)[np.diff(keys[order]) == 0]
+        by_chance = 1 - np.square(np.bincount(values) / max(len(values), 1)).sum()
+        return len(changes) >= ENOUGH_ROWS // 2 and bool(changes.mean() < 0.2 * by_chance)
 
 
 def _as_text(values: pa.Array) -> cells.Parsed:
-    text = cells.as_text(values)
+    if pa.types.is_duration(values.type):
+        values = numbers.seconds(values)
+    text = cells.whole_decimals(lambda each: cells.Parsed(cells.as_text(each), []), values).values
     if pa.types.is_floating(values.type):
         text = cells.without(text, cells.mask(values.is_nan()))
     return cells.Parsed(text, [])
@@ -98,6 +142,25 @@ def infer_kind(sample: Sample, column: str) -> Kind:
     read = numbers.floats(values.drop_null())
     unread = sum(int(rows.sum()) for rows, _ in faults)
     return "categorical" if unread > 0.1 * len(read) or (read % 1 == 0).all() else "numeric"
+
+
+def is_measured(sample: Sample, column: str, owners: int) -> bool:
+    """Whether whole numbers are quantities. `owners` is how many items or users they are of."""
+    values = sample.numbers(column)
+    if column in sample.source.declared or len(values) < 0.9 * len(sample.text(column)):
+        return False
+    distinct = len(np.unique(values))
+    if names.is_measure(column) or names.is_id(column) or distinct < ENOUGH_ROWS:
+        return names.is_measure(column) and distinct > 2
+    # As categories, values that hardly any two share would say nothing. Codes may well be dense.
+    measured = 2 * distinct > owners and np.ptp(values) > 2 * distinct
+    if measured or np.ptp(values) <= 8 * distinct:
+        read, other = ("numbers", "categorical") if measured else ("categories", "numeric")
+        sample.doubts.append(
+            f'The whole numbers in "{column}" were read as {read}. If that is wrong, set '
+            f"data.kinds={{{column}: {other}}}."
+        )
+    return bool(measured)
 
 
 def infer_separator(sample: Sample, column: str, marks: str) -> str:

@@ -1,18 +1,19 @@
 """Cutting a log into units of work, and reading one."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
-from vista.data.logs import cells, formats, names, rejects
+from vista.data.logs import cells, formats, limits, names, rejects
 from vista.data.logs.discover import LogFile, find_files
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
-from vista.data.logs.rows import Chunk, Field, convert, feature_field, log_fields
+from vista.data.logs.rows import Chunk, Field, convert, feature_field, log_fields, spelled_as
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.models.inputs import VECTOR
@@ -37,7 +38,10 @@ def open_log(
     file: LogFile, layout: Layout, config: DataConfig, *, users: bool = False
 ) -> Source | None:
     expected = [layout.user, layout.item, *layout.features.values()]
-    return formats.open_source(file, config, expected, one_column=users)
+    source = formats.open_source(file, config, expected, one_column=users)
+    if source and not users and layout.item_lists and source.find(layout.item_lists.column):
+        return replace(source, item_lists=layout.item_lists)
+    return source
 
 
 def plan_splits(
@@ -75,13 +79,36 @@ def read_split(split: Split) -> Iterator[Chunk]:
             yield chunk
 
 
+def first_events(files: Sequence[LogFile], layout: Layout, config: DataConfig) -> Chunk:
+    """The start of the first file that has any rows."""
+    for source in filter(None, (open_log(file, layout, config) for file in files)):
+        fields = log_fields(source, layout, config, scoring=False, labelled=False)
+        for chunk in read_split(Split(source, Part(sample=True), fields)):
+            return chunk
+    raise VistaError(f"The log is empty: {files[0].url} has no rows.")
+
+
+def table_ids(owner: TableOwner, log_column: str, config: DataConfig) -> pa.Array | None:
+    """The ids in the item or user table. None if it is not set, or is too long to read here."""
+    parts, parse = [], partial(cells.whole_decimals, cells.plain_ids)
+    for source in open_table(owner, config, [log_column]):
+        fields = [Field("id", id_column(owner, source, log_column), parse, True)]
+        for chunk in read_split(Split(source, Part(), fields)):
+            parts += chunk.rows["id"].chunks
+            if sum(map(len, parts)) > limits.SPLIT_ROWS:
+                return None
+    return cells.concat(parts) if parts else None
+
+
 def read_table(owner: TableOwner, layout: Layout, config: DataConfig) -> Iterator[Chunk]:
     """The id and the joined features of each row of the item or user table, if one is set."""
     features = [feature for feature in layout.events.features_of(owner) if feature.joined]
     key, log_column = (ITEM, layout.item) if owner == "item" else (USER, layout.user)
     columns = [layout.features[feature.name] for feature in features]
     for source in open_table(owner, config, [log_column, *columns]):
-        fields = [Field(key, id_column(owner, source, log_column), cells.ids, True)]
+        fields = [
+            Field(key, id_column(owner, source, log_column), spelled_as(layout, cells.ids), True)
+        ]
         for feature, column in zip(features, columns, strict=True):
             name = source.require(column, f"data.{owner}_features")
             fields.append(feature_field(feature, name, source.decimal, layout))
@@ -133,5 +160,9 @@ def id_column(owner: TableOwner, source: Source, log_column: str) -> str:
     if not source.named:
         return source.stored[0]
     tiers = [*(names.ITEM if owner == "item" else names.USER), ["id"]]
-    found = source.find(log_column) or source.usual(tiers, f'the name of one to "{log_column}"')
+    found = (
+        source.find(log_column)
+        or source.find(log_column.rpartition(".")[2])
+        or source.usual(tiers, f'the name of one to "{log_column}"')
+    )
     return found or source.require(log_column, f"the id that joins data.{owner}_table to the log")

@@ -53,7 +53,7 @@ class _Index:
     def __init__(self, events: Columns, schema: Schema, names: list[str]) -> None:
         self.schema, self.time = schema, events[TIME]
         self.size = size = len(self.time)
-        labels = schema.positives(events)
+        labels = schema.strengths(events)
         self.running = {TIME: _running(labels)}
         self.keys = {}
         for name in names:
@@ -98,6 +98,8 @@ class _Index:
 
 
 def _running(labels: Array) -> Array:
-    running = np.zeros((len(labels) + 1, labels.shape[1]), np.int32)
+    running = np.zeros(
+        (len(labels) + 1, labels.shape[1]), np.int32 if labels.dtype == bool else np.float64
+    )
     np.cumsum(labels, 0, out=running[1:])
     return running

@@ -37,7 +37,7 @@ class Trends(Signal):
         sums, ages = self._empty(len(items), np.float64)
         for scale, half_life in enumerate(self._half_lives):
             weight = np.exp2(np.minimum(events[TIME] - newest, 0) / half_life)
-            for kind, label in enumerate([1, *self.schema.positives(events).T]):
+            for kind, label in enumerate([1, *self.schema.strengths(events).T]):
                 sums[:, scale, kind] = np.bincount(item, weight * label, len(items))
         np.maximum.at(ages, item, np.maximum(newest - events[TIME], 0))
         return items, (sums, ages)

@@ -41,7 +41,16 @@ _CALM = {
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
     "GRPC_VERBOSITY": "ERROR",
 }
-
+_PATIENT = {
+    # A busy machine may not start Ray's own processes in the time that Ray gives them.
+    "RAY_agent_register_timeout_ms": "180000",
+    "RAY_py_gcs_connect_timeout_s": "180",
+    "RAY_worker_register_timeout_seconds": "180",
+    "RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S": "60",
+    "RAY_SERVE_HAPROXY_STARTUP_TIMEOUT_S": "60",
+}
+# A socket's path has about 100 bytes, of which the names that Ray adds take the rest.
+_LONGEST_HOME, _LONGEST_RAY_FOLDER = 32, 36
 
 _keeper: ContextVar[ExitStack | None] = ContextVar("keeper", default=None)
 
@@ -104,7 +113,7 @@ def _joined(address: str) -> Iterator[None]:
 
 @contextmanager
 def _embedded() -> Iterator[None]:
-    home = Path(tempfile.mkdtemp(prefix="ray-", dir=scratch()))
+    home = _short_folder()
     # Without this file in its HOME, Ray asks the cloud metadata addresses where it is running.
     (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
     (home / "token").write_text(secrets.token_hex(32))
@@ -116,6 +125,9 @@ def _embedded() -> Iterator[None]:
         "GLOO_SOCKET_IFNAME": "lo",
         "NCCL_SOCKET_IFNAME": "lo",
         **_fast_ingress(home),
+        **_short_ray_folder(home),
+        **_no_proxy_for_loopback(),
+        **{key: os.environ.get(key, value) for key, value in _PATIENT.items()},
     }
     ours = psutil.Process()
     others = set(ours.children(recursive=True))
@@ -136,12 +148,44 @@ def _embedded() -> Iterator[None]:
                     runtime_env=workers,
                     _node_ip_address="127.0.0.1",
                 )
+        except Exception as error:  # Ray raises several kinds, and the bare one too.
+            cause = " ".join(str(error).split())[:300] or type(error).__name__
+            raise VistaError(
+                f"Ray did not start: {cause} If the machine is busy, try again. See {log_file()}."
+            ) from error
         finally:
             started = set(ours.children()) - others
             stack.callback(_stop, started)
         stack.enter_context(reaper(started, home))
-        os.write(2, f"The cluster's own logs are in {ray_private.logs_folder()}\n".encode())
+        logs = os.path.realpath(ray_private.logs_folder())
+        os.write(2, f"The cluster's own logs are in {logs}\n".encode())
         yield
+
+
+def _short_folder() -> Path:
+    """A new, private one for the cluster's sockets: under TMPDIR, unless that is too long."""
+    for parent in (scratch(), Path("/tmp"), Path("/var/tmp"), Path("/dev/shm")):
+        if len(os.fsencode(parent / "ray-12345678")) <= _LONGEST_HOME and os.access(
+            parent, os.W_OK
+        ):
+            return Path(tempfile.mkdtemp(prefix="ray-", dir=parent))
+    raise VistaError("TMPDIR is too long a path for Ray's sockets. Set it to one of 7 characters.")
+
+
+def _short_ray_folder(home: Path) -> dict[str, str]:
+    """Ray's logs and spilled objects stay where they were meant to go, behind a link."""
+    folder = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp"
+    if len(os.fsencode(folder)) <= _LONGEST_RAY_FOLDER:
+        return {}
+    os.makedirs(folder, exist_ok=True)
+    (home / "t").symlink_to(os.path.abspath(folder))
+    return {"RAY_TMPDIR": str(home / "t")}
+
+
+def _no_proxy_for_loopback() -> dict[str, str]:
+    given = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    hosts = given if given == "*" else ",".join(filter(None, (given, "127.0.0.1,localhost,::1")))
+    return {"no_proxy": hosts, "NO_PROXY": hosts}
 
 
 def _init(**options: Any) -> None:

@@ -8,12 +8,13 @@ from pydantic import BaseModel
 
 from vista.config.steps import TrainConfig
 from vista.data.batches import ranker_inputs
-from vista.data.candidates import best_first, best_of, choose_candidates, exact_search
+from vista.data.candidates import best_of, choose_candidates, exact_search
 from vista.data.catalog import Catalog
 from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, take
 from vista.data.examples import Examples, horizon_of, lone_examples, steps
 from vista.data.hashing import uniform
 from vista.data.histories import Packed
+from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME
 from vista.data.signals import Signals
 from vista.data.signals.base import ItemTable
@@ -92,6 +93,7 @@ class ListJudge:
     ) -> None:
         self.inference, self.catalog, self.plan, self.train = inference, catalog, plan, train
         self.signals, self.tables = signals, tables
+        self.objective = Objective.of(catalog.schema, plan.objective)
         self.vectors = inference.item_vectors(catalog)
         self.edges = next((table.edges for table in tables.values()), np.zeros(1, np.int64))
         self.lag = next((table.lag for table in tables.values()), 0)
@@ -108,9 +110,9 @@ class ListJudge:
             total.merge(part)
 
     def _requests(self, rows: HeldOutRows, workers: int) -> Iterator[Examples]:
-        histories, schema = rows.build.histories, self.catalog.schema
+        histories = rows.build.histories
         index, _ = ranges(rows.holdout.first(histories), histories.targets.offsets[1:])
-        index = index[histories.targets.columns[schema.label_columns[0]][index] > 0]
+        index = index[self.objective.positives(histories.targets.columns, index)]
         index = index[histories.visible[index] > 0]
         index = index[run_starts(histories.tie_ends[index])]
         # Evenly through each user's held-out times, from the first.
@@ -159,18 +161,19 @@ class ListJudge:
         inputs = ranker_inputs(
             self.signals, build.features, past, candidates, draws[owners(offsets)]
         )
-        outputs = self.inference.rank(summaries, *inputs, mixes)[:, :: len(schema.tasks)]
+        outputs = self.inference.rank(summaries, *inputs, mixes)
         if not np.isfinite(outputs).all():
             raise FloatingPointError("A score is not finite.")
 
         ends = targets.offsets[examples.user + 1]
         stops = horizon_of(build.histories, examples.first, self.train.horizon, ends)
         for at, items in enumerate(chosen[1:]):
-            window = take(targets.columns, slice(examples.first[at], stops[at]))
-            relevant = np.unique(window[ITEM][window[schema.label_columns[0]] > 0])
+            window = slice(examples.first[at], stops[at])
+            positive = self.objective.positives(targets.columns, window)
+            relevant = np.unique(targets.columns[ITEM][window][positive])
             likely = None if schema.positives_only else SCALE * cosines[at, items]
-            orders = outputs[offsets[at] : offsets[at + 1]].T
-            lists = [items[best_first(order, TOP, likely)] for order in orders]
+            orders = np.split(outputs[offsets[at] : offsets[at + 1]], len(total.sums) - 1, 1)
+            lists = [items[self.objective.best_first(order, TOP, likely)] for order in orders]
             total.add([*lists, popular[at]], relevant)
 
     def _items_as_of(self, entry: int) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from vista.config.data import DataConfig
 from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
 from vista.data.columns import overwrite
+from vista.data.funnels import Evidence, Funnel, find_funnel
 from vista.data.logs import Chunk, Layout, LogFile, check_file, plan_splits, read_split, read_table
 from vista.data.schema import ITEM
 from vista.errors import VistaError
@@ -38,6 +39,7 @@ class Shuffled:
     newest_time: int
     rejects: list[Location]
     forgotten: int
+    funnel: Funnel | None
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Job:
     forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
+    afresh: bool = False
+    """Whether the files replace the stored events."""
 
     @property
     def append(self) -> int:
@@ -62,7 +66,7 @@ class Job:
 
     def run(self, progress: Progress) -> Shuffled:
         stored = self.before.manifest.buckets if self.before else []
-        stored_size = sum(bucket.size for bucket in stored)
+        stored_size = 0 if self.afresh else sum(bucket.size for bucket in stored)
         # Rows are not counted yet. Slice finely enough for a log of half a byte per row.
         slices = _buckets_for(stored_size + 2 * sum(file.size for file in self.files), len(stored))
 
@@ -86,6 +90,8 @@ class Job:
             forgotten=self.forgotten,
             before=self.before,
             folder=self.folder,
+            afresh=self.afresh,
+            window=self.layout.window * self.layout.events.actions,
         )
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
         with progress.bar("Building histories", gather.buckets) as advance:
@@ -94,7 +100,14 @@ class Job:
                 builder.add(number, gathered)
                 advance(done, "")
         buckets = [builder.buckets[number] for number in range(gather.buckets)]
-        return Shuffled(builder.catalog, buckets, builder.newest_time, rejects, builder.forgotten)
+        newest = builder.newest_time
+        funnel = find_funnel(
+            builder.evidence,
+            gather.window,
+            stated=self.layout.settings.get("funnel_window") is not None,
+            newest=newest if self.layout.events.clock else None,
+        )
+        return Shuffled(builder.catalog, buckets, newest, rejects, builder.forgotten, funnel)
 
     def _known(self) -> dict[str, Vocabulary]:
         return dict(self.before.catalog.vocabularies) if self.before else self._empty()
@@ -197,6 +210,7 @@ class _CatalogBuilder:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
         self.buckets: dict[int, Bucket] = {}
+        self.evidence: list[Evidence] = []
         self.newest_time, self.forgotten = int(NEVER), 0
         rows = len(catalog.popularity)
         self.seen = {name: (np.full(rows, NEVER), np.full(rows, -1)) for name in catalog.items}
@@ -204,6 +218,7 @@ class _CatalogBuilder:
     def add(self, number: int, gathered: Gathered) -> None:
         self.buckets[number] = gathered.bucket
         self.forgotten += gathered.forgotten
+        self.evidence += filter(None, [gathered.evidence])
         self.newest_time = max(self.newest_time, gathered.newest_time)
         self.catalog.popularity[gathered.items] += gathered.events
         for name, sighting in gathered.sightings.items():

@@ -24,10 +24,11 @@ from vista.data.columns import (
     overwrite,
     take,
 )
+from vista.data.funnels import Evidence
 from vista.data.hashing import bucket_of, hash_ids, overlapping
 from vista.data.histories import Histories, Packed
 from vista.data.logs import Chunk, RowCount
-from vista.data.schema import APPEND, ITEM, TIME, USER, Schema, history_column
+from vista.data.schema import ACTION, APPEND, ITEM, TIME, USER, Schema, history_column
 from vista.files import Location
 from vista.store.prepared.dataset import Bucket, Dataset, read_bucket, read_catalog, write_bucket
 from vista.store.prepared.sources import among
@@ -137,6 +138,7 @@ class Gathered:
     sightings: dict[str, Sighting]
     forgotten: int
     """Events left out."""
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True)
@@ -151,13 +153,22 @@ class Gather:
     forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
+    afresh: bool = False
+    window: int = 0
+    """If actions may be credited to showings, for how long."""
 
     def __call__(self, bucket: int) -> Gathered:
         catalog = _catalog(self.schema, self.catalog_folder)
-        histories = self._stored(bucket)
+        histories = stored = self._stored(bucket)
+        if self.afresh:
+            # A user who loses every event stays, so that their empty row replaces the served one.
+            users = stored.users.take(stored.firsts())
+            histories = _with_profiles(_nobody(self.schema, users), stored.users, stored.profiles)
         if (events := self._staged(self.event_files, bucket)) is not None:
             add = _add_rows if self.schema.own_history else _add_events
             histories = add(histories, events, catalog, self.append)
+            if self.afresh and not self.schema.own_history:
+                _keep_appends(histories.events.columns, stored.events.columns)
         if (profiles := self._staged(self.profile_files, bucket)) is not None:
             histories = _add_profiles(histories, profiles, catalog)
         gone = among(histories.users, self.forgotten)
@@ -165,7 +176,11 @@ class Gather:
         if gone.any():
             histories = histories.select(np.flatnonzero(~gone))
         write_bucket(histories, self.folder, bucket)
-        return _describe(histories, catalog, left_out)
+        gathered = _describe(histories, catalog, left_out)
+        if self.window:
+            evidence = Evidence.of(histories.target_user, histories.events.columns, self.window)
+            return replace(gathered, evidence=evidence)
+        return gathered
 
     def _stored(self, bucket: int) -> Histories:
         if self.before is None:
@@ -194,6 +209,8 @@ def _nobody(schema: Schema, users: pa.Array) -> Histories:
     columns |= {TIME: np.empty(0, np.int64), ITEM: np.empty(0, np.int32)}
     columns[APPEND] = np.empty(0, np.int32)
     columns |= schema.constant_labels(0, 0)
+    if schema.actions:
+        columns[ACTION] = np.empty(0, np.int8)
     empty = Packed(columns, np.zeros(len(users) + 1, np.int64))
     profiles = blank(schema.features_of("user"), len(users))
     return Histories(users, empty, profiles, empty if schema.own_history else None)
@@ -218,6 +235,14 @@ def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: in
     overwrite(profiles, old_place, stored.profiles)
     events = Packed.group(columns, user, len(order))
     return Histories(encoded.dictionary.take(order), events, profiles)
+
+
+def _keep_appends(events: Columns, stored: Columns) -> None:
+    """Rows that were read again take the append that had reached their time, so none seems new."""
+    order = np.argsort(stored[TIME])
+    reached = np.minimum.accumulate(stored[APPEND][order][::-1])[::-1]
+    at = stored[TIME][order].searchsorted(events[TIME])
+    events[APPEND][at < len(order)] = reached[at[at < len(order)]]
 
 
 def _add_rows(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:

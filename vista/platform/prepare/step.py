@@ -1,22 +1,25 @@
 """`vista prepare`: work out what is new, run the job, and publish or leave no trace."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Sequence
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.csv
 
 from vista.config.data import DataConfig
 from vista.config.load import Config
 from vista.data.catalog import Catalog, Hashed
-from vista.data.logs import Layout, LogFile, NothingThere, find_files, fingerprint, infer_layout
+from vista.data.logs import Layout, LogFile, find_files, fingerprint, infer_layout
+from vista.data.objective import Objective
 from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
+from vista.frames import as_parquet
 from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic, is_topic
+from vista.platform.prepare.intake import Intake, intake_of, still_there
 from vista.platform.prepare.shuffle import read_slices
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
@@ -31,23 +34,17 @@ if TYPE_CHECKING:
     from vista.platform.prepare.job import Job
 
 
-@dataclass(frozen=True)
-class Intake:
-    files: list[LogFile]
-    """The new ones."""
-    read: dict[str, str]
-    """Every file's URL by its fingerprint, with the new ones."""
-    fingerprints: dict[str, tuple[str, str]]
-
-
 def prepare(
-    logs: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
+    logs: Sequence[str | pa.Table], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> Dataset:
-    paths = [log for log in logs if not is_topic(log)]
+    named = [log for log in logs if isinstance(log, str)]
+    paths = [log for log in named if not is_topic(log)]
     found = find_files(paths) if paths or not logs else []
-    dataset, intake = _append(found, logs, None, workspace, config, progress)
-    locations = [log if is_topic(log) else Location.of(log).url for log in logs]
-    remember_sources(workspace, locations, intake.fingerprints)
+    frames = [as_parquet(log) for log in logs if not isinstance(log, str)]
+    dataset, intake = _append(found, named, frames, None, workspace, config, progress)
+    locations = [log if is_topic(log) else Location.of(log).url for log in named]
+    kept = {url: mark for url, mark in intake.fingerprints.items() if not workspace.owns(url)}
+    remember_sources(workspace, locations, kept)
     return dataset
 
 
@@ -55,8 +52,8 @@ def take_in(workspace: Workspace, config: Config, progress: Progress = QUIET) ->
     """Prepare whatever is new in the places that the workspace's logs came from."""
     workspace.require("data")
     sources = Sources.of(workspace)
-    found = still_there([each for each in sources.locations if not is_topic(each)], progress)
-    dataset, intake = _append(found, sources.locations, sources, workspace, config, progress)
+    found = still_there(sources.locations, progress)
+    dataset, intake = _append(found, sources.locations, (), sources, workspace, config, progress)
     remember_sources(workspace, (), intake.fingerprints)
     return dataset
 
@@ -64,6 +61,7 @@ def take_in(workspace: Workspace, config: Config, progress: Progress = QUIET) ->
 def _append(
     found: list[LogFile],
     locations: Sequence[str],
+    frames: Sequence[bytes],
     watched: Sources | None,
     workspace: Workspace,
     config: Config,
@@ -71,18 +69,22 @@ def _append(
 ) -> tuple[Dataset, Intake]:
     topics = [Topic.parse(each, config.kafka) for each in locations if is_topic(each)]
     found = [file for file in found if not workspace.owns(file.url)]  # It may be in a log folder.
-    if not (found or topics or watched):
+    if not (found or topics or frames or watched):
         raise VistaError(f"{locations[0]} holds only the workspace's own files.")
     pointer = workspace.pointer("data")
     before = Dataset.open(workspace.root / "data" / pointer.version) if pointer.version else None
     old = before.manifest if before else None
-    intake = sift(found, old.sources if old else {}, watched, progress)
     tables = _table_marks(config.data)
     changed = {name for name in tables if not old or old.tables.get(name) != tables[name]}
 
     marks, group = dict(old.topics) if old else {}, group_of(workspace)
+    # Workers read from here, since the workspace is the one place that all of them can reach.
     inbox = workspace.root / "inbox" / new_version()
     try:
+        for number, content in enumerate(frames):
+            (file := inbox / f"DataFrame-{number}.parquet").write_bytes(content)
+            found += find_files([file.url])
+        intake = intake_of(found, old, watched, workspace, progress)
         messages: list[LogFile] = []
         for number, topic in enumerate(topics):
             reached, written = drain(topic, group, marks, inbox / str(number), progress)
@@ -95,24 +97,42 @@ def _append(
         layout = old.layout if old and not checked else None
         layout = layout or infer_layout(checked, config.data, old.layout if old else None)
         hash_rows = _hash_rows(config.data, layout, old)
-        if before is None:
-            for line in layout.describe():
-                progress.say(line)
+        Objective.configured(layout.events, config.data.objective)
+        for line in layout.describe_unused() if before else layout.describe():
+            progress.say(line)
+        for line in layout.doubts:
+            progress.warn(line)
         dataset = before
         if dataset is None or files or changed or _skipped(dataset.manifest.topics, marks):
             with workspace.draft("data", after=pointer) as folder, cluster(progress, workspace):
                 from vista.platform.prepare.job import Job
 
                 forgotten = read_forgotten(workspace)
-                job = Job(files, changed, layout, config.data, hash_rows, forgotten, before, folder)
-                known = {"sources": intake.read, "tables": tables, "topics": marks}
-                dataset, (summary, *notes) = _write(job, known, workspace, progress)
+                job = Job(
+                    files,
+                    changed,
+                    layout,
+                    config.data,
+                    hash_rows,
+                    forgotten,
+                    before,
+                    folder,
+                    intake.afresh,
+                )
+                known = {
+                    "sources": intake.read,
+                    "tables": tables,
+                    "topics": marks,
+                    "homes": intake.homes,
+                }
+                dataset, summary, notes = _write(job, known, workspace, progress)
             _prune(workspace, before)
-            progress.say(summary)
+            for line in summary:
+                progress.say(line)
             for line in notes:
                 progress.warn(line)
     finally:
-        if topics:
+        if topics or frames:
             inbox.remove()
     workspace.remember(config)
     clean_up_data(workspace)
@@ -131,8 +151,8 @@ def _skipped(before: Marks, after: Marks) -> bool:
 
 def _write(
     job: "Job", known: dict[str, Any], workspace: Workspace, progress: Progress
-) -> tuple[Dataset, list[str]]:
-    """Write the next version, and return it with what there is to say once it is published."""
+) -> tuple[Dataset, list[str], list[str]]:
+    """Write the next version. Returns it, and what to say and to warn of once it is published."""
     result, old = job.run(progress), job.before.manifest if job.before else None
     write_catalog(result.catalog, job.folder / "catalog")
     rejects = workspace.root / "rejects" / f"{job.folder.name}.csv"
@@ -144,21 +164,28 @@ def _write(
         hash_rows=job.hash_rows,
         buckets=result.buckets,
         items=int(np.count_nonzero(result.catalog.popularity)),
-        rejected=rejected + (old.rejected if old else 0),
+        rejected=rejected + (old.rejected if old and not job.afresh else 0),
         newest_time=result.newest_time,
+        funnel=result.funnel,
         **known,
     )
     manifest.write(job.folder)
-    added = f" ({manifest.events - old.events:,} new)" if old else ""
-    notes = [
+    added = f" ({manifest.events - old.events:,} new)" if old and not job.afresh else ""
+    summary = [
         f"Prepared {manifest.events:,} events{added}, "
         f"{manifest.users:,} users, {manifest.items:,} items."
     ]
+    notes = []
+    if funnel := result.funnel:
+        summary.append("Each action is credited to the last showing of its item to its user.")
+        if funnel.settled is not None and funnel.settled < result.newest_time:
+            wait = timedelta(seconds=-((funnel.settled - result.newest_time) // 10**6))
+            summary[-1] += f" Those of the last {wait} are learned from once theirs can have come."
     if rejected:
         notes.append(f"Could not use {rejected:,} rows. They are in {rejects}, with the reasons.")
     if result.forgotten:
         notes.append(f"Left out {result.forgotten:,} events of forgotten users.")
-    return Dataset(job.folder, manifest), [*notes, *_collisions(result.catalog)]
+    return Dataset(job.folder, manifest), summary, [*notes, *_collisions(result.catalog)]
 
 
 def _prune(workspace: Workspace, before: Dataset | None) -> None:
@@ -217,42 +244,3 @@ def _collisions(catalog: Catalog) -> list[str]:
         for name, vocabulary in catalog.vocabularies.items()
         if isinstance(vocabulary, Hashed)
     ]
-
-
-def sift(
-    found: Sequence[LogFile], read: Mapping[str, str], watched: Sources | None, progress: Progress
-) -> Intake:
-    """A scheduled run passes what it has `watched`, and trusts a file's unchanged stamp."""
-    cache = watched.fingerprints if watched else {}
-
-    def mark_of(file: LogFile) -> str:
-        stamp, mark = cache.get(file.url, ("", ""))
-        return mark if stamp == file.stamp else fingerprint(file)
-
-    with ThreadPoolExecutor(8) as pool:
-        marks = list(pool.map(mark_of, found))
-    files, read, names = [], dict(read), set(read.values())
-    for mark, file in zip(marks, found, strict=True):
-        if mark not in read:
-            if watched and file.url in names:
-                raise VistaError(
-                    f"{file.url} has changed since it was read, and reading it again could count "
-                    "events twice. Put new events in new files. If all its rows are new, run "
-                    "`vista prepare` on it."
-                )
-            read[mark] = file.url
-            files.append(file)
-        elif not watched:
-            progress.say(f"Skipped {file.url}: the same as {read[mark]}, already read.")
-    return Intake(files, read, {f.url: (f.stamp, m) for f, m in zip(found, marks, strict=True)})
-
-
-def still_there(locations: Sequence[str], progress: Progress) -> list[LogFile]:
-    """The files in these locations. People clear out logs that have been read."""
-    found: set[LogFile] = set()
-    for location in locations:
-        try:
-            found.update(find_files([location]))
-        except NothingThere as error:
-            progress.say(f"Passed over {error}")
-    return sorted(found)

@@ -9,12 +9,11 @@ import pyarrow as pa
 import torch
 
 from vista.config.steps import Precision
-from vista.data.candidates import best_first
 from vista.data.columns import Columns, contiguous, offsets_of, owners, take
 from vista.data.schema import ITEM, USER
 from vista.files import Location
 from vista.platform.scoring.messages import RecommendRequest
-from vista.platform.scoring.requests import list_rules, request_of
+from vista.platform.scoring.requests import list_rules, objective_of, request_of
 from vista.platform.scoring.scorer import LIKELY, Scorer
 from vista.store.snapshots.lookup import Entry
 from vista.store.versioning.workspace import Workspace
@@ -36,6 +35,7 @@ class Lister:
         request = request_of(RecommendRequest, {USER: 0, **wanted})
         self.scorer = Scorer(workspace, snapshot, precision)
         self.rules = list_rules(self.scorer, request)
+        self.objective = objective_of(self.scorer, request)
 
     @staticmethod
     def on_a_worker(*arguments: Any, threads: int) -> Callable[[int], pa.Table]:
@@ -65,13 +65,11 @@ class Lister:
             lists, likely = [], candidates.columns.get(LIKELY)
             for low, high in pairwise(candidates.offsets):
                 own = None if likely is None else likely[low:high]
-                lists.append(low + best_first(outputs[low:high, 0], top, own))
+                lists.append(low + self.objective.best_first(outputs[low:high], top, own))
             best, offsets = np.concatenate(lists), offsets_of([len(each) for each in lists])
             user, items = owners(offsets), scorer.item_ids(candidates.columns[ITEM][best])
-            rank, scores = (
-                np.arange(len(best)) - offsets[user] + 1,
-                scorer.tasks.scores(outputs[best]),
-            )
-            columns = [users.take(start + user), rank, items, scores[:, 0]]
+            rank = np.arange(len(best)) - offsets[user] + 1
+            values = self.objective.values(outputs[best]).astype(np.float32)
+            columns = [users.take(start + user), rank, items, values]
             tables.append(pa.table(columns, names=LISTS.names).cast(LISTS))
         return pa.concat_tables(tables)

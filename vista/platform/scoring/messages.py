@@ -33,6 +33,8 @@ class UserRequest(BaseModel):
         None
     )
     """When the items would be shown, as the log writes time. Unset, the log's own clock runs on."""
+    objective: dict[str, Annotated[float, Field(strict=True, allow_inf_nan=False)]] | None = None
+    """Weights of the tasks' scores, whose sum orders the items. Unset, it is `data.objective`."""
 
     model_config = ConfigDict(use_attribute_docstrings=True)
 
@@ -43,7 +45,7 @@ class Request(UserRequest):
     items: list[Item] = Field(max_length=MOST_ITEMS)
     """Ids, or objects with `item_id` and any item features."""
     top_k: StrictInt | None = Field(default=None, ge=1)
-    """Return only this many, best first by the first task."""
+    """Return only this many, best first."""
 
 
 class ListRequest(BaseModel):

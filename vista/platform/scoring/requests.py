@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from vista.data.candidates import RETRIEVED, best_first
+from vista.data.candidates import RETRIEVED
 from vista.data.catalog import Listed
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
 from vista.data.logs import BadValue, canonical_ids, parse_features, parse_labels, parse_times
+from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
 from vista.models.inputs import GAP
@@ -56,6 +57,7 @@ class Query:
     candidates: Columns
     item_ids: list[Any]
     top_k: int | None
+    objective: Objective
     likely: Array | None = None
 
 
@@ -80,18 +82,29 @@ def encode(
     scorer: Scorer, request: Request | RecommendRequest, entry: Entry | None = None
 ) -> Query:
     """`entry` is the user's row, if it comes from elsewhere than the scorer's snapshot."""
+    objective = objective_of(scorer, request)
     entry, context = _user_and_context(scorer, request, entry)
     if isinstance(request, RecommendRequest):
         rules = list_rules(scorer, request)
         candidates = scorer.retrieve([entry], context, rules).columns
         ids, likely = scorer.item_ids(candidates[ITEM]).to_pylist(), candidates.pop(LIKELY, None)
-        return Query(entry, candidates, ids, rules.top, likely)
+        return Query(entry, candidates, ids, rules.top, objective, likely)
     features = {feature.name for feature in scorer.schema.features_of("item")}
     for index, item in enumerate(request.items):
         if isinstance(item, dict):
             _only(f"items[{index}].", item, features | {ITEM})
     ids, candidates = _items(scorer, "items", request.items)
-    return Query(entry, candidates | take(context, np.zeros(len(ids), int)), ids, request.top_k)
+    candidates |= take(context, np.zeros(len(ids), int))
+    return Query(entry, candidates, ids, request.top_k, objective)
+
+
+def objective_of(scorer: Scorer, request: UserRequest) -> Objective:
+    if request.objective is None:
+        return scorer.objective
+    try:
+        return Objective.of(scorer.schema, request.objective)
+    except VistaError as error:
+        raise BadField("objective", str(error)) from None
 
 
 def _user_and_context(
@@ -163,7 +176,7 @@ def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> li
     for query, own in zip(queries, np.split(outputs, offsets[1:-1]), strict=True):
         ids = query.item_ids
         if query.top_k is not None:
-            best = best_first(own[:, 0], query.top_k, query.likely)
+            best = query.objective.best_first(own, query.top_k, query.likely)
             ids, own = [ids[index] for index in best], own[best]
         responses.append(
             {
@@ -256,9 +269,13 @@ def _with_recent(
     slots = iter(range(end - untimed, end))
     columns[TIME] = np.array([next(slots) if stamp is None else stamp for stamp in stamps])
 
-    held = set(zip(entry.recent[ITEM].tolist(), entry.recent[TIME].tolist(), strict=True))
-    pairs = zip(columns[ITEM].tolist(), columns[TIME].tolist(), strict=True)
-    usable = np.flatnonzero([pair not in held and pair[1] < end for pair in pairs])
+    # A showing and its action may share a time.
+    names = [ITEM, TIME, *(schema.label_columns if schema.actions else ())]
+    held, given = (
+        zip(*(e[n].tolist() for n in names), strict=True) for e in (entry.recent, columns)
+    )
+    known = set(held)
+    usable = np.flatnonzero([each not in known and each[1] < end for each in given])
     count = scorer.signals.kept_events
     if count == 0 or len(usable) == 0:
         return entry

@@ -1,6 +1,6 @@
 """A snapshot and the model that made it, loaded as a pair, and scoring rows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +25,7 @@ from vista.data.columns import (
 )
 from vista.data.examples import budgeted, frozen_examples, steps
 from vista.data.histories import Histories, Packed
+from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, USER, history_column
 from vista.files import Location
 from vista.models.retriever import SCALE
@@ -39,7 +40,7 @@ from vista.store.versioning.formats import read_verified, verify
 from vista.store.versioning.workspace import Workspace
 
 LIKELY = "likely"
-"""A column of retrieved candidates: what `best_first` takes by that name."""
+"""A column of retrieved candidates: what `Objective.best_first` takes by that name."""
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,17 @@ def why_no_lists(trained: ModelManifest, catalog: Catalog) -> str | None:
 
 
 class Scorer:
-    def __init__(self, workspace: Workspace, snapshot: Location, precision: Precision) -> None:
+    def __init__(
+        self,
+        workspace: Workspace,
+        snapshot: Location,
+        precision: Precision,
+        objective: Mapping[str, float] | None = None,
+    ) -> None:
         self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
         self.manifest = manifest = self.snapshot.manifest
         self.layout, self.schema = manifest.layout, manifest.layout.events
+        self.objective = Objective.configured(self.schema, objective)
         for name, checksum in manifest.checksums.items():
             if name.startswith("catalog/"):
                 verify(snapshot / name, checksum)

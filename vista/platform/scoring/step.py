@@ -12,10 +12,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vista.config.load import Config
-from vista.data.columns import Array, contiguous
+from vista.data.columns import Array, concatenate, contiguous
+from vista.data.funnels import Evidence, credited, find_funnel
 from vista.data.hashing import hash_ids
 from vista.data.logs import RowCount, Split, check_file, find_files, plan_splits, read_split
-from vista.data.schema import ITEM, USER
+from vista.data.objective import Objective
+from vista.data.schema import ACTION, ITEM, TIME, USER
 from vista.data.tasks import Evaluation, TaskMetrics, Tasks
 from vista.errors import VistaError
 from vista.files import Location
@@ -26,6 +28,8 @@ from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.platform.scoring.lists import Lister
+
+_OUTPUTS = "outputs"
 
 
 def score(
@@ -56,13 +60,16 @@ def recommend(
 ) -> int:
     """Write a list for each row of `users`, or for every user. Returns the number of lists.
 
-    `wanted` holds any of `POST /v1/recommend`'s `top_k`, `seen` and `where`.
+    `wanted` holds any of `POST /v1/recommend`'s `top_k`, `seen`, `where` and `objective`.
     """
     destination = _destination(out, users)
     snapshot = Snapshot.open(workspace.require("snapshots"))
     source = _Source.open(users, workspace, config, users=True) if users else None
     from vista.platform.scoring.lists import LISTS, Lister
 
+    if wanted.get("objective") is None and config.data.objective is not None:
+        Objective.configured(snapshot.manifest.layout.events, config.data.objective)
+        wanted = {**wanted, "objective": config.data.objective}
     lister = Lister(workspace, snapshot.folder, config.serve.precision, wanted)
     with ExitStack() as stack:
         tables: Iterable[pa.Table]
@@ -98,7 +105,7 @@ def _every_list(lister: "Lister", buckets: int, progress: Progress) -> Iterator[
 
 
 def _destination(out: str, rows: Sequence[str]) -> Location:
-    destination = Location.of(out)
+    destination = Location.of(Location(out).writable().url)
     if not destination.name.endswith(".parquet"):
         raise VistaError(f"--out {out}: the result is written as Parquet, so name a .parquet file.")
     if rows and destination.url in {file.url for file in find_files(rows)}:
@@ -110,20 +117,26 @@ def evaluate_rows(
     rows: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> dict[str, TaskMetrics]:
     source = _Source.open(rows, workspace, config, labelled=True)
-    labels = source.manifest.layout.events.label_columns
+    layout = source.manifest.layout
+    labels = layout.events.label_columns
+    window = layout.window * layout.events.actions
+    ids, kept = [USER, *[ITEM] * bool(window)], [*labels, *[TIME, ACTION] * bool(window)]
     # GAUC needs a user's rows together, and a file may hold them anywhere.
     parts = [
-        (
-            hash_ids(contiguous(table[USER].cast(pa.large_string()))),
-            np.stack([table[name].to_numpy() for name in labels], 1),
-            outputs,
-        )
+        {name: hash_ids(contiguous(table[name].cast(pa.large_string()))) for name in ids}
+        | {name: table[name].to_numpy() for name in kept}
+        | {_OUTPUTS: outputs}
         for table, outputs in source.scored(progress)
     ]
     if not parts:
         raise VistaError(f"{rows[0]}: there are no usable rows to evaluate.")
+    columns = concatenate(parts)
+    evidence = [Evidence.of(columns[USER], columns, window)] if window else []
+    stated = layout.settings.get("funnel_window") is not None
+    if funnel := find_funnel(evidence, window, stated=stated, newest=None):
+        _, columns = credited(columns[USER], columns, labels, funnel)
     evaluation = Evaluation(source.tasks)
-    evaluation.add(*map(np.concatenate, zip(*parts, strict=True)))
+    evaluation.add(columns[USER], np.stack([columns[n] for n in labels], 1), columns[_OUTPUTS])
     return evaluation.metrics()
 
 

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from fastapi import FastAPI
 from ray import serve
+from ray.exceptions import RayActorError
 
 from vista.config.load import Config
 from vista.config.steps import api_key_of, check_exposure
 from vista.errors import VistaError
 from vista.platform.cluster import ray_private
-from vista.platform.cluster.connect import log_to_file
+from vista.platform.cluster.connect import log_file, log_to_file
 from vista.platform.cluster.workers import allot
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
@@ -83,7 +84,12 @@ def is_serving(workspace: Workspace) -> bool:
 
 def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
     share = allot("serve", "cpu", config.serve.replicas, without_gpus=1)
-    serve.start(http_options={"host": host, "port": port}, logging_config=_QUIET)
+    try:
+        serve.start(http_options={"host": host, "port": port}, logging_config=_QUIET)
+    except (TimeoutError, RayActorError) as error:
+        raise VistaError(
+            f"Ray Serve's proxy did not start. If the machine is busy, try again. See {log_file()}."
+        ) from error
     application = _application(workspace, config, min(config.serve.cpus, share.cpus))
     try:
         serve.run(application, name=_APPLICATION)

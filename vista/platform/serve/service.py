@@ -29,6 +29,7 @@ _LONGEST_PAUSE = 60
 class Follower:
     def __init__(self, workspace: Workspace, config: Config) -> None:
         self.workspace, self.precision = workspace, config.serve.precision
+        self.objective = config.data.objective
         self.claim = Claim(workspace)
         self.load_error: str | None = None
         self.claim_error: str | None = None
@@ -101,7 +102,10 @@ class Follower:
 
     def _load(self, snapshot: str) -> Scorer:
         scorer = Scorer(
-            self.workspace, self.workspace.root / "snapshots" / snapshot, self.precision
+            self.workspace,
+            self.workspace.root / "snapshots" / snapshot,
+            self.precision,
+            self.objective,
         )
         # Builds the id look-ups and warms the kernels before a caller has to wait for either.
         entry = scorer.unknown if self.store else None

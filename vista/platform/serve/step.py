@@ -45,7 +45,7 @@ def serving(
 
             check_room(workspace, host, port, replace=detach)
             # A damaged pair gets its own message here. The replicas then share the mapped copy.
-            scorer = Scorer(workspace, snapshot, settings.precision)
+            scorer = Scorer(workspace, snapshot, settings.precision, config.data.objective)
             if local and not config.delivery.store:
                 scorer.summaries.get(None)
             if not detach:

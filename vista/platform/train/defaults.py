@@ -17,7 +17,7 @@ Settings = TypeVar("Settings", bound=Section)
 
 _REPEATS = 0.05
 _EVENTS_TO_READ = 10_000_000
-"""Over all epochs. Two cores take about 20 minutes for so many."""
+"""Over all epochs. One core takes 20 minutes to an hour for so many."""
 
 
 @dataclass(frozen=True)

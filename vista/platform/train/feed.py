@@ -17,6 +17,7 @@ from vista.data.examples import budgeted, steps, training_examples
 from vista.data.hashing import combine
 from vista.data.histories import Histories
 from vista.data.next_items import ItemSampler, NextItems, moments_of
+from vista.data.objective import Objective
 from vista.data.signals import Signals
 from vista.data.signals.base import ItemTable
 from vista.models.inputs import VECTOR
@@ -205,6 +206,7 @@ class Feed:
                         sampler,
                         moments,
                         train,
+                        objective=Objective.of(self.dataset.schema, lists.objective),
                         repeats=lists.repeats,
                         seed=seed,
                     )

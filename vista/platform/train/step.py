@@ -8,8 +8,10 @@ import numpy as np
 
 from vista.config.load import Config
 from vista.config.steps import TrainConfig
+from vista.data.columns import ranges
 from vista.data.examples import Holdout
 from vista.data.histories import Histories
+from vista.data.objective import Objective
 from vista.data.schema import TIME
 from vista.data.signals.base import Span
 from vista.errors import VistaError
@@ -99,6 +101,9 @@ def open_run(
     workspace: Workspace, dataset: Dataset, config: Config, progress: Progress = QUIET
 ) -> Location:
     """The folder of the interrupted run that matches, or else of a new one."""
+    objective = Objective.configured(dataset.schema, config.data.objective)
+    if dataset.schema.tasks != ("label",) or config.data.objective:
+        progress.say(objective.describe())
     sample = dataset.read(dataset.sample(SAMPLE))
     plan, last = _plan(dataset, sample, config, progress), workspace.current("runs")
     run = RunManifest.read(last) if last else None
@@ -135,7 +140,9 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
     if model.retrieves:
         asking = shape.users * np.mean(holdout.first(sample) < sample.targets.offsets[1:])
         requests = min(_VALIDATION_LISTS / max(asking, 1), 16)
-        lists = ListPlan(repeats=shape.repeats, requests_per_user=requests)
+        lists = ListPlan(
+            repeats=shape.repeats, requests_per_user=requests, objective=config.data.objective
+        )
     return RunManifest(
         data_version=dataset.version,
         model=model,
@@ -185,10 +192,18 @@ def _holdout(
         progress.warn(
             "No user has a later event to hold out, so there is no validation or early stop."
         )
+    later = ranges(held_out, sample.targets.offsets[1:])[0]
     for task, name in zip(schema.tasks, schema.label_columns, strict=True):
-        if not schema.positives_only and np.ptp(labels := sample.targets.columns[name]) == 0:
+        labels = sample.targets.columns[name]
+        if not schema.positives_only and np.ptp(labels) == 0:
             progress.warn(
                 f"The task {task} is always {labels[0]}, so there is nothing to learn of it."
+            )
+        elif not schema.positives_only and len(later) and np.ptp(labels[later]) == 0:
+            which = "every held-out row is" if labels[later[0]] > 0 else "no held-out row is"
+            progress.warn(
+                f"For the task {task}, {which} positive. It gets no AUC, and its scores may be far "
+                "off. Check the labels of the newest events, or set train.holdout_by=user."
             )
     if (held_out == sample.targets.offsets[:-1]).all():
         raise VistaError(

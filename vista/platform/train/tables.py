@@ -143,6 +143,7 @@ def torchrec_problem(device: str) -> str | None:
 
 
 _ITERATIONS, _SPARE = 8, 16
+_BIAS_PRIOR = 10  # Events' worth of pull toward the overall mean.
 _SHRINK = 0.3
 """Of a typical item's norm. An item with far less keeps a shorter vector."""
 
@@ -171,25 +172,52 @@ class Prior:
         shard.values.index_add_(0, (self.items[here] - shard.row).to(values.device), values)
 
     @classmethod
-    def fit(cls, user: Array, item: Array, dim: int, tasks: int, scale: float) -> "Prior":
-        """From events' users and items. The first `tasks` dimensions are left to the biases."""
-        pairs = np.unique(user.astype(np.int64) << 32 | item)
+    def fit(
+        cls,
+        user: Array,
+        item: Array,
+        dim: int,
+        tasks: int,
+        scale: float,
+        strengths: Array | None = None,
+    ) -> "Prior":
+        """From events' users and items. The first `tasks` dimensions are left to the biases.
+
+        Given the labels' `strengths`, it goes by their residuals if those have more structure, as
+        they do where a feed shows items to users at random.
+        """
+        pairs, pair = np.unique(user.astype(np.int64) << 32 | item, return_inverse=True)
         user = np.unique(pairs >> 32, return_inverse=True)[1]
         items, item = np.unique(pairs & 0xFFFFFFFF, return_inverse=True)
         weight = (np.bincount(user)[user] * (np.bincount(item)[item] + 3.0)) ** -0.5
-
-        to_users, to_items = _sparse_map(user, item, weight), _sparse_map(item, user, weight)
         rank = max(min(dim - tasks, len(items), user.max() + 1), 0)
-        # Subspace iteration, with a few spare vectors to speed it.
-        x = torch.randn(len(items), rank + _SPARE, generator=torch.Generator().manual_seed(0))
-        # The vectors' signs vary with the number of threads, and so would with that of workers.
-        with threads(1):
-            for _ in range(_ITERATIONS):
-                x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
-            x = x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
+        (x, values), shrink = _singular(user, item, weight, rank), _SHRINK
+        if strengths is not None and rank > 2:
+            residual = np.bincount(pair, strengths - strengths.mean()) / np.bincount(pair)
+            for key in (item, user):
+                residual -= (np.bincount(key, residual) / (np.bincount(key) + _BIAS_PRIOR))[key]
+            other, own = _singular(user, item, weight * residual, rank)
+            # The last singular value stands for noise, and the first of `values` is popularity.
+            if own[0] * values[-1] > values[1] * own[-1]:
+                x = other * (own**2 - own[-1] ** 2).sqrt()
+                # These have seen the labels that they will be trained on, so they start shorter.
+                scale, shrink = scale / 2, 1.0
         norms = x.norm(dim=1, keepdim=True)
-        x = scale * x / (norms + _SHRINK * norms[item].median() + 1e-12)
+        x = scale * x / (norms + shrink * norms[item].median() + 1e-12)
         return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
+
+
+def _singular(user: Array, item: Array, entries: Array, rank: int) -> tuple[Tensor, Tensor]:
+    """The items' leading singular vectors, and the values, by subspace iteration."""
+    to_users, to_items = _sparse_map(user, item, entries), _sparse_map(item, user, entries)
+    # A few spare vectors speed it.
+    x = torch.randn(item.max() + 1, rank + _SPARE, generator=torch.Generator().manual_seed(0))
+    # The vectors' signs vary with the number of threads, and so would with that of workers.
+    with threads(1):
+        for _ in range(_ITERATIONS):
+            x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
+        _, values, rotation = torch.linalg.svd(to_users(x), full_matrices=False)
+        return x @ rotation[:rank].T, values[:rank]
 
 
 def _sparse_map(rows: Array, columns: Array, weight: Array) -> Callable[[Tensor], Tensor]:

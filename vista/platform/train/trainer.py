@@ -371,9 +371,11 @@ class Trainer:
         elif self.world.leads:
             # From the first group alone, which bounds its time and its memory.
             group = self.feed.group(self.feed.groups[0])
-            user, item = group.histories.target_user[group.fitted], group.training_columns()[ITEM]
+            user, columns = group.histories.target_user[group.fitted], group.training_columns()
+            item, numeric = columns[ITEM], schema.scales and schema.scales[0]
+            strengths = schema.strengths(columns)[:, 0] if numeric else None
             if len(item):
-                prior = Prior.fit(user, item, model.dim, len(schema.tasks), scale)
+                prior = Prior.fit(user, item, model.dim, len(schema.tasks), scale, strengths)
                 write_tensors(file, vars(prior))
         return self.world.gather(prior)[0]
 
@@ -389,7 +391,9 @@ class Trainer:
         sample = group.training_columns()
         columns = {name: tensor(each, torch.device("cpu")) for name, each in sample.items()}
         labels = torch.stack([columns[name].float() for name in inputs.labels], 1)
-        means, rates = (each.mean(0).nan_to_num(0.5) for each in (labels, (labels > 0).float()))
+        means, rates = (
+            each.mean(0).nan_to_num(0.5) for each in (labels, model.tokens.labels(columns))
+        )
         if self.dataset.schema.positives_only:
             means = rates = torch.full_like(rates, 0.5)  # Negatives weigh as much as positives.
         model.start_at(columns, rates, self.tasks.start(means))

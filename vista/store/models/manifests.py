@@ -81,6 +81,8 @@ class ListPlan(BaseModel):
     """Whether users come back to items, so that a list may hold ones that they have seen."""
     requests_per_user: float
     """Lists that validation asks for, for each user who has held-out events."""
+    objective: dict[str, float] | None = None
+    """`data.objective`, which says what the retriever learns to find."""
 
 
 def _without_a_retriever(old: dict[str, Any]) -> dict[str, Any]:

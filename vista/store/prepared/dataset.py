@@ -21,6 +21,7 @@ from vista.data.columns import (
     offsets_of,
     to_arrow,
 )
+from vista.data.funnels import Funnel
 from vista.data.histories import Histories, Packed
 from vista.data.logs import Layout
 from vista.data.schema import ITEM, USER, Schema
@@ -65,6 +66,8 @@ class DatasetManifest(Manifest):
     topics: dict[str, TopicMark]
     sources: dict[str, str]
     """The files read so far, by fingerprint."""
+    homes: dict[str, str] = {}  # noqa: RUF012
+    """For those that are an Iceberg table's and lie outside its folder, that folder."""
     tables: dict[str, str]
     """A fingerprint of the item table and of the user table, as last read."""
     hash_rows: dict[str, int]
@@ -72,6 +75,7 @@ class DatasetManifest(Manifest):
     items: int
     rejected: int
     newest_time: int
+    funnel: Funnel | None = None
 
     @property
     def events(self) -> int:
@@ -114,7 +118,7 @@ class Dataset:
         histories = Histories.join([read_bucket(self.folder, bucket) for bucket in buckets])
         if self.until is not None:
             histories = replace(histories, events=histories.events.before(self.until))
-        return histories.completed(self.catalog)
+        return replace(histories.completed(self.catalog), funnel=self.manifest.funnel)
 
     def as_of(self, time: int) -> "Dataset":
         manifest = self.manifest.model_copy(update={"newest_time": time - 1})

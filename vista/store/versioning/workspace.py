@@ -25,7 +25,9 @@ Edited = TypeVar("Edited", bound=Pointer)
 _POINTER = "current.json"
 _POINTERS: dict[Kind, type[Pointer]] = {"snapshots": SnapshotPointer, "runs": RunPointer}
 SOURCES, FORGOTTEN = "sources.json", "forgotten.json"
-_OWN = ("config.yaml", SOURCES, FORGOTTEN)
+ITEM_TABLES = "given-item-tables"
+"""Those that came as DataFrames."""
+_OWN = ("config.yaml", SOURCES, FORGOTTEN, ITEM_TABLES)
 _SETTINGS_FORMAT = 1
 _ABSENT = {
     "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",
@@ -40,7 +42,7 @@ class Workspace:
 
     @classmethod
     def at(cls, url: str | os.PathLike[str]) -> "Workspace":
-        root = Location.of(url)
+        root = Location.of(Location(os.fspath(url)).writable().url)
         if root.is_file():
             raise VistaError(f"{root} is a file, and a workspace is a folder.")
         return cls(root)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from vista.config.data import DataConfig
 from vista.data.logs.discover import LogFile
-from vista.data.logs.formats import delimited, jsonlines, parquet, text
+from vista.data.logs.formats import delimited, item_lists, jsonlines, parquet, text
 from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.errors import VistaError
 
@@ -29,6 +29,8 @@ def open_source(
 
     `expected` are column names that help to find a header. `one_column` allows a lone column.
     """
+    if file.table:
+        return parquet.open_source(file, config)
     with text.open_bytes(file.url) as stream:
         start = stream.read(4096)
     if start.startswith(b"PAR1"):
@@ -60,12 +62,16 @@ def plan_parts(source: Source) -> list[Part]:
 
 def read_part(source: Source, part: Part, columns: Sequence[str]) -> Iterator[RawRows]:
     """The named columns of one part, in file order."""
-    stored = [name for name in columns if name in source.stored]
+    if source.item_lists:
+        columns = list(dict.fromkeys([*columns, source.require(source.item_lists.column, "item")]))
+    stored = [name for name in columns if name in source.stored or name in source.nested]
     reader = {"parquet": parquet, "delimited": delimited, "json": jsonlines}[source.format]
     partitions = source.file.partitions
     with closing(reader.read(source, part, stored)) as batches:
         for batch in batches:
-            for name in set(columns) - set(stored):
+            for name in (set(columns) - set(stored)) & partitions.keys():
                 value = pa.scalar(partitions[name], pa.string())
                 batch.columns[name] = pa.repeat(value, len(batch.lines))
+            if source.item_lists:
+                batch = item_lists.spread_out(batch, source, sample=part.sample)
             yield batch

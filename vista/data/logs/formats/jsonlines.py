@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Generator, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -15,6 +16,7 @@ from vista.config.data import DataConfig
 from vista.data.logs import limits
 from vista.data.logs.cells import mask
 from vista.data.logs.discover import LogFile
+from vista.data.logs.formats.nested import Steps, dotted, field_of, holding
 from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.data.logs.formats.text import Head, Lines, joined, read_lines
 from vista.data.logs.rejects import rejected
@@ -59,6 +61,8 @@ def _too_deep(line: str) -> bool:
 def open_source(file: LogFile, head: Head, config: DataConfig) -> Source:
     keys: dict[str, None] = {}
     lists: dict[str, pa.DataType] = {}
+    nested: dict[str, Steps] = {}
+    nesting: Counter[str] = Counter()
     faults = []
     for number, line in head:
         try:
@@ -67,16 +71,61 @@ def open_source(file: LogFile, head: Head, config: DataConfig) -> Source:
             faults.append(f"{file.url}, line {number}: {error}.")
             continue
         keys.update(dict.fromkeys(key for key in record if key.isprintable()))
-        for key, value in record.items():
-            if isinstance(value, list) and (value or key not in lists):
+        nesting.update({key: 1 if _nests(each) else -1 for key, each in record.items() if each})
+        for steps, value in (each for key in record for each in _fields((key,), record[key])):
+            name = dotted(steps)
+            if len(steps) > 1 and name.isprintable() and len(nested) < limits.MAX_COLUMNS:
+                nested.setdefault(name, steps)
+            if None in steps:
+                lists[name] = pa.list_(pa.string())
+            elif isinstance(value, list) and (value or name not in lists):
                 integers = value and isinstance(value[0], _Number)
-                lists[key] = pa.list_(pa.int64() if integers else pa.string())
+                lists[name] = pa.list_(pa.int64() if integers else pa.string())
     if len(faults) == len(head):
         raise VistaError(faults[0])
     if len(keys) > limits.MAX_COLUMNS:
         raise VistaError(f"{file.url}: more than the limit of {limits.MAX_COLUMNS:,} keys.")
+    nested = {name: steps for name, steps in nested.items() if name not in keys}
     # Not data.decimal: once it is text, JSON's own 1.234 looks like the string "1.234".
-    return Source(file, "json", tuple(keys), encoding=config.encoding, lists=lists)
+    return Source(
+        file,
+        "json",
+        tuple(keys),
+        encoding=config.encoding,
+        lists=lists,
+        nested=nested,
+        objects=frozenset(+nesting),
+    )
+
+
+def _fields(steps: Steps, value: Any) -> Iterator[tuple[Steps, Any]]:
+    """The value and all inside it, through one list of objects at most."""
+    if (
+        len(steps) == 1
+        or not isinstance(value, dict | list)
+        or not (None in steps or _nests(value))
+    ):
+        yield steps, value
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _fields((*steps, key), inner)
+    elif _nests(value) and None not in steps:
+        for inner in filter(_nests, value[:_FEW_LINES]):
+            yield from _fields((*steps, None), inner)
+
+
+def _nests(value: Any) -> bool:
+    return isinstance(value[0] if isinstance(value, list) and value else value, dict)
+
+
+def _inside(value: Any, steps: Steps) -> Any:
+    if not steps or value is None:
+        return value
+    if steps[0] is None:
+        return [
+            _inside(each, steps[1:]) for each in (value if isinstance(value, list) else [value])
+        ]
+    return _inside(value.get(steps[0]) if isinstance(value, dict) else None, steps[1:])
 
 
 def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[RawRows, None, None]:
@@ -111,7 +160,8 @@ def _parse(
     for number, line in zip(lines.numbers.tolist(), lines.text.to_pylist(), strict=True):
         try:
             record = _load(line)
-            records.append({key: _cell(record.get(key), key, source, lenient) for key in columns})
+            values = ((key, _inside(record, source.nested.get(key, (key,)))) for key in columns)
+            records.append({key: _cell(value, key, source, lenient) for key, value in values})
         except ValueError as error:
             faults[number] = str(error)
     return pa.Table.from_pylist(records, schema)
@@ -124,10 +174,16 @@ def _parse_with_arrow(text: pa.Array, source: Source, columns: Sequence[str]) ->
     if any(map(_too_deep, text.filter(pc.greater(brackets, limits.MAX_NESTING)).to_pylist())):
         return None
     # Put quotes around the wanted numbers. This cannot match in a string, whose quotes are escaped.
-    keys = "|".join("".join(f"\\x{{{ord(letter):x}}}" for letter in name) for name in columns)
+    paths = {name: source.nested.get(name, (name,)) for name in columns}
+    leaves = (str(steps[-1]) for steps in paths.values())
+    keys = "|".join("".join(f"\\x{{{ord(letter):x}}}" for letter in name) for name in leaves)
     pattern = rf'([{{,]\s*"(?:{keys})"\s*:\s*)({_SCALAR})'
     file = joined(pc.replace_substring_regex(text, pattern, r'\1"\2"'))
-    schema = pa.schema((name, source.lists.get(name, pa.string())) for name in columns)
+    kinds = {
+        steps: pa.string() if None in steps else source.lists.get(name, pa.string())
+        for name, steps in paths.items()
+    }
+    schema = pa.schema(holding(kinds))
     try:
         table = pyarrow.json.read_json(
             file,
@@ -137,7 +193,9 @@ def _parse_with_arrow(text: pa.Array, source: Source, columns: Sequence[str]) ->
         table.validate(full=True)
     except pa.ArrowInvalid:
         return None
-    return table if table.num_rows == len(text) else None
+    if table.num_rows != len(text):
+        return None
+    return pa.table({name: field_of(table, steps) for name, steps in paths.items()})
 
 
 def _cell(value: Any, key: str, source: Source, lenient: bool) -> Any:

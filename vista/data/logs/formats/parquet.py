@@ -1,7 +1,7 @@
-"""Parquet, read by row groups."""
+"""Parquet: read by row groups, or through its table's library if it is part of one."""
 
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 
 import numpy as np
@@ -11,17 +11,18 @@ import pyarrow.parquet as pq
 
 from vista.config.data import DataConfig
 from vista.data.logs import limits
-from vista.data.logs.cells import is_list, preview
+from vista.data.logs.cells import LIST_TYPES, is_list, preview
 from vista.data.logs.discover import LogFile
+from vista.data.logs.formats import nested
 from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import Location, cloud_errors
 
 
 @contextmanager
 def _open(url: str) -> Iterator[pq.ParquetFile]:
     try:
-        with Location(url).open(seeks=True) as stream:
+        with cloud_errors(), Location(url).open(seeks=True) as stream:
             found = pq.ParquetFile(stream)
             yield pq.ParquetFile(
                 stream,
@@ -49,12 +50,21 @@ def _encoded_strings(metadata: pq.FileMetaData) -> list[str]:
 
 
 def open_source(file: LogFile, config: DataConfig) -> Source:
-    with _open(file.url) as parquet:
-        columns = tuple(parquet.schema_arrow.names)
-    return Source(file, "parquet", columns, decimal=config.decimal or ".")
+    if file.table:
+        schema = file.table.schema()
+    else:
+        with _open(file.url) as parquet:
+            schema = parquet.schema_arrow
+    paths = (steps for field in schema for steps in nested.paths((field.name,), field.type))
+    inside = {name: steps for steps in paths if (name := nested.dotted(steps)) not in schema.names}
+    objects, decimal = frozenset(str(steps[0]) for steps in inside.values()), config.decimal or "."
+    columns = tuple(schema.names)
+    return Source(file, "parquet", columns, decimal=decimal, nested=inside, objects=objects)
 
 
 def plan_parts(source: Source) -> list[Part]:
+    if source.file.table:
+        return [Part()]
     with _open(source.file.url) as parquet:
         counts = [parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups)]
     parts, start, line, rows = [], 0, 1, 0
@@ -67,24 +77,44 @@ def plan_parts(source: Source) -> list[Part]:
 
 
 def read(source: Source, part: Part, columns: Sequence[str]) -> Generator[RawRows, None, None]:
-    line = part.line
-    with _open(source.file.url) as parquet:
-        most = limits.SAMPLE_ROWS if part.sample else limits.CHUNK_ROWS
-        for batch in _merge_small(_batches(source, parquet, part, columns, most), most):
-            values = {n: _plain(batch.column(batch.schema.names.index(n))) for n in columns}
+    line, paths = part.line, {name: source.nested.get(name, (name,)) for name in columns}
+    outer = list(dict.fromkeys(str(steps[0]) for steps in paths.values()))
+    most = limits.SAMPLE_ROWS if part.sample else limits.CHUNK_ROWS
+    with closing(_batches(source, part, outer, most)) as batches:
+        for batch in _merge_small(batches, most):
+            values = {name: _plain(nested.field_of(batch, steps)) for name, steps in paths.items()}
             yield RawRows(values, np.arange(line, line + len(batch)), partial(_row_text, values))
             line += len(batch)
 
 
 def _batches(
-    source: Source, parquet: pq.ParquetFile, part: Part, columns: Sequence[str], most: int
-) -> Iterator[pa.RecordBatch]:
-    for group in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
-        rows = min(most, _batch_rows(source, parquet.metadata.row_group(group), set(columns)))
-        for batch in parquet.iter_batches(rows, [group], columns, use_threads=False):
-            pieces = 1 + sum(map(_decoded_bytes, batch.columns)) // limits.CHUNK_BYTES
-            step = max(1, -(-len(batch) // pieces))
-            yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+    source: Source, part: Part, columns: Sequence[str], most: int
+) -> Generator[pa.RecordBatch, None, None]:
+    if table := source.file.table:
+        for batch in table.batches(source.file.url, columns):
+            fields = [field.with_type(_without_views(field.type)) for field in batch.schema]
+            yield from _in_pieces(batch.cast(pa.schema(fields)), most)
+        return
+    with _open(source.file.url) as parquet:
+        for group in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
+            rows = min(most, _batch_rows(source, parquet.metadata.row_group(group), set(columns)))
+            for batch in parquet.iter_batches(rows, [group], columns, use_threads=False):
+                yield from _in_pieces(batch, most)
+
+
+def _in_pieces(batch: pa.RecordBatch, most: int) -> Iterator[pa.RecordBatch]:
+    pieces = 1 + sum(map(_decoded_bytes, batch.columns)) // limits.CHUNK_BYTES
+    step = min(max(1, -(-len(batch) // pieces)), most)
+    yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """Arrow can neither filter nor take from those."""
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if isinstance(kind, LIST_TYPES):
+        return pa.list_(_without_views(kind.value_type))
+    return {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}.get(kind, kind)
 
 
 def _merge_small(batches: Iterator[pa.RecordBatch], most: int) -> Iterator[pa.RecordBatch]:
@@ -121,6 +151,8 @@ def _batch_rows(source: Source, group: pq.RowGroupMetaData, columns: set[str]) -
 def _decoded_bytes(column: pa.Array) -> int:
     if is_list(column):
         return _decoded_bytes(column.flatten())
+    if pa.types.is_struct(column.type):
+        return sum(map(_decoded_bytes, column.flatten()))
     if pa.types.is_dictionary(column.type) and column.type.value_type in (pa.string(), pa.binary()):
         return int(pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0)
     return 0

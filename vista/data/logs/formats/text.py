@@ -20,7 +20,7 @@ from vista.data.logs.cells import SPACES, mask
 from vista.data.logs.discover import LogFile
 from vista.data.logs.formats.source import Part
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import Location, cloud_errors
 
 Head = list[tuple[int, str]]
 """A file's first lines that are not blank, with their numbers."""
@@ -79,7 +79,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
 def open_bytes(url: str) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed as they are read."""
     try:
-        with ExitStack() as stack:
+        with cloud_errors(), ExitStack() as stack:
             # S3's own read-ahead would fetch tens of megabytes for a look at the header.
             file: Any = stack.enter_context(Location(url).open(seeks=True))
             stream: IO[bytes] = stack.enter_context(io.BufferedReader(file, limits.READ_BYTES))

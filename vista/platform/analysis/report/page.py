@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
-from vista.data.tasks import LIST_TITLES, TITLES
+from vista.data.tasks import LIST_TITLES, titles_of
 from vista.platform.analysis.report.charts import RAMP, Axis, Chart, Point, table, tag
 from vista.platform.analysis.report.contents import (
     Bands,
@@ -89,10 +89,11 @@ class Page:
         if self.manifest.events.positives_only:
             text += " The log has no labels, so each event stands against one sampled negative."
         yield tag("p", text)
+        titles = titles_of(self.manifest.metrics.values())
         yield table(
-            ["Task", "Rows", *(title[0].upper() + title[1:] for title in TITLES.values())],
+            ["Task", "Rows", *(title[0].upper() + title[1:] for title in titles.values())],
             (
-                [task, f"{m.rows:,}", *(_figure(getattr(m, name)) for name in TITLES)]
+                [task, f"{m.rows:,}", *(_figure(getattr(m, name)) for name in titles)]
                 for task, m in self.manifest.metrics.items()
             ),
         )
@@ -102,6 +103,12 @@ class Page:
             "rate, so lower is better. Calibration is predicted over observed positives, with each "
             "row under a scale and shift that were fitted without it.",
         )
+        if "rmse" in titles:
+            yield tag(
+                "p",
+                "For a numeric task, AUC tells the labels above the mean from the rest, and NE is "
+                "the squared error over that of always predicting the mean.",
+            )
         first = dict(next(iter(self.manifest.metrics.values())))
         if first["ndcg"] is not None:
             yield table(

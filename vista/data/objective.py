@@ -1,0 +1,75 @@
+"""What orders a list: a weighted sum of the tasks' scores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from vista.data.behaviours import Kind, kind_of
+from vista.data.candidates import best_of
+from vista.data.columns import Array, Columns
+from vista.data.schema import Schema
+from vista.errors import VistaError
+
+
+@dataclass(frozen=True)
+class Objective:
+    schema: Schema
+    weights: Array
+    """One for each task."""
+
+    @classmethod
+    def of(cls, schema: Schema, stated: Mapping[str, float] | None = None) -> "Objective":
+        """Unless it is stated: the first task that is welcome, less any that count against."""
+        tasks = schema.tasks
+        if stated is None:
+            kinds = {task: kind_of(task) for task in tasks}
+            stated = {task: -1 for task in tasks if kinds[task] is Kind.AGAINST}
+            welcome = [t for t in tasks if kinds[t] not in (Kind.AGAINST, Kind.UNDONE)]
+            stated = dict.fromkeys(welcome[:1], 1) | stated or {tasks[0]: -1}
+        weights = np.array([stated.get(task, 0) for task in tasks], np.float64)
+        if unknown := sorted(stated.keys() - set(tasks)):
+            raise VistaError(f'"{unknown[0][:80]}" is no task. The tasks are {", ".join(tasks)}.')
+        if not (weights.any() and np.abs(weights).max() <= 1e9):
+            raise VistaError("give some task a weight other than 0, and none beyond 1e9.")
+        return cls(schema, weights)
+
+    @classmethod
+    def configured(cls, schema: Schema, stated: Mapping[str, float] | None) -> "Objective":
+        try:
+            return cls.of(schema, stated)
+        except VistaError as error:
+            raise VistaError(f"data.objective: {error}") from None
+
+    def describe(self) -> str:
+        pairs = sorted(zip(self.schema.tasks, self.weights, strict=True), key=lambda p: -p[1])
+        terms = ", ".join(f"{task}: {weight:g}" for task, weight in pairs if weight)
+        return f"Lists are ordered by data.objective={{{terms}}}."
+
+    def values(self, outputs: Array) -> Array:
+        """For each row of the model's raw outputs."""
+        return self._scores(outputs) @ self.weights
+
+    def positives(self, events: Columns, rows: Array | slice) -> Array:
+        """Which of these events a list should have held."""
+        labels = zip(self.schema.typed_tasks.kinds, self.schema.label_columns, strict=True)
+        positive = np.stack([kind.positive(events[name][rows]) for kind, name in labels], 1)
+        return positive @ self.weights > (0 if self.weights.max() > 0 else -1e-12)
+
+    def best_first(self, outputs: Array, top: int, likely: Array | None = None) -> Array:
+        """Where a list's items are among its candidates, by falling value.
+
+        With labels, a score says only how an item would fare if it were shown, and so favours
+        obscure ones. The retriever's logits, `likely`, then have an equal say in which are listed.
+        """
+        scores, chosen = self._scores(outputs), np.arange(len(outputs))
+        if likely is not None:
+            gain, loss = (np.abs(scores) @ np.maximum(s * self.weights, 0) for s in (1, -1))
+            gain = gain + (1e-30 if self.weights.max() > 0 else 1)
+            # The gain, times its share of all that is at stake: unlike the value, never negative.
+            chosen = np.sort(best_of(likely + np.log(gain * gain / (gain + loss)), top))
+        return chosen[np.argsort(-scores[chosen] @ self.weights, kind="stable")[:top]]
+
+    def _scores(self, outputs: Array) -> Array:
+        # In float32, the likeliest items' probabilities would tie.
+        return self.schema.typed_tasks.scores(outputs.astype(np.float64))
