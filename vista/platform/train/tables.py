@@ -183,8 +183,8 @@ class Prior:
     ) -> "Prior":
         """From events' users and items. The first `tasks` dimensions are left to the biases.
 
-        Given the labels' `strengths`, it goes by their residuals if those have more structure, as
-        they do where a feed shows items to users at random.
+        Given the labels' `strengths`, it goes by their residuals if those have far more structure,
+        as they do where a feed shows items to users at random.
         """
         pairs, pair = np.unique(user.astype(np.int64) << 32 | item, return_inverse=True)
         user = np.unique(pairs >> 32, return_inverse=True)[1]
@@ -198,7 +198,7 @@ class Prior:
                 residual -= (np.bincount(key, residual) / (np.bincount(key) + _BIAS_PRIOR))[key]
             other, own = _singular(user, item, weight * residual, rank)
             # The last singular value stands for noise, and the first of `values` is popularity.
-            if own[0] * values[-1] > values[1] * own[-1]:
+            if (own[0] - own[-1]) * values[-1] > 1.5 * (values[1] - values[-1]) * own[-1] > 0:
                 x = other * (own**2 - own[-1] ** 2).sqrt()
                 # These have seen the labels that they will be trained on, so they start shorter.
                 scale, shrink = scale / 2, 1.0
