@@ -128,13 +128,12 @@ def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, 
         result = vista("demo", "-w", tmp_path / "ws", *settings, env=env)
         assert select.select([proxy], [], [], 0)[0] == []
     assert list(temporary.glob("ray/session_*/logs"))
-    assert result.returncode == 0
-    (warning,) = result.stderr.splitlines()  # Five steps teach too little.
-    assert "do not beat recent popularity" in warning
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "do not beat recent popularity" in result.stdout  # Five steps teach too little.
     assert "Using a generated log" in result.stdout
     assert "pip install fbgemm-gpu-cpu" in result.stdout
     assert result.stdout.count("  Item ") == 10
-    assert len(result.stdout.splitlines()) < 28
+    assert len(result.stdout.splitlines()) < 32
 
 
 def test_a_cluster_that_does_not_start_in_time_gets_one_line(tmp_path):

@@ -93,9 +93,9 @@ def test_calibration_is_of_each_row_under_a_fit_on_earlier_rows(drift):
 @pytest.mark.parametrize("name", ["amount", "rating"])
 def test_a_numeric_tasks_loss_and_fit_are_least_at_the_mean(name):
     rng = np.random.default_rng(0)
-    group = rng.integers(0, 2, 4000)
-    labels = (rng.random(4000) < 0.3) * rng.lognormal(group, 1)
-    labels = labels if name == "amount" else rng.integers(1, 4, 4000) + 2.0 * group
+    group = rng.integers(0, 2, 60_000)
+    labels = (rng.random(60_000) < 0.3) * rng.lognormal(group, 1)
+    labels = labels if name == "amount" else rng.integers(1, 4, 60_000) + 2.0 * group
     kind = KINDS[name](
         Scale(labels.min(), labels.max(), labels.mean(), labels.std(), np.mean(labels > 0))
     )
@@ -104,11 +104,11 @@ def test_a_numeric_tasks_loss_and_fit_are_least_at_the_mean(name):
     assert kind.link(best) == pytest.approx(means)
 
     outputs = torch.tensor(best, requires_grad=True)
-    kind.loss(outputs[group], torch.tensor(labels), torch.ones(4000)).mean().backward()
+    kind.loss(outputs[group], torch.tensor(labels), torch.ones(60_000)).mean().backward()
     assert outputs.grad.abs().max() < 1e-9
 
     total, skewed = kind.accumulator(), (best[group] - 0.3) / 1.2
-    total.add(group, labels, skewed, np.zeros(4000, int))
+    total.add(group, labels, skewed, np.zeros(60_000, int))
     assert total.fit()[:2] == pytest.approx((1.2, 0.3), abs=0.08)
     figures, predicted = total.metrics(), kind.link(skewed)
     assert figures.rmse == pytest.approx(root_mean_squared_error(labels, predicted))
