@@ -19,7 +19,7 @@ from vista.models.tokens import Rows, Windows
 from vista.models.vista import Model, Vista
 from vista.ops import QKV, Jagged
 
-INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), (), 2)
+INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), statistics=2)
 ROWS = {"item": 30, "tags": 6, "tab": 3}
 
 

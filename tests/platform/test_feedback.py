@@ -28,20 +28,21 @@ def test_a_funnel_in_three_files_scores_as_its_users_behave(tmp_path):
         assert scores["cart"][group].mean() == pytest.approx(cart, abs=0.08)
         assert scores["buy"][group].mean() == pytest.approx(cart / 2, abs=0.08)
 
-    def cart_scores(*steps):
-        when = START + DAYS * 86_400
+    def cart_scores(carted):
+        """After a new user viewed 40 items, each at the same time as any cart of it."""
+        when, steps = START + DAYS * 86_400, {"view": range(40), "cart": carted}
         recent = [
             {"item_id": item, "event": step, "timestamp": when + item}
-            for item in range(1, 40, 4)
-            for step in steps
+            for step, items in steps.items()
+            for item in items
         ]
         reply = ranker.score("new", [37, 41, 42], recent=recent, timestamp=when + 100)
         return reply["scores"]["cart"]
 
     ranker = vista.Ranker(tmp_path / "ws")
-    (just_viewed, alike, _), acted = cart_scores("view"), cart_scores("view", "cart")
+    (just_viewed, alike, _), (_, like_the_carted, other) = map(cart_scores, ((), range(1, 40, 4)))
     assert just_viewed < alike + 0.05
-    assert acted[1] > max(alike, acted[2]) + 0.1
+    assert like_the_carted > max(1.15 * alike, 1.4 * other)
     figures = vista.evaluate(tmp_path / "ws", rows=LOG)["cart"]
     assert figures["rows"] == len(LOG.filter(pc.field("event") == "view"))
 
@@ -100,11 +101,13 @@ def test_numeric_tasks_predict_their_means(tmp_path):
     metrics = vista.run(table, tmp_path, settings=settings | QUICK)
     assert all(each["ne"] < 0.85 and each["mae"] < each["rmse"] for each in metrics.values())
     assert vista.evaluate(tmp_path)["watch"] == pytest.approx(metrics["watch"], abs=1e-3)
-    scores, liked = vista.score(table, tmp_path), log["user_id"] % 4 == log["item_id"] % 4
+    user, item = np.divmod(np.setdiff1d(range(6000), 100 * log["user_id"] + log["item_id"]), 100)
+    scores = vista.score(pa.table({"user_id": user, "item_id": item}), tmp_path)
     for task in ("watch", "rating"):
-        means = [scores[f"score_{task}"].to_numpy()[rows].mean() for rows in (liked, ~liked)]
-        gap = log[task][liked].mean() - log[task][~liked].mean()
-        assert means == pytest.approx([log[task][r].mean() for r in (liked, ~liked)], abs=gap / 4)
+        values, liked = scores[f"score_{task}"].to_numpy(), log["user_id"] % 4 == log["item_id"] % 4
+        means = [values[(user % 4 == item % 4) == each].mean() for each in (True, False)]
+        high, low = log[task][liked].mean(), log[task][~liked].mean()
+        assert means == pytest.approx([high, low], abs=(high - low) / 3)
 
     def after(**labels):
         recent = [{"item_id": item, **labels} for item in range(0, 40, 4)]

@@ -24,8 +24,6 @@ class Inputs:
 
     item_ids: tuple[str, ...]
     labels: tuple[str, ...]
-    strengths: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, compare=False)
-    """Bring a label to between 0 and 1. One with no entry is there already."""
     item_numbers: tuple[str, ...] = ()
     context_ids: tuple[str, ...] = ()
     context_numbers: tuple[str, ...] = ()
@@ -40,6 +38,8 @@ class Inputs:
     summary_tokens: int = 0
     cached: int = 0
     """The width of summaries that come from another model; 0 if this one makes its own."""
+    strengths: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, compare=False)
+    """Bring a label to between 0 and 1. One with no entry is there already."""
 
     @property
     def tables(self) -> tuple[str, ...]:
