@@ -31,7 +31,7 @@ def test_the_served_model_uses_its_summary(ray_cluster, workspace, tmp_path):
     # One label in ten is flipped, so 0.9 is perfect.
     assert auc() > 0.8
     # The pooled tokens could cover for the attention, so it is tried without them too.
-    assert auc("model.factors=false", "train.epochs=4") > 0.8
+    assert auc("model.factors=false", "model.retriever_layers=0") > 0.8
     assert auc("model.seeds=0", "train.epochs=2") < 0.62
 
 
