@@ -13,6 +13,8 @@ from vista.data.neighbours import Neighbours
 from vista.data.schema import ITEM
 
 sequences = st.lists(st.lists(st.integers(1, 9), max_size=12), min_size=1, max_size=5)
+VECTORS = np.random.default_rng(0).normal(size=(10, 4)).astype(np.float32)
+VECTORS[0] = 0
 
 
 def packed(lists):
@@ -20,9 +22,9 @@ def packed(lists):
     return Packed({ITEM: items}, offsets_of([len(each) for each in lists]))
 
 
-def counted(histories, most=32):
+def counted(histories, most=32, vectors=VECTORS):
     events = packed(histories)
-    return Neighbours.count(owners(events.offsets), events.columns[ITEM], most, np.array([1, 2]))
+    return Neighbours.count(owners(events.offsets), events.columns[ITEM], most, vectors)
 
 
 @given(sequences, sequences)
@@ -40,9 +42,21 @@ def test_logits_match_counting_each_pair(histories, recent):
             for age, each in enumerate(reversed(last), 1)
         )
 
-    found = counted(histories).logits(packed(recent), packed([range(12)] * len(recent)))
+    table = counted(histories).weighted([(1, 0), (2, 0)])
+    found = table.logits(packed(recent), packed([range(12)] * len(recent)))
     wanted = np.log1p([30 * expected(last, item) for last in recent for item in range(12)])
     assert found == pytest.approx(np.outer(wanted, [1, 2]), abs=1e-4)
+
+
+@given(sequences)
+def test_distant_neighbours_go_by_the_direction_of_the_recent_items(recent):
+    found = (
+        counted([[1]]).weighted([(0, 3)]).logits(packed(recent), packed([[2, 11]] * len(recent)))
+    )
+    for last, (known, new) in zip(recent, found.reshape(-1, 2), strict=True):
+        taste = VECTORS[last].sum(0)
+        wanted = 3 * VECTORS[2] @ taste / np.linalg.norm(taste) if last else 0
+        assert (known, new) == pytest.approx((wanted, 0), abs=1e-4)
 
 
 def test_an_item_keeps_only_its_strongest_neighbours():

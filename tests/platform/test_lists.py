@@ -257,9 +257,11 @@ def test_short_lived_items_are_validated_as_they_are_served(quick, workspace):
     rng, time = np.random.default_rng(0), np.arange(12_000) * 120
     item = time // 3600 - rng.integers(0, 8, len(time))
     events = {"user_id": rng.integers(0, 50, len(time)), "item_id": item, "timestamp": END + time}
-    prepared(workspace, events | {"label": (rng.random(500) < 0.5)[item]})
+    # The log begins with reads alone.
+    prepared(workspace, events | {"label": (rng.random(500) < 0.5)[item] | (time < 3 * 86_400)})
     model = train(workspace, workspace.config(None, ["train.epochs=4"]), Lines())
     assert model.holdout.refresh == 2 * 3600 * 10**6
+    assert 0 <= model.span.first_negative / 10**6 - END - 3 * 86_400 < 3600
     assert model.metrics["label"].auc > 0.85
     assert evaluate(workspace, workspace.config())["label"].auc == pytest.approx(
         model.metrics["label"].auc, abs=1e-3

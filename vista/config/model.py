@@ -46,7 +46,7 @@ class ModelConfig(Section):
     counted: int = Field(default=4096, ge=0)
     """Last events over which a candidate's item and categories are counted. The paper has 0."""
     count_windows: tuple[PositiveInt, ...] = ()
-    """Shorter stretches of last events over which the candidate's item is counted too."""
+    """Shorter stretches of last events over which the item, and any labels, are counted too."""
     seen_events: int = Field(default=4096, ge=0)
     """Last events whose items a list leaves out, or may repeat. A snapshot keeps them."""
     neighbours: int = Field(default=32, ge=0)
@@ -56,7 +56,7 @@ class ModelConfig(Section):
     direct: bool = True
     """Give the head the product of the candidate and the summary. The paper has none."""
     factors: bool | None = None
-    """A factorization model too. Unset means yes with labels and 20 or more events a user."""
+    """A factorization model too. Unset, it follows the log's shape."""
     dropout: float = Field(default=0.1, ge=0, lt=1)
     """Dropout in the retriever and the ranker."""
     reconstruction_weight: float = Field(default=0, ge=0)

@@ -1,10 +1,12 @@
-"""A sparse table of the items that users take soon before or after each item.
+"""Which items go together: a sparse table of close neighbours, and vectors for distant ones.
 
-Embeddings of a few dozen numbers blur rare pairs, which a table keeps exactly. No gradient passes
-through it: on the events that it was counted from, it would give the answer away.
+Trained embeddings blur rare pairs, which the table keeps exactly. They also memorize a rare item's
+few users, where singular vectors place it among its like. No gradient passes through either: on
+the events that they were made from, they would give the answer away.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,11 +28,13 @@ class Neighbours:
     offsets: Array
     items: Array
     strengths: Array
+    vectors: Array
+    """`[item rows, width]`, of about unit length. Items that share users have like ones."""
     weights: Array
-    """What the evidence is multiplied by. Validation tries several, and a model keeps one."""
+    """`[2, choices]`: of the table and of the vectors. Validation tries several, and keeps one."""
 
     @classmethod
-    def count(cls, user: Array, item: Array, most: int, weights: Array) -> "Neighbours":
+    def count(cls, user: Array, item: Array, most: int, vectors: Array) -> "Neighbours":
         """From events in order of user and time, keeping the `most` strongest of each item."""
         item, events = item.astype(np.int64), np.bincount(item, minlength=1)
         keys, counts = [], []
@@ -48,10 +52,27 @@ class Neighbours:
         kept = order[np.arange(len(order)) - source.searchsorted(source) < most]
         offsets = offsets_of(np.bincount(source[kept], minlength=len(events)))
         values = target[kept].astype(np.int32), strengths[kept].astype(np.float32)
-        return cls(offsets, *values, weights.astype(np.float32))
+        return cls(offsets, *values, vectors, np.ones((2, 1), np.float32))
+
+    def weighted(self, choices: Sequence[tuple[float, float]]) -> "Neighbours":
+        weights = np.array(choices, np.float32).T
+        vectors = self.vectors if weights[1].any() else self.vectors[:1]
+        return replace(self, vectors=vectors, weights=weights)
 
     def logits(self, recent: Packed, candidates: Packed) -> Array:
-        """What the recent events add to each candidate's logit, `[candidates, weights]`."""
+        """What the recent events add to each candidate's logit, `[candidates, choices]`."""
+        terms = self._close(recent, candidates), self._distant(recent, candidates)
+        return np.stack(terms, 1) @ self.weights
+
+    def _distant(self, recent: Packed, candidates: Packed) -> Array:
+        rows = recent.columns[ITEM], candidates.columns[ITEM]
+        taken, offered = (self.vectors[each * (each < len(self.vectors))] for each in rows)
+        running = np.cumsum(np.concatenate([self.vectors[:1], taken]), 0, np.float64)
+        taste = np.diff(running[recent.offsets], axis=0).astype(np.float32)
+        taste /= np.linalg.norm(taste, axis=1, keepdims=True) + 1e-6
+        return np.einsum("ij,ij->i", offered, taste[owners(candidates.offsets)])
+
+    def _close(self, recent: Packed, candidates: Packed) -> Array:
         example, item = owners(recent.offsets), recent.columns[ITEM]
         # An item that is newer than the table has no neighbours.
         starts, stops = (self.offsets.take(item + each, mode="clip") for each in (0, 1))
@@ -64,4 +85,4 @@ class Neighbours:
         pairs, totals = pairs[order], np.append(0, np.cumsum(evidence[order]))
         wanted = owners(candidates.offsets) << 32 | candidates.columns[ITEM]
         total = totals[pairs.searchsorted(wanted, "right")] - totals[pairs.searchsorted(wanted)]
-        return np.log1p(_GAIN * total, dtype=np.float32)[:, None] * self.weights
+        return np.log1p(_GAIN * total, dtype=np.float32)

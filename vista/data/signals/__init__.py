@@ -53,7 +53,7 @@ class Signals:
         self.summary_tokens = config.seed_tokens + pooled
 
     def inputs(self, cached: int = 0, vector_width: int = 0) -> Inputs:
-        of_items = [each.keeps_table for each in self.all for _ in range(each.width)]
+        of_items = [at < each.table_width for each in self.all for at in range(each.width)]
         return replace(
             self.schema.inputs,
             positives_only=self.schema.positives_only,
@@ -94,8 +94,9 @@ class Signals:
             for signal, index in indexed:
                 table = tables[signal.name] if signal.keeps_table else None
                 rows = table.rows(columns[ITEM], columns[TIME], draws) if table else None
+                ages = table.ages(columns[TIME], draws) if table else None
                 own = np.maximum(start, stop - signal.kept_events)
-                parts.append(signal.features(index, Candidates(columns, own, stop, rows)))
+                parts.append(signal.features(index, Candidates(columns, own, stop, rows, ages)))
             return np.concatenate(parts, 1)
 
         return features

@@ -26,6 +26,8 @@ class Span(BaseModel):
     """If items are short-lived, the typical age of an event's item."""
     refresh: int | None = None
     """With `lifetime`, the time between snapshots."""
+    first_negative: int | None = None
+    """With `lifetime` and labels: events before this time are only history, and no examples."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,19 @@ class ItemTable:
         """For validation: frozen at `time` or, given a `lag`, going on from there."""
         first = int(self._entry(np.array(time)))
         if lag is None:
-            return ItemTable(self.edges[:1], self.values[first : first + 1])
+            return ItemTable(self.edges[first : first + 1], self.values[first : first + 1])
         return ItemTable(self.edges[first:], self.values[first:], lag)
 
     def rows(self, items: Array, time: Array, draws: Array | float = 0) -> Array:
         """`draws`, from 0 to 1, say how much of the lag each row suffers."""
-        entry = self._entry(time - (np.asarray(draws) * self.lag).astype(np.int64))
-        return self.values[entry, items * (items < self.values.shape[1])]
+        return self.values[self._lagged(time, draws), items * (items < self.values.shape[1])]
+
+    def ages(self, time: Array, draws: Array | float = 0) -> Array:
+        """How old those rows are."""
+        return np.maximum(time - self.edges[self._lagged(time, draws)], 0)
+
+    def _lagged(self, time: Array, draws: Array | float) -> Array:
+        return self._entry(time - (np.asarray(draws) * self.lag).astype(np.int64))
 
     def _entry(self, time: Array) -> Array:
         return np.maximum(np.searchsorted(self.edges, time, "right") - 1, 0)
@@ -64,6 +72,8 @@ class Candidates:
     stop: Array
     table_rows: Array | None
     """Each one's row of the signal's item table."""
+    table_ages: Array | None
+    """How long before the candidate's time that row was made."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +104,11 @@ class Signal:
     def width(self) -> int:
         """The numbers that `features` gives for each candidate."""
         return 0
+
+    @property
+    def table_width(self) -> int:
+        """How many of those, from the first, are the item's row as it stands in the table."""
+        return self.width * self.keeps_table
 
     @property
     def kept_events(self) -> int:

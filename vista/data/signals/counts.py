@@ -22,9 +22,10 @@ class Counts(Signal):
 
     @property
     def width(self) -> int:
-        return (1 + len(self.kept_columns)) * (4 + 2 * len(self.schema.tasks)) + 2 * len(
-            self.config.count_windows
-        )
+        tasks = len(self.schema.tasks)
+        window = 2 + tasks * (not self.schema.positives_only)
+        columns = 1 + len(self.kept_columns)
+        return columns * (4 + 2 * tasks) + window * len(self.config.count_windows)
 
     @property
     def kept_events(self) -> int:
@@ -73,13 +74,16 @@ class _Index:
     def lately(
         self, candidates: Columns, starts: Array, stops: Array, windows: tuple[int, ...]
     ) -> Iterator[Array]:
-        """For each window, the item's count in it, and how far back it reaches in time."""
+        """For each window: the item's count in it, its reach in time, and any labels' rates."""
         keys, base = self.keys[ITEM], candidates[ITEM].astype(np.int64) * self.size
         for window in windows:
             first = np.maximum(starts, stops - window)
             count = keys.searchsorted(base + stops) - keys.searchsorted(base + first)
             yield np.log1p(count * (candidates[ITEM] > 0)) / 2
             yield self._ago(candidates, np.minimum(first, self.size - 1)) / 4 * (first < stops)
+            if not self.schema.positives_only:
+                hits = self.running[TIME][stops] - self.running[TIME][first]
+                yield np.log((hits + 1) / ((stops - first)[:, None] - hits + 1)) / 2
 
     def _ago(self, candidates: Columns, events: Array) -> Array:
         ago = elapsed(candidates[TIME], self.time[events], self.schema)

@@ -26,11 +26,22 @@ class Trends(Signal):
 
     @property
     def width(self) -> int:
+        return self.table_width + 2 * bool(self._lifetime)
+
+    @property
+    def table_width(self) -> int:
         return len(self._half_lives) * (2 + len(self.schema.tasks)) + 2 * bool(self._lifetime)
 
     def features(self, index: Columns, candidates: Candidates) -> Array:
-        assert candidates.table_rows is not None
-        return candidates.table_rows
+        rows, span = candidates.table_rows, self.span
+        assert rows is not None
+        if not (span and span.lifetime and span.refresh):
+            return rows
+        # Short-lived items go on ageing after the snapshot. Training saw none older than this.
+        assert candidates.table_ages is not None
+        stale = np.minimum(candidates.table_ages, 2 * span.refresh) / span.lifetime
+        age = np.log(np.exp(3 * rows[:, -1]) + 4 * stale) / 3
+        return np.column_stack([rows, np.log1p(4 * stale) / 2, age]).astype(np.float32)
 
     def collect(self, events: Columns, newest: int) -> tuple[Array, Sums]:
         items, item = np.unique(events[ITEM], return_inverse=True)
@@ -67,7 +78,7 @@ class Trends(Signal):
         span = self.span
         assert span
         wanted = 4 * (span.end - span.start) // span.refresh if span.refresh else 0
-        count = min(_MOST_VALUES // (rows * self.width), max(wanted, _MOST_EDGES), 1 << 15)
+        count = min(_MOST_VALUES // (rows * self.table_width), max(wanted, _MOST_EDGES), 1 << 15)
         edges = np.linspace(span.start, span.end, max(count, _FEWEST_EDGES)).astype(np.int64)
         edges = np.union1d(edges, [since])
         totals = [self._empty(rows) for _ in edges]

@@ -139,8 +139,9 @@ def finish_snapshot(
                 totals[each.name] = each.merge(totals.get(each.name), part, size)
             advance(done, "")
     check_users(rows, dataset)
+    made = np.array([dataset.manifest.newest_time])
     tables = {
-        each.name: ItemTable(np.zeros(1, np.int64), each.table(totals[each.name])[None])
+        each.name: ItemTable(made, each.table(totals[each.name])[None])
         for each in signals.with_tables
     }
     shared = write_item_tables(tables, folder) | copy_catalog(dataset.folder, folder)

@@ -16,8 +16,8 @@ from vista.store.prepared.dataset import Dataset
 Settings = TypeVar("Settings", bound=Section)
 
 _REPEATS = 0.05
-_EVENTS_TO_READ = 10_000_000
-"""Over all epochs. One core takes 20 minutes to an hour for so many."""
+_EVENTS_TO_READ = 7_000_000
+"""Over all epochs. One core takes 10 to 40 minutes for so many."""
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,23 @@ class Shape:
         learns_lists = model.retrieves and not self.labelled
         # A handful of labels says too little of a user, and the counts already say it.
         factors = self.events >= 20 * self.users if self.labelled else not learns_lists
+        factors = factors or (learns_lists and self.repeats)
         # Nor is there time to learn the factors of an item that lives for hours.
         model = with_defaults(model, factors=factors and not (self.lifetime and model.retrieves))
         if model.retrieves:
             # Where users repeat, the very next event is mostly the last one again.
             # But short-lived items that far ahead do not exist yet.
             train = with_defaults(train, horizon=32 if self.repeats and not self.lifetime else 1)
+            if self.lifetime if self.labelled else self.repeats:
+                model = with_defaults(model, count_windows=(16, 64, 256, 1024))
+            if self.lifetime and self.labelled:
+                train = with_defaults(
+                    train, batch_size=int(np.clip(self.events // 1024, 128, 1024))
+                )
         if not learns_lists:
             return model, with_defaults(train, next_item_weight=0.1) if model.retrieves else train
         sparse = self.events < 100 * self.items
         model = with_defaults(model, dim=64, dropout=0.3 if sparse else 0.1)
-        model = with_defaults(model, count_windows=(16, 64, 256, 1024) if self.repeats else ())
         return model, with_defaults(
             train,
             epochs=int(np.clip(_EVENTS_TO_READ // self.events, 1, 20)),

@@ -28,11 +28,9 @@ from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.archive import Archive
 
 _REPLAYED = 0.15
-_LIFETIMES, _NEW_ITEMS = 16, 0.7
-"""With short-lived items: an event's half-life in training, and the share of item ids to hide.
-
-Most of the items that such a model is asked about are newer than it is.
-"""
+_LIFETIMES = 64
+"""With short-lived items, an event's half-life in training."""
+_NEW_ITEMS, _DAY = 0.7, 86_400_000_000
 GROUP_SIZE = 1 << 22
 """Events in memory at once."""
 
@@ -110,6 +108,11 @@ class Feed:
         if run.train.embedding_l2 is not None:
             self.l2 = run.train.embedding_l2
         self.l2 += run.train.embedding_regularizer / 2 * dataset.manifest.events
+        # Most short-lived items that a model is asked about are newer than it is. For those that
+        # live for hours, an embedding would only repeat its trends, as they were in training.
+        self.new_item_rate = 0.0
+        if run.span and run.span.lifetime and run.train.unknown_rate:
+            self.new_item_rate = 1.0 if run.span.lifetime < _DAY else _NEW_ITEMS
         self._loaded: Group | None = None
 
     def group(self, buckets: range) -> Group:
@@ -147,14 +150,16 @@ class Feed:
         if since is None:
             return _REPLAYED
         held_out_for = max(self.dataset.manifest.newest_time - since, 1)
-        return np.exp2(np.minimum(time - since, 0) / (2 * held_out_for))
+        chance = np.exp2(np.minimum(time - since, 0) / (2 * held_out_for))
+        return np.minimum(chance, self._recency(time))
 
     def _recency(self, time: Array) -> Array:
         """The chance that an epoch uses an event of a log whose items are short-lived."""
         span, since = self.run.span, self.run.holdout.since
         if not (span and span.lifetime and since):
             return np.ones(len(time))
-        return np.exp2(np.minimum(time - since, 0) / (_LIFETIMES * span.lifetime))
+        chance = np.exp2(np.minimum(time - since, 0) / (_LIFETIMES * span.lifetime))
+        return chance if span.first_negative is None else chance * (time >= span.first_negative)
 
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
         """The rest of the epoch that `start` is in."""
@@ -190,7 +195,7 @@ class Feed:
                 0 if learns_lists else train.negatives,
                 train.unknown_rate,
                 group.cached,
-                _NEW_ITEMS * bool(self.run.holdout.refresh and train.unknown_rate),
+                self.new_item_rate,
             )
             for number in range(start.step if place == start.group else 0, len(plan)):
                 everyone = examples.select(plan[number])

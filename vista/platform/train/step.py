@@ -12,7 +12,7 @@ from vista.data.columns import ranges
 from vista.data.examples import Holdout
 from vista.data.histories import Histories
 from vista.data.objective import Objective
-from vista.data.schema import TIME
+from vista.data.schema import TIME, Schema
 from vista.data.signals.base import Span
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
@@ -131,7 +131,13 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
             # Frozen for the whole held-out stretch, a snapshot would know none of its items.
             timetable = Timetable.parse(config.summarize.every)
             refresh = round(1e6 * (timetable.after(first := timetable.after(0)) - first))
-            span = span.model_copy(update={"lifetime": max(lifetime, refresh), "refresh": refresh})
+            span = Span(
+                start=span.start,
+                end=span.end,
+                lifetime=max(lifetime, refresh),
+                refresh=refresh,
+                first_negative=_first_negative(dataset.schema, sample, holdout.since),
+            )
             holdout = holdout.model_copy(update={"refresh": refresh})
     if model.source:
         upstream = find_upstream(model.source, dataset)
@@ -152,6 +158,13 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
         lists=lists,
         upstream=upstream,
     )
+
+
+def _first_negative(schema: Schema, sample: Histories, before: int) -> int | None:
+    """News logs often begin with weeks of reads alone, which would teach that all is clicked."""
+    columns = sample.targets.columns
+    times = columns[TIME][~schema.strengths(columns).any(1) & (columns[TIME] < before)]
+    return int(times.min()) if len(times) else None
 
 
 def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> Location | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 from functools import partial
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -47,13 +48,21 @@ _LARGEST_NORM = 1.0
 _AVERAGED_STEPS = 128
 _RATE_DROP = 0.25
 _REFIT_RATE = 0.4
-_LEAST_GAIN, _LEAST_NDCG_GAIN = 5e-4, 2e-3
-_MIXES, _LIST_MIXES = (1.0, 0.7, 0.4), (1.0, 0.6, 0.3)
-_NEIGHBOUR_WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0, 3.0)
+_LEAST_GAIN, _LEAST_LIST_GAIN = 5e-4, 2e-3
+_DECAYING = 0.4
+"""With positives only, the rates fall to 0 over this last share of the epochs."""
+_MIXES, _LIST_MIXES = (1.0, 0.7, 0.4), (1.5, 1.0, 0.6, 0.3)
+_NEIGHBOUR_WEIGHTS = list(product((0.0, 0.25, 0.5, 1.0, 2.0), (0.0, 1.0, 2.0, 4.0)))
+_NEIGHBOUR_WIDTH = 64
 _DIVERGED = (
     "The loss is not finite, so training stopped and published nothing. "
     "Lower train.learning_rate and train.embedding_learning_rate."
 )
+
+
+def _merit(ndcg: float, auc: float) -> float:
+    """The top of a list and the order of the rest: a gain of 1% in either is worth the same."""
+    return ndcg / (1.01 - auc)
 
 
 class Trainer:
@@ -94,11 +103,11 @@ class Trainer:
             if self.config.refit:
                 self._refit()
                 self.weights.finish(self._calibration(refitted=True))
-                self._count_neighbours([state.neighbours_weight], held_out_too=True)
+                self._count_neighbours([state.neighbours_weights], held_out_too=True)
                 weights["published"] = self._export(destination / "published")
             self.checkpoints.restore_best()
             self.weights.finish(self._calibration(refitted=False))
-            self._count_neighbours([state.neighbours_weight])
+            self._count_neighbours([state.neighbours_weights])
             fitted = [] if self.run.parent else [Fit(*each[1:]) for each in state.recalibration]
             metrics = self._metrics(fitted)
             weights["validated"] = self._export(destination / "validated")
@@ -156,23 +165,30 @@ class Trainer:
         self.checkpoints.restore_best()
         if self.weights.model.corrects:
             mix = state.recalibration[0][0]
-            if self.run.model.neighbours and self.run.model.recent and state.best_ndcg is not None:
+            if self.run.model.neighbours and self.run.model.recent and state.best_lists:
                 self._count_neighbours(_NEIGHBOUR_WEIGHTS)
-                ndcg = [each.ndcg for each in self._evaluate_lists([mix]).metrics()]
-                state.neighbours_weight = _NEIGHBOUR_WEIGHTS[ndcg.index(max(ndcg))]
-                self._count_neighbours([state.neighbours_weight])
+                assert self.neighbours
+                best = self._best_order([mix], self._evaluate_lists([mix]))[0]
+                state.neighbours_weights = _NEIGHBOUR_WEIGHTS[best]
+                self.neighbours = self.neighbours.weighted([state.neighbours_weights])
             # A scale and a shift change no list, so they are fitted only now.
             _, state.recalibration, state.base_logits, _ = self._fit_outputs([mix])
 
-    def _count_neighbours(self, weights: Sequence[float], *, held_out_too: bool = False) -> None:
+    def _count_neighbours(
+        self, weights: Sequence[tuple[float, float]], *, held_out_too: bool = False
+    ) -> None:
         self.neighbours = None
-        if any(weights):
+        if np.any(weights):
             # From the first group alone, which bounds its time and its memory.
             group = self.feed.group(self.feed.groups[0])
             histories, rows = group.histories, slice(None) if held_out_too else group.fitted
             user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
+            vectors = np.zeros((item.max(initial=0) + 1, _NEIGHBOUR_WIDTH), np.float32)
+            if len(item) and any(distant for _, distant in weights):
+                singular = Prior.fit(user, item, _NEIGHBOUR_WIDTH, tasks=0, scale=1)
+                vectors[singular.items.numpy()] = singular.values.numpy()
             most = self.run.model.neighbours
-            self.neighbours = Neighbours.count(user, item, most, np.array(weights))
+            self.neighbours = Neighbours.count(user, item, most, vectors).weighted(weights)
 
     def _refit(self) -> None:
         state = self.state
@@ -195,7 +211,11 @@ class Trainer:
         state = self.state
         if state.phase == "refit":
             return _REFIT_RATE * (1 - step.before)
-        return min((state.steps + 1) / _WARM_UP, 1) * _RATE_DROP**state.failed_validations
+        rate = _RATE_DROP**state.failed_validations
+        if self.weights.model.corrects:
+            left = 1 - (state.position.epoch + step.before) / self.config.epochs
+            rate = min(rate, left / _DECAYING)
+        return min((state.steps + 1) / _WARM_UP, 1) * rate
 
     def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
         if not refitted or self.weights.model.corrects:
@@ -260,6 +280,8 @@ class Trainer:
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
         self.state.validated_at = self.state.steps
+        if self.feed.new_item_rate == 1:
+            self.weights.tables.fill_untrained()
         improved = self._validate_lists() if self.weights.model.corrects else self._validate_rows()
         if not improved:
             self.checkpoints.restore_best()
@@ -270,19 +292,29 @@ class Trainer:
         total = self._evaluate_lists((*_LIST_MIXES, 0))
         if not total.lists:  # No user with held-out events has a history.
             return self._validate_rows()
-        *ranked, retriever = found = total.metrics()
-        ndcg, mix = max(zip([each.ndcg for each in ranked], _LIST_MIXES, strict=True))
-        values = found[_LIST_MIXES.index(mix)].model_dump() | {"retriever_ndcg": retriever.ndcg}
+        at, ndcg, auc = self._best_order(_LIST_MIXES, total)
         if self.curves:
+            found = total.metrics()
+            values = found[at].model_dump() | {"retriever_ndcg": found[-1].ndcg, "auc": auc}
             self.curves.write(state.steps, "validation/lists", values)
-        best = state.best_ndcg
-        if best and ndcg < best * (1 + _LEAST_NDCG_GAIN):
-            state.failed_validations += 1
-        if best and ndcg <= best:
-            return False
-        state.best_ndcg, self.note = ndcg, f", best NDCG {ndcg:.4f}"
-        state.recalibration = [(mix, 1.0, 0.0)]
+        if best := state.best_lists:
+            # A falling AUC is the first sign that rare items are being memorized.
+            if auc < best[1] or _merit(ndcg, auc) < _merit(*best) * (1 + _LEAST_LIST_GAIN):
+                state.failed_validations += 1
+            if _merit(ndcg, auc) <= _merit(*best):
+                return False
+        state.best_lists, self.note = (ndcg, auc), f", best NDCG {ndcg:.4f}"
+        state.recalibration = [(_LIST_MIXES[at], 1.0, 0.0)]
         return True
+
+    def _best_order(
+        self, mixes: Sequence[float], lists: ListEvaluation
+    ) -> tuple[int, float, float]:
+        """Which of the mixes and neighbours' weights does best, with its NDCG and its AUC."""
+        columns = zip(lists.metrics(), self._evaluate(mixes).columns, strict=False)
+        pairs = [(each.ndcg, column.metrics().auc or 0.5) for each, column in columns]
+        at = max(range(len(pairs)), key=lambda at: _merit(*pairs[at]))
+        return at, *pairs[at]
 
     def _validate_rows(self) -> bool:
         state = self.state
@@ -337,12 +369,14 @@ class Trainer:
         judge = ListJudge(
             self._inference(), catalog, self.feed.signals, tables, self.run.lists, self.config
         )
-        weights = len(self.neighbours.weights) if self.neighbours else 1
-        total = ListEvaluation(catalog.popularity, len(mixes or [1]) * weights)
+        total = ListEvaluation(catalog.popularity, self._orders(mixes))
         return self._over_held_out(total, partial(judge.add_to, total, mixes=mixes))
 
+    def _orders(self, mixes: Mixes) -> int:
+        return len(mixes or [1]) * (self.neighbours.weights.shape[1] if self.neighbours else 1)
+
     def _evaluate(self, mixes: Mixes = None) -> Evaluation:
-        total = Evaluation(self.tasks, len(mixes or [1]))
+        total = Evaluation(self.tasks, self._orders(mixes))
         score = partial(self._inference().score, mixes=mixes)
         return self._over_held_out(total, lambda rows, world: rows.add_to(total, score, world))
 
@@ -433,7 +467,8 @@ class OnlineTrainer(Trainer):
             # New ids start as the unknown one, which is how the parent scores them.
             tables.fill_untrained()
             self.neighbours = read_neighbours(self.parent.folder(self.folder))
-            state.neighbours_weight = float(self.neighbours.weights[0]) if self.neighbours else 0
+            if self.neighbours:
+                state.neighbours_weights = tuple(self.neighbours.weights[:, 0].tolist())
             state.parent_metrics = self._metrics()
             self.checkpoints.save()
         for step in self.feed.epoch(state.position):

@@ -43,14 +43,14 @@ class RunState(BaseModel):
     best_checkpoint: str | None = None
     best_loss: float = 0
     """After recalibration. 0 where nothing is held out."""
-    best_ndcg: float | None = None
-    """Where it is the criterion in place of the loss."""
+    best_lists: tuple[float, float] | None = None
+    """NDCG and AUC, where they are the criterion in place of the loss."""
     base_logits: list[float] = []
     """Of each task's rate among the held-out events."""
     recalibration: list[tuple[float, float, float]] = []
     """For each task, the best checkpoint's mix, scale and shift: see `Vista.calibration`."""
-    neighbours_weight: float = 0
-    """Chosen on the held-out lists. 0 where they do not help, and the model then keeps none."""
+    neighbours_weights: tuple[float, float] = (0, 0)
+    """Chosen on the held-out events. 0 where they do not help, and the model then keeps none."""
     parent_metrics: dict[str, TaskMetrics] = {}
     """Of the model being continued, on this run's held-out events."""
 
