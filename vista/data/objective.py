@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from vista.data.behaviours import Kind, kind_of
 from vista.data.candidates import best_of
 from vista.data.columns import Array, Columns
 from vista.data.schema import Schema
+from vista.data.tasks import Tasks
 from vista.errors import VistaError
 
 
@@ -52,7 +54,7 @@ class Objective:
 
     def positives(self, events: Columns, rows: Array | slice) -> Array:
         """Which of these events a list should have held."""
-        labels = zip(self.schema.typed_tasks.kinds, self.schema.label_columns, strict=True)
+        labels = zip(self._tasks.kinds, self.schema.label_columns, strict=True)
         positive = np.stack([kind.positive(events[name][rows]) for kind, name in labels], 1)
         return positive @ self.weights > (0 if self.weights.max() > 0 else -1e-12)
 
@@ -70,6 +72,10 @@ class Objective:
             chosen = np.sort(best_of(likely + np.log(gain * gain / (gain + loss)), top))
         return chosen[np.argsort(-scores[chosen] @ self.weights, kind="stable")[:top]]
 
+    @cached_property
+    def _tasks(self) -> Tasks:
+        return self.schema.typed_tasks
+
     def _scores(self, outputs: Array) -> Array:
         # In float32, the likeliest items' probabilities would tie.
-        return self.schema.typed_tasks.scores(outputs.astype(np.float64))
+        return self._tasks.scores(outputs.astype(np.float64))

@@ -49,11 +49,13 @@ class ListEvaluation:
     def add(self, lists: list[Array], relevant: Array) -> None:
         """One request's lists, best first, and the distinct items that it should have held."""
         self.lists += 1
-        for order, items in enumerate(lists):
-            hits = (items[:, None] == relevant).any(1)
-            ndcg = _GAINS[: len(hits)] @ hits / _GAINS[: len(relevant)].sum()
-            self.sums[order] += ndcg, hits.sum() / len(relevant)
-            self.shown[order, items] = True
+        items = np.full((len(lists), TOP), -1)
+        for order, each in enumerate(lists):
+            items[order, : len(each)] = each
+        hits = (items[..., None] == relevant).any(2)
+        self.sums[:, 0] += hits @ _GAINS / _GAINS[: len(relevant)].sum()
+        self.sums[:, 1] += hits.sum(1) / len(relevant)
+        self.shown[np.nonzero(items >= 0)[0], items[items >= 0]] = True
 
     def merge(self, other: "ListEvaluation") -> None:
         self.lists += other.lists
@@ -171,9 +173,11 @@ class ListJudge:
             window = slice(examples.first[at], stops[at])
             positive = self.objective.positives(targets.columns, window)
             relevant = np.unique(targets.columns[ITEM][window][positive])
-            likely = None if schema.positives_only else SCALE * cosines[at, items]
-            orders = np.split(outputs[offsets[at] : offsets[at + 1]], len(total.sums) - 1, 1)
-            lists = [items[self.objective.best_first(order, TOP, likely)] for order in orders]
+            own = outputs[offsets[at] : offsets[at + 1]]
+            if schema.positives_only:  # Each column is then an order of its own.
+                lists = list(items[np.argsort(-own, 0, kind="stable")[:TOP].T])
+            else:
+                lists = [items[self.objective.best_first(own, TOP, SCALE * cosines[at, items])]]
             total.add([*lists, popular[at]], relevant)
 
     def _items_as_of(self, entry: int) -> tuple[Array, Array]:
