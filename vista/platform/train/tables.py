@@ -142,7 +142,7 @@ def torchrec_problem(device: str) -> str | None:
     return None
 
 
-_ITERATIONS, _SPARE = 8, 16
+_SPARE = 16
 _BIAS_PRIOR = 10  # Events' worth of pull toward the overall mean.
 _SHRINK = 0.3
 """Of a typical item's norm. An item with far less keeps a shorter vector."""
@@ -180,6 +180,7 @@ class Prior:
         tasks: int,
         scale: float,
         strengths: Array | None = None,
+        iterations: int = 8,
     ) -> "Prior":
         """From events' users and items. The first `tasks` dimensions are left to the biases.
 
@@ -191,12 +192,12 @@ class Prior:
         items, item = np.unique(pairs & 0xFFFFFFFF, return_inverse=True)
         weight = (np.bincount(user)[user] * (np.bincount(item)[item] + 3.0)) ** -0.5
         rank = max(min(dim - tasks, len(items), user.max() + 1), 0)
-        (x, values), shrink = _singular(user, item, weight, rank), _SHRINK
+        (x, values), shrink = _singular(user, item, weight, rank, iterations), _SHRINK
         if strengths is not None and rank > 2:
             residual = np.bincount(pair, strengths - strengths.mean()) / np.bincount(pair)
             for key in (item, user):
                 residual -= (np.bincount(key, residual) / (np.bincount(key) + _BIAS_PRIOR))[key]
-            other, own = _singular(user, item, weight * residual, rank)
+            other, own = _singular(user, item, weight * residual, rank, iterations)
             # The last singular value stands for noise, and the first of `values` is popularity.
             if (own[0] - own[-1]) * values[-1] > 1.5 * (values[1] - values[-1]) * own[-1] > 0:
                 x = other * (own**2 - own[-1] ** 2).sqrt()
@@ -207,14 +208,16 @@ class Prior:
         return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
 
 
-def _singular(user: Array, item: Array, entries: Array, rank: int) -> tuple[Tensor, Tensor]:
+def _singular(
+    user: Array, item: Array, entries: Array, rank: int, iterations: int
+) -> tuple[Tensor, Tensor]:
     """The items' leading singular vectors, and the values, by subspace iteration."""
     to_users, to_items = _sparse_map(user, item, entries), _sparse_map(item, user, entries)
     # A few spare vectors speed it.
     x = torch.randn(item.max() + 1, rank + _SPARE, generator=torch.Generator().manual_seed(0))
     # The vectors' signs vary with the number of threads, and so would with that of workers.
     with threads(1):
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
         _, values, rotation = torch.linalg.svd(to_users(x), full_matrices=False)
         return x @ rotation[:rank].T, values[:rank]

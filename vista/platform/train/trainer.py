@@ -52,8 +52,8 @@ _LEAST_GAIN, _LEAST_LIST_GAIN = 5e-4, 2e-3
 _DECAYING = 0.4
 """With positives only, the rates fall to 0 over this last share of the epochs."""
 _MIXES, _LIST_MIXES = (1.0, 0.7, 0.4), (1.5, 1.0, 0.6, 0.3)
-_NEIGHBOUR_WEIGHTS = list(product((0.0, 0.25, 0.5, 1.0, 2.0), (0.0, 1.0, 2.0, 4.0)))
-_NEIGHBOUR_WIDTH = 64
+_NEIGHBOUR_WEIGHTS = list(product((0.0, 0.25, 0.5, 1.0, 2.0), (0.0, 1.0, 2.5, 5.0)))
+_NEIGHBOUR_WIDTH, _NEIGHBOUR_ITERATIONS = 32, 24
 _DIVERGED = (
     "The loss is not finite, so training stopped and published nothing. "
     "Lower train.learning_rate and train.embedding_learning_rate."
@@ -171,6 +171,9 @@ class Trainer:
                 best = self._best_order([mix], self._evaluate_lists([mix]))[0]
                 state.neighbours_weights = _NEIGHBOUR_WEIGHTS[best]
                 self.neighbours = self.neighbours.weighted([state.neighbours_weights])
+                mix = _LIST_MIXES[
+                    self._best_order(_LIST_MIXES, self._evaluate_lists(_LIST_MIXES))[0]
+                ]
             # A scale and a shift change no list, so they are fitted only now.
             _, state.recalibration, state.base_logits, _ = self._fit_outputs([mix])
 
@@ -185,7 +188,9 @@ class Trainer:
             user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
             vectors = np.zeros((item.max(initial=0) + 1, _NEIGHBOUR_WIDTH), np.float32)
             if len(item) and any(distant for _, distant in weights):
-                singular = Prior.fit(user, item, _NEIGHBOUR_WIDTH, tasks=0, scale=1)
+                singular = Prior.fit(
+                    user, item, _NEIGHBOUR_WIDTH, tasks=0, scale=1, iterations=_NEIGHBOUR_ITERATIONS
+                )
                 vectors[singular.items.numpy()] = singular.values.numpy()
             most = self.run.model.neighbours
             self.neighbours = Neighbours.count(user, item, most, vectors).weighted(weights)
