@@ -27,9 +27,10 @@ from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.world import World
 from vista.platform.inference import Inference
 from vista.platform.prepare.step import prepare
+from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
-from vista.platform.train.trainer import OnlineTrainer, Trainer
+from vista.platform.train.trainer import Trainer
 from vista.progress import Progress
 from vista.store.models.manifests import RunManifest, take_run
 from vista.store.prepared.dataset import Dataset

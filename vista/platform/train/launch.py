@@ -21,8 +21,9 @@ from vista.models.runtime import Compute
 from vista.platform.cluster.ray_private import file_rendezvous, health_check_error
 from vista.platform.cluster.workers import allot
 from vista.platform.cluster.world import World
+from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
-from vista.platform.train.trainer import OnlineTrainer, Trainer
+from vista.platform.train.trainer import Trainer
 from vista.progress import RELAY_SECONDS, Progress, ProgressQueue
 from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset

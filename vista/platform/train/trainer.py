@@ -29,13 +29,9 @@ from vista.platform.train.losses import losses_of
 from vista.platform.train.state import Checkpoints, TrainState
 from vista.platform.train.tables import Prior, TrainableTables
 from vista.progress import Advance
-from vista.store.models.manifests import ModelManifest, Parent, Position, RunManifest, Weights
+from vista.store.models.manifests import ModelManifest, Position, RunManifest, Weights
 from vista.store.models.weights import (
     PRIOR,
-    load_shards,
-    read_dense,
-    read_neighbours,
-    read_tensors,
     write_neighbours,
     write_tensors,
 )
@@ -43,7 +39,7 @@ from vista.store.prepared.dataset import Dataset, write_item_tables
 
 Total = TypeVar("Total")
 
-_WARM_UP, _ONLINE_WARM_UP = 20, 5
+_WARM_UP = 20
 _LARGEST_NORM = 1.0
 _AVERAGED_STEPS = 128
 _RATE_DROP = 0.25
@@ -443,50 +439,3 @@ class Trainer:
             entries = torch.arange(0, count, count // 4096 + 1).numpy()
             model.adapter.calibrate(torch.from_numpy(group.cached.tokens(entries)))
         return model
-
-
-class OnlineTrainer(Trainer):
-    """Carries a published model on through the events that are new to it, in one pass.
-
-    The calibration stays the parent's: one fitted on the held-out events would flatter the new
-    model in the comparison on those same events.
-    """
-
-    @property
-    def parent(self) -> Parent:
-        assert self.run.parent
-        return self.run.parent
-
-    def _prior(self) -> Prior | None:
-        stored = dict(read_tensors(self.parent.folder(self.folder), "validated", PRIOR))
-        return Prior(**stored) if stored else None
-
-    def _new_model(self) -> Vista:
-        checkpoint = self.config.activation_checkpointing
-        return read_dense(self.parent.folder(self.folder), checkpoint=checkpoint)
-
-    def _fit(self) -> None:
-        state, tables = self.state, self.weights.tables
-        if state.checkpoint is None:
-            load_shards(self.parent.folder(self.folder), list(tables.shards(replicas=True)))
-            # New ids start as the unknown one, which is how the parent scores them.
-            tables.fill_untrained()
-            self.neighbours = read_neighbours(self.parent.folder(self.folder))
-            if self.neighbours:
-                state.neighbours_weights = tuple(self.neighbours.weights[:, 0].tolist())
-            state.parent_metrics = self._metrics()
-            self.checkpoints.save()
-        for step in self.feed.epoch(state.position):
-            self._step(step, "the new events")
-            if state.steps % self.config.checkpoint_every == 0:
-                self.checkpoints.save()
-        state.validated_at = state.steps
-        self.checkpoints.save(best=True)
-
-    def _rate(self, step: Step) -> float:
-        return (
-            self.parent.rate * min((self.state.steps + 1) / _ONLINE_WARM_UP, 1) * (1 - step.before)
-        )
-
-    def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
-        return self.weights.average.calibration.T.tolist()
