@@ -41,7 +41,9 @@ _CALM = {
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
     "GRPC_VERBOSITY": "ERROR",
 }
-_PATIENT = {
+_ON_A_BUSY_MACHINE = {
+    # At Ray's own 15, any other busy process on the machine would starve its workers.
+    "RAY_worker_niceness": "0",
     # A busy machine may not start Ray's own processes in the time that Ray gives them.
     "RAY_agent_register_timeout_ms": "180000",
     "RAY_py_gcs_connect_timeout_s": "180",
@@ -127,7 +129,7 @@ def _embedded() -> Iterator[None]:
         **_fast_ingress(home),
         **_short_ray_folder(home),
         **_no_proxy_for_loopback(),
-        **{key: os.environ.get(key, value) for key, value in _PATIENT.items()},
+        **{key: os.environ.get(key, value) for key, value in _ON_A_BUSY_MACHINE.items()},
     }
     ours = psutil.Process()
     others = set(ours.children(recursive=True))
