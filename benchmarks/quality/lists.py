@@ -22,6 +22,7 @@ def write_users(test: str, file: Path) -> None:
 def in_the_retrievers_order(workspace: Workspace, users: Path) -> pa.Table:
     lister = Lister(workspace, workspace.require("snapshots"), "auto", {"top_k": TOP})
     lister.scorer.inference.model.calibration[0] = 0  # The ranker's share.
+    lister.scorer.compiled = None
     lister.scorer.inference = replace(lister.scorer.inference, neighbours=None)
     table = pq.read_table(users)
     times = table["timestamp"].cast(pa.int64())

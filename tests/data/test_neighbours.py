@@ -59,6 +59,15 @@ def test_distant_neighbours_go_by_the_direction_of_the_recent_items(recent):
         assert (known, new) == pytest.approx((wanted, 0), abs=1e-4)
 
 
+@given(
+    sequences, st.lists(st.integers(0, 11), max_size=5), st.lists(st.integers(0, 11), min_size=1)
+)
+def test_one_users_logits_are_those_of_a_batch(histories, recent, items):
+    table, both = counted(histories).weighted([(2, 3)]), (packed([recent]), packed([items]))
+    alone = table.logits_of_one(*(each.columns[ITEM] for each in both))
+    assert alone == pytest.approx(table.logits(*both)[:, 0], abs=1e-4)
+
+
 def test_an_item_keeps_only_its_strongest_neighbours():
     table = counted([[1, 2]] * 5 + [[1, 3]] * 3 + [[1, 4]], most=2)
     assert table.items[table.offsets[1] : table.offsets[2]].tolist() == [2, 3]

@@ -41,8 +41,10 @@ def test_models_are_compared_and_the_workspace_stays_as_it_was(quick, trained, t
     assert (vista["cost"]["events_read"], hstu["cost"]["events_read"]) == (4, 20)
     assert vista["cost"]["history"] > 20_000 / 150
     assert vista["cost"]["milliseconds"] > 0
-    # Both keep 20 events. VISTA adds 4 tokens, each of 16 bytes and a float32 scale.
-    assert vista["cost"]["bytes_per_user"] - hstu["cost"]["bytes_per_user"] == (4 + 3) * (16 + 4)
+    # VISTA has 7 tokens, each of 16 bytes and a float32 scale. HSTU keeps 16 more events, each
+    # with an item, two labels, a gap, a time, and a token of 16 int16s with its scale.
+    more = 16 * (4 + 2 + 4 + 8 + 32 + 4) - 7 * (16 + 4)
+    assert hstu["cost"]["bytes_per_user"] - vista["cost"]["bytes_per_user"] == more
 
 
 def test_logs_are_prepared_first_on_s3_and_only_their_columns_are_remembered(

@@ -187,6 +187,27 @@ def test_a_batch_answers_as_its_requests_would_alone(scorer):
         assert response["summary"]["status"] == ("stale" if request["items"] else "miss")
 
 
+def test_a_compiled_request_scores_as_pytorch_does(scorer, monkeypatch):
+    items = [*range(50), "new", {"item_id": 3, "tags": ["t0", "t1", "t2"], "price": 99}]
+    recent = [{"item_id": 2, "label": 1, "category": 7}, {"item_id": "new", "tab": 1}]
+    requests = [
+        {"user_id": user, "items": items, "context": {"tab": 1}, "recent": events}
+        for user in (3, "nobody")
+        for events in (None, recent)
+    ]
+    assert scorer.compiled
+    compiled = [ask(scorer, **each)["scores"]["label"] for each in requests]
+    monkeypatch.setattr(scorer, "compiled", None)
+    for request, scores in zip(requests, compiled, strict=True):
+        assert ask(scorer, **request)["scores"]["label"] == pytest.approx(scores, abs=1e-5)
+
+
+def test_an_event_from_before_the_kept_ones_is_not_counted_again(scorer):
+    event = rich_log().filter(pc.field("user_id") == 3).to_pylist()[-10]
+    recent = [{key: event[key] for key in ("item_id", "timestamp", "label")}]
+    assert ask(scorer, recent=recent)["scores"] == ask(scorer)["scores"]
+
+
 def test_the_batcher_takes_what_is_waiting_and_never_waits():
     batches = []
 

@@ -330,6 +330,18 @@ def report(
     report(workspace, destination, config, Terminal())
 
 
+@app.command()
+def export(
+    root: Root,
+    destination: Annotated[str, typer.Option("--out", help="A new folder to write.")],
+) -> None:
+    """Write the ranker as ONNX, with its inputs described, to serve from another language."""
+    workspace, _ = opened(root, None, None)
+    from vista.platform.scoring.export import export
+
+    export(workspace, destination, Terminal())
+
+
 def _print_comparison(results: Mapping[str, "Result"]) -> None:
     from vista.platform.analysis.compare import CANDIDATES
 

@@ -123,7 +123,9 @@ class ServeConfig(Section):
     max_pending: PositiveInt = 128
     """A replica with this many requests in hand answers any more with 503."""
     cpus: PositiveInt = 1
-    """CPUs, and so threads, per replica."""
+    """CPUs per replica. A compiled ranker uses one, and any other a thread for each."""
+    device: Literal["cpu", "cuda"] = "cpu"
+    """With `cuda`, each replica takes a GPU. This has never been run on one."""
     precision: Precision = "auto"
     """As `train.precision`. `vista score` uses it too."""
     api_key: SecretStr | None = None

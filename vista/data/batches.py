@@ -16,7 +16,7 @@ from vista.data.schema import ITEM, TIME, Schema
 from vista.data.signals import Features, Signals
 from vista.data.signals.base import ItemTable
 from vista.data.signals.trends import Trends
-from vista.models.inputs import DEPTH, GAP, STATISTICS
+from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
 from vista.models.tokens import Batch, Rows, Windows
 from vista.ops import Jagged
 
@@ -41,7 +41,8 @@ class Past:
         return Past(self.events, start, stop, recent, depth, last_time, profiles)
 
     def recent_events(self, schema: Schema) -> Packed:
-        events = Packed({name: self.events[name] for name in schema.inputs.event}, self.stop[:0])
+        names = self.events if TOKEN in self.events else schema.inputs.event
+        events = Packed({name: self.events[name] for name in names}, self.stop[:0])
         return events.spans(self.stop - self.recent, self.stop)
 
     def last_items(self, count: int) -> tuple[Array, Array]:

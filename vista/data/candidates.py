@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vista.data.columns import Array
+from vista.data.columns import Array, Columns, offsets_of, owners
+from vista.data.histories import Packed
+from vista.data.schema import ITEM
 
 RETRIEVED = 50
 """At least so many come from the retriever, and as many from the user's own repeats."""
-_REPEATS_HALF_LIFE = 256
+WEIGHT, HALF_LIFE = "weight", 256
+"""A seen item's count, in which an event halves in weight for every so many after it."""
 
 Search = Callable[[int, Array], Array]
 """The best so many item rows that may be shown, but for some to leave out."""
@@ -32,27 +35,34 @@ def exact_search(scores: Array) -> Search:
     return search
 
 
+def seen_items(items: Array, offsets: Array) -> Packed:
+    """From each user's packed events, their distinct known items, rising, with a `WEIGHT`."""
+    user, known = owners(offsets), items > 0
+    faded = np.exp2((np.arange(len(items)) - offsets[user + 1]) / HALF_LIFE)
+    pairs, pair = np.unique((user << 32 | items)[known], return_inverse=True)
+    weights = np.bincount(pair, faded[known]).astype(np.float32)
+    lengths = np.bincount(pairs >> 32, minlength=len(offsets) - 1)
+    return Packed({ITEM: pairs.astype(np.int32), WEIGHT: weights}, offsets_of(lengths))
+
+
 def choose_candidates(
     search: Search,
     wanted: int,
-    seen: Array,
+    seen: Columns,
     *,
     allow_seen: bool,
     excluded: Array | None = None,
     allowed: Array | None = None,
 ) -> Array:
-    """Rising item rows, at least `wanted` if so many may be shown. `seen` is oldest first.
+    """Rising item rows, at least `wanted` if so many may be shown.
 
     `allowed` marks the rows that pass a filter, which `search` already keeps to.
     """
-    excluded = seen[:0] if excluded is None else excluded
-    count = max(RETRIEVED, 2 * wanted)
+    items, count = seen[ITEM], max(RETRIEVED, 2 * wanted)
+    excluded = items[:0] if excluded is None else excluded
     if not allow_seen:
-        return np.sort(search(count, np.concatenate([excluded, seen])))
-    items, item = np.unique(seen, return_inverse=True)
-    faded = np.bincount(item, np.exp2((np.arange(len(seen)) - len(seen)) / _REPEATS_HALF_LIFE))
-    faded = faded.astype(np.float64)
-    faded[(items == 0) | np.isin(items, excluded)] = -np.inf
+        return np.sort(search(count, np.concatenate([excluded, items])))
+    faded = np.where(np.isin(items, excluded), -np.inf, seen[WEIGHT])
     if allowed is not None:
         faded[~allowed[items]] = -np.inf
     return np.union1d(search(count, excluded), items[best_of(faded, RETRIEVED)])

@@ -1,7 +1,9 @@
 """What is known of ids: their rows in the embedding tables, and each item's latest features."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 import pyarrow as pa
@@ -59,6 +61,9 @@ class Listed:
 
     def encode_one(self, value: str) -> int:
         return self._row_of.get(value, 0)
+
+    def encode_texts(self, values: Iterable[str], count: int) -> Array:
+        return np.fromiter(map(self._row_of.get, values, repeat(0)), np.int32, count)
 
     @cached_property
     def _hashes(self) -> pa.Array:

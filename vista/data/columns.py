@@ -69,7 +69,7 @@ def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     """Every `arange(start, stop)`, packed: the indexes and their offsets."""
     lengths = stops - starts
     offsets = offsets_of(lengths)
-    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths), offsets
+    return np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(lengths), offsets
 
 
 def sums(values: Array, offsets: Array) -> Array:

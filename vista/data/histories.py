@@ -52,8 +52,10 @@ class Packed:
 
     def one(self, user: int) -> "Packed":
         """A view of one sequence, where `select` would copy it."""
-        start, stop = self.offsets[user : user + 2]
-        return Packed(take(self.columns, slice(start, stop)), np.array([0, stop - start]))
+        return Packed(self.columns_of(user), self.offsets[user : user + 2] - self.offsets[user])
+
+    def columns_of(self, user: int) -> Columns:
+        return take(self.columns, slice(*self.offsets[user : user + 2].tolist()))
 
     def before(self, time: int) -> "Packed":
         starts = self.offsets[:-1]

@@ -64,9 +64,29 @@ class Neighbours:
         terms = self._close(recent, candidates), self._distant(recent, candidates)
         return np.stack(terms, 1) @ self.weights
 
+    def logits_of_one(self, recent: Array, items: Array) -> Array:
+        """The same for one user's item rows and one choice of weights, in a fifth of the time."""
+        (close,), (distant,) = self.weights.tolist()
+        logits = np.zeros(len(items))
+        if distant:
+            taste = self.vectors_of(recent).sum(0)
+            logits += self.vectors_of(items) @ taste * (distant / ((taste @ taste) ** 0.5 + 1e-6))
+        if close:
+            starts, stops = (self.offsets.take(recent + each, mode="clip") for each in (0, 1))
+            index, lengths = ranges(starts, stops)[0], stops - starts
+            fading = np.arange(len(recent), 0, -1) ** -_FADING
+            ordered, near = np.sort(items), self.items[index]
+            at = ordered.searchsorted(near)
+            evidence = self.strengths[index] * fading.repeat(lengths)
+            totals = np.bincount(at, evidence * (ordered.take(at, mode="clip") == near), len(items))
+            logits += close * np.log1p(_GAIN * totals[ordered.searchsorted(items)])
+        return logits
+
+    def vectors_of(self, items: Array) -> Array:
+        return self.vectors.take(items * (items < len(self.vectors)), 0)
+
     def _distant(self, recent: Packed, candidates: Packed) -> Array:
-        rows = recent.columns[ITEM], candidates.columns[ITEM]
-        taken, offered = (self.vectors[each * (each < len(self.vectors))] for each in rows)
+        taken, offered = (self.vectors_of(each.columns[ITEM]) for each in (recent, candidates))
         running = np.cumsum(np.concatenate([self.vectors[:1], taken]), 0, np.float64)
         taste = np.diff(running[recent.offsets], axis=0).astype(np.float32)
         taste /= np.linalg.norm(taste, axis=1, keepdims=True) + 1e-6

@@ -14,6 +14,8 @@ DEPTH = "depth"
 """For a candidate, the number of events seen."""
 VECTOR = "vector"
 """An item's row among the given vectors, from text or from the user. Row 0 is for none."""
+TOKEN = "token"
+"""An item's id and features, already embedded. Rows that have it need none of those columns."""
 STATISTICS = "statistics"
 """For a candidate, the `Inputs.statistics` numbers from its signals."""
 

@@ -16,7 +16,7 @@ SCALE = 12.0
 
 _TILE, _LONGEST_WINDOW = 16, 64
 # Adam moves every weight at one pace, and these two have far to go.
-_CONTEXT_GAIN, _BIAS_GAIN = 4.0, 4.0
+CONTEXT_GAIN, BIAS_GAIN = 4.0, 4.0
 
 
 class Queries(NamedTuple):
@@ -45,7 +45,7 @@ class Retriever(nn.Module):
             Layer(dim, heads, config.hidden, normalize_attention=False) for _ in range(count)
         )
         fading = torch.arange(self.window + 1.0).log1p()[:, None] * torch.linspace(0, 1.5, heads)
-        self.position_bias = nn.Parameter((-fading / _BIAS_GAIN).repeat(count, 1, 1))
+        self.position_bias = nn.Parameter((-fading / BIAS_GAIN).repeat(count, 1, 1))
         self.out, self.normalizer = nn.Linear(dim, dim), nn.Linear(dim, 1)
         width = len(inputs.item_statistics)
         self.item_bias = (
@@ -71,13 +71,13 @@ class Retriever(nn.Module):
         x = self._dropped(normalize(events.values))
         x = torch.cat([x.new_zeros(1, x.shape[1]), x])  # Row `stop` is then the last event.
         first = events.offsets[queries.example]
-        z = F.embedding(queries.stop * (queries.stop > first), x) + _CONTEXT_GAIN * queries.context
+        z = F.embedding(queries.stop * (queries.stop > first), x) + CONTEXT_GAIN * queries.context
         tiles = _QueryTiles(queries, first, self.window)
         for layer, bias in zip(self.layers, self.position_bias, strict=True):
             assert isinstance(layer, Layer)
             (q,) = layer.project(z, layer.query)
             k, v = (tiles.memory(each(summary), each(x)) for each in (layer.key, layer.value))
-            attended = tiles.attend(q, k, v, _BIAS_GAIN * bias)
+            attended = tiles.attend(q, k, v, BIAS_GAIN * bias)
             z = z + self._dropped(layer.out(attended))
             z = z + self._dropped(layer.sglu(normalize(z)))
         z = normalize(z)
@@ -91,7 +91,7 @@ class Retriever(nn.Module):
         """What an item's trends add to its logit, `[...]` from `[..., item_statistics]`."""
         if self.item_bias is None:
             return statistics.new_zeros(statistics.shape[:-1])
-        return _BIAS_GAIN * self.item_bias(statistics).float()[..., 0]
+        return BIAS_GAIN * self.item_bias(statistics).float()[..., 0]
 
     def _dropped(self, x: Tensor) -> Tensor:
         if not (self.training and self.dropout):

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.models.inputs import DEPTH, GAP, VECTOR, Inputs
+from vista.models.inputs import DEPTH, GAP, TOKEN, VECTOR, Inputs
 from vista.ops import Jagged
 
 Tables = Mapping[str, Tensor]
@@ -111,7 +111,7 @@ class Numbers(nn.Module):
             return x
         values = _compress(torch.stack([columns[name] for name in self.names], 1))
         z = ((values - self.center) / self.spread).nan_to_num(0).clamp(-5, 5)
-        return x + torch.cat([z, z.abs(), values.isnan()], 1) @ self.weight
+        return x + torch.cat([z, z.abs(), values.isnan().to(z.dtype)], 1) @ self.weight
 
 
 class GivenVectors(nn.Module):
@@ -152,6 +152,8 @@ class Tokens(nn.Module):
 
     def item(self, columns: Mapping[str, Tensor], tables: Tables) -> Tensor:
         """The item and its features, `[rows, dim]`."""
+        if TOKEN in columns:
+            return columns[TOKEN]
         first, *others = self.inputs.item_ids
         x = _lookup(tables[first], columns[first])
         for name in [*others, VECTOR] if self.vectors else others:
@@ -161,7 +163,8 @@ class Tokens(nn.Module):
     def labels(self, columns: Mapping[str, Tensor]) -> Tensor:
         """`[events, tasks]`: each label's strength, from 0 to 1."""
         strengths, names = self.inputs.strengths, self.inputs.labels
-        values = (strengths[n](columns[n]) if n in strengths else columns[n] for n in names)
+        labels = ((name, columns[name].float()) for name in names)
+        values = (strengths[name](each) if name in strengths else each for name, each in labels)
         return torch.stack([each.float() for each in values], 1)
 
     def event(self, columns: Mapping[str, Tensor], item: Tensor) -> Tensor:
@@ -186,14 +189,20 @@ def _lookup(table: Tensor, ids: Tensor) -> Tensor:
     if ids.ndim == 1:
         return F.embedding(ids, table)
     # The mean of a cell's known values, or the unknown row if it has none.
-    weights = (ids > 0).to(table.dtype)
-    weights[:, 0] += weights.sum(1) == 0
-    weights = weights / weights.sum(1, keepdim=True)
-    return F.embedding_bag(ids, table, mode="sum", per_sample_weights=weights)
+    known = (ids > 0).to(table.dtype)
+    count = known.sum(1, keepdim=True)
+    if torch.jit.is_tracing():  # A bag would become a loop in ONNX.
+        total = (F.embedding(ids, table) * known[..., None]).sum(1)
+        return torch.where(count > 0, total / count.clamp(min=1), table[:1])
+    known[:, :1] += count == 0
+    return F.embedding_bag(ids, table, mode="sum", per_sample_weights=known / count.clamp(min=1))
 
 
 def _scale(values: Tensor) -> Tensor:
     """0 for -1, 1 for 0, and then one step per doubling."""
+    if torch.jit.is_tracing():  # ONNX has no `frexp`.
+        powers = torch.tensor([2.0**each for each in range(_SCALES - 1)])
+        return (values.float()[:, None] + 1 >= powers).long().sum(1)
     return torch.frexp(values.float() + 1).exponent.clamp(0, _SCALES - 1)
 
 

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 from vista.config.steps import Precision, SummarizeConfig
 from vista.data.batches import HostBatch, distinct_ids, renumbered, tensor, to_rows
 from vista.data.catalog import Catalog
-from vista.data.columns import Array, Columns
+from vista.data.columns import Array, Columns, take
 from vista.data.examples import budgeted
 from vista.data.histories import Packed
 from vista.data.neighbours import Neighbours
+from vista.data.schema import ITEM
 from vista.data.signals import Signals
 from vista.data.signals.base import ItemTable
 from vista.files import Location
@@ -151,17 +152,21 @@ class Inference:
             )
 
     @torch.inference_mode()
+    def item_tokens(self, items: Columns) -> Array:
+        """For items with their features, `[rows, dim]`."""
+        tokens = np.empty((len(items[ITEM]), self.model.config.dim), np.float32)
+        for start in range(0, len(tokens), _ITEM_CHUNK):
+            rows = slice(start, start + _ITEM_CHUNK)
+            tables, (part,) = self._fetched(Packed(take(items, rows), np.zeros(0, np.int64)))
+            columns = to_rows(part, self.compute.device).columns
+            tokens[rows] = self.model.tokens.item(columns, tables).cpu().numpy()
+        return tokens
+
     def item_vectors(self, catalog: Catalog) -> Array:
         """The retriever's unit vector for each item row."""
         assert self.model.retriever
-        rows = len(catalog.popularity)
-        vectors = np.empty((rows, self.model.config.dim), np.float32)
-        for start in range(0, rows, _ITEM_CHUNK):
-            items = np.arange(start, min(start + _ITEM_CHUNK, rows))
-            tables, (part,) = self._fetched(Packed(catalog.describe(items), items[:0]))
-            tokens = self.model.tokens.item(to_rows(part, self.compute.device).columns, tables)
-            vectors[items] = self.model.retriever.items(tokens).cpu().numpy()
-        return vectors
+        tokens = self.item_tokens(catalog.describe(np.arange(len(catalog.popularity))))
+        return self.model.retriever.items(torch.from_numpy(tokens)).numpy()
 
     @torch.inference_mode()
     def item_bias(self, statistics: Array) -> Array:

@@ -12,7 +12,8 @@ from vista.data.schema import ITEM, TIME, Schema
 from vista.data.signals.base import Candidates, ItemTable, Signal, Span
 from vista.data.signals.counts import Counts
 from vista.data.signals.trends import Trends
-from vista.models.inputs import Inputs
+from vista.data.signals.user_state import State, UserState
+from vista.models.inputs import GAP, Inputs
 
 Features = Callable[[Columns, Array, Array, Array | float], Array]
 """From candidates, the range of events that each sees, and draws of the tables' lag."""
@@ -38,7 +39,15 @@ SIGNALS: list[type[Signal]] = [Counts, Trends, PooledTokens]
 
 
 class Signals:
-    def __init__(self, schema: Schema, config: ModelConfig, span: Span | None = None) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        config: ModelConfig,
+        span: Span | None = None,
+        *,
+        compact: bool = False,
+    ) -> None:
+        """`compact` lets a snapshot keep a user's `state` in place of all but the recent events."""
         self.schema, self.config = schema, config
         self.all = [each for kind in SIGNALS if (each := kind(schema, config, span)).enabled]
         self.with_tables = [each for each in self.all if each.keeps_table]
@@ -49,6 +58,12 @@ class Signals:
         )
         own = (name for each in self.all for name in each.kept_columns)
         self.kept_columns = list(dict.fromkeys([*schema.inputs.event, *own, TIME]))
+        self.state = None
+        reads_events = any(each.kept_events for each in self.all if not isinstance(each, Counts))
+        if compact and self.kept_events and not reads_events:
+            self.state = UserState(Counts(schema, config, span), self.seen_events)
+            self.kept_events = config.recent
+            self.kept_columns = [ITEM, *schema.label_columns, GAP, TIME]
         pooled = sum(each.tokens for each in self.all) * config.summarizes
         self.summary_tokens = config.seed_tokens + pooled
 
@@ -92,11 +107,38 @@ class Signals:
         def features(columns: Columns, start: Array, stop: Array, draws: Array | float) -> Array:
             parts = [np.empty((len(start), 0), np.float32)]
             for signal, index in indexed:
-                table = tables[signal.name] if signal.keeps_table else None
-                rows = table.rows(columns[ITEM], columns[TIME], draws) if table else None
-                ages = table.ages(columns[TIME], draws) if table else None
                 own = np.maximum(start, stop - signal.kept_events)
-                parts.append(signal.features(index, Candidates(columns, own, stop, rows, ages)))
+                parts.append(
+                    signal.features(index, _asked(signal, tables, columns, own, stop, draws))
+                )
             return np.concatenate(parts, 1)
 
         return features
+
+    def of_state(
+        self, state: State, last_time: int, tables: Mapping[str, ItemTable], columns: Columns
+    ) -> Array:
+        """The same features, for the candidates of one user who has a `state`."""
+        none = np.zeros(len(columns[ITEM]), np.int64)
+        parts = [
+            self.state.features(state, last_time, columns)
+            if self.state and isinstance(each, Counts)
+            else each.features(None, _asked(each, tables, columns, none, none, 0))
+            for each in self.all
+            if each.width
+        ]
+        return np.concatenate([np.empty((len(none), 0), np.float32), *parts], 1)
+
+
+def _asked(
+    signal: Signal,
+    tables: Mapping[str, ItemTable],
+    columns: Columns,
+    start: Array,
+    stop: Array,
+    draws: Array | float,
+) -> Candidates:
+    if not signal.keeps_table:
+        return Candidates(columns, start, stop, None, None)
+    found = tables[signal.name].rows_and_ages(columns[ITEM], columns[TIME], draws)
+    return Candidates(columns, start, stop, *found)

@@ -48,19 +48,20 @@ class ItemTable:
             return ItemTable(self.edges[first : first + 1], self.values[first : first + 1])
         return ItemTable(self.edges[first:], self.values[first:], lag)
 
-    def rows(self, items: Array, time: Array, draws: Array | float = 0) -> Array:
+    def rows(self, items: Array, time: Array) -> Array:
+        return self.rows_and_ages(items, time)[0]
+
+    def rows_and_ages(
+        self, items: Array, time: Array, draws: Array | float = 0
+    ) -> tuple[Array, Array]:
         """`draws`, from 0 to 1, say how much of the lag each row suffers."""
-        return self.values[self._lagged(time, draws), items * (items < self.values.shape[1])]
-
-    def ages(self, time: Array, draws: Array | float = 0) -> Array:
-        """How old those rows are."""
-        return np.maximum(time - self.edges[self._lagged(time, draws)], 0)
-
-    def _lagged(self, time: Array, draws: Array | float) -> Array:
-        return self._entry(time - (np.asarray(draws) * self.lag).astype(np.int64))
+        lag = (np.asarray(draws) * self.lag).astype(np.int64) if self.lag else 0
+        entry = self._entry(time - lag)
+        rows = self.values[entry, items * (items < self.values.shape[1])]
+        return rows, np.maximum(time - self.edges[entry], 0)
 
     def _entry(self, time: Array) -> Array:
-        return np.maximum(np.searchsorted(self.edges, time, "right") - 1, 0)
+        return np.maximum(self.edges.searchsorted(time, "right") - 1, 0)
 
 
 @dataclass(frozen=True)

@@ -87,15 +87,18 @@ class Factors(Pooling):
 
     def forward(self, pooled: Tensor, items: Jagged, context: Tensor) -> Tensor:
         """Logits `[candidates, tasks]`, from each example's tokens."""
-        mean, covariance, late = pooled.float().unbind(1)
         owner = owners(items.offsets, len(items.values))
         with torch.autocast(pooled.device.type, enabled=False):
-            personal = mean[..., None] * self.of_mean + covariance[..., None] * self.of_taste
-            weights = (self.item_bias + _PRODUCT_GAIN * personal).flatten(1)
-            weights = F.embedding(owner, weights).unflatten(1, (self.dim, self.tasks))
-            user = F.embedding(owner, late @ self.of_surprises + self.base)
+            weights, offset = self.linear_form(pooled.float())
+            weights = F.embedding(owner, weights.flatten(1)).unflatten(1, (self.dim, self.tasks))
             return (
                 (items.values[..., None] * weights).sum(1)
                 + context.float() @ self.context_bias
-                + user
+                + F.embedding(owner, offset)
             )
+
+    def linear_form(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
+        """Each example's weights on an item, `[examples, dim, tasks]`, and its offsets."""
+        mean, covariance, late = pooled.unbind(1)
+        personal = mean[..., None] * self.of_mean + covariance[..., None] * self.of_taste
+        return self.item_bias + _PRODUCT_GAIN * personal, late @ self.of_surprises + self.base

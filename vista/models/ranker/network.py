@@ -62,7 +62,10 @@ class RankingNetwork(nn.Module):
         read = normalize(self.reader(self._memory(summary, recent), candidates))
         read = F.dropout(read, self.config.dropout, self.training)
         direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]
-        hidden = torch.cat([read, candidates.values, *direct], 1)
+        return self.head(read, candidates.values, direct)
+
+    def head(self, read: Tensor, candidates: Tensor, direct: list[Tensor]) -> Tensor:
+        hidden = torch.cat([read, candidates, *direct], 1)
         for layer in (self.hidden, *self.deeper):
             hidden = (F.relu if self.config.head else F.silu)(layer(hidden))
         # In bfloat16, many candidates would tie.

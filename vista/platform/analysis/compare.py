@@ -149,15 +149,18 @@ def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> Servin
     columns[TIME] = np.full(CANDIDATES, scorer.now(entry))
     for feature in probe.schema.features_of("context"):
         columns[feature.column] = user.targets.columns[feature.column][-1:].repeat(CANDIDATES, 0)
+
     candidates = Packed(columns, np.array([0, CANDIDATES]))
 
+    # Through PyTorch for every model, since only VISTA's ranker can be compiled.
     with threads(1):
         timer = timeit.Timer(lambda: scorer.outputs([entry], candidates), timer=time.thread_time)
         seconds = min(timer.repeat(_REPEATS, 1))
 
     model = scorer.inference.model.config
     summary = [entry.values, entry.scale] if model.summarizes else []
-    stored = [*summary, *entry.recent.values(), *entry.profile.values()]
+    tables = entry.recent, entry.profile, *entry.state.values()
+    stored = [*summary, *(each for table in tables for each in table.values())]
     return ServingCost(
         history=entry.events,
         milliseconds=seconds * 1e3,

@@ -33,6 +33,7 @@ from vista.store.snapshots.snapshot import (
     quantize,
     read_back,
     state_name,
+    stored_tokens,
 )
 from vista.store.versioning.formats import verify
 
@@ -114,9 +115,12 @@ class BucketSummarizer:
     def _rows(
         self, histories: Histories, users: Array, digest: Array, values: Array, scale: Array
     ) -> pa.Table:
-        events = histories.events
-        names = self.signals.kept_columns
-        kept = Packed({name: events.columns[name] for name in names}, events.offsets)
+        events, state = histories.events, self.signals.state
+        last = events.last(users, self.signals.kept_events)
+        kept = {name: last.columns[name] for name in self.signals.kept_columns}
+        if state:
+            items = {name: last.columns[name] for name in self.dataset.schema.inputs.event}
+            kept |= stored_tokens(self.inference.item_tokens(items))
         return Summaries(
             histories.users.take(users),
             events.lengths[users],
@@ -124,8 +128,9 @@ class BucketSummarizer:
             digest,
             values,
             scale,
-            kept.last(users, self.signals.kept_events),
+            Packed(kept, last.offsets),
             take(histories.profiles, users),
+            state.of(events, users) if state else {},
         ).to_table()
 
     def _unknown_user(self, like: Histories) -> pa.Table:

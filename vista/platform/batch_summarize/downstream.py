@@ -100,4 +100,4 @@ class BucketCopier:
         none = {n: own.events.columns[n][:0] for n in self.trained.signals.kept_columns}
         recent = Packed(none, np.zeros(len(users) + 1, np.int64))
         copied = Summaries.from_batch(theirs.combine_chunks().to_batches()[0])
-        return replace(copied, users=users, recent=recent, profiles=profiles).to_table()
+        return replace(copied, users=users, recent=recent, profiles=profiles, state={}).to_table()

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from vista.config.steps import TrainConfig
 from vista.data.batches import ranker_inputs
-from vista.data.candidates import best_of, choose_candidates, exact_search
+from vista.data.candidates import best_of, choose_candidates, exact_search, seen_items
 from vista.data.catalog import Catalog
 from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, take
 from vista.data.examples import Examples, horizon_of, lone_examples, steps
@@ -140,23 +140,18 @@ class ListJudge:
             self.inference.query(summaries, past.recent_events(schema), context) @ self.vectors.T
         )
 
-        items, offsets = past.last_items(self.signals.seen_events)
+        everyones = seen_items(*past.last_items(self.signals.seen_events))
         draws = uniform(context[TIME])
         lagged = context[TIME] - (draws * self.lag).astype(np.int64)
         entries = np.maximum(self.edges.searchsorted(lagged, "right") - 1, 0)
         chosen, popular = [np.empty(0, np.int64)], []
         for at, scores in enumerate(cosines):
-            seen, (bias, favourites) = (
-                items[offsets[at] : offsets[at + 1]],
-                self._as_of(entries[at]),
-            )
+            seen, (bias, favourites) = everyones.columns_of(at), self._as_of(entries[at])
             scores += bias
             search, repeats = exact_search(scores.copy()), self.plan.repeats
             chosen.append(choose_candidates(search, TOP, seen, allow_seen=repeats))
-            favourites = favourites[: TOP + len(seen)]
-            popular.append(
-                (favourites if repeats else favourites[~np.isin(favourites, seen)])[:TOP]
-            )
+            favourites = favourites[: TOP + len(seen[ITEM])]
+            popular.append(favourites[repeats | ~np.isin(favourites, seen[ITEM])][:TOP])
         offsets = offsets_of([len(each) for each in chosen[1:]])
         columns = take(requests.columns, owners(offsets))
         candidates = Packed(columns | self.catalog.describe(np.concatenate(chosen)), offsets)

@@ -16,7 +16,7 @@ from vista.data.logs import BadValue, canonical_ids, parse_features, parse_label
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
-from vista.models.inputs import GAP
+from vista.models.inputs import GAP, TOKEN
 from vista.platform.scoring.messages import (
     ListRequest,
     RecommendRequest,
@@ -27,6 +27,7 @@ from vista.platform.scoring.messages import (
 from vista.platform.scoring.scorer import LIKELY, ListRules, Scorer
 from vista.platform.scoring.search import Where
 from vista.store.snapshots.lookup import Entry
+from vista.store.snapshots.snapshot import stored_tokens
 
 Body = TypeVar("Body", bound=BaseModel)
 
@@ -90,7 +91,7 @@ def encode(
         ids, likely = scorer.item_ids(candidates[ITEM]).to_pylist(), candidates.pop(LIKELY, None)
         return Query(entry, candidates, ids, rules.top, objective, likely)
     features = {feature.name for feature in scorer.schema.features_of("item")}
-    for index, item in enumerate(request.items):
+    for index, item in enumerate(request.items if _has_objects(request.items) else ()):
         if isinstance(item, dict):
             _only(f"items[{index}].", item, features | {ITEM})
     ids, candidates = _items(scorer, "items", request.items)
@@ -166,14 +167,19 @@ def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
-    """One response per query, from one pass of the ranker."""
-    offsets = offsets_of([len(query.item_ids) for query in queries])
-    candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
-    outputs = scorer.outputs([query.entry for query in queries], candidates)
+    """One response per query. Unless the ranker is compiled, they share one pass of it."""
+    if scorer.compiled:
+        parts = [scorer.rank_one(query.entry, query.candidates) for query in queries]
+    else:
+        offsets = offsets_of([len(query.item_ids) for query in queries])
+        candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
+        parts = np.split(
+            scorer.outputs([each.entry for each in queries], candidates), offsets[1:-1]
+        )
     age = scorer.manifest.age_seconds
     found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
     responses = []
-    for query, own in zip(queries, np.split(outputs, offsets[1:-1]), strict=True):
+    for query, own in zip(queries, parts, strict=True):
         ids = query.item_ids
         if query.top_k is not None:
             best = query.objective.best_first(own, query.top_k, query.likely)
@@ -226,11 +232,13 @@ def _condition(
 
 def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any], Columns]:
     """The ids as they were given, and their columns, with omitted features looked up."""
-    ids = [item.get(ITEM) if isinstance(item, dict) else item for item in items]
-    row_of = scorer.catalog.vocabularies[ITEM].encode_one
-    columns = {ITEM: np.array(list(map(row_of, _ids(field + "[{}].item_id", ids))), np.int32)}
+    objects = _has_objects(items)
+    ids = (
+        [each.get(ITEM) if isinstance(each, dict) else each for each in items] if objects else items
+    )
+    columns = {ITEM: _item_rows(scorer, field + "[{}].item_id", ids)}
     known = scorer.catalog.describe(columns[ITEM])
-    if any(isinstance(item, dict) for item in items):
+    if objects:
         given = [item if isinstance(item, dict) else {} for item in items]
         stated = {}
         for feature in scorer.schema.features_of("item"):
@@ -239,7 +247,26 @@ def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any],
             )
             columns[feature.column] = _feature(scorer, field + "[{}]", feature, given)
         known = scorer.catalog.complete(columns, stated)
-    return ids, known
+        if (scorer.compiled or field == "recent") and any(each.any() for each in stated.values()):
+            known[TOKEN] = scorer.inference.item_tokens(known)
+    return list(ids), known
+
+
+def _has_objects(items: Sequence[Any]) -> bool:
+    return any(issubclass(kind, dict) for kind in set(map(type, items)))
+
+
+def _item_rows(scorer: Scorer, field: str, ids: Sequence[Any]) -> Array:
+    vocabulary = scorer.catalog.vocabularies[ITEM]
+    rows, unread = np.zeros(len(ids), np.int32), list(range(len(ids)))
+    if isinstance(vocabulary, Listed) and set(map(type, ids)) <= {str, int}:
+        # An id that is spelled just as a listed one needs no reading.
+        rows = vocabulary.encode_texts(map(str, ids), len(ids))
+        if not (unread := np.flatnonzero(rows == 0).tolist()):
+            return rows
+    read = _ids(field, [ids[index] for index in unread], unread)
+    rows[unread] = list(map(vocabulary.encode_one, read))
+    return rows
 
 
 def _with_recent(
@@ -275,11 +302,20 @@ def _with_recent(
         zip(*(e[n].tolist() for n in names), strict=True) for e in (entry.recent, columns)
     )
     known = set(held)
-    usable = np.flatnonzero([each not in known and each[1] < end for each in given])
-    count = scorer.signals.kept_events
-    if count == 0 or len(usable) == 0:
+    usable = np.array([each not in known and each[1] < end for each in given])
+    count, state = scorer.signals.kept_events, scorer.signals.state
+    if state and entry.events > len(entry.recent[TIME]):
+        # Before the events that it keeps, a state cannot tell which it has counted.
+        usable &= columns[TIME] > entry.recent[TIME].min(initial=entry.last_time)
+    if not (usable.any() and (count or state)):
         return entry
-    new = take(columns, usable) | {GAP: np.full(len(usable), -1, np.float32)}
+    usable = np.flatnonzero(usable)
+    new = take(columns, usable[np.argsort(columns[TIME][usable], kind="stable")])
+    new[GAP] = np.full(len(usable), -1, np.float32)
+    if state:
+        tokens = new[TOKEN] if TOKEN in new else scorer.item_tokens[new[ITEM]]
+        entry = replace(entry, state=state.added(entry.state, entry.last_time, new))
+        new |= stored_tokens(tokens)
     merged = concatenate([entry.recent, new])
     merged = take(merged, np.argsort(merged[TIME], kind="stable"))
     merged[GAP][1:] = elapsed(merged[TIME][1:], merged[TIME][:-1], schema)
@@ -287,7 +323,7 @@ def _with_recent(
         entry,
         events=entry.events + len(usable),
         last_time=int(merged[TIME][-1]),
-        recent=take(merged, slice(-count, None)),
+        recent=take(merged, slice(max(len(merged[TIME]) - count, 0), None)),
     )
 
 
@@ -311,11 +347,11 @@ def _times(scorer: Scorer, field: str, values: Sequence[Any]) -> list[int | None
     return [by_index.get(index) for index in range(len(values))]
 
 
-def _ids(field: str, values: Sequence[Any]) -> list[str]:
-    for index, value in enumerate(values):
-        if type(value) not in (str, int, float):
-            raise BadField(field.format(index), "an id is required, as a string or a number.")
-    with _in(field):
+def _ids(field: str, values: Sequence[Any], indices: Sequence[int] = ()) -> list[str]:
+    with _in(field, indices):
+        for index, value in enumerate(values):
+            if type(value) not in (str, int, float):
+                raise BadValue.at(index, "an id is required, as a string or a number.")
         return canonical_ids(values)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ import torch
 from vista.config.steps import Precision
 from vista.data import own_history
 from vista.data.batches import BatchBuilder, Past, ranker_inputs
-from vista.data.candidates import choose_candidates
+from vista.data.candidates import choose_candidates, seen_items
 from vista.data.catalog import Catalog, Listed, blank
 from vista.data.columns import (
     Array,
@@ -24,18 +25,21 @@ from vista.data.columns import (
     take,
 )
 from vista.data.examples import budgeted, frozen_examples, steps
-from vista.data.histories import Histories, Packed
+from vista.data.histories import Histories, Packed, elapsed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, USER, history_column
+from vista.data.signals.user_state import SEEN
 from vista.files import Location
+from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
 from vista.models.retriever import SCALE
 from vista.platform.inference import Inference
+from vista.platform.scoring.compiled import Compiled, why_not_compiled
 from vista.platform.scoring.search import ItemSearch, Where
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import read_catalog, read_item_tables
 from vista.store.snapshots.index import INDEX, Index
 from vista.store.snapshots.lookup import Entry, MappedSummaries
-from vista.store.snapshots.snapshot import Snapshot, dequantize
+from vista.store.snapshots.snapshot import Snapshot, dequantize, with_float_tokens
 from vista.store.versioning.formats import read_verified, verify
 from vista.store.versioning.workspace import Workspace
 
@@ -69,6 +73,7 @@ class Scorer:
         snapshot: Location,
         precision: Precision,
         objective: Mapping[str, float] | None = None,
+        device: str = "cpu",
     ) -> None:
         self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
         self.manifest = manifest = self.snapshot.manifest
@@ -79,12 +84,21 @@ class Scorer:
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
         model = workspace.root / "models" / manifest.model_version
-        self.inference = Inference.load(model, "cpu", precision, catalog=self.catalog)
+        self.inference = Inference.load(model, device, precision, catalog=self.catalog)
         trained = ModelManifest.read(model)
         self.signals, self.tasks = trained.signals, self.schema.typed_tasks
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.item_tables = read_item_tables(self.signals, snapshot, manifest.checksums)
         self.unknown = Entry.unknown(self.snapshot)
+        self.not_compiled = why_not_compiled(self.inference, self.signals)
+        self.compiled = None if self.not_compiled else Compiled(self.inference, self.schema)
+        """Answers single requests. Files of rows and of users go through PyTorch in batches."""
+
+    @cached_property
+    def item_tokens(self) -> Array:
+        """Of each item row, with its features as the catalog has them."""
+        rows = np.arange(len(self.catalog.popularity))
+        return self.inference.item_tokens(self.catalog.describe(rows))
 
     @cached_property
     def summaries(self) -> MappedSummaries:
@@ -121,39 +135,73 @@ class Scorer:
     def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
         """Raw `[candidates, tasks]`, for candidates with their time, item and context features."""
         past, summaries = self._users(entries)
-        features = self.signals.over(past.events, self.item_tables)
+
+        def of_states(columns: Columns, *_: object) -> Array:
+            own = (take(columns, slice(*each)) for each in pairwise(candidates.offsets))
+            return np.concatenate(list(map(self._statistics, entries, own)))
+
+        tables = self.item_tables
+        features = of_states if self.signals.state else self.signals.over(past.events, tables)
         inputs = ranker_inputs(self.signals, features, past, candidates)
         return self.inference.rank(summaries, *inputs)
 
-    def queries(self, entries: Sequence[Entry], given: Columns) -> tuple[Array, Past, Columns]:
-        """Each user's query vector and past, and the time and context, with any not `given`."""
+    def rank_one(self, entry: Entry, candidates: Columns) -> Array:
+        """As `outputs`, for one user's candidates, which share a time and a context."""
+        items = candidates[ITEM]
+        if not self.compiled:
+            return self.outputs([entry], Packed(candidates, np.array([0, len(items)])))
+        if len(items) == 0:
+            return np.empty((0, len(self.schema.tasks)), np.float32)
+        tokens = candidates[TOKEN] if TOKEN in candidates else self.item_tokens.take(items, 0)
+        own = {TOKEN: tokens, STATISTICS: self._statistics(entry, candidates)}
+        outputs = self.compiled.rank(*self._one_user(entry, take(candidates, slice(1))), own)
+        if neighbours := self.inference.neighbours:
+            outputs[:, 0] += self.compiled.scale * neighbours.logits_of_one(
+                entry.recent[ITEM], items
+            )
+        return outputs
+
+    def _one_user(self, entry: Entry, request: Columns) -> tuple[Array, Columns, Columns]:
+        """The summary, the recent events, and the context of a `request` of one row."""
+        summary = dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale)
+        gap = elapsed(request[TIME], np.array(entry.last_time), self.schema)
+        known = {
+            GAP: gap if entry.events else np.full(1, -1, np.float32),
+            DEPTH: np.array([entry.events]),
+        }
+        return summary, with_float_tokens(entry.recent), entry.profile | request | known
+
+    def _statistics(self, entry: Entry, candidates: Columns) -> Array:
+        return self.signals.of_state(entry.state, entry.last_time, self.item_tables, candidates)
+
+    def queries(self, entries: Sequence[Entry], given: Columns) -> tuple[Array, Columns]:
+        """Each user's query vector, and the time and context, with any that are not `given`."""
         requests = blank(self.schema.features_of("context"), len(entries)) | given
         if TIME not in requests:
             requests[TIME] = np.array([self.now(entry) for entry in entries])
+        if self.compiled and len(entries) == 1:
+            return self.compiled.query(*self._one_user(entries[0], requests)), requests
         past, summaries = self._users(entries)
         context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
-        vectors = self.inference.query(summaries, past.recent_events(self.schema), context)
-        return vectors, past, requests
+        return self.inference.query(summaries, past.recent_events(self.schema), context), requests
 
     def retrieve(self, entries: Sequence[Entry], given: Columns, rules: ListRules) -> Packed:
         """Each user's candidates for a list. `given` may hold each one's time and context."""
-        queries, past, requests = self.queries(entries, given)
-        seen, offsets = past.last_items(self.signals.seen_events)
-        subset = self.search.subset(rules.where)
-        read = (past.recent > 0) | [entry.known for entry in entries]
-        chosen = [
-            choose_candidates(
-                self.search.nearest(query, subset) if personal else self.search.popular(subset),
-                rules.top,
-                seen[start:stop],
-                allow_seen=rules.allow_seen,
-                excluded=np.array(rules.excluded, np.int64),
-                allowed=subset.passes,
+        queries, requests = self.queries(entries, given)
+        subset, chosen = self.search.subset(rules.where), []
+        for query, entry in zip(queries, entries, strict=True):
+            personal = entry.known or (entry.events and self.signals.config.recent)
+            search = self.search.nearest(query, subset) if personal else self.search.popular(subset)
+            chosen.append(
+                choose_candidates(
+                    search,
+                    rules.top,
+                    self._seen(entry),
+                    allow_seen=rules.allow_seen,
+                    excluded=np.array(rules.excluded, np.int64),
+                    allowed=subset.passes,
+                )
             )
-            for query, personal, start, stop in zip(
-                queries, read, offsets, offsets[1:], strict=False
-            )
-        ]
         offsets = offsets_of([len(each) for each in chosen])
         items = self.catalog.describe(np.concatenate(chosen))
         if not self.schema.positives_only:
@@ -162,11 +210,18 @@ class Scorer:
             items[LIKELY] = SCALE * (cosines + vectors[:, -1])
         return Packed(take(requests, owners(offsets)) | items, offsets)
 
+    def _seen(self, entry: Entry) -> Columns:
+        reach = self.signals.seen_events
+        if reach and entry.state:
+            return entry.state[SEEN]
+        items = entry.recent[ITEM][max(len(entry.recent[ITEM]) - reach, 0) :]
+        return seen_items(items, np.array([0, len(items)])).columns
+
     def _users(self, entries: Sequence[Entry]) -> tuple[Past, torch.Tensor]:
         lengths = np.array([len(entry.recent[TIME]) for entry in entries])
         stop = np.cumsum(lengths)
         past = Past(
-            concatenate([entry.recent for entry in entries]),
+            with_float_tokens(concatenate([entry.recent for entry in entries])),
             stop - lengths,
             stop,
             np.minimum(lengths, self.signals.config.recent),

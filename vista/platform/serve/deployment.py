@@ -83,7 +83,7 @@ def is_serving(workspace: Workspace) -> bool:
 
 
 def deploy(workspace: Workspace, config: Config, host: str, port: int) -> None:
-    share = allot("serve", "cpu", config.serve.replicas, without_gpus=1)
+    share = allot("serve", config.serve.device, config.serve.replicas, without_gpus=1)
     try:
         serve.start(http_options={"host": host, "port": port}, logging_config=_QUIET)
     except (TimeoutError, RayActorError) as error:
@@ -127,7 +127,7 @@ def _application(workspace: Workspace, config: Config, cpus: float) -> serve.App
         max_ongoing_requests=4 * settings.max_pending,
         max_queued_requests=4 * settings.max_pending,
         **size,
-        ray_actor_options={"num_cpus": cpus},
+        ray_actor_options={"num_cpus": cpus, "num_gpus": int(settings.device == "cuda")},
         logging_config=_QUIET,
     )
     return deployment.bind(workspace, config)

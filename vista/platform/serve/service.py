@@ -29,7 +29,7 @@ _LONGEST_PAUSE = 60
 class Follower:
     def __init__(self, workspace: Workspace, config: Config) -> None:
         self.workspace, self.precision = workspace, config.serve.precision
-        self.objective = config.data.objective
+        self.objective, self.device = config.data.objective, config.serve.device
         self.claim = Claim(workspace)
         self.load_error: str | None = None
         self.claim_error: str | None = None
@@ -106,6 +106,7 @@ class Follower:
             self.workspace.root / "snapshots" / snapshot,
             self.precision,
             self.objective,
+            self.device,
         )
         # Builds the id look-ups and warms the kernels before a caller has to wait for either.
         entry = scorer.unknown if self.store else None

@@ -144,7 +144,7 @@ Weights = Literal["validated", "published"]
 
 class ModelManifest(Manifest):
     FORMAT = 2
-    MIGRATIONS: ClassVar = {1: _without_a_retriever}
+    MIGRATIONS: ClassVar = {1: lambda old: _without_a_retriever(old) | {"compact": False}}
 
     model: ModelConfig
     train: TrainConfig
@@ -161,6 +161,8 @@ class ModelManifest(Manifest):
     span: Span | None = None
     """Set if the model reads trends."""
     lists: ListPlan | None = None
+    compact: bool = True
+    """Whether its snapshots may keep a bounded state. Those of 0.1.0 keep the counted events."""
     steps: int
     metrics: dict[str, TaskMetrics]
     """Of the validated weights, on the held-out events."""
@@ -169,7 +171,7 @@ class ModelManifest(Manifest):
 
     @property
     def signals(self) -> Signals:
-        return Signals(self.events, self.model, self.span)
+        return Signals(self.events, self.model, self.span, compact=self.compact)
 
     @property
     def inputs(self) -> Inputs:

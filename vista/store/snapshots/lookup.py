@@ -6,8 +6,9 @@ import hashlib
 import os
 import shutil
 import weakref
+import zlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,14 @@ import pyarrow.parquet as pq
 from vista.data.columns import Array, Columns, take
 from vista.data.hashing import hash_id, hash_ids
 from vista.data.schema import USER
+from vista.data.signals.user_state import State
 from vista.files import scratch
 from vista.store.snapshots.snapshot import UNKNOWN_USER, Snapshot, Summaries, part_name, row_groups
 from vista.store.versioning.formats import check_format, verify
 
-FORMAT = 1
+FORMAT = 2
+"""Of a row that has a state. One without is written as format 1, which 0.1.0 can read."""
+_LARGEST_PLAIN = 2048
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Entry:
     scale: Array
     recent: Columns
     profile: Columns
+    state: State = field(default_factory=dict)
 
     @classmethod
     def of(cls, summaries: Summaries, row: int) -> "Entry":
@@ -45,8 +50,9 @@ class Entry:
             int(summaries.last_time[row]),
             summaries.values[row],
             summaries.scale[row],
-            take(summaries.recent.columns, slice(*summaries.recent.offsets[row : row + 2])),
+            summaries.recent.columns_of(row),
             take(summaries.profiles, slice(row, row + 1)),
+            {name: table.columns_of(row) for name, table in summaries.state.items()},
         )
 
     @classmethod
@@ -56,9 +62,13 @@ class Entry:
 
     def to_bytes(self) -> bytes:
         """A MessagePack map."""
+        state = {
+            table: {name: _compressed(values) for name, values in columns.items()}
+            for table, columns in self.state.items()
+        }
         return msgpack.packb(
             {
-                "format": FORMAT,
+                "format": FORMAT if state else 1,
                 "events": self.events,
                 "last_time": self.last_time,
                 "summary": _listed(self.values),
@@ -66,6 +76,7 @@ class Entry:
                 "recent": {name: _listed(values) for name, values in self.recent.items()},
                 "profile": {name: _listed(values) for name, values in self.profile.items()},
             }
+            | ({"state": state} if state else {})
         )
 
     @classmethod
@@ -80,6 +91,10 @@ class Entry:
             _array(*row["scale"]),
             {name: _array(*values) for name, values in row["recent"].items()},
             {name: _array(*values) for name, values in row["profile"].items()},
+            {
+                table: {name: _array(*values) for name, values in columns.items()}
+                for table, columns in row.get("state", {}).items()
+            },
         )
 
 
@@ -87,8 +102,27 @@ def _listed(values: Array) -> list[Any]:
     return [values.dtype.str, values.shape, values.tobytes()]
 
 
-def _array(dtype: str, shape: list[int], content: bytes) -> Array:
-    return np.frombuffer(content, dtype).reshape(shape)
+def _compressed(values: Array) -> list[Any]:
+    """A large array as zlib of its rows' first bytes, then their second, and so on.
+
+    Integers, which rise, are first replaced by their differences.
+    """
+    if values.nbytes <= _LARGEST_PLAIN:
+        return _listed(values)
+    rows = np.diff(values, prepend=values[:1] * 0) if values.dtype.kind == "i" else values
+    planes = np.ascontiguousarray(rows).reshape(len(rows), -1).view(np.uint8).T
+    # A block for each plane, since each has statistics of its own.
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    blocks = [packer.compress(each.tobytes()) + packer.flush(zlib.Z_BLOCK) for each in planes]
+    return [values.dtype.str, values.shape, b"".join([*blocks, packer.flush()]), True]
+
+
+def _array(dtype: str, shape: list[int], content: bytes, compressed: bool = False) -> Array:
+    if not compressed:
+        return np.frombuffer(content, dtype).reshape(shape)
+    planes = np.frombuffer(zlib.decompress(content), np.uint8).reshape(-1, shape[0])
+    rows = np.ascontiguousarray(planes.T).view(dtype).reshape(shape)
+    return rows.cumsum(dtype=dtype) if rows.dtype.kind == "i" else rows
 
 
 _KEY = "key"

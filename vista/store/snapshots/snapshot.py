@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
@@ -25,8 +25,10 @@ from vista.data.columns import (
 from vista.data.hashing import combine, hash_ids
 from vista.data.histories import Digests, Packed
 from vista.data.logs import Layout
-from vista.data.schema import TIME, USER
+from vista.data.schema import USER
+from vista.data.signals.user_state import COUNTS, SEEN
 from vista.files import Location
+from vista.models.inputs import TOKEN
 from vista.store.versioning.formats import Manifest, read_verified, verify
 
 UNKNOWN_USER = "unknown-user.parquet"
@@ -90,6 +92,8 @@ class Summaries:
     scale: Array
     recent: Packed
     profiles: Columns
+    state: dict[str, Packed] = field(default_factory=dict)
+    """The tables of `UserState`, if the model has one."""
 
     def to_table(self) -> pa.Table:
         arrays = {
@@ -102,6 +106,9 @@ class Summaries:
         }
         for name, values in self.recent.columns.items():
             arrays[f"recent/{name}"] = to_arrow(values, self.recent.offsets)
+        for table, rows in self.state.items():
+            for name, values in rows.columns.items():
+                arrays[f"{table}/{name}"] = to_arrow(values, rows.offsets)
         return pa.table(arrays | {f"profile/{n}": to_arrow(v) for n, v in self.profiles.items()})
 
     def fingerprints(self) -> Array:
@@ -110,15 +117,23 @@ class Summaries:
         single = Packed(
             {"summary": self.values, "scale": self.scale} | self.profiles, np.arange(len(users) + 1)
         )
-        parts = (
-            Digests(rows, sorted(rows.columns)).of(users, rows.lengths) for rows in (single, recent)
-        )
+        tables = single, recent, *(self.state[name] for name in sorted(self.state))
+        parts = (Digests(rows, sorted(rows.columns)).of(users, rows.lengths) for rows in tables)
         whole = combine(hash_ids(self.users), self.events, self.last_time, *parts)
         return (whole >> np.uint64(32)).astype(np.int64)
 
     @classmethod
     def from_batch(cls, batch: pa.RecordBatch) -> "Summaries":
         """Views of the batch's memory."""
+
+        def packed(prefix: str) -> Packed | None:
+            names = [name for name in batch.column_names if name.startswith(f"{prefix}/")]
+            if not names:
+                return None
+            return Packed(columns_under(prefix, batch), offsets_of(lengths_of(batch[names[0]])))
+
+        recent = packed("recent")
+        assert recent
         return cls(
             batch[USER],
             from_arrow(batch["events"]),
@@ -126,8 +141,9 @@ class Summaries:
             from_arrow(batch["digest"]),
             from_arrow(batch["summary"]),
             from_arrow(batch["scale"]),
-            Packed(columns_under("recent", batch), offsets_of(lengths_of(batch[f"recent/{TIME}"]))),
+            recent,
             columns_under("profile", batch),
+            {name: table for name in (SEEN, COUNTS) if (table := packed(name))},
         )
 
 
@@ -164,13 +180,25 @@ def row_groups(file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
 
 
 VALUES = np.int8
+_TOKEN_SCALE = "scale"
 
 
-def quantize(summaries: Array) -> tuple[Array, Array]:
-    """`[..., dim]` floats to int8 values, and one float32 scale per token."""
-    scale = np.abs(summaries).max(-1) / np.float32(127)
-    values = np.rint(summaries / np.maximum(scale, np.finfo(np.float32).tiny)[..., None])
-    return values.astype(VALUES), scale
+def quantize(tokens: Array, dtype: type = VALUES) -> tuple[Array, Array]:
+    """`[..., dim]` floats to integer values, and one float32 scale per token."""
+    scale = np.abs(tokens).max(-1) / np.float32(np.iinfo(dtype).max)
+    values = np.rint(tokens / np.maximum(scale, np.finfo(np.float32).tiny)[..., None])
+    return values.astype(dtype), scale
+
+
+def stored_tokens(tokens: Array) -> Columns:
+    """Recent events' items as a row keeps them, whose size does not depend on their features."""
+    return dict(zip((TOKEN, _TOKEN_SCALE), quantize(tokens, np.int16), strict=True))
+
+
+def with_float_tokens(events: Columns) -> Columns:
+    if TOKEN not in events:
+        return events
+    return events | {TOKEN: dequantize(events[TOKEN], events[_TOKEN_SCALE])}
 
 
 def dequantize(values: Array, scale: Array) -> Array:
