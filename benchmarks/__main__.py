@@ -6,7 +6,6 @@ import json
 from contextlib import nullcontext
 from pathlib import Path
 
-from benchmarks import plot
 from vista.platform.cluster.connect import cluster
 
 RESULTS = Path("build/benchmarks")
@@ -14,12 +13,13 @@ RESULTS = Path("build/benchmarks")
 # Each measure's module and function, and whether it needs a cluster.
 MEASURES = {
     "prepare": ("preparing.against_duckdb", False),
+    "release": ("release.against_release", False),
     "softmax": ("stage1.against_softmax", False),
     "matmul": ("stage1.against_matmul", False),
     "padding": ("stage1.against_padding", False),
     "kernels": ("kernels.compiled_kernels", False),
     "cache": ("serving.cache_against_summarizing", True),
-    "hstu": ("hstu.against_hstu", True),
+    "request": ("serving.requests", True),
     "http": ("serving.over_http", True),
     "lists": ("retrieval.million_items", True),
     "long": ("summarizing.long_histories", True),
@@ -47,8 +47,6 @@ def main() -> None:
         result.pop("kernels", None)
         brief = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.4g}"))
         print(name, json.dumps(brief), flush=True)
-    if all((RESULTS / f"{name}.json").exists() for name in plot.MEASURES):
-        plot.plot(RESULTS, RESULTS / "performance.svg")
 
 
 if __name__ == "__main__":

@@ -1,22 +1,38 @@
-"""The cost of a request from VISTA's cache, against HSTU reading the history each time."""
+"""What our HSTU computes for a request when its user's keys and values are cached."""
 
-from typing import Any
+from collections.abc import Callable
 
-from benchmarks.serving import cached_against, in_process, request_for, scorer_of
-from benchmarks.workspaces import publish_untrained, workspace_of
-from vista.data.schema import TIME
-from vista.platform.analysis.compare import baseline_overrides
+import torch
+import torch.nn.functional as F
+from torch import Tensor
 
-EVENTS = 12_000
+from vista.config.model import ModelConfig
+from vista.models.layers import normalize
+from vista.models.ranker.baselines import HSTULayer
+
+_LAYERS = 2
 
 
-def against_hstu() -> dict[str, Any]:
-    """Whole requests of 100 candidates, at the production recipe's width and stage 2's depth."""
-    with workspace_of([EVENTS], "production") as workspace:
-        cached = scorer_of(workspace)
-        depth = f"model.ranker_layers={workspace.config().model.ranker_layers}"
-        publish_untrained(workspace, *baseline_overrides("hstu", EVENTS), depth)
-        hstu, request = scorer_of(workspace), request_for(0)
-        assert cached.summaries.get("0").events == EVENTS
-        assert len(hstu.summaries.get("0").recent[TIME]) == EVENTS
-        return cached_against(cached, "hstu", lambda: in_process(hstu, request), repeats=5)
+def cached_hstu(dim: int, events: int, candidates: int) -> tuple[Callable[[], Tensor], int]:
+    """Its layers alone, with no ids, head or reply; and the cache's bytes at 16 bits a number.
+
+    The weights and the cache are random, which changes no cost.
+    """
+    config = ModelConfig(dim=dim, heads=1, recent=events)
+    layers = [HSTULayer(config).eval().requires_grad_(False) for _ in range(_LAYERS)]
+    cache = [(torch.randn(dim, events), torch.randn(events, dim)) for _ in layers]
+    tokens = torch.randn(candidates, dim)
+
+    @torch.inference_mode()
+    def request() -> Tensor:
+        x = tokens
+        for layer, (keys, values) in zip(layers, cache, strict=True):
+            normed = normalize(x)
+            u, q = layer.project(normed, layer.gate_query)
+            k, v = layer.project(normed, layer.key_value)
+            weights = F.silu(torch.addmm(layer.bias[1:-1], q[:, 0], keys), inplace=True)
+            own = F.silu((q * k).sum(-1) + layer.bias[0])
+            x = layer.finish(x, u, weights @ values + own * v[:, 0])
+        return x
+
+    return request, 2 * _LAYERS * events * dim * 2

@@ -1,4 +1,4 @@
-"""Ranking 100 candidates with the production recipe: in process, and over HTTP."""
+"""What a request costs: in process, and over HTTP."""
 
 import http.client
 import json
@@ -8,111 +8,159 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+import lightgbm
 import numpy as np
 
+from benchmarks.hstu import cached_hstu
+from benchmarks.local import summarize_here
 from benchmarks.timing import best, children_cpu
-from benchmarks.workspaces import ITEMS, workspace_of
-from vista.models.runtime import threads
-from vista.platform.batch_summarize.step import summarize
+from benchmarks.workspaces import ITEMS, trained_workspace, workspace_of
 from vista.platform.cluster.connect import free_port
-from vista.platform.scoring.messages import Request
-from vista.platform.scoring.requests import answer, encode
+from vista.platform.scoring.messages import RecommendRequest, Request
+from vista.platform.scoring.requests import answer, encode, request_of
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.step import serving
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
-_CACHED_REQUESTS, _LATENCY_REQUESTS = 20, 1000
-_TURNS, _TURN_REQUESTS = 8, 160
+_HISTORIES = (100, 1000, 12_000, 1_000_000)
+_CANDIDATES, _BATCH, _CLIENTS = 100, 8, 8
+_TURNS, _TURN_REQUESTS = 6, 400
+_ITEMS = np.random.default_rng(0).integers(0, ITEMS, _CANDIDATES).tolist()
 
 
-def request_for(user: int) -> dict[str, Any]:
-    return {"user_id": user, "items": np.random.default_rng(0).integers(0, ITEMS, 100).tolist()}
+def in_process(scorer: Scorer, user: int, batch: int = 1, *, lists: bool = False) -> object:
+    """From the parsed body to the reply."""
+    body: dict[str, Any] = {"user_id": user} if lists else {"user_id": user, "items": _ITEMS}
+    kind: Any = RecommendRequest if lists else Request
+    return answer(scorer, [encode(scorer, request_of(kind, body)) for _ in range(batch)], 3600)
 
 
-def in_process(scorer: Scorer, request: dict[str, Any]) -> dict[str, Any]:
-    return answer(scorer, [encode(scorer, Request(**request))], 3600)[0]
+def requests() -> dict[str, Any]:
+    """Trained default models, of a log with labels and of one without."""
+    trees, results = _boosted_trees(), {}
+    for name, labelled in {"labels": True, "positives only": False}.items():
+        with trained_workspace(_HISTORIES, labelled=labelled) as workspace:
+            results[name] = _request_costs(workspace, trees)
+    return results
 
 
-def scorer_of(workspace: Workspace) -> Scorer:
-    """Publish a snapshot, and score from it."""
-    summarize(workspace, workspace.config())
-    return Scorer(workspace, workspace.require("snapshots"), "auto")
-
-
-def cached_against(
-    scorer: Scorer, name: str, other: Callable[[], object], repeats: int
-) -> dict[str, Any]:
-    """The seconds of one request from the cache and of `other`, and their ratio."""
-    requests = [request_for(0)] * _CACHED_REQUESTS
-    runs = {"cached": lambda: [in_process(scorer, each) for each in requests], name: other}
-    seconds = best(runs, repeats=repeats)
-    seconds["cached"] /= _CACHED_REQUESTS
-    return {"seconds": seconds, "cheaper": seconds[name] / seconds["cached"]}
-
-
-def cache_against_summarizing() -> dict[str, Any]:
-    """A whole request from the cache, against stage 1 alone on 12,000 events."""
-    with workspace_of([12_000], "production") as workspace:
-        scorer = scorer_of(workspace)
-        dataset = Dataset.open(workspace.require("data"))
-        events = dataset.read(range(len(dataset.manifest.buckets))).events
-        events = events.select(np.flatnonzero(events.lengths))
-        stage1 = partial(scorer.inference.summarize, events)
-        return cached_against(scorer, "summarize", stage1, repeats=8)
-
-
-def over_http() -> dict[str, Any]:
-    """One replica. The server's CPU is that of the whole cluster, idle processes included."""
-    with workspace_of([100, 1_000_000], "production") as workspace:
-        scorer, port = scorer_of(workspace), free_port()
-        bodies = [json.dumps(request_for(user)).encode() for user in range(2)]
-        result: dict[str, Any] = {}
-        with serving(workspace, workspace.config(), "127.0.0.1", port):
-            _send(port, bodies * 200)
-            short, long = _send(port, bodies * (_LATENCY_REQUESTS // 2)).reshape(-1, 2).T
-            result["latency_ms"] = {"100": _quantiles(short), "1000000": _quantiles(long)}
-            result["long_over_short"] = float(np.median(long) / np.median(short))
-
-            for clients in (1, 8):
-                result[f"{clients}_clients"] = _throughput(scorer, port, clients)
-    return result
-
-
-def _throughput(scorer: Scorer, port: int, clients: int) -> Any:
-    """The two take turns, so that a busy spell on the machine touches both."""
-    request, direct, served = request_for(0), 0.0, 0.0
-    times: list[np.ndarray] = []
-    work = [[json.dumps(request).encode()] * (_TURN_REQUESTS // clients)] * clients
-    with threads(1), ThreadPoolExecutor(clients) as pool:
-        for _ in range(_TURNS):
-            direct -= time.process_time()
-            for _ in range(_TURN_REQUESTS):
-                in_process(scorer, request)
-            direct += time.process_time()
-            served -= children_cpu()
-            times += pool.map(partial(_send, port), work)
-            served += children_cpu()
-    requests = _TURNS * _TURN_REQUESTS
+def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[str, Any]:
+    scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
+    runs, row_bytes, cache_bytes = {"lightgbm": trees}, {}, {}
+    for user, events in enumerate(_HISTORIES):
+        entry = scorer.summaries.get(str(user))
+        assert entry.events == events
+        row_bytes[events] = len(entry.to_bytes())
+        runs[f"score {events}"] = partial(in_process, scorer, user)
+        runs[f"batch {events}"] = partial(in_process, scorer, user, _BATCH)
+        runs[f"list {events}"] = partial(in_process, scorer, user, lists=True)
+    for events in _HISTORIES[1:3]:
+        dim = scorer.signals.config.dim
+        runs[f"hstu {events}"], cache_bytes[events] = cached_hstu(dim, events, _CANDIDATES)
+    runs["summarize 12000"] = _stage_1(workspace, scorer)
+    seconds = best({name: partial(_times, 5, run) for name, run in runs.items()}, 25)
+    ms = {name: each / 5 * 1e3 for name, each in seconds.items()}
     return {
-        "per_cpu_second": {"http": requests / served, "in_process": requests / direct},
-        "share": direct / served,
-        "latency_ms": _quantiles(np.concatenate(times)),
+        "ms": ms,
+        "over_lightgbm": ms["score 1000000"] / ms["lightgbm"],
+        "long_over_short": {
+            kind: ms[f"{kind} 1000000"] / ms[f"{kind} 100"] for kind in ("score", "batch", "list")
+        },
+        "cheaper_than_summarizing": ms["summarize 12000"] / ms["score 12000"],
+        "row_bytes": row_bytes,
+        "hstu_cache_bytes": cache_bytes,
     }
 
 
-def _send(port: int, bodies: list[bytes]) -> np.ndarray:
+def _boosted_trees() -> Callable[[], object]:
+    """`predict` alone, on ready-made features: 300 full trees of 31 leaves."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(20_000, 24))
+    labels = features @ rng.normal(size=24) + 3 * rng.normal(size=len(features)) > 0
+    settings = {"objective": "binary", "num_leaves": 31, "verbose": -1, "num_threads": 1}
+    trees = lightgbm.train(settings, lightgbm.Dataset(features, labels), 300)
+    return partial(trees.predict, features[:_CANDIDATES], num_threads=1)
+
+
+def _times(count: int, run: Callable[[], object]) -> None:
+    for _ in range(count):
+        run()
+
+
+def _stage_1(workspace: Workspace, scorer: Scorer) -> Callable[[], object]:
+    dataset = Dataset.open(workspace.require("data"))
+    events = dataset.read(range(len(dataset.manifest.buckets))).events
+    return partial(
+        scorer.inference.summarize, events.select(np.flatnonzero(events.lengths == 12_000))
+    )
+
+
+def cache_against_summarizing() -> dict[str, Any]:
+    """The production recipe: a whole request, against stage 1 alone on 12,000 events."""
+    with workspace_of([12_000], "production") as workspace:
+        summarize_here(workspace)
+        scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
+        cached = partial(_times, 20, partial(in_process, scorer, 0))
+        seconds = best({"cached": cached, "summarize": _stage_1(workspace, scorer)}, 8)
+    seconds["cached"] /= 20
+    return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
+
+
+def over_http() -> dict[str, Any]:
+    """One replica, and an empty application beside it. CPU is that of the whole cluster."""
+    from ray import serve
+
+    @serve.deployment(
+        max_ongoing_requests=512,
+        ray_actor_options={"num_cpus": 0},
+        logging_config={"enable_access_log": False},
+    )
+    async def empty(request: Any) -> bytes:
+        await request.body()
+        return b"{}"
+
+    score, lists = {"user_id": 1, "items": _ITEMS}, {"user_id": 1}
+    asked = {
+        "score": ("/v1/score", score),
+        "empty score": ("/empty", score),
+        "recommend": ("/v1/recommend", lists),
+        "empty recommend": ("/empty", lists),
+    }
+    cpu, times, port = dict.fromkeys(asked, 0.0), dict[str, list[float]](), free_port()
+    with (
+        trained_workspace(_HISTORIES[:2], labelled=True) as workspace,
+        serving(workspace, workspace.config(), "127.0.0.1", port),
+        ThreadPoolExecutor(_CLIENTS) as pool,
+    ):
+        serve.run(empty.bind(), name="empty", route_prefix="/empty")
+        # They take turns, so that a busy spell touches all. The first turn only warms up.
+        for turn in range(1 + _TURNS):
+            for name, (path, body) in asked.items():
+                send, before = partial(_send, port, path, json.dumps(body)), children_cpu()
+                taken = list(pool.map(send, [_TURN_REQUESTS // _CLIENTS] * _CLIENTS))
+                if turn:
+                    cpu[name] += children_cpu() - before
+                    times.setdefault(name, []).extend(np.ravel(taken))
+        serve.delete("empty")
+    return {
+        "per_cpu_second": {name: _TURNS * _TURN_REQUESTS / each for name, each in cpu.items()},
+        "share": {name: cpu[f"empty {name}"] / cpu[name] for name in ("score", "recommend")},
+        "latency_ms": {
+            name: {f"p{share}": float(np.percentile(each, share) * 1e3) for share in (50, 99)}
+            for name, each in times.items()
+        },
+    }
+
+
+def _send(port: int, path: str, body: str, count: int) -> list[float]:
     connection, times = http.client.HTTPConnection("127.0.0.1", port), []
-    for body in bodies:
+    for _ in range(count):
         start = time.perf_counter()
-        connection.request("POST", "/v1/score", body)
+        connection.request("POST", path, body.encode())
         response = connection.getresponse()
         content = response.read()
         times.append(time.perf_counter() - start)
-        assert json.loads(content)["summary"]["status"] == "hit"
+        assert response.status == 200, content
     connection.close()
-    return np.array(times)
-
-
-def _quantiles(seconds: np.ndarray) -> dict[str, float]:
-    return {f"p{share}": float(np.percentile(seconds, share) * 1e3) for share in (50, 99)}
+    return times

@@ -1,4 +1,4 @@
-"""Generated histories under an untrained model, which costs what a trained one does."""
+"""Workspaces of generated histories."""
 
 import tempfile
 import uuid
@@ -7,9 +7,11 @@ from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import torch
 
+from benchmarks.local import fit_locally, summarize_here
 from vista.data.examples import Holdout
 from vista.data.signals import Signals
 from vista.data.synthetic import generate
@@ -26,7 +28,7 @@ ITEMS = 20_000
 
 @contextmanager
 def workspace_of(lengths: Sequence[int], recipe: str, *overrides: str) -> Iterator[Workspace]:
-    """User `i` has `lengths[i]` events."""
+    """User `i` has `lengths[i]` events. The model is untrained."""
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
         workspace = Workspace.at(folder)
         workspace.remember(workspace.config(recipe, overrides))
@@ -35,15 +37,32 @@ def workspace_of(lengths: Sequence[int], recipe: str, *overrides: str) -> Iterat
         yield workspace
 
 
+@contextmanager
+def trained_workspace(lengths: Sequence[int], *, labelled: bool) -> Iterator[Workspace]:
+    """A default model, trained for an epoch on 100,000 events of other users than these."""
+    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
+        workspace, log = Workspace.at(folder), pa.concat_tables(generate(100_000, 1000, ITEMS))
+        _prepare(workspace, log.set_column(0, "user_id", pc.add(log[0], len(lengths))), labelled)
+        fit_locally(workspace, workspace.config(None, ["train.epochs=1"]))
+        _prepare(workspace, _log_of(lengths), labelled)
+        summarize_here(workspace)
+        yield workspace
+
+
 def append(workspace: Workspace, lengths: Sequence[int], seconds_later: int = 0) -> Dataset:
+    log = _log_of(lengths)
+    return _prepare(workspace, log.set_column(2, "timestamp", pc.add(log[2], seconds_later)))
+
+
+def _log_of(lengths: Sequence[int]) -> pa.Table:
     table = pa.concat_tables(generate(sum(lengths), 1, ITEMS))
     users = np.random.default_rng(0).permutation(np.repeat(np.arange(len(lengths)), lengths))
-    table = table.set_column(0, "user_id", pa.array(users))
-    table = table.set_column(
-        2, "timestamp", pa.array(table["timestamp"].to_numpy() + seconds_later)
-    )
+    return table.set_column(0, "user_id", pa.array(users))
+
+
+def _prepare(workspace: Workspace, log: pa.Table, labelled: bool = True) -> Dataset:
     file = workspace.root / f"{uuid.uuid4().hex}.parquet"
-    pq.write_table(table, file.path)
+    pq.write_table(log if labelled else log.drop_columns("label"), file.path)
     return prepare([file.url], workspace, workspace.config())
 
 
