@@ -33,6 +33,7 @@ def million_items() -> dict[str, Any]:
         settings = [
             f"data.item_table={folder}/items.parquet",
             "data.item_features=[category,shelf]",
+            "data.kinds={shelf: categorical}",
         ]
         settings += ["train.max_steps=300", "train.refit=false", "train.holdout=0.0002"]
         workspace = Workspace.at(f"{folder}/ws")

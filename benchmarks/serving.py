@@ -59,8 +59,7 @@ def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[st
         dim = scorer.signals.config.dim
         runs[f"hstu {events}"], cache_bytes[events] = cached_hstu(dim, events, _CANDIDATES)
     runs["summarize 12000"] = _stage_1(workspace, scorer)
-    seconds = best({name: partial(_times, 5, run) for name, run in runs.items()}, 25)
-    ms = {name: each / 5 * 1e3 for name, each in seconds.items()}
+    ms = {name: each * 1e3 for name, each in best(runs, 20, calls=5).items()}
     return {
         "ms": ms,
         "over_lightgbm": ms["score 1000000"] / ms["lightgbm"],
@@ -83,11 +82,6 @@ def _boosted_trees() -> Callable[[], object]:
     return partial(trees.predict, features[:_CANDIDATES], num_threads=1)
 
 
-def _times(count: int, run: Callable[[], object]) -> None:
-    for _ in range(count):
-        run()
-
-
 def _stage_1(workspace: Workspace, scorer: Scorer) -> Callable[[], object]:
     dataset = Dataset.open(workspace.require("data"))
     events = dataset.read(range(len(dataset.manifest.buckets))).events
@@ -101,9 +95,8 @@ def cache_against_summarizing() -> dict[str, Any]:
     with workspace_of([12_000], "production") as workspace:
         summarize_here(workspace)
         scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
-        cached = partial(_times, 20, partial(in_process, scorer, 0))
-        seconds = best({"cached": cached, "summarize": _stage_1(workspace, scorer)}, 8)
-    seconds["cached"] /= 20
+        runs = {"cached": partial(in_process, scorer, 0), "summarize": _stage_1(workspace, scorer)}
+        seconds = best(runs, 6, calls=3)
     return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
 
 

@@ -10,15 +10,23 @@ import psutil
 from vista.models.runtime import threads
 
 
-def best(runs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """Each run's least CPU time on one thread. They take turns, so a busy spell touches all."""
+def best(
+    runs: Mapping[str, Callable[[], object]], repeats: int, calls: int = 1
+) -> dict[str, float]:
+    """Each run's least CPU time on one thread. They take turns, so a busy spell touches all.
+
+    With several `calls`, a turn is their mean, after as many that warm the processor's caches.
+    """
     least = dict.fromkeys(runs, float("inf"))
     with threads(1):
         for _ in range(repeats):
             for name, run in runs.items():
+                for _ in range(calls if calls > 1 else 0):
+                    run()
                 start = time.process_time()
-                run()
-                least[name] = min(least[name], time.process_time() - start)
+                for _ in range(calls):
+                    run()
+                least[name] = min(least[name], (time.process_time() - start) / calls)
     return least
 
 

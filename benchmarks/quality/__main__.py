@@ -66,16 +66,25 @@ def stages(data: Path) -> Jobs:
         yield each, name, partial(each.by_command, name, _options(settings))
 
 
-def titles(data: Path) -> Jobs:
-    games = Benchmark(data / "amazon-games")
-    settings = [f"data.item_table={games.folder / 'items.parquet'}", "data.item_text=[title]"]
-    yield games, "titles", partial(games.by_command, "titles", _options(settings))
+def seeds(data: Path) -> Jobs:
+    beauty, games = Benchmark(data / "amazon-beauty"), Benchmark(data / "amazon-games")
+    titles = [f"data.item_table={games.folder / 'items.parquet'}", "data.item_text=[title]"]
+    for each, settings in ((beauty, []), (games, titles)):
+        for seed in range(3):
+            name, options = f"seed {seed}", _options([*settings, f"train.seed={seed}"])
+            yield each, name, partial(each.by_command, name, options)
+
+
+def production(data: Path) -> Jobs:
+    each = Benchmark(data / "movielens-small")
+    options = ["-c", "production", *_options(["train.cuts=6", "train.epochs=4"])]
+    yield each, "production", partial(each.by_command, "production", options)
 
 
 def sequential(data: Path) -> Jobs:
     """For each benchmark: epochs, events in a batch, and dropout."""
     for name, settings in {
-        "movielens-1m-next": (20, 2048, 0.1),
+        "movielens-1m-next": (12, 2048, 0.1),
         "amazon-beauty": (20, 1024, 0.5),
     }.items():
         each = Benchmark(data / name)
@@ -177,7 +186,8 @@ TABLES = {
     for table in (
         defaults,
         stages,
-        titles,
+        seeds,
+        production,
         sequential,
         funnels,
         numeric,
