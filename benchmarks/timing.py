@@ -1,5 +1,6 @@
 """Clocks and gauges."""
 
+import random
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -16,17 +17,19 @@ def best(
     """Each run's least CPU time on one thread. They take turns, so a busy spell touches all.
 
     With several `calls`, a turn is their mean, after as many that warm the processor's caches.
+    Runs so short are timed by this thread alone, and take their turns in a shuffled order.
     """
-    least = dict.fromkeys(runs, float("inf"))
+    least, order, rng = dict.fromkeys(runs, float("inf")), list(runs.items()), random.Random(0)
+    clock = time.thread_time if calls > 1 else time.process_time
     with threads(1):
         for _ in range(repeats):
-            for name, run in runs.items():
+            for name, run in rng.sample(order, len(order)) if calls > 1 else order:
                 for _ in range(calls if calls > 1 else 0):
                     run()
-                start = time.process_time()
+                start = clock()
                 for _ in range(calls):
                     run()
-                least[name] = min(least[name], (time.process_time() - start) / calls)
+                least[name] = min(least[name], (clock() - start) / calls)
     return least
 
 

@@ -259,7 +259,8 @@ def test_short_lived_items_are_validated_as_they_are_served(quick, workspace):
     events = {"user_id": rng.integers(0, 50, len(time)), "item_id": item, "timestamp": END + time}
     # The log begins with reads alone.
     prepared(workspace, events | {"label": (rng.random(500) < 0.5)[item] | (time < 3 * 86_400)})
-    model = train(workspace, workspace.config(None, ["train.epochs=4"]), Lines())
+    model = train(workspace, workspace.config(None, ["train.epochs=4"]), said := Lines())
+    assert "The first 18% of the log has no negatives" in said.text
     assert model.holdout.refresh == 2 * 3600 * 10**6
     assert 0 <= model.span.first_negative / 10**6 - END - 3 * 86_400 < 3600
     assert model.metrics["label"].auc > 0.85

@@ -208,6 +208,13 @@ def test_an_event_from_before_the_kept_ones_is_not_counted_again(scorer):
     assert ask(scorer, recent=recent)["scores"] == ask(scorer)["scores"]
 
 
+def test_a_replica_that_asks_for_a_gpu_is_refused_without_one(ray_cluster, trained):
+    from vista.platform.serve.deployment import deploy
+
+    with pytest.raises(VistaError, match=r"serve\.device is cuda, but the cluster has no GPU"):
+        deploy(trained, trained.config(None, ["serve.device=cuda"]), "127.0.0.1", 0)
+
+
 def test_the_batcher_takes_what_is_waiting_and_never_waits():
     batches = []
 

@@ -247,7 +247,7 @@ def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any],
             )
             columns[feature.column] = _feature(scorer, field + "[{}]", feature, given)
         known = scorer.catalog.complete(columns, stated)
-        if (scorer.compiled or field == "recent") and any(each.any() for each in stated.values()):
+        if scorer.compiled and any(each.any() for each in stated.values()):
             known[TOKEN] = scorer.inference.item_tokens(known)
     return list(ids), known
 
@@ -313,9 +313,8 @@ def _with_recent(
     new = take(columns, usable[np.argsort(columns[TIME][usable], kind="stable")])
     new[GAP] = np.full(len(usable), -1, np.float32)
     if state:
-        tokens = new[TOKEN] if TOKEN in new else scorer.item_tokens[new[ITEM]]
         entry = replace(entry, state=state.added(entry.state, entry.last_time, new))
-        new |= stored_tokens(tokens)
+        new |= stored_tokens(scorer.tokens_of(new))
     merged = concatenate([entry.recent, new])
     merged = take(merged, np.argsort(merged[TIME], kind="stable"))
     merged[GAP][1:] = elapsed(merged[TIME][1:], merged[TIME][:-1], schema)

@@ -100,6 +100,12 @@ class Scorer:
         rows = np.arange(len(self.catalog.popularity))
         return self.inference.item_tokens(self.catalog.describe(rows))
 
+    def tokens_of(self, items: Columns) -> Array:
+        """Where requests are compiled, items with features of their own bring a `TOKEN`."""
+        if not self.compiled:
+            return self.inference.item_tokens(items)
+        return items[TOKEN] if TOKEN in items else self.item_tokens.take(items[ITEM], 0)
+
     @cached_property
     def summaries(self) -> MappedSummaries:
         """Copied to this node on first use. A server with a key-value store never asks."""
@@ -152,8 +158,7 @@ class Scorer:
             return self.outputs([entry], Packed(candidates, np.array([0, len(items)])))
         if len(items) == 0:
             return np.empty((0, len(self.schema.tasks)), np.float32)
-        tokens = candidates[TOKEN] if TOKEN in candidates else self.item_tokens.take(items, 0)
-        own = {TOKEN: tokens, STATISTICS: self._statistics(entry, candidates)}
+        own = {TOKEN: self.tokens_of(candidates), STATISTICS: self._statistics(entry, candidates)}
         outputs = self.compiled.rank(*self._one_user(entry, take(candidates, slice(1))), own)
         if neighbours := self.inference.neighbours:
             outputs[:, 0] += self.compiled.scale * neighbours.logits_of_one(

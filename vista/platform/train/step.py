@@ -136,7 +136,7 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
                 end=span.end,
                 lifetime=max(lifetime, refresh),
                 refresh=refresh,
-                first_negative=_first_negative(dataset.schema, sample, holdout.since),
+                first_negative=_first_negative(dataset.schema, sample, holdout.since, progress),
             )
             holdout = holdout.model_copy(update={"refresh": refresh})
     if model.source:
@@ -160,11 +160,17 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
     )
 
 
-def _first_negative(schema: Schema, sample: Histories, before: int) -> int | None:
+def _first_negative(
+    schema: Schema, sample: Histories, before: int, progress: Progress
+) -> int | None:
     """News logs often begin with weeks of reads alone, which would teach that all is clicked."""
     columns = sample.targets.columns
-    times = columns[TIME][~schema.strengths(columns).any(1) & (columns[TIME] < before)]
-    return int(times.min()) if len(times) else None
+    negatives = columns[TIME][~schema.strengths(columns).any(1) & (columns[TIME] < before)]
+    if any(schema.scales) or len(negatives) == 0:
+        return None
+    if (share := np.mean(columns[TIME] < negatives.min())) >= 0.01:
+        progress.say(f"The first {share:.0%} of the log has no negatives, so it is only history.")
+    return int(negatives.min())
 
 
 def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> Location | None:
