@@ -47,7 +47,8 @@ def requests() -> dict[str, Any]:
 
 def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[str, Any]:
     scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
-    runs, row_bytes, cache_bytes = {"lightgbm": trees}, {}, {}
+    runs: dict[str, Callable[[], object]] = {"lightgbm": trees}
+    row_bytes, cache_bytes = {}, {}
     for user, events in enumerate(_HISTORIES):
         entry = scorer.summaries.get(str(user))
         assert entry.events == events

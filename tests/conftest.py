@@ -41,7 +41,9 @@ def trained(ray_cluster, tmp_path_factory):
     workspace = Workspace.at(folder / "ws")
     overrides = ["train.workers=2", "train.sharding=row_wise", "train.epochs=3"]
     config = load_config(overrides=[*RICH, *SMALL, *overrides, "summarize.stream_from=200"])
-    run([write(folder / "log.parquet", rich_log())], workspace, config)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vista.platform.cluster.workers.SMALL_JOB", 0)  # Summarize on actors.
+        run([write(folder / "log.parquet", rich_log())], workspace, config)
     return workspace
 
 

@@ -1,5 +1,6 @@
 """The `vista` command's entry point: one message and no traceback for a user's mistake."""
 
+import gc
 import signal
 import sys
 
@@ -20,6 +21,8 @@ def main() -> None:
     except (VistaError, *STORAGE_ERRORS) as error:
         err.print(f"Error: {error}")
         sys.exit(1)
+    finally:
+        gc.freeze()  # Or the exit spends a second walking the objects of torch and Ray.
 
 
 def with_every(words: list[str]) -> list[str]:

@@ -4,6 +4,7 @@ The pieces are whole files or buckets, which workers read and write themselves. 
 results pass through Ray.
 """
 
+import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import ray.data
 from vista.config.steps import SummarizeConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
+from vista.platform.cluster.connect import EMBEDDED
 from vista.store.models.manifests import Weights
 from vista.store.prepared.dataset import Dataset
 
@@ -130,6 +132,16 @@ def allot(section: str, device: str, workers: int | None, *, without_gpus: int) 
     return Allotment(workers, round(1 / (workers // int(cpus) + 1) - 0.005, 2), min(gpus, 1))
 
 
+SMALL_JOB = 1 << 18
+"""Up to this many events, starting workers and importing torch in each outlasts their work."""
+
+
+def runs_in_driver(dataset: Dataset, workers: int | None, share: Allotment) -> bool:
+    """Whether the command's own process should run the model. `workers` is the user's setting."""
+    size = sum(bucket.size for bucket in dataset.manifest.buckets)
+    return EMBEDDED in os.environ and workers is None and not share.gpus and size <= SMALL_JOB
+
+
 def over_buckets(
     work: Callable[["Inference"], Callable[[int], Result]],
     dataset: Dataset,
@@ -141,20 +153,29 @@ def over_buckets(
     sizes = [bucket.size for bucket in dataset.manifest.buckets]
     share = allot("summarize", config.device, config.actors, without_gpus=len(sizes))
 
-    def build() -> Callable[[int], Result]:
-        import torch  # Not above, since the tasks that prepare data need none.
-
+    def load() -> Callable[[int], Result]:
         from vista.platform.inference import Inference
 
-        # One thread per CPU granted, however many the machine has.
-        torch.set_num_threads(threads := max(int(share.cpus), 1))
-        pyarrow.set_cpu_count(threads)
         return work(
             Inference.load(
                 model, share.device, config.precision, config, weights, catalog=dataset.catalog
             )
         )
 
+    def build() -> Callable[[int], Result]:
+        import torch  # Not above, since the tasks that prepare data need none.
+
+        # One thread per CPU granted, however many the machine has.
+        torch.set_num_threads(threads := max(int(share.cpus), 1))
+        pyarrow.set_cpu_count(threads)
+        return load()
+
+    if runs_in_driver(dataset, config.actors, share):
+        from vista.models.runtime import threads
+
+        with threads(max(int(share.cpus), 1)):
+            yield from map(load(), range(len(sizes)))
+        return
     # The largest go first, so that the actors finish together.
     order = sorted(range(len(sizes)), key=lambda bucket: -sizes[bucket])
     actors = min(share.workers, len(sizes))

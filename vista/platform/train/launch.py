@@ -1,10 +1,14 @@
-"""Start the trainer on each Ray Train worker, and relay its progress."""
+"""Run the trainer on each Ray Train worker and relay its progress, or run a small job here."""
 
+import logging
+import sys
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,14 +21,14 @@ import torch
 from vista.config.steps import TrainConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
-from vista.models.runtime import Compute
+from vista.models.runtime import Compute, threads
 from vista.platform.cluster.ray_private import file_rendezvous, health_check_error
-from vista.platform.cluster.workers import allot
+from vista.platform.cluster.workers import allot, runs_in_driver
 from vista.platform.cluster.world import World
 from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
 from vista.platform.train.trainer import Trainer
-from vista.progress import RELAY_SECONDS, Progress, ProgressQueue
+from vista.progress import RELAY_SECONDS, Advance, Progress, ProgressQueue
 from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset
 
@@ -34,6 +38,11 @@ _DEATHS = (ray.exceptions.RayActorError, health_check_error(), torch.distributed
 def launch(dataset: Dataset, folder: Location, destination: Location, progress: Progress) -> None:
     """Carry out the run recorded in `folder`, and write its model to `destination`."""
     config = RunManifest.read(folder).train
+    share = allot("train", config.device, config.workers, without_gpus=1)
+    # A caller's own process group is not ours to train in.
+    if runs_in_driver(dataset, config.workers, share) and not torch.distributed.is_initialized():
+        _train_in_driver(Worker(dataset, folder, destination, max(int(share.cpus), 1)), progress)
+        return
     for left in reversed(range(config.retries + 1)):
         try:
             _attempt(dataset, folder, destination, config, progress)
@@ -47,6 +56,26 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
             destination.remove()
         else:
             return
+
+
+def _train_in_driver(worker: "Worker", progress: Progress) -> None:
+    """As a lone worker would, and then leave the caller's process as it was."""
+    group, root = torch.distributed, logging.getLogger()
+    with ExitStack() as stack:
+        # What torch and TorchRec warn of is their use of each other, which no user can mend.
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", module="torch")
+        stack.callback(logging.disable, root.manager.disable)
+        logging.disable(logging.WARNING)
+        root.addHandler(placeholder := logging.NullHandler())  # Or TorchRec adds one for good.
+        stack.callback(root.removeHandler, placeholder)
+
+        stack.callback(setattr, sys, "excepthook", sys.excepthook)  # A group adds its rank.
+        group.init_process_group("gloo", store=group.HashStore(), rank=0, world_size=1)
+        stack.callback(group.destroy_process_group)
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        advance = stack.enter_context(progress.bar("Training", 1))
+        worker.train(torch.device("cpu"), progress, advance)
 
 
 class _WorkerDied(Exception):
@@ -65,7 +94,7 @@ def _attempt(
     storage = folder / "ray"
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:
         trainer = ray.train.torch.TorchTrainer(
-            Worker(dataset, folder, destination, max(int(share.cpus), 1), queue).run,
+            _on_ray_train(Worker(dataset, folder, destination, max(int(share.cpus), 1)), queue),
             torch_config=file_rendezvous(rendezvous) if _on_loopback() else None,
             scaling_config=ray.train.ScalingConfig(
                 num_workers=share.workers,
@@ -121,28 +150,57 @@ def _in_background(work: Callable[[], object]) -> Future[object]:
     return future
 
 
+def _on_ray_train(worker: "Worker", queue: Any) -> Callable[[], None]:
+    def run() -> None:
+        device, relay = ray.train.torch.get_device(), _Relay(queue)
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        worker.train(device, relay, relay.advance)
+
+    return run
+
+
+@dataclass
+class _Relay(Progress):
+    """Sends the first worker's progress to the driver."""
+
+    queue: Any
+    told_at: float = 0
+
+    def say(self, line: str) -> None:
+        if World.current().leads:
+            ray.get(self.queue.say.remote(line, False))
+
+    def warn(self, line: str) -> None:
+        if World.current().leads:
+            ray.get(self.queue.say.remote(line, True))
+
+    def advance(self, done: float, note: str) -> None:
+        if World.current().leads and (time.monotonic() > self.told_at + RELAY_SECONDS):
+            self.told_at = time.monotonic()
+            self.queue.advance.remote(done, note)
+
+
 @dataclass
 class Worker:
-    """One Ray Train worker: it takes its device and its tables, and runs the trainer."""
+    """One worker: it takes its tables, and runs the trainer."""
 
     dataset: Dataset
     folder: Location
     destination: Location
     threads: int
-    queue: Any
-    told_at: float = 0
 
-    def run(self) -> None:
-        torch.set_num_threads(self.threads)
-        run, device = RunManifest.read(self.folder), ray.train.torch.get_device()
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        compute = Compute.on(device, run.train.precision, run.model.dim)
-        tables = self._tables(run, device)
-        trainer = OnlineTrainer if run.parent else Trainer
-        trainer(self.dataset, self.folder, tables, compute, self._advance).train(self.destination)
+    def train(self, device: torch.device, progress: Progress, advance: Advance) -> None:
+        run = RunManifest.read(self.folder)
+        with threads(self.threads):
+            compute = Compute.on(device, run.train.precision, run.model.dim)
+            tables = self._tables(run, device, progress)
+            trainer = OnlineTrainer if run.parent else Trainer
+            trainer(self.dataset, self.folder, tables, compute, advance).train(self.destination)
 
-    def _tables(self, run: RunManifest, device: torch.device) -> TrainableTables:
+    def _tables(
+        self, run: RunManifest, device: torch.device, progress: Progress
+    ) -> TrainableTables:
         world, sharding, scale = World.current(), run.train.sharding, run.train.embedding_init
         shape = self.dataset.catalog.table_rows, run.model.dim, run.train.seed, device
         if sharding == "replicated":
@@ -150,18 +208,9 @@ class Worker:
         if problem := next(filter(None, world.gather(torchrec_problem(device.type))), None):
             if sharding != "auto":
                 raise VistaError(f"train.sharding is {sharding}, but {problem}")
-            self._say(f"Training with replicated tables: {problem}", warning=True)
+            progress.warn(f"Training with replicated tables: {problem}")
             return Replicated(*shape, world, scale)
         from vista.platform.train.sharded import Sharded
 
-        self._say(f"Training on {world.size} {device.type} worker(s), with TorchRec tables.")
+        progress.say(f"Training on {world.size} {device.type} worker(s), with TorchRec tables.")
         return Sharded(*shape, "planner" if sharding == "auto" else sharding, scale)
-
-    def _say(self, line: str, *, warning: bool = False) -> None:
-        if World.current().leads:
-            ray.get(self.queue.say.remote(line, warning))
-
-    def _advance(self, done: float, note: str) -> None:
-        if World.current().leads and (time.monotonic() > self.told_at + RELAY_SECONDS):
-            self.told_at = time.monotonic()
-            self.queue.advance.remote(done, note)
