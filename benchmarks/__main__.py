@@ -25,7 +25,8 @@ MEASURES = {
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),
     "job": ("summarizing.job_overhead", True),
-    "din": ("training.against_din", True),
+    "baselines": ("baselines.quality_against_cost", True),
+    "training": ("baselines.training_to_equal_quality", True),
     "downstream": ("downstream.against_history_length", True),
     "capacity": ("capacity.per_user", True),
 }

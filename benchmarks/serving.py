@@ -11,7 +11,7 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from benchmarks.hstu import cached_hstu
+from benchmarks.cached import hstu_alone
 from benchmarks.local import summarize_here
 from benchmarks.timing import best, children_cpu
 from benchmarks.workspaces import ITEMS, trained_workspace, workspace_of
@@ -58,7 +58,7 @@ def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[st
         runs[f"list {events}"] = partial(in_process, scorer, user, lists=True)
     for events in _HISTORIES[1:3]:
         dim = scorer.signals.config.dim
-        runs[f"hstu {events}"], cache_bytes[events] = cached_hstu(dim, events, _CANDIDATES)
+        runs[f"hstu {events}"], cache_bytes[events] = hstu_alone(dim, events, _CANDIDATES)
     runs["summarize 12000"] = _stage_1(workspace, scorer)
     ms = {name: each * 1e3 for name, each in best(runs, 20, calls=5).items()}
     return {

@@ -42,16 +42,16 @@ def trained_workspace(lengths: Sequence[int], *, labelled: bool) -> Iterator[Wor
     """A default model, trained for an epoch on 100,000 events of other users than these."""
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
         workspace, log = Workspace.at(folder), pa.concat_tables(generate(100_000, 1000, ITEMS))
-        _prepare(workspace, log.set_column(0, "user_id", pc.add(log[0], len(lengths))), labelled)
+        prepare_table(workspace, log.set_column(0, "user_id", pc.add(log[0], len(lengths))), labelled)
         fit_locally(workspace, workspace.config(None, ["train.epochs=1"]))
-        _prepare(workspace, _log_of(lengths), labelled)
+        prepare_table(workspace, _log_of(lengths), labelled)
         summarize_here(workspace)
         yield workspace
 
 
 def append(workspace: Workspace, lengths: Sequence[int], seconds_later: int = 0) -> Dataset:
     log = _log_of(lengths)
-    return _prepare(workspace, log.set_column(2, "timestamp", pc.add(log[2], seconds_later)))
+    return prepare_table(workspace, log.set_column(2, "timestamp", pc.add(log[2], seconds_later)))
 
 
 def _log_of(lengths: Sequence[int]) -> pa.Table:
@@ -60,7 +60,7 @@ def _log_of(lengths: Sequence[int]) -> pa.Table:
     return table.set_column(0, "user_id", pa.array(users))
 
 
-def _prepare(workspace: Workspace, log: pa.Table, labelled: bool = True) -> Dataset:
+def prepare_table(workspace: Workspace, log: pa.Table, labelled: bool = True) -> Dataset:
     file = workspace.root / f"{uuid.uuid4().hex}.parquet"
     pq.write_table(log if labelled else log.drop_columns("label"), file.path)
     return prepare([file.url], workspace, workspace.config())

@@ -1,0 +1,44 @@
+"""The plot of quality against cost in docs/performance.md."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+FILE = Path("build/benchmarks/quality-against-cost.svg")
+_COLORS = ("#d55e00", "#009e73", "#cc79a7")
+_OURS = "#0072b2"
+
+
+def plot(result: Mapping[str, Any], baselines: Sequence[str], histories: Sequence[int]) -> Figure:
+    auc, ms = result["auc"], result["ms"]
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+
+    def label(text: str, x: float, y: float, color: str) -> None:
+        axes.annotate(text, (x, y), (6, -3), textcoords="offset points", color=color, size=9)
+
+    for key, name, face in (("VISTA compiled", "as served", _OURS), ("VISTA", "in PyTorch", "w")):
+        axes.plot(ms[key], auc["VISTA"], "D", color=_OURS, mfc=face, label=f"VISTA, {name}")
+        label("all", ms[key], auc["VISTA"], _OURS)
+    for name, color in zip(baselines, _COLORS, strict=True):
+        points = [(ms[f"{name} {n}"], auc[f"{name} {n}"]) for n in histories]
+        title = f"{name}, in PyTorch" + ("" if name == "DIN" else " with a cache")
+        axes.plot(*zip(*points, strict=True), "o-", color=color, lw=1, label=title)
+        for events, point in zip(histories, points, strict=True):
+            label(f"{events:,}", *point, color)
+
+    axes.set(xscale="log", xlabel="Milliseconds to score 100 items", ylabel="AUC on MovieLens")
+    ticks = [each for each in (0.5, 1, 2, 5, 10, 20, 50) if each < 2 * max(ms.values())]
+    axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_title("Quality against cost. Labels give the events of history read.", size=11)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False, fontsize=9)
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "vista"}):
+        figure.savefig(FILE, metadata={"Date": None, "Creator": None})
+    return figure
