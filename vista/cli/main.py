@@ -1,6 +1,7 @@
 """The `vista` command's entry point: one message and no traceback for a user's mistake."""
 
 import gc
+import os
 import signal
 import sys
 
@@ -9,6 +10,7 @@ from vista.cli.commands import app
 from vista.cli.common import err
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
+from vista.platform.cluster.connect import BRIEF_SPIN
 
 app.add_typer(operations.app)
 
@@ -16,6 +18,8 @@ app.add_typer(operations.app)
 def main() -> None:
     # As an exception, so that the embedded cluster is stopped on the way out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for name, value in BRIEF_SPIN.items():
+        os.environ.setdefault(name, value)
     try:
         app(with_every(sys.argv[1:]), prog_name="vista")
     except (VistaError, *STORAGE_ERRORS) as error:

@@ -41,7 +41,11 @@ _CALM = {
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
     "GRPC_VERBOSITY": "ERROR",
 }
+BRIEF_SPIN = {"GOMP_SPINCOUNT": "2000"}
+"""Torch's threads wait for each other by spinning. For OpenMP's default time, that makes a step
+many times slower once another process wants a core. It is read when torch is imported."""
 _ON_A_BUSY_MACHINE = {
+    **BRIEF_SPIN,
     # At Ray's own 15, any other busy process on the machine would starve its workers.
     "RAY_worker_niceness": "0",
     # A busy machine may not start Ray's own processes in the time that Ray gives them.
