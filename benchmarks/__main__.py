@@ -21,6 +21,7 @@ MEASURES = {
     "cache": ("serving.cache_against_summarizing", True),
     "request": ("serving.requests", True),
     "http": ("serving.over_http", True),
+    "swap": ("swap.during_a_swap", True),
     "lists": ("retrieval.million_items", True),
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),

@@ -26,6 +26,8 @@ from vista.errors import VistaError
 
 # Collisions are counted exactly, among the ids that land in this many first rows.
 _SAMPLED_ROWS = 1 << 20
+_LARGEST_DICTIONARY = 1 << 15
+"""A dictionary is the faster to look in, but building or freeing it stops every other thread."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,28 @@ class Listed:
         return pc.index_in(ids, known).fill_null(-1).to_numpy() + np.int32(1)
 
     def encode_one(self, value: str) -> int:
-        return self._row_of.get(value, 0)
+        if self.rows <= _LARGEST_DICTIONARY:
+            return self._row_of.get(value, 0)
+        hashes, places = self._sorted
+        at = places.take(hashes.searchsorted(np.uint64(hash_id(value))), mode="clip")
+        return int(at) + 1 if self.ids[at].as_py() == value else 0
 
     def encode_texts(self, values: Iterable[str], count: int) -> Array:
-        return np.fromiter(map(self._row_of.get, values, repeat(0)), np.int32, count)
+        if self.rows <= _LARGEST_DICTIONARY:
+            return np.fromiter(map(self._row_of.get, values, repeat(0)), np.int32, count)
+        # A text that is no UTF-8 is no listed id, and must not become one.
+        encoded = [each.encode(errors="surrogatepass") for each in values]
+        texts, (hashes, places) = pa.array(encoded, pa.large_binary()), self._sorted
+        texts = texts.view(pa.large_string())
+        at = places.take(hashes.searchsorted(hash_ids(texts)), mode="clip")
+        return (at + 1) * pc.equal(self.ids.take(at), texts).to_numpy(zero_copy_only=False)
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        """The ids' hashes in rising order, and the place of each in `ids`."""
+        hashes = self._hashes.to_numpy()
+        places = np.argsort(hashes).astype(np.int32)
+        return hashes.take(places), places
 
     @cached_property
     def _hashes(self) -> pa.Array:

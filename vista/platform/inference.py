@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -27,6 +28,7 @@ from vista.models.runtime import Compute, FusedLayer, compute_dtype
 from vista.models.summarizer.stack import StreamState
 from vista.models.tokens import Tables
 from vista.models.vista import Mixes, Vista
+from vista.store.mapped import mapped_rows
 from vista.store.models.manifests import Weights
 from vista.store.models.weights import read_model, read_neighbours
 
@@ -43,6 +45,16 @@ def with_vectors(
     assert catalog.vectors
     values = catalog.vectors.values if ids is None else catalog.vectors.values[ids[VECTOR]]
     return {**tables, VECTOR: model.tokens.vectors(tensor(values, model.calibration.device))}
+
+
+def fetch_rows(model: Vista, tables: Tables, catalog: Catalog | None, ids: Columns) -> Tables:
+    """Copy just these rows to the model's device, so that no table has to fit on a GPU."""
+    rows = {}
+    for name, table in tables.items():
+        # An id that is newer than the table is unknown to it.
+        known = torch.from_numpy(ids[name] * (ids[name] < len(table)))
+        rows[name] = table[known].to(model.calibration.device)
+    return with_vectors(model, rows, catalog, ids)
 
 
 @dataclass(frozen=True)
@@ -76,7 +88,12 @@ class Inference:
         fuses = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
         if fuses and isinstance(reader, TargetAttention):
             reader.layers = nn.ModuleList(FusedLayer(cast(Layer, each)) for each in reader.layers)
-        tables, neighbours = with_vectors(model, learned, catalog), read_neighbours(folder, weights)
+        tables: Tables | Callable[[Columns], Tables] = (
+            with_vectors(model, learned, catalog)
+            if device == "cpu"
+            else partial(fetch_rows, model, learned, catalog)
+        )
+        neighbours = read_neighbours(folder, weights)
         return cls(model, tables, compute, limits or SummarizeConfig(), neighbours)
 
     @torch.no_grad()
@@ -162,10 +179,11 @@ class Inference:
             tokens[rows] = self.model.tokens.item(columns, tables).cpu().numpy()
         return tokens
 
-    def item_vectors(self, catalog: Catalog) -> Array:
-        """The retriever's unit vector for each item row."""
+    def item_vectors(self, catalog: Catalog, rows: Array | None = None) -> Array:
+        """The retriever's unit vector for these item rows, or for all."""
         assert self.model.retriever
-        tokens = self.item_tokens(catalog.describe(np.arange(len(catalog.popularity))))
+        rows = np.arange(len(catalog.popularity)) if rows is None else rows
+        tokens = self.item_tokens(catalog.describe(rows))
         return self.model.retriever.items(torch.from_numpy(tokens)).numpy()
 
     @torch.inference_mode()
@@ -176,11 +194,22 @@ class Inference:
         return (bias / SCALE).cpu().numpy()
 
     def searched_vectors(
-        self, catalog: Catalog, signals: Signals, tables: Mapping[str, ItemTable]
+        self,
+        catalog: Catalog,
+        signals: Signals,
+        tables: Mapping[str, ItemTable],
+        key: str | None = None,
     ) -> Array:
-        """Each item row's vector and then its bias, as a snapshot with these tables has them."""
-        rows = signals.item_rows(tables, np.arange(len(catalog.popularity)), np.zeros(1, np.int64))
-        return np.column_stack([self.item_vectors(catalog), self.item_bias(rows[0])])
+        """Each item row's vector and then its bias, as a snapshot with these tables has them.
+
+        A node's processes share those of one `key`.
+        """
+
+        def vectors(rows: Array) -> Array:
+            statistics = signals.item_rows(tables, rows, np.zeros(1, np.int64))[0]
+            return np.column_stack([self.item_vectors(catalog, rows), self.item_bias(statistics)])
+
+        return mapped_rows(len(catalog.popularity), vectors, key)
 
     def _fetched(self, *parts: Packed) -> tuple[Tables, Sequence[Packed]]:
         if not callable(self.tables):

@@ -16,11 +16,11 @@ from vista.platform.inference import Inference
 
 
 def why_not_compiled(inference: Inference, signals: Signals) -> str | None:
-    assert not callable(inference.tables)
     if signals.kept_events and not signals.state:
         return "it reads raw events, as one from release 0.1.0 does. Train again with `vista train`"
     if inference.compute.device.type != "cpu" or inference.compute.dtype != torch.float32:
         return "only PyTorch runs it on a GPU or in bfloat16"
+    assert not callable(inference.tables)
     return why_not_exportable(inference.model, inference.tables)
 
 

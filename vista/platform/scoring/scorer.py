@@ -35,6 +35,7 @@ from vista.models.retriever import SCALE
 from vista.platform.inference import Inference
 from vista.platform.scoring.compiled import Compiled, why_not_compiled
 from vista.platform.scoring.search import ItemSearch, Where
+from vista.store.mapped import mapped_rows
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import read_catalog, read_item_tables
 from vista.store.snapshots.index import INDEX, Index
@@ -74,7 +75,9 @@ class Scorer:
         precision: Precision,
         objective: Mapping[str, float] | None = None,
         device: str = "cpu",
+        before: "Scorer | None" = None,
     ) -> None:
+        """`before` is a scorer with the same settings, whose model is kept if it is this one."""
         self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
         self.manifest = manifest = self.snapshot.manifest
         self.layout, self.schema = manifest.layout, manifest.layout.events
@@ -84,21 +87,42 @@ class Scorer:
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
         model = workspace.root / "models" / manifest.model_version
-        self.inference = Inference.load(model, device, precision, catalog=self.catalog)
+        if before and before._model_key != self._model_key:
+            before = None
+        self.inference: Inference = (
+            before.inference
+            if before
+            else Inference.load(model, device, precision, catalog=self.catalog)
+        )
         trained = ModelManifest.read(model)
         self.signals, self.tasks = trained.signals, self.schema.typed_tasks
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.item_tables = read_item_tables(self.signals, snapshot, manifest.checksums)
         self.unknown = Entry.unknown(self.snapshot)
         self.not_compiled = why_not_compiled(self.inference, self.signals)
-        self.compiled = None if self.not_compiled else Compiled(self.inference, self.schema)
+        self.compiled: Compiled | None = before.compiled if before else None
         """Answers single requests. Files of rows and of users go through PyTorch in batches."""
+        if not (self.compiled or self.not_compiled):
+            self.compiled = Compiled(self.inference, self.schema)
+
+    @property
+    def _model_key(self) -> tuple[str, str | None]:
+        # Given vectors become part of the loaded model, and may change with any snapshot.
+        return self.manifest.model_version, self.manifest.checksums.get("catalog/vectors.parquet")
+
+    @property
+    def _items_key(self) -> str:
+        """Names all that the items' tokens and vectors depend on."""
+        return f"{self.snapshot.folder} {self.manifest.checksums} {self.inference.compute}"
 
     @cached_property
     def item_tokens(self) -> Array:
         """Of each item row, with its features as the catalog has them."""
-        rows = np.arange(len(self.catalog.popularity))
-        return self.inference.item_tokens(self.catalog.describe(rows))
+        return mapped_rows(
+            len(self.catalog.popularity),
+            lambda rows: self.inference.item_tokens(self.catalog.describe(rows)),
+            f"tokens {self._items_key}",
+        )
 
     def tokens_of(self, items: Columns) -> Array:
         """Where requests are compiled, items with features of their own bring a `TOKEN`."""
@@ -118,7 +142,8 @@ class Scorer:
         if INDEX in self.manifest.checksums:
             content = read_verified(self.snapshot.folder / INDEX, self.manifest.checksums[INDEX])
             index = Index.from_bytes(content)
-        vectors = self.inference.searched_vectors(catalog, self.signals, tables)
+        key = f"vectors {self._items_key}"
+        vectors = self.inference.searched_vectors(catalog, self.signals, tables, key)
         popularity = self.signals.popularity(tables, catalog.popularity, 0)
         return ItemSearch(catalog, vectors, popularity, index)
 

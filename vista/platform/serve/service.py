@@ -59,7 +59,7 @@ class Follower:
                 self.load_error = None
             elif self._is_due(wanted):
                 self._claim(self.scorer.snapshot_id, snapshot)
-                self.current = self._load(snapshot), sequence
+                self.current = self._load(snapshot, self.scorer), sequence
                 logger.info("Serving snapshot %s.", snapshot)
                 self.load_error = None
         except Exception as error:
@@ -100,13 +100,14 @@ class Follower:
         pointer = self.workspace.pointer("snapshots")
         return pointer.version or self.workspace.require("snapshots").name, pointer.sequence
 
-    def _load(self, snapshot: str) -> Scorer:
+    def _load(self, snapshot: str, before: Scorer | None = None) -> Scorer:
         scorer = Scorer(
             self.workspace,
             self.workspace.root / "snapshots" / snapshot,
             self.precision,
             self.objective,
             self.device,
+            before,
         )
         # Builds the id look-ups and warms the kernels before a caller has to wait for either.
         entry = scorer.unknown if self.store else None

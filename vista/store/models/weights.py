@@ -1,22 +1,31 @@
 """A trained model: safetensors and JSON, read without unpickling and without TorchRec."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
+from safetensors import safe_open
 from torch import Tensor
 
+from vista.data.columns import Array
 from vista.data.neighbours import Neighbours
 from vista.files import Location
 from vista.models.vista import Vista
+from vista.store.mapped import NodeCopy, new_array
 from vista.store.models.manifests import ModelManifest, Weights
-from vista.store.versioning.formats import read_verified
+from vista.store.versioning.formats import on_disk, read_verified
 
 _DENSE = "dense.safetensors"
 PRIOR = "prior.safetensors"
 _NEIGHBOURS = "neighbours.safetensors"
+_CHUNK_BYTES = 1 << 19
+"""Small, since a read holds the interpreter's lock, and a server answers while it loads."""
 
 
 @dataclass(frozen=True)
@@ -63,19 +72,63 @@ def write_neighbours(folder: Location, neighbours: Neighbours) -> dict[str, str]
 
 
 def read_neighbours(folder: Location, weights: Weights = "published") -> Neighbours | None:
-    stored = {name: each.numpy() for name, each in read_tensors(folder, weights, _NEIGHBOURS)}
-    return Neighbours(**stored) if stored else None
+    """Memory-mapped, from a copy that the node shares."""
+    files = _files(folder, weights, _NEIGHBOURS)
+
+    def build(copy: Path) -> None:
+        for name, stored, shape in _slices(files, copy):
+            _fill(new_array(copy, name, shape, stored[:1].dtype), stored)
+
+    if not files:
+        return None
+    copy = NodeCopy(str(files), build)
+    return Neighbours(*(copy.array(each.name) for each in fields(Neighbours)))
 
 
 def read_model(
     folder: Location, device: torch.device, weights: Weights = "published"
 ) -> tuple[Vista, dict[str, Tensor]]:
-    """The dense layers in evaluation mode, and the tables, whole."""
-    manifest = ModelManifest.read(folder)
-    tables = {name: torch.empty(rows, manifest.model.dim) for name, rows in manifest.rows.items()}
-    load_shards(folder, [Shard(name, 0, 0, table) for name, table in tables.items()], weights)
+    """The dense layers in evaluation mode, and the tables.
+
+    The tables stay on the host. They are read-only memory maps of a copy that the node shares.
+    """
+    manifest, files = ModelManifest.read(folder), _files(folder, weights, "tables")
+    # A column's name need not suit a file.
+    numbers = {name: str(number) for number, name in enumerate(manifest.rows)}
+
+    def build(copy: Path) -> None:
+        tables = {
+            name: new_array(copy, numbers[name], (rows, manifest.model.dim), np.float32)
+            for name, rows in manifest.rows.items()
+        }
+        for key, stored, (rows, width) in _slices(files, copy):
+            row, column, name = key.split(",", 2)
+            _fill(tables[name][int(row) :, int(column) :][:rows, :width], stored)
+
+    copy = NodeCopy(str(files), build)
     model = read_dense(folder, weights).to(device).eval().requires_grad_(False)
-    return model, {name: table.to(device) for name, table in tables.items()}
+    # Torch has no read-only tensors, and warns of that.
+    with warnings.catch_warnings(action="ignore"):
+        return model, {name: torch.from_numpy(copy.array(each)) for name, each in numbers.items()}
+
+
+def _slices(
+    files: Mapping[Location, str], downloads: Path
+) -> Iterator[tuple[str, Any, tuple[int, ...]]]:
+    """Each tensor's name, a reader of its rows, and its shape."""
+    for file, checksum in files.items():
+        with on_disk(file, downloads, checksum) as path, safe_open(path, "numpy") as tensors:
+            for name in tensors.keys():  # noqa: SIM118
+                stored = tensors.get_slice(name)
+                shape = tuple(stored.get_shape())
+                yield name, stored if all(shape) else tensors.get_tensor(name), shape
+
+
+def _fill(destination: Array, stored: Any) -> None:
+    step = max(_CHUNK_BYTES // max(destination[:1].nbytes, 1), 1)
+    for start in range(0, len(destination), step):
+        stop = min(start + step, len(destination))
+        destination[start:stop] = stored[start:stop]
 
 
 def read_dense(
@@ -112,10 +165,14 @@ def _overlap(start: int, size: int, other: int, other_size: int) -> tuple[slice,
 
 
 def read_tensors(folder: Location, weights: Weights, prefix: str) -> Iterator[tuple[str, Tensor]]:
+    for file, checksum in _files(folder, weights, prefix).items():
+        yield from safetensors.torch.load(read_verified(file, checksum)).items()
+
+
+def _files(folder: Location, weights: Weights, prefix: str) -> dict[Location, str]:
+    """With their checksums."""
     checksums = ModelManifest.read(folder).weights
     if weights not in checksums:
         weights = "validated"  # There was no refit.
-    for name, checksum in checksums[weights].items():
-        if name.startswith(prefix):
-            content = read_verified(folder / weights / name, checksum)
-            yield from safetensors.torch.load(content).items()
+    named = checksums[weights].items()
+    return {folder / weights / name: each for name, each in named if name.startswith(prefix)}

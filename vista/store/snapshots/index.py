@@ -35,7 +35,8 @@ class Index:
         )
         sample = np.random.default_rng(0).permutation(len(vectors))[:_TRAINING_ROWS]
         index.train(vectors[sample])
-        index.add(vectors)
+        for start in range(0, len(vectors), _TRAINING_ROWS):  # It copies what it is given.
+            index.add(vectors[start : start + _TRAINING_ROWS])
         return cls(index)
 
     @classmethod

@@ -1,14 +1,9 @@
 """One user's row of a snapshot, and finding it in a memory-mapped copy that a node shares."""
 
 import bisect
-import fcntl
-import hashlib
-import os
-import shutil
-import weakref
 import zlib
-from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +16,9 @@ from vista.data.columns import Array, Columns, take
 from vista.data.hashing import hash_id, hash_ids
 from vista.data.schema import USER
 from vista.data.signals.user_state import State
-from vista.files import scratch
+from vista.store.mapped import NodeCopy
 from vista.store.snapshots.snapshot import UNKNOWN_USER, Snapshot, Summaries, part_name, row_groups
-from vista.store.versioning.formats import check_format, verify
+from vista.store.versioning.formats import check_format, on_disk
 
 FORMAT = 2
 """Of a row that has a state. One without is written as format 1, which 0.1.0 can read."""
@@ -132,23 +127,9 @@ class MappedSummaries:
     def __init__(self, snapshot: Snapshot) -> None:
         self.unknown = Entry.unknown(snapshot)
         marks = f"{snapshot.folder}{snapshot.manifest.checksums}{snapshot.manifest.superseded}"
-        name = hashlib.sha256(marks.encode()).hexdigest()[:24]
-        root = scratch() / "summaries"
-        root.mkdir(exist_ok=True)
-        with open(root / "lock", "w") as turn:
-            fcntl.flock(turn, fcntl.LOCK_EX)
-            if not (root / name).exists():
-                _sweep(root)
-                _copy(snapshot, root / f"{name}-draft")
-                (root / f"{name}-draft").rename(root / name)
-            # Held for as long as this reader lives. The kernel lets go if its process dies.
-            claim = os.open(root / name, os.O_RDONLY)
-            fcntl.flock(claim, fcntl.LOCK_SH)
-        weakref.finalize(self, _release, claim, root)
-
-        self._batches = [
-            batch for file in sorted((root / name).glob("part-*")) for batch in _mapped(file)
-        ]
+        self._copy = NodeCopy(marks, partial(_copy, snapshot))
+        files = sorted(self._copy.path.glob("part-*"))
+        self._batches = [batch for file in files for batch in _mapped(file)]
         self._last_keys = [batch[_KEY][-1].as_py() for batch in self._batches]
         self._views: dict[int, tuple[Array, Summaries]] = {}
 
@@ -179,32 +160,14 @@ def _mapped(file: Path) -> list[pa.RecordBatch]:
 
 def _copy(snapshot: Snapshot, destination: Path) -> None:
     """Check each part and rewrite it, a row group at a time, as Arrow that can be mapped."""
-    destination.mkdir()
     folder, manifest = snapshot.folder, snapshot.manifest
     parts = [name for name in map(part_name, range(manifest.buckets)) if name in manifest.checksums]
     for name in parts:
-        verify(folder / name, *manifest.accepted(name))
-        with (folder / name).open() as source:
-            part = pq.ParquetFile(source)
+        with (
+            on_disk(folder / name, destination, *manifest.accepted(name)) as file,
+            pq.ParquetFile(file) as part,
+        ):
             schema = part.schema_arrow.append(pa.field(_KEY, pa.uint64()))
             with pa.ipc.new_file(str(destination / Path(name).name), schema) as writer:
                 for batch in row_groups(part):
                     writer.write_batch(batch.append_column(_KEY, pa.array(hash_ids(batch[USER]))))
-
-
-def _release(claim: int, root: Path) -> None:
-    os.close(claim)
-    # If another reader is busy here, the next copy to be made sweeps instead.
-    with suppress(BlockingIOError, FileNotFoundError), open(root / "lock", "w") as turn:
-        fcntl.flock(turn, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        _sweep(root)
-
-
-def _sweep(root: Path) -> None:
-    """Remove the copies that no process claims."""
-    for copy in filter(Path.is_dir, root.iterdir()):
-        probe = os.open(copy, os.O_RDONLY)
-        with suppress(BlockingIOError):
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            shutil.rmtree(copy)
-        os.close(probe)

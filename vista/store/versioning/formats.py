@@ -7,10 +7,12 @@ import json
 import os
 import random
 import re
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -124,6 +126,24 @@ def read_verified(file: Location, *sha256: str) -> bytes:
         content = file.read_bytes()
     _compare(file, hashlib.sha256(content).hexdigest(), sha256)
     return content
+
+
+@contextmanager
+def on_disk(file: Location, folder: Path, *sha256: str) -> Iterator[Path]:
+    """The file, checked. One from elsewhere is downloaded to `folder`, once, for the block."""
+    if file.is_local:
+        verify(file, *sha256)
+        yield Path(file.path)
+        return
+    with tempfile.NamedTemporaryFile(dir=folder) as copy:
+        digest = hashlib.sha256()
+        with _needed(file), file.open() as source:
+            while block := source.read(1 << 22):
+                digest.update(block)
+                copy.write(block)
+        copy.flush()
+        _compare(file, digest.hexdigest(), sha256)
+        yield Path(copy.name)
 
 
 @contextmanager
