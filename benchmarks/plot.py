@@ -18,24 +18,21 @@ def plot(result: Mapping[str, Any], baselines: Sequence[str], histories: Sequenc
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
 
-    def label(text: str, x: float, y: float, color: str) -> None:
-        axes.annotate(text, (x, y), (6, -3), textcoords="offset points", color=color, size=9)
-
     for key, name, face in (("VISTA compiled", "as served", _OURS), ("VISTA", "in PyTorch", "w")):
         axes.plot(ms[key], auc["VISTA"], "D", color=_OURS, mfc=face, label=f"VISTA, {name}")
-        label("all", ms[key], auc["VISTA"], _OURS)
     for name, color in zip(baselines, _COLORS, strict=True):
         points = [(ms[f"{name} {n}"], auc[f"{name} {n}"]) for n in histories]
         title = f"{name}, in PyTorch" + ("" if name == "DIN" else " with a cache")
-        axes.plot(*zip(*points, strict=True), "o-", color=color, lw=1, label=title)
-        for events, point in zip(histories, points, strict=True):
-            label(f"{events:,}", *point, color)
+        x, y = zip(*points, strict=True)
+        axes.plot(x, y, "o-", color=color, lw=1, ms=3, label=title)
+        axes.scatter(x, y, [12 * 3**step for step in range(len(points))], color=color)
 
     axes.set(xscale="log", xlabel="Milliseconds to score 100 items", ylabel="AUC on MovieLens")
     ticks = [each for each in (0.5, 1, 2, 5, 10, 20, 50) if each < 2 * max(ms.values())]
     axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
     axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.set_title("Quality against cost. Labels give the events of history read.", size=11)
+    read = ", ".join(f"{events:,}" for events in histories)
+    axes.set_title(f"VISTA reads all events. Larger dots read more of them: {read}.", size=11)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, fontsize=9)
