@@ -167,10 +167,10 @@ class Location:
             return open(self.path, "rb")
         return self.fs.open(self.path, "rb", cache_type="none" if seeks else "readahead")
 
-    def read_bytes(self) -> bytes:
+    def read_bytes(self, start: int | None = None, stop: int | None = None) -> bytes:
         # In parallel ranges, s3fs would retry none, and could mix two versions of the file.
         options = {"max_concurrency": 1} if self.url.startswith("s3://") else {}
-        return bytes(self.fs.cat_file(self.path, **options))
+        return bytes(self.fs.cat_file(self.path, start=start, end=stop, **options))
 
     def sha256(self) -> str:
         with self.open() as file:
