@@ -4,7 +4,7 @@ The driver holds vocabularies and the catalog. It never holds events or users.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -15,13 +15,23 @@ from vista.config.data import DataConfig
 from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
 from vista.data.columns import overwrite
 from vista.data.funnels import Evidence, Funnel, find_funnel
-from vista.data.logs import Chunk, Layout, LogFile, check_file, plan_splits, read_split, read_table
+from vista.data.logs import (
+    Chunk,
+    Layout,
+    LogFile,
+    Split,
+    check_file,
+    plan_splits,
+    read_split,
+    read_table,
+)
 from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.inputs import VECTOR
 from vista.platform.cluster.workers import on_tasks
 from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
+from vista.platform.prepare.staging import Regroup, Run, slices_for
 from vista.platform.prepare.vectors import add_vectors
 from vista.progress import Progress
 from vista.store.prepared.dataset import Bucket, Dataset, write_catalog
@@ -30,6 +40,11 @@ BUCKET_SIZE = 1 << 20
 """Buckets double in number until they hold at most this many events, on average."""
 _FEWEST_BUCKETS = 4
 _MOST_BUCKETS = 1 << 16
+TASK_BYTES = 128 << 20
+"""A task reads about this much of the log's files, however many they are."""
+_TASK_BUCKETS = 8
+_FEWEST_TASKS = 8
+"""Where there is less work, it is still shared among this many."""
 
 
 @dataclass(frozen=True)
@@ -68,24 +83,24 @@ class Job:
         stored = self.before.manifest.buckets if self.before else []
         stored_size = 0 if self.afresh else sum(bucket.size for bucket in stored)
         # Rows are not counted yet. Slice finely enough for a log of half a byte per row.
-        slices = _buckets_for(stored_size + 2 * sum(file.size for file in self.files), len(stored))
+        most = _buckets_for(stored_size + 2 * sum(file.size for file in self.files), len(stored))
 
         vocabularies = _Vocabularies(self._known())
-        events, profiles = self._scatter(slices, vocabularies, progress)
+        events, profiles = self._scatter(slices_for(most), vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
-        if self.before is None and not any(part.count.rows for part in events):
+        if self.before is None and not any(part.runs for part in events):
             raise VistaError(f"{self.files[0].url}: the log has no usable events.")
         catalog = self._catalog(vocabularies.settled(), item_table, progress)
         write_catalog(replace(catalog, vectors=None), self.staging / "catalog")
 
-        size = stored_size + sum(part.size for part in events + profiles)
+        count = _buckets_for(stored_size + sum(p.size for p in events + profiles), len(stored))
         gather = Gather(
             schema=catalog.schema,
             catalog_folder=self.staging / "catalog",
-            event_files=[file for part in events for file in part.files],
-            profile_files=[file for part in profiles for file in part.files],
-            slices=slices,
-            buckets=min(slices, _buckets_for(size, len(stored))),
+            event_runs=_regrouped(events, count, self.staging / "events", progress),
+            profile_runs=_regrouped(profiles, count, self.staging / "profiles", progress),
+            buckets=count,
+            tasks=min(count, max(count // _TASK_BUCKETS, _FEWEST_TASKS)),
             append=self.append,
             forgotten=self.forgotten,
             before=self.before,
@@ -96,9 +111,10 @@ class Job:
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
         with progress.bar("Building histories", gather.buckets) as advance:
             builder = _CatalogBuilder(catalog)
-            for done, (number, gathered) in enumerate(on_tasks(gather, gather.buckets), 1):
-                builder.add(number, gathered)
-                advance(done, "")
+            for _, results in on_tasks(gather, gather.tasks):
+                for number, gathered in results.items():
+                    builder.add(number, gathered)
+                advance(len(builder.buckets), "")
         buckets = [builder.buckets[number] for number in range(gather.buckets)]
         newest = builder.newest_time
         funnel = find_funnel(
@@ -121,16 +137,19 @@ class Job:
     def _scatter(
         self, slices: int, vocabularies: "_Vocabularies", progress: Progress
     ) -> tuple[list[Scattered], list[Scattered]]:
-        """Scatter the log's splits, and the user table as one more."""
+        """Scatter the log's splits, and in one more task the user table."""
         layout, config, staging, empty = self.layout, self.config, self.staging, self._empty()
         splits = plan_splits(self.files, layout, config) if self.files else []
+        shares = _shares(splits)
 
         def work(number: int) -> Scattered:
-            is_log = number < len(splits)
-            chunks = read_split(splits[number]) if is_log else read_table("user", layout, config)
+            if number == len(shares):
+                chunks = [read_table("user", layout, config)]
+            else:
+                chunks = [read_split(split) for split in shares[number]]
             return scatter(chunks, empty, slices, staging / str(number))
 
-        count = len(splits) + ("user" in self.tables)
+        count = len(shares) + ("user" in self.tables)
         parts: dict[int, Scattered] = {}
         with progress.bar("Reading", count) as advance:
             for number, part in on_tasks(work, count) if count else ():
@@ -139,22 +158,19 @@ class Job:
                 advance(len(parts), "")
         ordered = [parts[number] for number in range(count)]
         by_file = defaultdict(list)
-        for number, part in enumerate(ordered):
-            by_file[splits[number].url if number < len(splits) else None].append(part.count)
+        for number, rows in enumerate(each for part in ordered for each in part.counts):
+            by_file[splits[number].url if number < len(splits) else None].append(rows)
         for group in by_file.values():
             check_file(group, self.config)
-        return ordered[: len(splits)], ordered[len(splits) :]
+        return ordered[: len(shares)], ordered[len(shares) :]
 
     def _read_item_table(self, vocabularies: "_Vocabularies") -> tuple[list[pa.Table], Scattered]:
         chunks: Iterable[Chunk] = ()
         if "item" in self.tables:
             chunks = read_table("item", self.layout, self.config)
-        tables, part = [], Scattered()
-        for number, chunk in enumerate(chunks):
-            part.note_chunk(chunk, self.staging / f"items-{number}.rejects")
-            part.note_ids(chunk.rows, self._empty())
-            tables.append(chunk.rows)
-        check_file([part.count], self.config)
+        part = Scattered()
+        tables = list(part.read(chunks, self._empty(), self.staging / "items"))
+        check_file(part.counts, self.config)
         vocabularies.add(part.ids)
         return tables, part
 
@@ -181,6 +197,36 @@ class Job:
             columns = catalog.encode(table)
             overwrite(items, columns.pop(ITEM), columns)
         return catalog
+
+
+def _shares(splits: list[Split]) -> list[list[Split]]:
+    """Neighbouring splits for each task, since events that tie keep their order in the files."""
+    pieces = Counter(split.url for split in splits)
+    sizes = np.array([max(split.source.file.size, 1) / pieces[split.url] for split in splits])
+    each = min(TASK_BYTES, sizes.sum() / _FEWEST_TASKS)
+    shares = defaultdict(list)
+    for split, middle in zip(splits, np.cumsum(sizes) - sizes / 2, strict=True):
+        shares[middle // each].append(split)
+    return list(shares.values())
+
+
+def _regrouped(
+    parts: list[Scattered], buckets: int, folder: Location, progress: Progress
+) -> list[Run]:
+    runs = [run for part in parts for run in part.runs]
+    while regroup := Regroup.plan(runs, buckets, folder):
+        made: dict[int, list[Run]] = {}
+        done: Counter[int] = Counter()
+        with progress.bar("Grouping by user", regroup.tasks) as advance:
+            for number, written in on_tasks(regroup, regroup.tasks):
+                made[number], group = written, number // regroup.fan
+                done[group] += 1
+                if done[group] == regroup.fan:
+                    for run in regroup.groups[group]:
+                        run.file.remove()
+                advance(len(made), "")
+        runs = [run for number in sorted(made) for run in made[number]]
+    return runs
 
 
 class _Vocabularies:

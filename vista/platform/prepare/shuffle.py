@@ -1,6 +1,6 @@
 """The two halves of the shuffle.
 
-`scatter` stores a split's rows, grouped by user hash. `Gather` merges one bucket's new rows into
+`scatter` stages splits' rows, ordered by user hash. `Gather` merges each bucket's new rows into
 its stored histories.
 """
 
@@ -20,7 +20,6 @@ from vista.data.columns import (
     concatenate,
     contiguous,
     is_missing,
-    offsets_of,
     overwrite,
     take,
 )
@@ -30,90 +29,57 @@ from vista.data.histories import Histories, Packed
 from vista.data.logs import Chunk, RowCount
 from vista.data.schema import ACTION, APPEND, ITEM, TIME, USER, Schema, history_column
 from vista.files import Location
+from vista.platform.prepare.staging import Fetched, Run, light, write_runs
 from vista.store.prepared.dataset import Bucket, Dataset, read_bucket, read_catalog, write_bucket
 from vista.store.prepared.sources import among
+from vista.store.prepared.streams import to_stream
 
 
 @dataclass
 class Scattered:
-    """What the driver needs to know of one split."""
+    """What the driver needs to know of the splits that one task read."""
 
-    files: list[Location] = field(default_factory=list)
-    count: RowCount = field(default_factory=RowCount)
+    runs: list[Run] = field(default_factory=list)
+    counts: list[RowCount] = field(default_factory=list)
+    """One for each split."""
     size: int = 0
     """Rows, plus the events of their own histories."""
     ids: dict[str, list[pa.Array]] = field(default_factory=dict)
     rejects: list[Location] = field(default_factory=list)
 
-    def note_ids(self, table: pa.Table, vocabularies: dict[str, Vocabulary]) -> None:
-        for name, vocabulary in vocabularies.items():
-            for column in {name, history_column(name)} & set(table.column_names):
-                kept = vocabulary.worth_keeping(distinct(table[column]))
-                self.ids.setdefault(name, []).append(kept)
-
-    def note_chunk(self, chunk: Chunk, rejects_file: Location) -> None:
-        self.count.add(*chunk)
-        if len(chunk.rejects):
-            _write(chunk.rejects.to_batches(), chunk.rejects.schema, rejects_file)
-            self.rejects.append(rejects_file)
+    def read(
+        self, chunks: Iterable[Chunk], vocabularies: dict[str, Vocabulary], folder: Location
+    ) -> Iterator[pa.Table]:
+        """One split's rows. Its counts, ids and rejects are noted on the way."""
+        self.counts.append(count := RowCount())
+        for table, rejects in chunks:
+            count.add(table, rejects)
+            if len(rejects):
+                self.rejects.append(folder / f"{len(self.rejects)}.rejects")
+                with self.rejects[-1].create(durable=False) as out:
+                    out.write(to_stream(rejects))
+            table = table.unify_dictionaries().combine_chunks()
+            self.size += len(table)
+            if (listed := history_column(ITEM)) in table.column_names:
+                self.size += len(pc.list_flatten(table[listed]))
+            for name, vocabulary in vocabularies.items():
+                for column in {name, history_column(name)} & set(table.column_names):
+                    kept = vocabulary.worth_keeping(distinct(table[column]))
+                    self.ids.setdefault(name, []).append(kept)
+            yield table
 
 
 def scatter(
-    chunks: Iterable[Chunk], vocabularies: dict[str, Vocabulary], slices: int, folder: Location
+    splits: Iterable[Iterable[Chunk]],
+    vocabularies: dict[str, Vocabulary],
+    slices: int,
+    folder: Location,
 ) -> Scattered:
-    """Write each chunk as a file of `slices` record batches, one per range of the user hash."""
     result = Scattered()
-    for number, chunk in enumerate(chunks):
-        result.note_chunk(chunk, folder / f"{number}.rejects")
-        table = chunk.rows
-        if len(table) == 0:
-            continue
-        table = table.unify_dictionaries().combine_chunks()
-        result.note_ids(table, vocabularies)
-        result.size += len(table)
-        if (listed := history_column("item_id")) in table.column_names:
-            result.size += len(pc.list_flatten(table[listed]))
-        result.files.append(folder / f"{number}.rows")
-        batches = _by_slice(table, slices)
-        _write(batches, batches[0].schema, result.files[-1])
+    tables = (table for chunks in splits for table in result.read(chunks, vocabularies, folder))
+    result.runs = write_runs(map(light, filter(len, tables)), folder, slices)
+    result.ids = {name: [pa.chunked_array(ids).unique()] for name, ids in result.ids.items()}
     return result
-
-
-def read_slices(file: Location, slices: Iterable[int] | None = None) -> Iterator[pa.RecordBatch]:
-    with file.open(seeks=True) as source:
-        reader = pa.ipc.open_file(source)
-        for number in range(reader.num_record_batches) if slices is None else slices:
-            yield reader.get_batch(number)
-
-
-def _by_slice(table: pa.Table, slices: int) -> list[pa.RecordBatch]:
-    users = contiguous(table[USER]).dictionary_encode()
-    slice_of = bucket_of(hash_ids(users.dictionary), slices).astype(np.uint16)
-    slice_of = slice_of[users.indices.to_numpy()]
-    order = pa.array(np.argsort(slice_of, kind="stable"))
-    columns = [
-        users.take(order).dictionary_decode() if name == USER else _light(table[name]).take(order)
-        for name in table.column_names
-    ]
-    batch = pa.record_batch(columns, names=table.column_names)
-    bounds = offsets_of(np.bincount(slice_of, minlength=slices))
-    return [batch.slice(bounds[at], bounds[at + 1] - bounds[at]) for at in range(slices)]
-
-
-def _light(column: pa.ChunkedArray) -> pa.Array:
-    """Ids travel as their hashes, which are cheaper to move and to look up than strings."""
-    array = contiguous(column)
-    if array.type in (pa.string(), pa.large_string()):
-        array = array.dictionary_encode()
-    if not pa.types.is_dictionary(array.type):
-        return array
-    return pa.array(hash_ids(array.dictionary)).take(array.indices)
-
-
-def _write(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: Location) -> None:
-    with file.create(durable=False) as out, pa.ipc.new_file(out, schema) as writer:
-        for batch in batches:
-            writer.write_batch(batch)
 
 
 NEVER = np.iinfo(np.int64).min
@@ -145,10 +111,10 @@ class Gathered:
 class Gather:
     schema: Schema
     catalog_folder: Location
-    event_files: list[Location]
-    profile_files: list[Location]
-    slices: int
+    event_runs: list[Run]
+    profile_runs: list[Run]
     buckets: int
+    tasks: int
     append: int
     forgotten: frozenset[str]
     before: Dataset | None
@@ -157,19 +123,26 @@ class Gather:
     window: int = 0
     """If actions may be credited to showings, for how long."""
 
-    def __call__(self, bucket: int) -> Gathered:
+    def __call__(self, task: int) -> dict[int, Gathered]:
+        staged = [Fetched(runs, task, self.tasks) for runs in (self.event_runs, self.profile_runs)]
+        return {
+            bucket: self._bucket(bucket, *(each.table(bucket, self.buckets) for each in staged))
+            for bucket in overlapping(task, self.tasks, self.buckets)
+        }
+
+    def _bucket(self, bucket: int, events: pa.Table | None, profiles: pa.Table | None) -> Gathered:
         catalog = _catalog(self.schema, self.catalog_folder)
         histories = stored = self._stored(bucket)
         if self.afresh:
             # A user who loses every event stays, so that their empty row replaces the served one.
             users = stored.users.take(stored.firsts())
             histories = _with_profiles(_nobody(self.schema, users), stored.users, stored.profiles)
-        if (events := self._staged(self.event_files, bucket)) is not None:
+        if events is not None:
             add = _add_rows if self.schema.own_history else _add_events
             histories = add(histories, events, catalog, self.append)
             if self.afresh and not self.schema.own_history:
                 _keep_appends(histories.events.columns, stored.events.columns)
-        if (profiles := self._staged(self.profile_files, bucket)) is not None:
+        if profiles is not None:
             histories = _add_profiles(histories, profiles, catalog)
         gone = among(histories.users, self.forgotten)
         left_out = int(histories.targets.lengths[gone].sum())
@@ -190,14 +163,6 @@ class Gather:
         mine = np.flatnonzero(bucket_of(stored.keys, self.buckets) == bucket)
         return stored if len(mine) == len(stored) else stored.select(mine)
 
-    def _staged(self, files: list[Location], bucket: int) -> pa.Table | None:
-        share = self.slices // self.buckets
-        mine = range(bucket * share, (bucket + 1) * share)
-        tables = [pa.Table.from_batches(read_slices(file, mine)) for file in files]
-        if not any(len(table) for table in tables):
-            return None
-        return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
-
 
 _catalog = lru_cache(maxsize=1)(partial(read_catalog, with_vectors=False))
 
@@ -217,12 +182,12 @@ def _nobody(schema: Schema, users: pa.Array) -> Histories:
 
 
 def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
-    ids = contiguous(table[USER]).cast(pa.large_string())
-    encoded = pa.concat_arrays([stored.users, ids]).dictionary_encode()
+    ids = contiguous(table[USER])
+    encoded = pa.concat_arrays([stored.users, ids.dictionary]).dictionary_encode()
     # Users stand in order of their hash, so that two versions of a bucket read in step.
     order = np.argsort(hash_ids(encoded.dictionary), kind="stable")
     place = np.argsort(order).astype(np.int32)[encoded.indices.to_numpy()]
-    old_place, user = place[: len(stored)], place[len(stored) :]
+    old_place, user = place[: len(stored)], place[len(stored) :][ids.indices.to_numpy()]
 
     columns = catalog.encode(table.drop_columns(USER))
     columns[APPEND] = np.full(len(table), append, np.int32)

@@ -20,12 +20,12 @@ from vista.frames import as_parquet
 from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic, is_topic
 from vista.platform.prepare.intake import Intake, intake_of, still_there
-from vista.platform.prepare.shuffle import read_slices
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset, DatasetManifest, write_catalog
 from vista.store.prepared.sources import Sources, read_forgotten, remember_sources
+from vista.store.prepared.streams import from_streams
 from vista.store.removal.retention import clean_up_data
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.workspace import Workspace
@@ -230,7 +230,7 @@ def _keep_rejects(parts: list[Location], file: Location) -> int:
     rows = 0
     with file.create() as out:
         for part in parts:
-            for batch in read_slices(part):
+            for batch in from_streams(part.read_bytes()):
                 pyarrow.csv.write_csv(batch, out, pyarrow.csv.WriteOptions(include_header=not rows))
                 rows += len(batch)
     return rows
