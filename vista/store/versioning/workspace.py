@@ -27,6 +27,8 @@ _POINTERS: dict[Kind, type[Pointer]] = {"snapshots": SnapshotPointer, "runs": Ru
 SOURCES, FORGOTTEN = "sources.json", "forgotten.json"
 ITEM_TABLES = "given-item-tables"
 """Those that came as DataFrames."""
+SEGMENTS = ".segments"
+"""Ends the name of the folder with the histories that a version of the data wrote."""
 _OWN = ("config.yaml", SOURCES, FORGOTTEN, ITEM_TABLES)
 _SETTINGS_FORMAT = 1
 _ABSENT = {
@@ -87,7 +89,7 @@ class Workspace:
         if not url.startswith(f"{self.root}/"):
             return False
         top, _, below = url.removeprefix(f"{self.root}/").partition("/")
-        name = below.partition("/")[0].removesuffix(".csv")
+        name = below.partition("/")[0].removesuffix(".csv").removesuffix(SEGMENTS)
         if top in (*get_args(Kind), "rejects"):
             return name == _POINTER or is_version(name)
         if top == "claims":
