@@ -16,6 +16,7 @@ from vista.files import Location
 from vista.models.runtime import threads
 from vista.store.delivery.keyvalue_writer import StoreWriter
 from vista.store.delivery.messages import Change, Changes, decode, encode
+from vista.store.prepared.dataset import segments_folder
 from vista.store.versioning.workspace import Workspace
 
 EVENTS, ACTIVE_SHARE, NEW_EVENTS = 200, 0.1, 5
@@ -70,7 +71,7 @@ def _measure(workspace: Workspace, users: int) -> dict[str, Any]:
                 timed(name, lambda messages=messages: _deliver(store, messages))  # type: ignore[misc]
                 cpu[name] += (_server_seconds(client) - before) / users * 1e6
             size["store"] = (client.info()["used_memory"] - empty) / users
-    size["histories"] = _bytes(workspace.require("data") / "histories") / users
+    size["histories"] = sum(map(_bytes, _segment_folders(workspace))) / users
     size["snapshot"] = _bytes(workspace.require("snapshots") / "summaries") / users
     size["message"] = sum(map(len, whole)) / users
     return {"bytes": size, "cpu_microseconds": cpu}
@@ -87,6 +88,10 @@ def _deliver(store: StoreWriter, messages: list[bytes]) -> None:
 def _server_seconds(client: redis.Redis) -> float:
     used = client.info("cpu")
     return used["used_cpu_sys"] + used["used_cpu_user"]
+
+
+def _segment_folders(workspace: Workspace) -> list[Location]:
+    return [segments_folder(version) for version in workspace.versions("data")]
 
 
 def _bytes(folder: Location) -> int:

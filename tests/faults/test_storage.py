@@ -109,13 +109,13 @@ def test_any_damaged_file_that_is_served_is_refused_by_name(copy, damage):
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"), [("data", "histories/bucket-00001.arrow"), ("snapshots", "states/*")]
+    ("kind", "name"), [("data", "../*.segments/bucket-00001.arrow"), ("snapshots", "states/*")]
 )
 def test_a_refresh_names_a_truncated_file_and_publishes_nothing(quick, copy, kind, name):
     before, file = copy.current("snapshots"), next(Path(copy.current(kind).path).glob(name))
     file.write_bytes(truncated(file.read_bytes()))
-    with pytest.raises(VistaError, match=f"{file} is damaged"):
-        vista.summarize(copy.root.url)
+    with pytest.raises(VistaError, match=f"{file.resolve()} is damaged"):
+        vista.summarize(copy.root.url, full=kind == "data")
     assert copy.current("snapshots") == before
 
 

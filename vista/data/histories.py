@@ -161,6 +161,28 @@ class Histories:
             Packed.join(rows) if rows else None,
         )
 
+    @classmethod
+    def merge(cls, parts: Sequence["Histories"]) -> "Histories":
+        """One entry for each user, from parts that each stand in order of the users' hashes.
+
+        Events that tie in time keep the order of the parts. A user's features are the last part's.
+        """
+        if len(parts) == 1:
+            return parts[0]
+        joined = cls.join(parts)
+        assert joined.rows is None
+        users, place = in_hash_order(joined.users)
+        order, bounds = np.argsort(place, kind="stable"), offsets_of(np.bincount(place))
+        index, ends = ranges(joined.events.offsets[order], joined.events.offsets[order + 1])
+        offsets = ends[bounds]
+        # Only the users with a late event need sorting.
+        time, user = joined.events.columns[TIME][index], owners(offsets)
+        late = np.unique(user[1:][(time[1:] < time[:-1]) & (user[1:] == user[:-1])])
+        rows, _ = ranges(offsets[late], offsets[late + 1])
+        index[rows] = index[rows[np.lexsort((time[rows], user[rows]))]]
+        profiles = take(joined.profiles, order[bounds[1:] - 1])
+        return cls(users, Packed(take(joined.events.columns, index), offsets), profiles)
+
     def select(self, users: Array) -> "Histories":
         return Histories(
             self.users.take(users),
@@ -169,6 +191,15 @@ class Histories:
             self.rows and self.rows.select(users),
             self.funnel,
         )
+
+
+def in_hash_order(ids: pa.Array) -> tuple[pa.Array, Array]:
+    """The distinct users in the order that they are stored in, and each id's place among them."""
+    encoded = ids.dictionary_encode()
+    order = np.argsort(hash_ids(encoded.dictionary), kind="stable")
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order))
+    return encoded.dictionary.take(order), place[encoded.indices.to_numpy()]
 
 
 def elapsed(later: Array, earlier: Array, schema: Schema) -> Array:
@@ -206,3 +237,10 @@ class Digests:
         """The digest of each user's first `lengths` events."""
         starts = self.offsets[users]
         return self.running[starts + lengths] - self.running[starts]
+
+
+def row_digests(columns: Columns) -> Array:
+    """A fingerprint of each row, to tell which differ between two versions of some columns."""
+    rows = np.arange(len(next(iter(columns.values()))) + 1)
+    digests = Digests(Packed(columns, rows), sorted(columns))
+    return np.diff(digests.running)

@@ -20,7 +20,8 @@ from vista.platform.prepare.step import prepare
 from vista.platform.train.step import open_run
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
-from vista.store.prepared.dataset import Bucket, Dataset, copy_catalog, read_bucket, write_bucket
+from vista.store.prepared.dataset import Bucket, Dataset, copy_catalog, segment_file
+from vista.store.prepared.segments import write_segment
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.workspace import Workspace
 
@@ -118,12 +119,12 @@ def _train(dataset: Dataset, trial: Workspace, config: Config, progress: Progres
 def one_long_history(dataset: Dataset, folder: Location) -> Dataset:
     """Write prepared data that holds only the longest history of the largest bucket."""
     sizes = [bucket.size for bucket in dataset.manifest.buckets]
-    histories = read_bucket(dataset.folder, int(np.argmax(sizes)))
+    histories = dataset.segments(int(np.argmax(sizes)), whole=True).read()
     longest = histories.select(histories.events.lengths.argmax(0, keepdims=True))
-    write_bucket(longest, folder, 0)
-    copy_catalog(dataset.folder, folder)
+    write_segment(segment_file(folder, 0), longest, np.zeros(1), dataset.schema)
+    copy_catalog(dataset, folder)
     events = int(longest.events.lengths[0])
-    buckets = [Bucket(users=1, events=events, size=events)]
+    buckets = [Bucket(users=1, events=events, size=events, segments=[folder.name])]
     return Dataset(folder, dataset.manifest.model_copy(update={"buckets": buckets}))
 
 

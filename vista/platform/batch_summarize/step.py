@@ -144,7 +144,7 @@ def finish_snapshot(
         each.name: ItemTable(made, each.table(totals[each.name])[None])
         for each in signals.with_tables
     }
-    shared = write_item_tables(tables, folder) | copy_catalog(dataset.folder, folder)
+    shared = write_item_tables(tables, folder) | copy_catalog(dataset, folder)
     items = dataset.catalog.vocabularies[ITEM]
     if trained.lists and isinstance(items, Listed) and items.rows > index.EXACT_UP_TO:
         from vista.platform.inference import Inference

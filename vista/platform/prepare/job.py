@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from vista.config.data import DataConfig
 from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
-from vista.data.columns import overwrite
+from vista.data.columns import Columns, overwrite
 from vista.data.funnels import Evidence, Funnel, find_funnel
 from vista.data.logs import (
     Chunk,
@@ -34,7 +34,7 @@ from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, s
 from vista.platform.prepare.staging import Regroup, Run, slices_for
 from vista.platform.prepare.vectors import add_vectors
 from vista.progress import Progress
-from vista.store.prepared.dataset import Bucket, Dataset, write_catalog
+from vista.store.prepared.dataset import Bucket, Dataset, read_sightings, write_catalog
 
 BUCKET_SIZE = 1 << 20
 """Buckets double in number until they hold at most this many events, on average."""
@@ -55,6 +55,7 @@ class Shuffled:
     rejects: list[Location]
     forgotten: int
     funnel: Funnel | None
+    sightings: Columns
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,12 @@ class Job:
         return self.before.manifest.append + 1 if self.before else 0
 
     @property
+    def only_adds(self) -> bool:
+        """Whether every event that the last `prepare` stored is still there, and stays."""
+        known = self.before.manifest.forgotten if self.before else None
+        return not self.afresh and known == len(self.forgotten)
+
+    @property
     def staging(self) -> Location:
         return self.folder / "staging"
 
@@ -94,6 +101,9 @@ class Job:
         write_catalog(replace(catalog, vectors=None), self.staging / "catalog")
 
         count = _buckets_for(stored_size + sum(p.size for p in events + profiles), len(stored))
+        rewrite = count > len(stored) or stored[0].segments is None
+        rewrite = rewrite or self.afresh or catalog.schema.own_history
+        window = self.layout.window * self.layout.events.actions
         gather = Gather(
             schema=catalog.schema,
             catalog_folder=self.staging / "catalog",
@@ -106,11 +116,14 @@ class Job:
             before=self.before,
             folder=self.folder,
             afresh=self.afresh,
-            window=self.layout.window * self.layout.events.actions,
+            rewrite=rewrite,
+            # Whether actions follow showings is judged from whole histories.
+            recount=rewrite or bool(window) or not self.only_adds,
+            window=window,
         )
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
         with progress.bar("Building histories", gather.buckets) as advance:
-            builder = _CatalogBuilder(catalog)
+            builder = _CatalogBuilder(catalog, None if gather.recount else self.before)
             for _, results in on_tasks(gather, gather.tasks):
                 for number, gathered in results.items():
                     builder.add(number, gathered)
@@ -123,7 +136,8 @@ class Job:
             stated=self.layout.settings.get("funnel_window") is not None,
             newest=newest if self.layout.events.clock else None,
         )
-        return Shuffled(builder.catalog, buckets, newest, rejects, builder.forgotten, funnel)
+        sightings = {name: time for name, (time, _) in builder.seen.items()}
+        return Shuffled(catalog, buckets, newest, rejects, builder.forgotten, funnel, sightings)
 
     def _known(self) -> dict[str, Vocabulary]:
         return dict(self.before.catalog.vocabularies) if self.before else self._empty()
@@ -253,13 +267,20 @@ class _Vocabularies:
 class _CatalogBuilder:
     """Folds the buckets' results into the catalog, the same whichever finishes first."""
 
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Catalog, before: Dataset | None) -> None:
+        """The results add to what `before` has counted, if it is given."""
         self.catalog = catalog
         self.buckets: dict[int, Bucket] = {}
         self.evidence: list[Evidence] = []
         self.newest_time, self.forgotten = int(NEVER), 0
         rows = len(catalog.popularity)
-        self.seen = {name: (np.full(rows, NEVER), np.full(rows, -1)) for name in catalog.items}
+        logged = (f.column for f in catalog.schema.features_of("item") if not f.joined)
+        self.seen = {name: (np.full(rows, NEVER), np.full(rows, -1)) for name in logged}
+        if before:
+            self.newest_time = before.manifest.newest_time
+            catalog.popularity[: len(before.catalog.popularity)] = before.catalog.popularity
+            for name, time in read_sightings(before).items():
+                self.seen[name][0][: len(time)] = time
 
     def add(self, number: int, gathered: Gathered) -> None:
         self.buckets[number] = gathered.bucket

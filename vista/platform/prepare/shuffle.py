@@ -4,7 +4,7 @@
 its stored histories.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 
@@ -21,16 +21,18 @@ from vista.data.columns import (
     contiguous,
     is_missing,
     overwrite,
+    sums,
     take,
 )
 from vista.data.funnels import Evidence
-from vista.data.hashing import bucket_of, hash_ids, overlapping
-from vista.data.histories import Histories, Packed
+from vista.data.hashing import bucket_of, overlapping
+from vista.data.histories import Histories, Packed, in_hash_order, row_digests
 from vista.data.logs import Chunk, RowCount
 from vista.data.schema import ACTION, APPEND, ITEM, TIME, USER, Schema, history_column
 from vista.files import Location
 from vista.platform.prepare.staging import Fetched, Run, light, write_runs
-from vista.store.prepared.dataset import Bucket, Dataset, read_bucket, read_catalog, write_bucket
+from vista.store.prepared.dataset import Bucket, Dataset, read_catalog, segment_file
+from vista.store.prepared.segments import Index, Segment, Segments, write_segment
 from vista.store.prepared.sources import among
 from vista.store.prepared.streams import to_stream
 
@@ -96,13 +98,15 @@ class Sighting:
 
 @dataclass(frozen=True)
 class Gathered:
+    """A bucket as it now is, and what the events that were described say."""
+
     bucket: Bucket
-    newest_time: int
-    items: Array
-    events: Array
+    newest_time: int = int(NEVER)
+    items: Array = field(default_factory=partial(np.empty, 0, np.int32))
+    events: Array = field(default_factory=partial(np.empty, 0, np.int32))
     """How many events each of `items` has."""
-    sightings: dict[str, Sighting]
-    forgotten: int
+    sightings: dict[str, Sighting] = field(default_factory=dict)
+    forgotten: int = 0
     """Events left out."""
     evidence: Evidence | None = None
 
@@ -119,6 +123,10 @@ class Gather:
     forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
+    rewrite: bool
+    """Whether each bucket becomes one new segment. If not, it gains one with what is new."""
+    recount: bool
+    """Whether to describe all the events, and not only the new ones. A rewrite does."""
     afresh: bool = False
     window: int = 0
     """If actions may be credited to showings, for how long."""
@@ -131,39 +139,103 @@ class Gather:
         }
 
     def _bucket(self, bucket: int, events: pa.Table | None, profiles: pa.Table | None) -> Gathered:
-        catalog = _catalog(self.schema, self.catalog_folder)
-        histories = stored = self._stored(bucket)
+        if self.before is None:
+            return self._rewritten(bucket, None, events, profiles)
+        (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
+        counts = self.before.manifest.buckets[parent]
+        if not self.recount and events is None and profiles is None:
+            return Gathered(counts)
+        stored = self.before.segments(parent, whole=self.recount)
+        if self.rewrite or (self.recount and among(stored.index.users, self.forgotten).any()):
+            return self._rewritten(bucket, stored, events, profiles)
+        return self._appended(bucket, stored, counts.segments or [], events, profiles)
+
+    def _rewritten(
+        self,
+        bucket: int,
+        stored: Segments | None,
+        events: pa.Table | None,
+        profiles: pa.Table | None,
+    ) -> Gathered:
+        histories = old = stored.read() if stored else _nobody(self.schema, _NO_USERS)
+        mine = np.flatnonzero(bucket_of(old.keys, self.buckets) == bucket)
+        if len(mine) < len(old):
+            histories = old = old.select(mine)
         if self.afresh:
             # A user who loses every event stays, so that their empty row replaces the served one.
-            users = stored.users.take(stored.firsts())
-            histories = _with_profiles(_nobody(self.schema, users), stored.users, stored.profiles)
+            users = old.users.take(old.firsts())
+            histories = _with_profiles(_nobody(self.schema, users), old.users, old.profiles)
+        histories, left_out = self._added(histories, events, profiles)
+        changed = np.full(len(histories), self.append)
+        if self.afresh and not self.schema.own_history:
+            _keep_appends(histories.events.columns, old.events.columns)
+        elif stored and not self.schema.own_history:
+            changed = self._changed(histories, stored.index)
+        write_segment(segment_file(self.folder, bucket), histories, changed, self.schema)
+        return self._recounted(Bucket.of(histories, [self.folder.name]), histories, left_out)
+
+    def _appended(
+        self,
+        bucket: int,
+        stored: Segments,
+        versions: list[str],
+        events: pa.Table | None,
+        profiles: pa.Table | None,
+    ) -> Gathered:
+        index = stored.index
+        everyone = replace(_nobody(self.schema, index.users), profiles=index.profiles)
+        everyone, left_out = self._added(everyone, events, profiles)
+        new = everyone.select(np.flatnonzero(self._changed(everyone, index) == self.append))
+        if len(new):
+            kept = stored.kept_beside(len(new) + new.events.offsets[-1])
+            segment = Histories.merge([*(each.read() for each in stored.all[kept:]), new])
+            changed = self._changed(segment, index)
+            write_segment(segment_file(self.folder, bucket), segment, changed, self.schema)
+            versions = [*versions[:kept], self.folder.name]
+        lengths = np.append(index.lengths, 0)[index.rows_of(everyone.users)]
+        lengths += everyone.events.lengths
+        size = int(lengths.sum())
+        counts = Bucket(users=int((lengths > 0).sum()), events=size, size=size, segments=versions)
+        if self.recount:
+            return self._recounted(counts, Histories.merge([stored.read(), new]), left_out)
+        return _describe(counts, new, self._catalog, left_out, stored.all)
+
+    @property
+    def _catalog(self) -> Catalog:
+        return _catalog(self.schema, self.catalog_folder)
+
+    def _added(
+        self, histories: Histories, events: pa.Table | None, profiles: pa.Table | None
+    ) -> tuple[Histories, int]:
+        """Also returns how many events were left out, as forgotten users'."""
         if events is not None:
             add = _add_rows if self.schema.own_history else _add_events
-            histories = add(histories, events, catalog, self.append)
-            if self.afresh and not self.schema.own_history:
-                _keep_appends(histories.events.columns, stored.events.columns)
+            histories = add(histories, events, self._catalog, self.append)
         if profiles is not None:
-            histories = _add_profiles(histories, profiles, catalog)
+            histories = _add_profiles(histories, profiles, self._catalog)
         gone = among(histories.users, self.forgotten)
         left_out = int(histories.targets.lengths[gone].sum())
-        if gone.any():
-            histories = histories.select(np.flatnonzero(~gone))
-        write_bucket(histories, self.folder, bucket)
-        gathered = _describe(histories, catalog, left_out)
-        if self.window:
-            evidence = Evidence.of(histories.target_user, histories.events.columns, self.window)
-            return replace(gathered, evidence=evidence)
-        return gathered
+        return histories.select(np.flatnonzero(~gone)) if gone.any() else histories, left_out
 
-    def _stored(self, bucket: int) -> Histories:
-        if self.before is None:
-            return _nobody(self.schema, pa.array([], pa.large_string()))
-        (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
-        stored = read_bucket(self.before.folder, parent)
-        mine = np.flatnonzero(bucket_of(stored.keys, self.buckets) == bucket)
-        return stored if len(mine) == len(stored) else stored.select(mine)
+    def _changed(self, histories: Histories, stored: Index) -> Array:
+        """For each user, the last append that changed their events or their features."""
+        row, events = stored.rows_of(histories.users), histories.events
+        changed = np.append(stored.changed, self.append)[row]
+        changed[sums(events.columns[APPEND] == self.append, events.offsets) > 0] = self.append
+        if histories.profiles:
+            before = np.append(row_digests(stored.profiles), 0)[row]
+            changed[before != row_digests(histories.profiles)] = self.append
+        return changed
+
+    def _recounted(self, counts: Bucket, histories: Histories, left_out: int) -> Gathered:
+        gathered = _describe(counts, histories, self._catalog, left_out)
+        if not self.window:
+            return gathered
+        evidence = Evidence.of(histories.target_user, histories.events.columns, self.window)
+        return replace(gathered, evidence=evidence)
 
 
+_NO_USERS = pa.array([], pa.large_string())
 _catalog = lru_cache(maxsize=1)(partial(read_catalog, with_vectors=False))
 
 
@@ -183,10 +255,7 @@ def _nobody(schema: Schema, users: pa.Array) -> Histories:
 
 def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
     ids = contiguous(table[USER])
-    encoded = pa.concat_arrays([stored.users, ids.dictionary]).dictionary_encode()
-    # Users stand in order of their hash, so that two versions of a bucket read in step.
-    order = np.argsort(hash_ids(encoded.dictionary), kind="stable")
-    place = np.argsort(order).astype(np.int32)[encoded.indices.to_numpy()]
+    users, place = in_hash_order(pa.concat_arrays([stored.users, ids.dictionary]))
     old_place, user = place[: len(stored)], place[len(stored) :][ids.indices.to_numpy()]
 
     columns = catalog.encode(table.drop_columns(USER))
@@ -196,10 +265,9 @@ def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: in
     if len(stored):
         columns = concatenate([stored.events.columns, columns])
         user = np.concatenate([old_place[stored.target_user], user])
-    profiles = blank(catalog.schema.features_of("user"), len(order))
+    profiles = blank(catalog.schema.features_of("user"), len(users))
     overwrite(profiles, old_place, stored.profiles)
-    events = Packed.group(columns, user, len(order))
-    return Histories(encoded.dictionary.take(order), events, profiles)
+    return Histories(users, Packed.group(columns, user, len(users)), profiles)
 
 
 def _keep_appends(events: Columns, stored: Columns) -> None:
@@ -237,10 +305,17 @@ def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Hi
     return replace(histories, profiles=profiles)
 
 
-def _describe(histories: Histories, catalog: Catalog, forgotten: int) -> Gathered:
+def _describe(
+    bucket: Bucket,
+    histories: Histories,
+    catalog: Catalog,
+    forgotten: int,
+    others: Sequence[Segment] = (),
+) -> Gathered:
+    """`others` hold the bucket's events that are not in `histories`."""
     packs = [histories.events] + ([histories.rows] if histories.rows else [])
     counts = np.bincount(np.concatenate([packed.columns[ITEM] for packed in packs]))
-    items = np.flatnonzero(counts)
+    items = np.flatnonzero(counts).astype(np.int32)
     sightings = {}
     for name in catalog.items:
         seen = [
@@ -250,16 +325,23 @@ def _describe(histories: Histories, catalog: Catalog, forgotten: int) -> Gathere
         ]
         if seen:
             sightings[name] = _newest(concatenate(seen), name, len(counts))
-    newest = _newest_time(histories.targets.columns[TIME])
-    return Gathered(Bucket.of(histories), newest, items, counts[items], sightings, forgotten)
+    newest = _newest_time(histories.targets.columns[TIME], others)
+    return Gathered(bucket, newest, items, counts[items].astype(np.int32), sightings, forgotten)
 
 
-def _newest_time(time: Array) -> int:
+def _newest_time(time: Array, others: Sequence[Segment]) -> int:
     """Leaves out strays far beyond the rest, which would set the log's clock for everyone."""
     if len(time) == 0:
         return int(NEVER)
-    first, last = np.quantile(time[:: len(time) // 4096 + 1], [0.01, 0.99], method="nearest")
-    return int(time[time - last <= last - first].max())
+    samples = [(time[:: len(time) // 4096 + 1], len(time))]
+    samples += [(each.times, each.index.lengths.sum()) for each in others if len(each.times)]
+    first, last = np.quantile(
+        np.concatenate([times for times, _ in samples]),
+        [0.01, 0.99],
+        method="inverted_cdf",
+        weights=np.concatenate([np.full(len(times), of / len(times)) for times, of in samples]),
+    )
+    return int(time[time - last <= last - first].max(initial=NEVER))
 
 
 def _newest(columns: Columns, name: str, item_rows: int) -> Sighting:

@@ -60,7 +60,7 @@ def write_runs(
 ) -> list[Run]:
     """Each user's rows keep their order, within a run and from one run to the next."""
     runs: list[Run] = []
-    held: list[list[pa.Buffer]] = [[] for _ in range(slices)]
+    held: list[list[bytes]] = [[] for _ in range(slices)]
     sizes = np.zeros(slices, np.int64)
 
     def flush() -> None:
@@ -142,14 +142,14 @@ class Fetched:
     """What the runs hold of one of `shares` ranges of the hash, in memory and still compressed."""
 
     def __init__(self, runs: Iterable[Run], share: int, shares: int) -> None:
-        self.held: list[tuple[Run, pa.Buffer]] = []
+        self.held: list[tuple[Run, memoryview]] = []
         for run in runs:
             start, stop = run.bytes_of(share, shares)
             if start < stop:
                 content = run.file.read_bytes(start, stop)
                 if len(content) != stop - start:
                     raise Damaged(f"{run.file} is damaged: it is shorter than it was written.")
-                self.held.append((replace(run, offsets=run.offsets - start), pa.py_buffer(content)))
+                self.held.append((replace(run, offsets=run.offsets - start), memoryview(content)))
 
     def tables(self, share: int, shares: int) -> Iterator[pa.Table]:
         """The rows of that range, or of one within it."""

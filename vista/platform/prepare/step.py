@@ -1,6 +1,7 @@
 """`vista prepare`: work out what is new, run the job, and publish or leave no trace."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -23,11 +24,19 @@ from vista.platform.prepare.intake import Intake, intake_of, still_there
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, RunManifest
-from vista.store.prepared.dataset import Dataset, DatasetManifest, write_catalog
+from vista.store.prepared.dataset import (
+    Dataset,
+    DatasetManifest,
+    segments_folder,
+    write_catalog,
+    write_sightings,
+)
 from vista.store.prepared.sources import Sources, read_forgotten, remember_sources
 from vista.store.prepared.streams import from_streams
 from vista.store.removal.retention import clean_up_data
+from vista.store.removal.segments import remove_unused_segments
 from vista.store.versioning.formats import new_version
+from vista.store.versioning.pointer import Pointer
 from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -104,7 +113,7 @@ def _append(
             progress.warn(line)
         dataset = before
         if dataset is None or files or changed or _skipped(dataset.manifest.topics, marks):
-            with workspace.draft("data", after=pointer) as folder, cluster(progress, workspace):
+            with _draft(workspace, pointer, progress) as folder, cluster(progress, workspace):
                 from vista.platform.prepare.job import Job
 
                 forgotten = read_forgotten(workspace)
@@ -136,12 +145,33 @@ def _append(
             inbox.remove()
     workspace.remember(config)
     clean_up_data(workspace)
+    remove_unused_segments(workspace, progress)
     for topic in topics:
         try:
             commit(topic, group, marks)
         except VistaError as error:
             progress.warn(f"The events are stored, but the consumer group will show a lag: {error}")
     return dataset, intake
+
+
+@contextmanager
+def _draft(workspace: Workspace, after: Pointer, progress: Progress) -> Iterator[Location]:
+    """A new version's folder. If it is not published, its segments go with it."""
+    written = []
+    try:
+        with workspace.draft("data", after=after) as folder:
+            if folder.is_local:
+                remove_unused_segments(workspace, progress)  # Those of a killed command.
+            try:
+                yield folder
+            except BaseException:
+                segments_folder(folder).remove()
+                raise
+            written.append(folder)
+    except VistaError:
+        if written:  # Another command published first.
+            remove_unused_segments(workspace, progress, written)
+        raise
 
 
 def _skipped(before: Marks, after: Marks) -> bool:
@@ -154,7 +184,8 @@ def _write(
 ) -> tuple[Dataset, list[str], list[str]]:
     """Write the next version. Returns it, and what to say and to warn of once it is published."""
     result, old = job.run(progress), job.before.manifest if job.before else None
-    write_catalog(result.catalog, job.folder / "catalog")
+    checksums = write_catalog(result.catalog, job.folder / "catalog")
+    checksums |= write_sightings(result.sightings, job.folder)
     rejects = workspace.root / "rejects" / f"{job.folder.name}.csv"
     rejected = _keep_rejects(result.rejects, rejects)
     job.staging.remove()
@@ -167,6 +198,9 @@ def _write(
         rejected=rejected + (old.rejected if old and not job.afresh else 0),
         newest_time=result.newest_time,
         funnel=result.funnel,
+        checksums=checksums,
+        forgotten=len(job.forgotten),
+        grown_since=old.grown_since if old and job.only_adds else job.append,
         **known,
     )
     manifest.write(job.folder)

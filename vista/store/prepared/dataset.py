@@ -13,22 +13,17 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel
 
 from vista.data.catalog import Catalog, Hashed, Listed, Vectors, Vocabulary
-from vista.data.columns import (
-    columns_under,
-    contiguous,
-    from_arrow,
-    lengths_of,
-    offsets_of,
-    to_arrow,
-)
+from vista.data.columns import Columns, contiguous, from_arrow, to_arrow
 from vista.data.funnels import Funnel
-from vista.data.histories import Histories, Packed
+from vista.data.histories import Histories
 from vista.data.logs import Layout
-from vista.data.schema import ITEM, USER, Schema
+from vista.data.schema import Schema
 from vista.data.signals import Signals
 from vista.data.signals.base import ItemTable
 from vista.files import Location
+from vista.store.prepared.segments import Segment, Segments
 from vista.store.versioning.formats import Manifest, decoding, read_verified
+from vista.store.versioning.workspace import SEGMENTS
 
 
 class Bucket(BaseModel):
@@ -37,14 +32,17 @@ class Bucket(BaseModel):
     """The log's rows."""
     size: int
     """Rows held in memory, which own histories add to."""
+    segments: list[str] | None = None
+    """The versions that wrote its segments, oldest first. Format 1 has one file of its own."""
 
     @classmethod
-    def of(cls, histories: Histories) -> "Bucket":
+    def of(cls, histories: Histories, segments: list[str] | None) -> "Bucket":
         targets, own = histories.targets, histories.rows
         return cls(
             users=len(histories.users.filter(targets.lengths > 0).unique()),
             events=targets.offsets[-1],
             size=histories.events.offsets[-1] + (own.offsets[-1] if own else 0),
+            segments=segments,
         )
 
 
@@ -76,6 +74,12 @@ class DatasetManifest(Manifest):
     rejected: int
     newest_time: int
     funnel: Funnel | None = None
+    checksums: dict[str, str] | None = None
+    """SHA-256 of every other file in its folder. Format 1 has none."""
+    forgotten: int | None = None
+    """How many users had been forgotten when it was prepared."""
+    grown_since: int = 0
+    """It has every event that this append, or any later one, had."""
 
     @property
     def events(self) -> int:
@@ -111,14 +115,27 @@ class Dataset:
 
     @cached_property
     def catalog(self) -> Catalog:
-        return read_catalog(self.schema, self.folder / "catalog")
+        return read_catalog(self.schema, self.folder / "catalog", checksums=self.manifest.checksums)
+
+    def segment_files(self, bucket: int) -> list[Location]:
+        versions = self.manifest.buckets[bucket].segments
+        if versions is None:
+            return [self.folder / "histories" / _name_of(bucket)]
+        return [segment_file(self.folder.parent / version, bucket) for version in versions]
+
+    def segments(self, bucket: int, *, whole: bool = False) -> Segments:
+        """The bucket as it is stored. Pass `whole` if all of it will be read."""
+        return Segments([Segment(file, whole=whole) for file in self.segment_files(bucket)])
 
     def read(self, buckets: Iterable[int]) -> Histories:
         """Histories, ready for the model."""
-        histories = Histories.join([read_bucket(self.folder, bucket) for bucket in buckets])
+        parts = [self.segments(bucket, whole=True).read() for bucket in buckets]
+        return self.completed(Histories.join(parts))
+
+    def completed(self, stored: Histories) -> Histories:
         if self.until is not None:
-            histories = replace(histories, events=histories.events.before(self.until))
-        return replace(histories.completed(self.catalog), funnel=self.manifest.funnel)
+            stored = replace(stored, events=stored.events.before(self.until))
+        return replace(stored.completed(self.catalog), funnel=self.manifest.funnel)
 
     def as_of(self, time: int) -> "Dataset":
         manifest = self.manifest.model_copy(update={"newest_time": time - 1})
@@ -130,44 +147,27 @@ class Dataset:
         return range(min(int(np.searchsorted(sizes, size)) + 1, len(sizes)))
 
 
-def write_bucket(histories: Histories, folder: Location, bucket: int) -> None:
-    """One row per user. Arrow's own file format, because its lists are our packed layout."""
-    arrays = {USER: histories.users}
-    for part, packed in (("events", histories.events), ("rows", histories.rows)):
-        if packed is not None:
-            for name, values in packed.columns.items():
-                arrays[f"{part}/{name}"] = to_arrow(values, packed.offsets)
-    arrays |= {f"profile/{name}": to_arrow(values) for name, values in histories.profiles.items()}
-    table = pa.table(arrays)
-    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-    with (
-        _file(folder, bucket).create() as file,
-        pa.ipc.new_file(file, table.schema, options=options) as writer,
-    ):
-        writer.write_table(table)
+def segments_folder(folder: Location) -> Location:
+    """It stands beside a version's own folder, since later versions go on using what it holds."""
+    return Location(f"{folder}{SEGMENTS}")
 
 
-def read_bucket(folder: Location, bucket: int) -> Histories:
-    with decoding(_file(folder, bucket)) as content:
-        table = pa.ipc.open_file(pa.BufferReader(content)).read_all()
-
-    def packed(part: str) -> Packed:
-        return Packed(columns_under(part, table), offsets_of(lengths_of(table[f"{part}/{ITEM}"])))
-
-    rows = packed("rows") if f"rows/{ITEM}" in table.column_names else None
-    return Histories(
-        contiguous(table[USER]), packed("events"), columns_under("profile", table), rows
-    )
+def segment_file(folder: Location, bucket: int) -> Location:
+    return segments_folder(folder) / _name_of(bucket)
 
 
-def _file(folder: Location, bucket: int) -> Location:
-    return folder / "histories" / f"bucket-{bucket:05d}.arrow"
+def _name_of(bucket: int) -> str:
+    return f"bucket-{bucket:05d}.arrow"
 
 
-_ITEMS, _VECTORS = "items.parquet", "vectors.parquet"
+_ITEMS, _VECTORS, _SIGHTINGS = "items.parquet", "vectors.parquet", "sightings.parquet"
+Checksums = Mapping[str, str] | None
+"""By a file's name within its version's folder."""
 
 
-def write_catalog(catalog: Catalog, folder: Location) -> None:
+def write_catalog(catalog: Catalog, folder: Location) -> dict[str, str]:
+    """Returns the checksums, by name within the folder above."""
+    tables = {}
     for number, name in enumerate(catalog.schema.inputs.tables):
         vocabulary = catalog.vocabularies[name]
         if isinstance(vocabulary, Listed):
@@ -175,51 +175,73 @@ def write_catalog(catalog: Catalog, folder: Location) -> None:
         else:
             table = pa.table({"hash": vocabulary.sample})
         notes = {"column": name, "rows": str(vocabulary.rows)}
-        _write(table.replace_schema_metadata(notes), folder / f"vocabulary-{number}.parquet")
+        tables[f"vocabulary-{number}.parquet"] = table.replace_schema_metadata(notes)
     features = {name: to_arrow(values) for name, values in catalog.items.items()}
-    _write(pa.table({"events": catalog.popularity} | features), folder / _ITEMS)
+    tables[_ITEMS] = pa.table({"events": catalog.popularity} | features)
     if vectors := catalog.vectors:
         columns = {"key": vectors.keys.ids, "vector": to_arrow(vectors.values[1:])}
-        _write(pa.table(columns), folder / _VECTORS)
+        tables[_VECTORS] = pa.table(columns)
+    return {f"{folder.name}/{name}": _write(table, folder / name) for name, table in tables.items()}
 
 
-def read_catalog(schema: Schema, folder: Location, *, with_vectors: bool = True) -> Catalog:
+def read_catalog(
+    schema: Schema, folder: Location, *, with_vectors: bool = True, checksums: Checksums = None
+) -> Catalog:
     vocabularies: dict[str, Vocabulary] = {}
     for number, name in enumerate(schema.inputs.tables):
-        table = _read(folder / f"vocabulary-{number}.parquet")
+        table = _read(folder.parent, f"{folder.name}/vocabulary-{number}.parquet", checksums)
         if "id" in table.column_names:
             vocabularies[name] = Listed(contiguous(table["id"]))
         else:
             rows = int(table.schema.metadata[b"rows"])
             vocabularies[name] = Hashed(rows, contiguous(table["hash"]))
-    table = _read(folder / _ITEMS)
+    table = _read(folder.parent, f"{folder.name}/{_ITEMS}", checksums)
     items = {name: from_arrow(table[name]) for name in table.column_names}
     popularity = items.pop("events")
     vectors = None
     if schema.vector_source and with_vectors:
-        table = _read(folder / _VECTORS)
+        table = _read(folder.parent, f"{folder.name}/{_VECTORS}", checksums)
         values = np.pad(from_arrow(table["vector"]), [(1, 0), (0, 0)])
         vectors = Vectors(Listed(contiguous(table["key"])), values)
     return Catalog(schema, vocabularies, items, popularity, vectors)
 
 
-def copy_catalog(source: Location, destination: Location) -> dict[str, str]:
-    """From one version's folder to another's. Returns the checksums, by name within it."""
-    checksums = {}
-    for file in (source / "catalog").children():
-        name, content = f"catalog/{file.name}", file.read_bytes()
+def copy_catalog(source: Dataset, destination: Location) -> dict[str, str]:
+    """To another version's folder. Returns the checksums, by name within it."""
+    checksums, known = {}, source.manifest.checksums
+    listed = known or [f"catalog/{file.name}" for file in (source.folder / "catalog").children()]
+    for name in (name for name in listed if name.startswith("catalog/")):
+        file = source.folder / name
+        content = read_verified(file, known[name]) if known else file.read_bytes()
         (destination / name).write_bytes(content)
         checksums[name] = hashlib.sha256(content).hexdigest()
     return checksums
 
 
-def _write(table: pa.Table, file: Location) -> None:
-    with file.create() as out:
-        pq.write_table(table, out, compression="zstd", use_dictionary=False)
+def write_sightings(times: Columns, folder: Location) -> dict[str, str]:
+    """For each logged item feature, the time of the event that gave the catalog its value."""
+    return {_SIGHTINGS: _write(pa.table(times), folder / _SIGHTINGS)} if times else {}
 
 
-def _read(file: Location) -> pa.Table:
-    with decoding(file) as content:
+def read_sightings(dataset: Dataset) -> Columns:
+    assert dataset.manifest.checksums
+    if _SIGHTINGS not in dataset.manifest.checksums:
+        return {}
+    table = _read(dataset.folder, _SIGHTINGS, dataset.manifest.checksums)
+    return {name: from_arrow(table[name]) for name in table.column_names}
+
+
+def _write(table: pa.Table, file: Location) -> str:
+    out = io.BytesIO()
+    pq.write_table(table, out, compression="zstd", use_dictionary=False)
+    file.write_bytes(content := out.getvalue())
+    return hashlib.sha256(content).hexdigest()
+
+
+def _read(folder: Location, name: str, checksums: Checksums) -> pa.Table:
+    if checksums:
+        return pq.ParquetFile(pa.BufferReader(read_verified(folder / name, checksums[name]))).read()
+    with decoding(folder / name) as content:
         return pq.ParquetFile(pa.BufferReader(content)).read()
 
 

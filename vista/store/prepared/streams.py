@@ -8,16 +8,15 @@ _WRITING = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _READING = pa.ipc.IpcReadOptions(use_threads=False)
 
 
-def to_stream(table: pa.Table | pa.RecordBatch) -> pa.Buffer:
+def to_stream(table: pa.Table | pa.RecordBatch) -> bytes:
     """Pass no slice of a table: Arrow writes all the offsets of a string column's empty slice."""
     out = pa.BufferOutputStream()
     with pa.ipc.new_stream(out, table.schema, options=_WRITING) as writer:
         writer.write(table)
-    # The stream's own buffer has grown by doubling, and would hold on to the spare room.
-    return pa.py_buffer(out.getvalue().to_pybytes())
+    return out.getvalue().to_pybytes()
 
 
-def from_streams(content: pa.Buffer | bytes) -> Iterator[pa.Table]:
+def from_streams(content: bytes | memoryview) -> Iterator[pa.Table]:
     source = pa.BufferReader(content)
     while source.tell() < len(content):
         yield pa.ipc.open_stream(source, options=_READING).read_all()

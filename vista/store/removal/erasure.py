@@ -13,25 +13,31 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from vista.data.hashing import bucket_of, hash_ids
+from vista.data.histories import Histories
 from vista.data.schema import USER
 from vista.files import Location
-from vista.store.prepared.dataset import Bucket, DatasetManifest, read_bucket, write_bucket
+from vista.store.prepared.dataset import Bucket, Dataset
+from vista.store.prepared.segments import write_segment
 from vista.store.snapshots.snapshot import PartWriter, Snapshot, part_name, row_groups, state_name
 from vista.store.versioning.formats import is_version
 
 
 def erase_histories(folder: Location, users: Sequence[str]) -> int:
     """Returns the number of events removed."""
-    manifest, ids = DatasetManifest.read(folder), pa.array(users, pa.large_string())
-    buckets = list(manifest.buckets)
+    dataset, ids = Dataset.open(folder), pa.array(users, pa.large_string())
+    manifest, buckets = dataset.manifest, list(dataset.manifest.buckets)
     for bucket in np.unique(bucket_of(hash_ids(ids), len(buckets))):
-        histories = read_bucket(folder, bucket)
-        gone = pc.is_in(histories.users, ids).to_numpy(zero_copy_only=False)
-        if gone.any():
-            histories = histories.select(np.flatnonzero(~gone))
-            write_bucket(histories, folder, bucket)
-        buckets[bucket] = Bucket.of(histories)
-    after = manifest.model_copy(update={"buckets": buckets})
+        parts = []
+        # Other versions may share these segments. Their counts are mended in their turn.
+        for segment in dataset.segments(bucket, whole=True).all:
+            kept = np.flatnonzero(pc.invert(pc.is_in(segment.index.users, ids)))
+            parts.append(segment.read(kept))
+            if len(kept) < len(segment.index.users):
+                write_segment(segment.file, parts[-1], segment.index.changed[kept], dataset.schema)
+        buckets[bucket] = Bucket.of(Histories.merge(parts), buckets[bucket].segments)
+    if buckets == manifest.buckets:
+        return 0
+    after = manifest.model_copy(update={"buckets": buckets, "grown_since": manifest.append + 1})
     after.write(folder)
     return manifest.events - after.events
 
