@@ -14,6 +14,7 @@ from vista.store.delivery.messages import tombstone_headers
 from vista.store.prepared.sources import add_forgotten
 from vista.store.removal.erasure import erase_histories, erase_rejects, erase_summaries
 from vista.store.removal.retention import clear_drafts, stored_snapshots
+from vista.store.removal.segments import remove_unused_segments
 from vista.store.versioning.formats import Damaged
 from vista.store.versioning.lease import leased
 from vista.store.versioning.workspace import Edited, Workspace
@@ -36,6 +37,7 @@ def forget(
         events = {folder.name: erase_histories(folder, users) for folder in finished}
         for folder in set(started) - set(finished):
             folder.remove()
+        remove_unused_segments(workspace, progress, set(started) - set(finished))
         if rejects := erase_rejects(workspace.root / "rejects", users):
             progress.say(f"Removed {rejects:,} rejected rows that name them.")
         clear_drafts(lease)
