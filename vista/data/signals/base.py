@@ -90,6 +90,8 @@ class Signal:
 
     name: ClassVar[str]
     keeps_table: ClassVar[bool] = False
+    ages: ClassVar[bool] = False
+    """Whether it has `aged`. If not, its table is made from every event at every refresh."""
     tokens: ClassVar[int] = 0
 
     schema: Schema
@@ -130,6 +132,10 @@ class Signal:
 
     def collect(self, events: Columns, newest: int) -> Any:
         """Some users' part of the item table, as of the log's `newest` time."""
+        raise NotImplementedError
+
+    def aged(self, total: Any, elapsed: int) -> Any:
+        """An earlier total, which must be a tuple of arrays, as a part so much later."""
         raise NotImplementedError
 
     def merge(self, total: Any, part: Any, rows: int) -> Any:

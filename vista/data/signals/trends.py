@@ -18,7 +18,7 @@ Sums = tuple[Array, Array]
 
 
 class Trends(Signal):
-    name, keeps_table = "trends", True
+    name, keeps_table, ages = "trends", True, True
 
     @property
     def enabled(self) -> bool:
@@ -52,6 +52,11 @@ class Trends(Signal):
                 sums[:, scale, kind] = np.bincount(item, weight * label, len(items))
         np.maximum.at(ages, item, np.maximum(newest - events[TIME], 0))
         return items, (sums, ages)
+
+    def aged(self, total: Sums, elapsed: int) -> tuple[Array, Sums]:
+        sums, ages = total
+        faded = sums * np.exp2(-elapsed / self._half_lives)[:, None]
+        return np.arange(len(ages)), (faded, np.where(ages < 0, ages, ages + elapsed))
 
     def merge(self, total: Sums | None, part: tuple[Array, Sums], rows: int) -> Sums:
         (sums, ages), (items, added) = total or self._empty(rows), part
