@@ -109,7 +109,7 @@ def test_any_damaged_file_that_is_served_is_refused_by_name(copy, damage):
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"), [("data", "../*.segments/bucket-00001.arrow"), ("snapshots", "states/*")]
+    ("kind", "name"), [("data", "../*.segments/bucket-00001.arrow"), ("snapshots", "states/part-*")]
 )
 def test_a_refresh_names_a_truncated_file_and_publishes_nothing(quick, copy, kind, name):
     before, file = copy.current("snapshots"), next(Path(copy.current(kind).path).glob(name))

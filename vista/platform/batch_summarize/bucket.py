@@ -3,39 +3,39 @@
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import torch
 
 from vista.data.catalog import blank
-from vista.data.columns import Array, from_arrow, take
+from vista.data.columns import Array, Columns, from_arrow, take
 from vista.data.examples import budgeted
 from vista.data.hashing import overlapping
 from vista.data.histories import Digests, Histories, Packed
-from vista.data.schema import USER
+from vista.data.schema import TIME, USER
 from vista.data.signals import Signals
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.summarizer.stack import StreamState
+from vista.platform.batch_summarize.reuse import OldPart, Since
 from vista.platform.inference import Inference
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.snapshot import (
     UNKNOWN_USER,
     VALUES,
-    PartReader,
     PartWriter,
     Snapshot,
     Summaries,
     Written,
+    as_wide_as,
     part_name,
     quantize,
     read_back,
     state_name,
     stored_tokens,
 )
-from vista.store.versioning.formats import verify
 
 _ROW_GROUP_BYTES = 1 << 23
 
@@ -47,61 +47,108 @@ class BucketSummarizer:
     previous: Snapshot | None
     folder: Location
     signals: Signals
+    since: Since | None = None
+    """With it, only the users with something new are read."""
 
     def __call__(self, bucket: int) -> Written:
-        histories = self.dataset.read([bucket])
-        if histories.rows is not None:
-            histories = histories.select(histories.firsts())
+        previous, buckets = self.previous, len(self.dataset.manifest.buckets)
+        parent = overlapping(bucket, buckets, previous.manifest.buckets)[0] if previous else 0
         names = part_name(bucket), state_name(bucket), UNKNOWN_USER
         with ExitStack() as stack:
             rows, states, unknown = writers = [PartWriter(self.folder / n, stack) for n in names]
-            counts = self._write(histories, bucket, rows, states)
+            old_rows = OldPart(previous, part_name(parent), stack)
+            old_states = OldPart(previous, state_name(parent), stack)
+            read = self._read(bucket, old_rows)
+            if old_rows.file and read.carried.all() and read.users.equals(old_rows.users):
+                rows.copy(old_rows.file)
+                if old_states.file and (old_rows.rows_of(old_states.users) >= 0).all():
+                    states.copy(old_states.file)
+                counts = Counter(carried=len(read.users))
+            else:
+                counts = self._write(read, old_rows, old_states, rows, states)
             if bucket == 0:
-                unknown.write(self._unknown_user(histories))
-        collected = self.signals.collect(
-            histories.events.columns, self.dataset.manifest.newest_time
-        )
-        return Written(bucket, *read_back(self.folder, bucket, writers), counts, collected)
+                unknown.write(self._unknown_user(read.histories))
+        checked = read_back(self.folder, bucket, writers)
+        return Written(bucket, *checked, counts, *self._collect(read.histories.events.columns))
+
+    def _read(self, bucket: int, old: OldPart) -> "_Read":
+        if self.since:
+            stored = self.dataset.segments(bucket)
+            users = stored.index.users
+            carried, needed = self.since.unchanged(stored.index, old)
+            chosen = stored.read(None if needed.all() else users.filter(needed))
+            histories = self.dataset.completed(chosen)
+        else:
+            histories = self.dataset.read([bucket])
+            if histories.rows is not None:
+                histories = histories.select(histories.firsts())
+            users = histories.users
+            carried, needed = np.zeros(len(users), bool), np.ones(len(users), bool)
+        digests = Digests(histories.events, self.dataset.schema.inputs.event)
+        rows = old.beginnings(histories, digests)
+        rows[old.at("events", rows) != histories.events.lengths] = -1
+        carried[needed] &= rows >= 0
+        return _Read(users, carried, np.cumsum(needed) - 1, histories, digests, rows)
 
     def _write(
-        self, histories: Histories, bucket: int, rows_out: PartWriter, states_out: PartWriter
+        self,
+        read: "_Read",
+        old_rows: OldPart,
+        old_states: OldPart,
+        rows_out: PartWriter,
+        states_out: PartWriter,
     ) -> Counter[str]:
-        previous, lengths = self.previous, histories.events.lengths
-        digests = Digests(histories.events, self.dataset.schema.inputs.event)
-        parent = 0
-        if previous:
-            buckets = len(self.dataset.manifest.buckets)
-            parent = overlapping(bucket, buckets, previous.manifest.buckets)[0]
+        histories, digests, lengths = read.histories, read.digests, read.histories.events.lengths
+        old_row, old_state = old_rows.rows_of(read.users), old_states.rows_of(read.users)
+        resumable = old_states.beginnings(histories, digests)
+        resumable[lengths < self.inference.limits.stream_from] = -1
         counts: Counter[str] = Counter()
-        with ExitStack() as stack:
-            old_rows = Reusable(previous, part_name(parent), histories, digests, stack)
-            old_states = Reusable(previous, state_name(parent), histories, digests, stack)
-            size = self.signals.summary_tokens * self.signals.config.dim
-            for run in budgeted(np.full(len(histories), size / _ROW_GROUP_BYTES)):
-                users = np.arange(run.start, run.stop)
-                values = np.empty((len(users), size), VALUES)
-                scale = np.empty((len(users), self.signals.summary_tokens), np.float32)
-                same = old_rows.events[users] == lengths[users]
-                if same.any():
-                    values[same], scale[same] = old_rows.summaries(users[same])
-                states = old_states.states(
-                    users[lengths[users] >= self.inference.limits.stream_from]
-                )
-                changed = users[~same]
-                resumed = [states[user].events for user in states.keys() & set(changed.tolist())]
-                values[~same], scale[~same], new = self._compute(histories.events, changed, states)
+        size = self.signals.summary_tokens * self.signals.config.dim
+        for run in budgeted(np.full(len(read.users), size / _ROW_GROUP_BYTES)):
+            group = slice(run.start, run.stop)
+            carried = read.carried[group]
+            users = read.entry[group][~carried]
+            values = np.empty((len(users), size), VALUES)
+            scale = np.empty((len(users), self.signals.summary_tokens), np.float32)
+            same = read.same_summary[users] >= 0
+            if same.any():
+                kept = old_rows.reader.rows(read.same_summary[users[same]], ["summary", "scale"])
+                values[same], scale[same] = map(from_arrow, kept.columns)
+            states = _states(old_states, users, resumable[users])
+            changed = users[~same]
+            resumed = [states[user].events for user in states.keys() & set(changed.tolist())]
+            values[~same], scale[~same], new = self._compute(histories.events, changed, states)
 
-                digest = digests.of(users, lengths[users])
-                rows_out.write(self._rows(histories, users, digest, values, scale))
-                if states := states | new:
-                    states_out.write(state_table(states, histories, digests))
-                counts.update(
-                    carried=int(same.sum()),
-                    resumed=len(resumed),
-                    computed=len(changed) - len(resumed),
-                    events=int(lengths[changed].sum()) - sum(resumed),
+            table = self._rows(histories, users, digests.of(users, lengths[users]), values, scale)
+            if read.carried.any():
+                table = as_wide_as(table, old_rows.schema)
+            if carried.any():
+                table = _interleaved(
+                    table, carried, *old_rows.reader.groups(old_row[group][carried])
                 )
+            rows_out.write(table)
+            if len(rows := old_state[group][carried & (old_state[group] >= 0)]):
+                states_out.write(old_states.reader.rows(rows))
+            if states := states | new:
+                states_out.write(state_table(states, histories, digests))
+            counts.update(
+                carried=int(carried.sum() + same.sum()),
+                resumed=len(resumed),
+                computed=len(changed) - len(resumed),
+                events=int(lengths[changed].sum()) - sum(resumed),
+            )
         return counts
+
+    def _collect(self, events: Columns) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The parts of the item tables, up to the log's newest time and after it."""
+        if not self.signals.with_tables:
+            return {}, {}
+        events = self.since.uncounted(events) if self.since else events
+        newest = self.dataset.manifest.newest_time
+        if not (ahead := events[TIME] > newest).any():
+            return self.signals.collect(events, newest), {}
+        before, after = take(events, ~ahead), take(events, ahead)
+        return self.signals.collect(before, newest), self.signals.collect(after, newest)
 
     def _compute(
         self, events: Packed, users: Array, resume: dict[int, StreamState]
@@ -141,47 +188,36 @@ class BucketSummarizer:
         return self._rows(nobody, zero, zero, values, scale)
 
 
-class Reusable:
-    """The rows of an earlier part that were made from a beginning of the user's history."""
+@dataclass(frozen=True)
+class _Read:
+    """A bucket's users, and the histories of those who had to be read."""
 
-    def __init__(
-        self,
-        previous: Snapshot | None,
-        name: str,
-        histories: Histories,
-        digests: Digests,
-        stack: ExitStack,
-    ) -> None:
-        self.row = np.full(len(histories), -1)
-        self.events = np.full(len(histories), -1)
-        """How many of each user's events their row covers; -1 without one."""
-        if previous is None or name not in previous.manifest.checksums:
-            return
-        try:
-            verify(previous.folder / name, *previous.manifest.accepted(name))
-        except VistaError as error:
-            raise VistaError(f"{error} `vista summarize --full` does without it.") from error
-        self.reader = PartReader(stack.enter_context((previous.folder / name).open(seeks=True)))
-        old = self.reader.columns([USER, "events", "digest"])
-        row = pc.index_in(histories.users, old[USER].combine_chunks()).fill_null(-1).to_numpy()
-        events = old["events"].to_numpy()[row]
-        users = np.flatnonzero((row >= 0) & (events <= histories.events.lengths))
-        users = users[digests.of(users, events[users]) == old["digest"].to_numpy()[row[users]]]
-        self.row[users], self.events[users] = row[users], events[users]
+    users: pa.Array
+    carried: Array
+    """Whether each one's row of the last snapshot stays as it is."""
+    entry: Array
+    """For each who was read, their place in `histories`."""
+    histories: Histories
+    digests: Digests
+    same_summary: Array
+    """For each of `histories`, the row of the last snapshot that has its summary, or -1."""
 
-    def summaries(self, users: Array) -> tuple[Array, Array]:
-        table = self.reader.rows(self.row[users], ["summary", "scale"])
-        return from_arrow(table["summary"]), from_arrow(table["scale"])
 
-    def states(self, users: Array) -> dict[int, StreamState]:
-        users = users[self.row[users] >= 0]
-        if len(users) == 0:
-            return {}
-        blobs = self.reader.rows(self.row[users], ["state"])["state"].to_pylist()
-        return {
-            int(user): StreamState(int(self.events[user]), torch.tensor(np.frombuffer(blob, "<f4")))
-            for user, blob in zip(users, blobs, strict=True)
-        }
+def _interleaved(new: pa.Table, carried: Array, old: pa.Table, places: Array) -> pa.Table:
+    order = np.empty(len(carried), np.int64)
+    order[carried], order[~carried] = places, len(old) + np.arange(len(new))
+    return pa.concat_tables([as_wide_as(old, new.schema), new]).take(order)
+
+
+def _states(old: OldPart, users: Array, rows: Array) -> dict[int, StreamState]:
+    users, rows = users[rows >= 0], rows[rows >= 0]
+    if len(users) == 0:
+        return {}
+    blobs = old.reader.rows(rows, ["state"])["state"].to_pylist()
+    return {
+        int(user): StreamState(int(events), torch.tensor(np.frombuffer(blob, "<f4")))
+        for user, events, blob in zip(users, old.at("events", rows), blobs, strict=True)
+    }
 
 
 def state_table(states: dict[int, StreamState], histories: Histories, digests: Digests) -> pa.Table:

@@ -15,6 +15,7 @@ from vista.data.schema import ITEM
 from vista.data.signals.base import ItemTable
 from vista.errors import VistaError
 from vista.files import Location
+from vista.platform.batch_summarize.reuse import Since, write_totals
 from vista.platform.cluster.connect import cluster, one_cluster
 from vista.platform.delivery.announce import announce
 from vista.progress import QUIET, Progress
@@ -109,10 +110,17 @@ def write_snapshot(
     previous = Snapshot.open(last) if last else None
     if previous and previous.manifest.model_version != model.name:
         previous = None
+    since = Since.of(previous, dataset, signals) if previous else None
+    totals = since.totals(previous, dataset, signals) if previous and since else None
     work = partial(
-        BucketSummarizer, dataset=dataset, previous=previous, folder=folder, signals=signals
+        BucketSummarizer,
+        dataset=dataset,
+        previous=previous,
+        folder=folder,
+        signals=signals,
+        since=since,
     )
-    return finish_snapshot(dataset, model, folder, run(work), buckets, progress)
+    return finish_snapshot(dataset, model, folder, run(work), buckets, progress, totals=totals)
 
 
 def finish_snapshot(
@@ -123,28 +131,41 @@ def finish_snapshot(
     buckets: int,
     progress: Progress,
     source: Snapshot | None = None,
+    totals: dict[str, Any] | None = None,
 ) -> tuple[SnapshotManifest, Counter[str]]:
-    """Check the parts and write the manifest. A copy of a `source` is as old as that is."""
+    """Check the parts and write the manifest. A copy of a `source` is as old as that is.
+
+    The parts of the signals' item tables are added to `totals`.
+    """
     trained, rows = ModelManifest.read(model), [0] * buckets
     checksums: dict[str, str] = {}
     counts: Counter[str] = Counter()
-    signals, totals = trained.signals, dict[str, Any]()
+    signals, totals, ahead = trained.signals, dict(totals or {}), []
+
+    def add(collected: dict[str, Any]) -> None:
+        for each in signals.with_tables:
+            part, size = collected[each.name], len(dataset.catalog.popularity)
+            totals[each.name] = each.merge(totals.get(each.name), part, size)
+
     with progress.bar("Summarizing", buckets) as advance:
         for done, written in enumerate(parts, 1):
             rows[written.bucket] = written.rows
             checksums |= written.checksums
             counts.update(written.counts)
-            for each in signals.with_tables:
-                part, size = written.collected[each.name], len(dataset.catalog.popularity)
-                totals[each.name] = each.merge(totals.get(each.name), part, size)
+            add(written.collected)
+            ahead += [written.ahead] if written.ahead else []
             advance(done, "")
     check_users(rows, dataset)
+    whole = source is None and dataset.until is None
+    shared = write_totals(totals, signals, folder) if whole else {}
+    for collected in ahead:
+        add(collected)
     made = np.array([dataset.manifest.newest_time])
     tables = {
         each.name: ItemTable(made, each.table(totals[each.name])[None])
         for each in signals.with_tables
     }
-    shared = write_item_tables(tables, folder) | copy_catalog(dataset, folder)
+    shared |= write_item_tables(tables, folder) | copy_catalog(dataset, folder)
     items = dataset.catalog.vocabularies[ITEM]
     if trained.lists and isinstance(items, Listed) and items.rows > index.EXACT_UP_TO:
         from vista.platform.inference import Inference
@@ -168,6 +189,7 @@ def finish_snapshot(
         newest_time=max(newest, source.manifest.newest_time) if source else newest,
         created=source.manifest.created if source else time.time(),
         checksums=dict(sorted(checksums.items())),
+        append=dataset.manifest.append if whole else None,
     )
     manifest.write(folder)
     return manifest, counts

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import shutil
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from vista.data.columns import (
     lengths_of,
     offsets_of,
     to_arrow,
+    widen,
 )
 from vista.data.hashing import combine, hash_ids
 from vista.data.histories import Digests, Packed
@@ -58,6 +60,8 @@ class SnapshotManifest(Manifest):
     """Seconds since 1970."""
     checksums: dict[str, str]
     """SHA-256 of every other file in the snapshot."""
+    append: int | None = None
+    """The prepared data's, if it was made from all of that. A refresh reads what came after."""
     superseded: dict[str, str] = {}  # noqa: RUF012
     """While `vista forget` replaces a file, the checksum that it had, which is accepted too."""
 
@@ -246,6 +250,12 @@ class PartWriter:
             self.writer = self.stack.enter_context(writer)
         self.writer.write_table(table, row_group_size=len(table))
 
+    def copy(self, source: Location) -> None:
+        """In place of any tables, the bytes of another such file."""
+        self.out = _Hashing(self.stack.enter_context(self.file.create()))
+        with source.open() as content:
+            shutil.copyfileobj(content, self.out, 1 << 22)
+
 
 class PartReader:
     """Reads chosen rows of a part, and only the row groups that hold them."""
@@ -254,16 +264,39 @@ class PartReader:
         self.file = pq.ParquetFile(source)
         groups = range(self.file.num_row_groups)
         self.bounds = offsets_of([self.file.metadata.row_group(g).num_rows for g in groups])
+        self._held: dict[int, pa.Table] = {}
 
     def columns(self, names: list[str]) -> pa.Table:
         return self.file.read(names)
 
-    def rows(self, rows: Array, names: list[str]) -> pa.Table:
+    def groups(self, rows: Array) -> tuple[pa.Table, Array]:
+        """The row groups that hold these rows, and where each row is in them."""
         group = np.searchsorted(self.bounds, rows, "right") - 1
         groups, place = np.unique(group, return_inverse=True)
+        # Rows are asked for in order, so the next call is likely to begin in one of these.
+        self._held = {g: table for g, table in self._held.items() if g in groups}
+        for number in set(groups.tolist()) - self._held.keys():
+            self._held[number] = self.file.read_row_group(number)
         starts = offsets_of(np.diff(self.bounds)[groups])
-        table = self.file.read_row_groups(groups.tolist(), names)
-        return table.take(starts[place] + rows - self.bounds[group])
+        table = pa.concat_tables([self._held[number] for number in groups])
+        return table, starts[place] + rows - self.bounds[group]
+
+    def rows(self, rows: Array, names: list[str] | None = None) -> pa.Table:
+        table, places = self.groups(rows)
+        return table.select(names or table.column_names).take(places)
+
+
+def as_wide_as(table: pa.Table, other: pa.Schema) -> pa.Table:
+    """Pad the multi-valued columns that are wider in other rows of the same model."""
+    for number, own in enumerate(table.schema):
+        if (theirs := other.field(own.name).type) != own.type:
+            nested = pa.types.is_large_list(theirs)
+            values = widen(
+                from_arrow(table[number]), (theirs.value_type if nested else theirs).list_size
+            )
+            offsets = offsets_of(lengths_of(table[number])) if nested else None
+            table = table.set_column(number, own.name, to_arrow(values, offsets))
+    return table
 
 
 def read_back(
@@ -290,3 +323,5 @@ class Written:
     """Users `carried` over, `resumed` from a state and `computed` whole; and `events` read."""
     collected: dict[str, Any]
     """The bucket's part of each signal's item table."""
+    ahead: dict[str, Any] = field(default_factory=dict)
+    """The same of any events after the log's newest time, which have not begun to age."""
