@@ -206,7 +206,10 @@ class _Read:
 def _interleaved(new: pa.Table, carried: Array, old: pa.Table, places: Array) -> pa.Table:
     order = np.empty(len(carried), np.int64)
     order[carried], order[~carried] = places, len(old) + np.arange(len(new))
-    return pa.concat_tables([as_wide_as(old, new.schema), new]).take(order)
+    both = pa.concat_tables([as_wide_as(old, new.schema), new])
+    # Copying whole stretches of rows is several times as fast as `take`.
+    stretches = np.split(order, np.flatnonzero(np.diff(order) != 1) + 1)
+    return pa.concat_tables([both.slice(rows[0], len(rows)) for rows in stretches]).combine_chunks()
 
 
 def _states(old: OldPart, users: Array, rows: Array) -> dict[int, StreamState]:

@@ -246,6 +246,7 @@ class PartWriter:
                 compression="none",
                 use_dictionary=["summary.list.element"],
                 write_statistics=[USER],
+                write_batch_size=1 << 14,
             )
             self.writer = self.stack.enter_context(writer)
         self.writer.write_table(table, row_group_size=len(table))
