@@ -89,11 +89,11 @@ class Job:
     def run(self, progress: Progress) -> Shuffled:
         stored = self.before.manifest.buckets if self.before else []
         stored_size = 0 if self.afresh else sum(bucket.size for bucket in stored)
-        # Rows are not counted yet. Slice finely enough for a log of half a byte per row.
-        most = _buckets_for(stored_size + 2 * sum(file.size for file in self.files), len(stored))
+        # Rows are not counted yet. If they take under four bytes each, a pass slices them again.
+        likely = _buckets_for(stored_size + sum(file.size for file in self.files) // 4, len(stored))
 
         vocabularies = _Vocabularies(self._known())
-        events, profiles = self._scatter(slices_for(most), vocabularies, progress)
+        events, profiles = self._scatter(slices_for(likely), vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.runs for part in events):
             raise VistaError(f"{self.files[0].url}: the log has no usable events.")

@@ -230,7 +230,7 @@ class Segments:
         """Everyone or only these users, in the order of `index`."""
         if users is None:
             return Histories.merge([segment.read() for segment in self.all])
-        parts = []
+        parts: list[Histories] = []
         for segment in self.all:
             wanted = pc.is_in(segment.index.users, users).to_numpy(zero_copy_only=False)
             if wanted.any() or not parts:
