@@ -13,6 +13,8 @@ RESULTS = Path("build/benchmarks")
 # Each measure's module and function, and whether it needs a cluster.
 MEASURES = {
     "prepare": ("preparing.against_duckdb", False),
+    "staging": ("preparing.staging_peak", True),
+    "s3": ("preparing.s3_requests", False),
     "release": ("release.against_release", False),
     "softmax": ("stage1.against_softmax", False),
     "matmul": ("stage1.against_matmul", False),
@@ -25,6 +27,7 @@ MEASURES = {
     "lists": ("retrieval.million_items", True),
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),
+    "round": ("summarizing.one_percent_round", True),
     "job": ("summarizing.job_overhead", True),
     "baselines": ("baselines.quality_against_cost", True),
     "training": ("baselines.training_to_equal_quality", True),

@@ -2,19 +2,25 @@
 
 import multiprocessing
 import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow.parquet as pq
 import ray
 import torch
 
+from benchmarks.local import summarize_here
 from benchmarks.stage1 import MODES
 from benchmarks.timing import best, wall
-from benchmarks.workspaces import append, publish_untrained, workspace_of
+from benchmarks.workspaces import append, preparing_here, publish_untrained, workspace_of
 from vista.data.batches import to_rows
+from vista.data.columns import from_arrow
 from vista.data.hashing import bucket_of, hash_id
+from vista.models.runtime import threads
 from vista.platform.batch_summarize.bucket import BucketSummarizer
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
@@ -26,6 +32,7 @@ from vista.store.versioning.workspace import Workspace
 
 _SPAWN = multiprocessing.get_context("spawn")
 _JOB_USERS, _JOB_LENGTH = 2000, 2000
+_ROUNDS = ("default", 10_000, 200), ("default", 2000, 2000), ("production", 2000, 200)
 
 
 def long_histories() -> dict[str, Any]:
@@ -65,6 +72,50 @@ def incremental_refresh() -> dict[str, Any]:
         "seconds": seconds,
         "speedup": seconds["whole"] / seconds["refresh"],
         "difference_in_int8_steps": {"mean": float(steps.mean()), "most": float(steps.max())},
+    }
+
+
+def one_percent_round(shapes: Sequence[tuple[str, int, int]] = _ROUNDS) -> dict[str, Any]:
+    """A round in which 1% of the users get 5 new events, against one that summarizes everyone.
+
+    Both append and summarize on one thread of this process, so neither includes Ray's start.
+    """
+    results = {}
+    for recipe, users, events in shapes:
+        with (
+            preparing_here(),
+            workspace_of([events] * users, recipe) as workspace,
+            threads(1),
+        ):
+            results[f"{recipe}, {users:,} users of {events:,} events"] = _round(workspace, users)
+    return results
+
+
+def _round(workspace: Workspace, users: int) -> dict[str, Any]:
+    def seconds(work: Callable[[], object]) -> float:
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    def data_files() -> dict[Path, int]:
+        files = Path(workspace.root.path).glob("data/*/**/*")
+        return {file: file.stat().st_size for file in files if file.is_file()}
+
+    summarize_here(workspace)
+    before, first = data_files(), workspace.require("snapshots")
+    appending = seconds(lambda: append(workspace, [5] * (users // 100), 100 * 86_400))
+    written = sum(size for file, size in data_files().items() if file not in before)
+    cpu, summaries = {}, []
+    for name, last in {"refresh": first, "full": None}.items():
+        cpu[name] = seconds(partial(summarize_here, workspace, last))
+        table = pq.read_table(f"{workspace.require('snapshots')}/summaries", columns=["summary"])
+        summaries.append(from_arrow(table["summary"]).astype(np.int16))
+    histories = sum(size for file, size in before.items() if file.suffix == ".arrow")
+    return {
+        "share_of_bytes": written / histories,
+        "cpu_seconds": cpu | {"append": appending},
+        "share_of_cpu": (appending + cpu["refresh"]) / (appending + cpu["full"]),
+        "most_int8_steps": int(np.abs(summaries[0] - summaries[1]).max()),
     }
 
 

@@ -3,7 +3,8 @@
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -49,6 +50,11 @@ def trained_workspace(lengths: Sequence[int], *, labelled: bool) -> Iterator[Wor
         prepare_table(workspace, _log_of(lengths), labelled)
         summarize_here(workspace)
         yield workspace
+
+
+def preparing_here() -> AbstractContextManager[object]:
+    """Run the tasks of `prepare` in this process, where their costs can be counted."""
+    return patch("vista.platform.prepare.job.on_tasks", lambda f, n: enumerate(map(f, range(n))))
 
 
 def append(workspace: Workspace, lengths: Sequence[int], seconds_later: int = 0) -> Dataset:
