@@ -1,10 +1,10 @@
 """The two halves of the shuffle.
 
-`scatter` stores a split's rows, grouped by user hash. `Gather` merges one bucket's new rows into
+`scatter` stages splits' rows, ordered by user hash. `Gather` merges each bucket's new rows into
 its stored histories.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 
@@ -20,100 +20,68 @@ from vista.data.columns import (
     concatenate,
     contiguous,
     is_missing,
-    offsets_of,
     overwrite,
+    sums,
     take,
 )
 from vista.data.funnels import Evidence
-from vista.data.hashing import bucket_of, hash_ids, overlapping
-from vista.data.histories import Histories, Packed
+from vista.data.hashing import bucket_of, overlapping
+from vista.data.histories import Histories, Packed, in_hash_order, row_digests
 from vista.data.logs import Chunk, RowCount
 from vista.data.schema import ACTION, APPEND, ITEM, TIME, USER, Schema, history_column
 from vista.files import Location
-from vista.store.prepared.dataset import Bucket, Dataset, read_bucket, read_catalog, write_bucket
+from vista.platform.prepare.staging import Fetched, Run, light, write_runs
+from vista.store.prepared.dataset import Bucket, Dataset, read_catalog, segment_file
+from vista.store.prepared.segments import Index, Segment, Segments, write_segment
 from vista.store.prepared.sources import among
+from vista.store.prepared.streams import to_stream
 
 
 @dataclass
 class Scattered:
-    """What the driver needs to know of one split."""
+    """What the driver needs to know of the splits that one task read."""
 
-    files: list[Location] = field(default_factory=list)
-    count: RowCount = field(default_factory=RowCount)
+    runs: list[Run] = field(default_factory=list)
+    counts: list[RowCount] = field(default_factory=list)
+    """One for each split."""
     size: int = 0
     """Rows, plus the events of their own histories."""
     ids: dict[str, list[pa.Array]] = field(default_factory=dict)
     rejects: list[Location] = field(default_factory=list)
 
-    def note_ids(self, table: pa.Table, vocabularies: dict[str, Vocabulary]) -> None:
-        for name, vocabulary in vocabularies.items():
-            for column in {name, history_column(name)} & set(table.column_names):
-                kept = vocabulary.worth_keeping(distinct(table[column]))
-                self.ids.setdefault(name, []).append(kept)
-
-    def note_chunk(self, chunk: Chunk, rejects_file: Location) -> None:
-        self.count.add(*chunk)
-        if len(chunk.rejects):
-            _write(chunk.rejects.to_batches(), chunk.rejects.schema, rejects_file)
-            self.rejects.append(rejects_file)
+    def read(
+        self, chunks: Iterable[Chunk], vocabularies: dict[str, Vocabulary], folder: Location
+    ) -> Iterator[pa.Table]:
+        """One split's rows. Its counts, ids and rejects are noted on the way."""
+        self.counts.append(count := RowCount())
+        for table, rejects in chunks:
+            count.add(table, rejects)
+            if len(rejects):
+                self.rejects.append(folder / f"{len(self.rejects)}.rejects")
+                with self.rejects[-1].create(durable=False) as out:
+                    out.write(to_stream(rejects))
+            table = table.unify_dictionaries().combine_chunks()
+            self.size += len(table)
+            if (listed := history_column(ITEM)) in table.column_names:
+                self.size += len(pc.list_flatten(table[listed]))
+            for name, vocabulary in vocabularies.items():
+                for column in {name, history_column(name)} & set(table.column_names):
+                    kept = vocabulary.worth_keeping(distinct(table[column]))
+                    self.ids.setdefault(name, []).append(kept)
+            yield table
 
 
 def scatter(
-    chunks: Iterable[Chunk], vocabularies: dict[str, Vocabulary], slices: int, folder: Location
+    splits: Iterable[Iterable[Chunk]],
+    vocabularies: dict[str, Vocabulary],
+    slices: int,
+    folder: Location,
 ) -> Scattered:
-    """Write each chunk as a file of `slices` record batches, one per range of the user hash."""
     result = Scattered()
-    for number, chunk in enumerate(chunks):
-        result.note_chunk(chunk, folder / f"{number}.rejects")
-        table = chunk.rows
-        if len(table) == 0:
-            continue
-        table = table.unify_dictionaries().combine_chunks()
-        result.note_ids(table, vocabularies)
-        result.size += len(table)
-        if (listed := history_column("item_id")) in table.column_names:
-            result.size += len(pc.list_flatten(table[listed]))
-        result.files.append(folder / f"{number}.rows")
-        batches = _by_slice(table, slices)
-        _write(batches, batches[0].schema, result.files[-1])
+    tables = (table for chunks in splits for table in result.read(chunks, vocabularies, folder))
+    result.runs = write_runs(map(light, filter(len, tables)), folder, slices)
+    result.ids = {name: [pa.chunked_array(ids).unique()] for name, ids in result.ids.items()}
     return result
-
-
-def read_slices(file: Location, slices: Iterable[int] | None = None) -> Iterator[pa.RecordBatch]:
-    with file.open(seeks=True) as source:
-        reader = pa.ipc.open_file(source)
-        for number in range(reader.num_record_batches) if slices is None else slices:
-            yield reader.get_batch(number)
-
-
-def _by_slice(table: pa.Table, slices: int) -> list[pa.RecordBatch]:
-    users = contiguous(table[USER]).dictionary_encode()
-    slice_of = bucket_of(hash_ids(users.dictionary), slices).astype(np.uint16)
-    slice_of = slice_of[users.indices.to_numpy()]
-    order = pa.array(np.argsort(slice_of, kind="stable"))
-    columns = [
-        users.take(order).dictionary_decode() if name == USER else _light(table[name]).take(order)
-        for name in table.column_names
-    ]
-    batch = pa.record_batch(columns, names=table.column_names)
-    bounds = offsets_of(np.bincount(slice_of, minlength=slices))
-    return [batch.slice(bounds[at], bounds[at + 1] - bounds[at]) for at in range(slices)]
-
-
-def _light(column: pa.ChunkedArray) -> pa.Array:
-    """Ids travel as their hashes, which are cheaper to move and to look up than strings."""
-    array = contiguous(column)
-    if array.type in (pa.string(), pa.large_string()):
-        array = array.dictionary_encode()
-    if not pa.types.is_dictionary(array.type):
-        return array
-    return pa.array(hash_ids(array.dictionary)).take(array.indices)
-
-
-def _write(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: Location) -> None:
-    with file.create(durable=False) as out, pa.ipc.new_file(out, schema) as writer:
-        for batch in batches:
-            writer.write_batch(batch)
 
 
 NEVER = np.iinfo(np.int64).min
@@ -130,13 +98,15 @@ class Sighting:
 
 @dataclass(frozen=True)
 class Gathered:
+    """A bucket as it now is, and what the events that were described say."""
+
     bucket: Bucket
-    newest_time: int
-    items: Array
-    events: Array
+    newest_time: int = int(NEVER)
+    items: Array = field(default_factory=partial(np.empty, 0, np.int32))
+    events: Array = field(default_factory=partial(np.empty, 0, np.int32))
     """How many events each of `items` has."""
-    sightings: dict[str, Sighting]
-    forgotten: int
+    sightings: dict[str, Sighting] = field(default_factory=dict)
+    forgotten: int = 0
     """Events left out."""
     evidence: Evidence | None = None
 
@@ -145,60 +115,127 @@ class Gathered:
 class Gather:
     schema: Schema
     catalog_folder: Location
-    event_files: list[Location]
-    profile_files: list[Location]
-    slices: int
+    event_runs: list[Run]
+    profile_runs: list[Run]
     buckets: int
+    tasks: int
     append: int
     forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
+    rewrite: bool
+    """Whether each bucket becomes one new segment. If not, it gains one with what is new."""
+    recount: bool
+    """Whether to describe all the events, and not only the new ones. A rewrite does."""
     afresh: bool = False
     window: int = 0
     """If actions may be credited to showings, for how long."""
 
-    def __call__(self, bucket: int) -> Gathered:
-        catalog = _catalog(self.schema, self.catalog_folder)
-        histories = stored = self._stored(bucket)
+    def __call__(self, task: int) -> dict[int, Gathered]:
+        staged = [Fetched(runs, task, self.tasks) for runs in (self.event_runs, self.profile_runs)]
+        return {
+            bucket: self._bucket(bucket, *(each.table(bucket, self.buckets) for each in staged))
+            for bucket in overlapping(task, self.tasks, self.buckets)
+        }
+
+    def _bucket(self, bucket: int, events: pa.Table | None, profiles: pa.Table | None) -> Gathered:
+        if self.before is None:
+            return self._rewritten(bucket, None, events, profiles)
+        (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
+        counts = self.before.manifest.buckets[parent]
+        if not self.recount and events is None and profiles is None:
+            return Gathered(counts)
+        stored = self.before.segments(parent, whole=self.recount)
+        if self.rewrite or (self.recount and among(stored.index.users, self.forgotten).any()):
+            return self._rewritten(bucket, stored, events, profiles)
+        return self._appended(bucket, stored, counts.segments or [], events, profiles)
+
+    def _rewritten(
+        self,
+        bucket: int,
+        stored: Segments | None,
+        events: pa.Table | None,
+        profiles: pa.Table | None,
+    ) -> Gathered:
+        histories = old = stored.read() if stored else _nobody(self.schema, _NO_USERS)
+        mine = np.flatnonzero(bucket_of(old.keys, self.buckets) == bucket)
+        if len(mine) < len(old):
+            histories = old = old.select(mine)
         if self.afresh:
             # A user who loses every event stays, so that their empty row replaces the served one.
-            users = stored.users.take(stored.firsts())
-            histories = _with_profiles(_nobody(self.schema, users), stored.users, stored.profiles)
-        if (events := self._staged(self.event_files, bucket)) is not None:
+            users = old.users.take(old.firsts())
+            histories = _with_profiles(_nobody(self.schema, users), old.users, old.profiles)
+        histories, left_out = self._added(histories, events, profiles)
+        changed = np.full(len(histories), self.append)
+        if self.afresh and not self.schema.own_history:
+            _keep_appends(histories.events.columns, old.events.columns)
+        elif stored and not self.schema.own_history:
+            changed = self._changed(histories, stored.index)
+        write_segment(segment_file(self.folder, bucket), histories, changed, self.schema)
+        return self._recounted(Bucket.of(histories, [self.folder.name]), histories, left_out)
+
+    def _appended(
+        self,
+        bucket: int,
+        stored: Segments,
+        versions: list[str],
+        events: pa.Table | None,
+        profiles: pa.Table | None,
+    ) -> Gathered:
+        index = stored.index
+        everyone = replace(_nobody(self.schema, index.users), profiles=index.profiles)
+        everyone, left_out = self._added(everyone, events, profiles)
+        new = everyone.select(np.flatnonzero(self._changed(everyone, index) == self.append))
+        if len(new):
+            kept = stored.kept_beside(len(new) + new.events.offsets[-1])
+            segment = Histories.merge([*(each.read() for each in stored.all[kept:]), new])
+            changed = self._changed(segment, index)
+            write_segment(segment_file(self.folder, bucket), segment, changed, self.schema)
+            versions = [*versions[:kept], self.folder.name]
+        lengths = np.append(index.lengths, 0)[index.rows_of(everyone.users)]
+        lengths += everyone.events.lengths
+        size = int(lengths.sum())
+        counts = Bucket(users=int((lengths > 0).sum()), events=size, size=size, segments=versions)
+        if self.recount:
+            return self._recounted(counts, Histories.merge([stored.read(), new]), left_out)
+        return _describe(counts, new, self._catalog, left_out, stored.all)
+
+    @property
+    def _catalog(self) -> Catalog:
+        return _catalog(self.schema, self.catalog_folder)
+
+    def _added(
+        self, histories: Histories, events: pa.Table | None, profiles: pa.Table | None
+    ) -> tuple[Histories, int]:
+        """Also returns how many events were left out, as forgotten users'."""
+        if events is not None:
             add = _add_rows if self.schema.own_history else _add_events
-            histories = add(histories, events, catalog, self.append)
-            if self.afresh and not self.schema.own_history:
-                _keep_appends(histories.events.columns, stored.events.columns)
-        if (profiles := self._staged(self.profile_files, bucket)) is not None:
-            histories = _add_profiles(histories, profiles, catalog)
+            histories = add(histories, events, self._catalog, self.append)
+        if profiles is not None:
+            histories = _add_profiles(histories, profiles, self._catalog)
         gone = among(histories.users, self.forgotten)
         left_out = int(histories.targets.lengths[gone].sum())
-        if gone.any():
-            histories = histories.select(np.flatnonzero(~gone))
-        write_bucket(histories, self.folder, bucket)
-        gathered = _describe(histories, catalog, left_out)
-        if self.window:
-            evidence = Evidence.of(histories.target_user, histories.events.columns, self.window)
-            return replace(gathered, evidence=evidence)
-        return gathered
+        return histories.select(np.flatnonzero(~gone)) if gone.any() else histories, left_out
 
-    def _stored(self, bucket: int) -> Histories:
-        if self.before is None:
-            return _nobody(self.schema, pa.array([], pa.large_string()))
-        (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
-        stored = read_bucket(self.before.folder, parent)
-        mine = np.flatnonzero(bucket_of(stored.keys, self.buckets) == bucket)
-        return stored if len(mine) == len(stored) else stored.select(mine)
+    def _changed(self, histories: Histories, stored: Index) -> Array:
+        """For each user, the last append that changed their events or their features."""
+        row, events = stored.rows_of(histories.users), histories.events
+        changed = np.append(stored.changed, self.append)[row]
+        changed[sums(events.columns[APPEND] == self.append, events.offsets) > 0] = self.append
+        if histories.profiles:
+            before = np.append(row_digests(stored.profiles), 0)[row]
+            changed[before != row_digests(histories.profiles)] = self.append
+        return changed
 
-    def _staged(self, files: list[Location], bucket: int) -> pa.Table | None:
-        share = self.slices // self.buckets
-        mine = range(bucket * share, (bucket + 1) * share)
-        tables = [pa.Table.from_batches(read_slices(file, mine)) for file in files]
-        if not any(len(table) for table in tables):
-            return None
-        return pa.concat_tables(tables, promote_options="permissive").combine_chunks()
+    def _recounted(self, counts: Bucket, histories: Histories, left_out: int) -> Gathered:
+        gathered = _describe(counts, histories, self._catalog, left_out)
+        if not self.window:
+            return gathered
+        evidence = Evidence.of(histories.target_user, histories.events.columns, self.window)
+        return replace(gathered, evidence=evidence)
 
 
+_NO_USERS = pa.array([], pa.large_string())
 _catalog = lru_cache(maxsize=1)(partial(read_catalog, with_vectors=False))
 
 
@@ -217,12 +254,9 @@ def _nobody(schema: Schema, users: pa.Array) -> Histories:
 
 
 def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: int) -> Histories:
-    ids = contiguous(table[USER]).cast(pa.large_string())
-    encoded = pa.concat_arrays([stored.users, ids]).dictionary_encode()
-    # Users stand in order of their hash, so that two versions of a bucket read in step.
-    order = np.argsort(hash_ids(encoded.dictionary), kind="stable")
-    place = np.argsort(order).astype(np.int32)[encoded.indices.to_numpy()]
-    old_place, user = place[: len(stored)], place[len(stored) :]
+    ids = contiguous(table[USER])
+    users, place = in_hash_order(pa.concat_arrays([stored.users, ids.dictionary]))
+    old_place, user = place[: len(stored)], place[len(stored) :][ids.indices.to_numpy()]
 
     columns = catalog.encode(table.drop_columns(USER))
     columns[APPEND] = np.full(len(table), append, np.int32)
@@ -231,10 +265,9 @@ def _add_events(stored: Histories, table: pa.Table, catalog: Catalog, append: in
     if len(stored):
         columns = concatenate([stored.events.columns, columns])
         user = np.concatenate([old_place[stored.target_user], user])
-    profiles = blank(catalog.schema.features_of("user"), len(order))
+    profiles = blank(catalog.schema.features_of("user"), len(users))
     overwrite(profiles, old_place, stored.profiles)
-    events = Packed.group(columns, user, len(order))
-    return Histories(encoded.dictionary.take(order), events, profiles)
+    return Histories(users, Packed.group(columns, user, len(users)), profiles)
 
 
 def _keep_appends(events: Columns, stored: Columns) -> None:
@@ -272,10 +305,17 @@ def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Hi
     return replace(histories, profiles=profiles)
 
 
-def _describe(histories: Histories, catalog: Catalog, forgotten: int) -> Gathered:
+def _describe(
+    bucket: Bucket,
+    histories: Histories,
+    catalog: Catalog,
+    forgotten: int,
+    others: Sequence[Segment] = (),
+) -> Gathered:
+    """`others` hold the bucket's events that are not in `histories`."""
     packs = [histories.events] + ([histories.rows] if histories.rows else [])
     counts = np.bincount(np.concatenate([packed.columns[ITEM] for packed in packs]))
-    items = np.flatnonzero(counts)
+    items = np.flatnonzero(counts).astype(np.int32)
     sightings = {}
     for name in catalog.items:
         seen = [
@@ -285,16 +325,23 @@ def _describe(histories: Histories, catalog: Catalog, forgotten: int) -> Gathere
         ]
         if seen:
             sightings[name] = _newest(concatenate(seen), name, len(counts))
-    newest = _newest_time(histories.targets.columns[TIME])
-    return Gathered(Bucket.of(histories), newest, items, counts[items], sightings, forgotten)
+    newest = _newest_time(histories.targets.columns[TIME], others)
+    return Gathered(bucket, newest, items, counts[items].astype(np.int32), sightings, forgotten)
 
 
-def _newest_time(time: Array) -> int:
+def _newest_time(time: Array, others: Sequence[Segment]) -> int:
     """Leaves out strays far beyond the rest, which would set the log's clock for everyone."""
     if len(time) == 0:
         return int(NEVER)
-    first, last = np.quantile(time[:: len(time) // 4096 + 1], [0.01, 0.99], method="nearest")
-    return int(time[time - last <= last - first].max())
+    samples = [(time[:: len(time) // 4096 + 1], len(time))]
+    samples += [(each.times, each.index.lengths.sum()) for each in others if len(each.times)]
+    first, last = np.quantile(
+        np.concatenate([times for times, _ in samples]),
+        [0.01, 0.99],
+        method="inverted_cdf",
+        weights=np.concatenate([np.full(len(times), of / len(times)) for times, of in samples]),
+    )
+    return int(time[time - last <= last - first].max(initial=NEVER))
 
 
 def _newest(columns: Columns, name: str, item_rows: int) -> Sighting:
