@@ -1,8 +1,12 @@
+from contextlib import suppress
+from itertools import count
+
 import numpy as np
 import pytest
 
-from tests.support import refresh, train_here
+from tests.support import copy_of, refresh, train_here
 from vista.errors import VistaError
+from vista.files import Location
 from vista.platform.admin.rollback import release, rollback
 from vista.platform.admin.status import status
 from vista.platform.batch_summarize import bucket
@@ -57,6 +61,38 @@ def test_a_rollback_returns_to_the_previous_pair_and_holds_until_released(copy):
     assert rollback(copy, copy.config()) == good.name
     with pytest.raises(VistaError, match="not a retained snapshot"):
         rollback(copy, copy.config(), bad.name)
+
+
+def test_a_rollback_that_is_killed_at_any_write_is_finished_by_the_next(
+    copy, tmp_path, monkeypatch
+):
+    good, good_model = refresh(copy).name, copy.current("models").name
+    bad_model = train_here(copy, "train.max_steps=1").name
+    refresh(copy, day=1)
+    write, outcomes = Location.write_bytes, set()
+
+    def write_until_killed(file, content):
+        if next(budget, None) is None:
+            raise KeyboardInterrupt
+        write(file, content)
+
+    for writes in count():
+        workspace, budget = copy_of(copy, tmp_path / str(writes)), iter(range(writes))
+        with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
+            patch.setattr(Location, "write_bytes", write_until_killed)
+            rollback(workspace, workspace.config())
+            break
+        facts = status(workspace)
+        outcomes.add((facts["snapshot_id"], facts["model_version"]))
+        assert facts["unfinished_rollback"] == (good if writes else None)
+        assert rollback(workspace, workspace.config()) == good
+        facts = status(workspace)
+        assert (facts["snapshot_id"], facts["model_version"]) == (good, good_model)
+        assert (facts["held"], facts["unfinished_rollback"]) == (True, None)
+    assert len(outcomes) == 3
+    assert (good, bad_model) not in outcomes
+    # One that has finished is no longer in the way of going back further.
+    assert rollback(workspace, workspace.config()) < good
 
 
 def not_finite(monkeypatch):

@@ -34,6 +34,7 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "retained_snapshots": list(pointer.history),
         "backfills": len(workspace.finished("backfills")),
         "held": pointer.held,
+        "unfinished_rollback": pointer.returning_to,
         "lease_holder": holder.name if (holder := pointer.holder) else None,
         "last_round": stamp(pointer.round) if pointer.round else None,
         "failure": failure,

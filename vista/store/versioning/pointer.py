@@ -57,6 +57,8 @@ class _Rollback(Pointer):
     history: tuple[str, ...] = ()
     """The versions that a rollback can return to, oldest first, and this one."""
     held: bool = False
+    returning_to: str | None = None
+    """The target of a rollback that has begun and not finished."""
 
     def check_free(self) -> None:
         if self.held:
@@ -88,3 +90,5 @@ class _Announced(Pointer):
 
 class SnapshotPointer(_Rollback, _Leased, _Scheduled, _Announced):
     """One file holds all four parts, so that checking them and publishing is one atomic write."""
+
+    FORMAT = 2
