@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from vista.errors import VistaError
 from vista.files import Location
 from vista.store.snapshots.snapshot import dequantize, quantize
+from vista.store.versioning.workspace import Workspace
 
 
 def test_a_failed_draft_leaves_the_published_version(workspace):
@@ -92,6 +95,24 @@ def test_a_command_remembers_its_own_settings_and_keeps_those_made_meanwhile(wor
     workspace.remember(slow)
     config = workspace.config()
     assert (config.train.seed, config.train.epochs, config.summarize.keep) == (3, 2, 9)
+
+
+def test_a_commands_later_step_does_not_undo_a_newer_setting(workspace):
+    workspace.remember(slow := workspace.config(None, ["summarize.keep=3"]))
+    workspace.remember(workspace.config(None, ["summarize.keep=9"]))
+    workspace.remember(slow)
+    assert workspace.config().summarize.keep == 9
+
+
+@pytest.mark.parametrize("storage", ["tmp_path", "s3_bucket"])
+def test_commands_that_remember_at_once_lose_no_setting(storage, request):
+    workspace = Workspace.at(f"{request.getfixturevalue(storage)}/settings")
+    keys = ["seed", "epochs", "patience", "cuts", "negatives", "horizon", "retries", "workers"]
+    configs = [workspace.config(None, [f"train.{key}=7"]) for key in keys]
+    together = threading.Barrier(len(keys))
+    with ThreadPoolExecutor(len(keys)) as pool:
+        list(pool.map(lambda config: (together.wait(), workspace.remember(config)), configs))
+    assert workspace.config().chosen() == {"train": dict.fromkeys(keys, 7)}
 
 
 def test_a_failure_of_s3_is_not_taken_for_a_missing_file(s3_bucket, monkeypatch):

@@ -174,6 +174,43 @@ _ATTEMPTS = 50
 _CONFLICTS = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"}
 
 
+def change_file(file: Location, content: Callable[[], bytes | None]) -> None:
+    """Write what `content` makes of the file, with no other change since it read the file.
+
+    None leaves the file alone. `content` may run several times, and on S3 even on its own
+    result, if a reply was lost.
+    """
+    if file.is_local:
+        folder = os.path.dirname(file.path)
+        os.makedirs(folder, exist_ok=True)
+        with open(os.path.join(folder, f".{file.name}.lock"), "w") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            if (body := content()) is not None:
+                file.write_bytes(body)
+        return
+    bucket, _, key = file.path.partition("/")
+    for attempt in range(_ATTEMPTS):
+        # The tag is read first. If the content is newer than it, the write below is refused.
+        try:
+            condition = {"IfMatch": file.fs.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
+        except FileNotFoundError:
+            condition = {"IfNoneMatch": "*"}
+        if (body := content()) is None:
+            return
+        try:
+            file.fs.call_s3("put_object", Bucket=bucket, Key=key, Body=body, **condition)
+        except OSError as error:
+            reply = getattr(error.__cause__, "response", {})
+            if reply.get("Error", {}).get("Code") not in _CONFLICTS:
+                if error.errno == errno.ENOSYS:
+                    raise VistaError(f"{file}: this S3 lacks conditional writes.") from error
+                raise
+            time.sleep(random.uniform(0, 0.01 * (attempt + 1)))
+        else:
+            return
+    raise VistaError(f"{file} changed under each of {_ATTEMPTS} attempts to write it.")
+
+
 class Document(Versioned):
     """A small file that several processes change. A missing one reads as the defaults.
 
@@ -191,41 +228,17 @@ class Document(Versioned):
     def change(cls, file: Location, edit: Callable[[Self], Self]) -> Self:
         """Replace the document by `edit` of it, with no other change between the two.
 
-        `edit` may run several times, and on S3 even on its own result, if a reply was lost.
+        `edit` may run several times, as in `change_file`.
         """
-        if file.is_local:
-            folder = os.path.dirname(file.path)
-            os.makedirs(folder, exist_ok=True)
-            with open(os.path.join(folder, f".{file.name}.lock"), "w") as turn:
-                fcntl.flock(turn, fcntl.LOCK_EX)
-                old = cls.read(file)
-                if (new := edit(old)) != old:
-                    new.write(file)
-                return new
-        bucket, _, key = file.path.partition("/")
-        for attempt in range(_ATTEMPTS):
-            # The tag is read first. If the content is newer than it, the write below is refused.
-            try:
-                tag = file.fs.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]
-                condition = {"IfMatch": tag}
-            except FileNotFoundError:
-                condition = {"IfNoneMatch": "*"}
-            old = cls.read(file)
-            if (new := edit(old)) == old:
-                return new
-            try:
-                body = _as_json(new.content())
-                file.fs.call_s3("put_object", Bucket=bucket, Key=key, Body=body, **condition)
-            except OSError as error:
-                reply = getattr(error.__cause__, "response", {})
-                if reply.get("Error", {}).get("Code") not in _CONFLICTS:
-                    if error.errno == errno.ENOSYS:
-                        raise VistaError(f"{file}: this S3 lacks conditional writes.") from error
-                    raise
-                time.sleep(random.uniform(0, 0.01 * (attempt + 1)))
-            else:
-                return new
-        raise VistaError(f"{file} changed under each of {_ATTEMPTS} attempts to write it.")
+        new = cls()
+
+        def content() -> bytes | None:
+            nonlocal new
+            new = edit(old := cls.read(file))
+            return None if new == old else _as_json(new.content())
+
+        change_file(file, content)
+        return new
 
     def write(self, file: Location) -> None:
         """For a file that has one writer."""

@@ -6,7 +6,7 @@ is replaced, last.
 
 import fcntl
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast, get_args, overload
@@ -16,7 +16,13 @@ import yaml
 from vista.config.load import Config, Override, load_config, parse_yaml
 from vista.errors import VistaError
 from vista.files import Location
-from vista.store.versioning.formats import MANIFEST, check_format, is_version, new_version
+from vista.store.versioning.formats import (
+    MANIFEST,
+    change_file,
+    check_format,
+    is_version,
+    new_version,
+)
 from vista.store.versioning.pointer import Pointer, RunPointer, SnapshotPointer
 
 Kind = Literal["data", "runs", "models", "snapshots", "backfills", "inbox"]
@@ -56,22 +62,18 @@ class Workspace:
 
     def remember(self, config: Config) -> None:
         """Store what the command changed, and keep what others changed while it ran."""
-        values = stored = self._remembered()
-        if config._origin is None or config._origin[0] != self.root.url:
-            values = config.chosen()
-        else:
-            chosen = config.chosen()
-            for section, settings in config:
-                base = config._origin[1].get(section) or {}
-                unset = base.keys() - settings.model_fields_set
-                keys = {k: v for k, v in (values.get(section) or {}).items() if k not in unset}
-                keys |= {k: v for k, v in chosen.get(section, {}).items() if base.get(k) != v}
-                values = values | {section: keys}
-            values = {section: keys for section, keys in values.items() if keys}
-        if values != stored:
-            (self.root / "config.yaml").write_bytes(
-                f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values)}".encode()
-            )
+        chosen = config.chosen()
+        base = config._origin[1] if config._origin and config._origin[0] == self.root.url else None
+
+        def content() -> bytes | None:
+            stored = self._remembered()
+            values = chosen if base is None else _merged(stored, base, config)
+            text = f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values)}"
+            return None if values == stored else text.encode()
+
+        change_file(self.root / "config.yaml", content)
+        # A command's later steps have nothing more to store, and must not undo another's change.
+        config._origin = self.root.url, chosen
 
     def _remembered(self) -> dict[str, Any]:
         file = self.root / "config.yaml"
@@ -171,6 +173,18 @@ class Workspace:
             if folder.name < current and folder not in keep:
                 (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
                 folder.remove()
+
+
+def _merged(stored: Mapping[str, Any], base: Mapping[str, Any], config: Config) -> dict[str, Any]:
+    """The `stored` settings, with the changes that lead from `base` to `config`."""
+    merged, chosen = dict(stored), config.chosen()
+    for section in Config.model_fields:
+        now, old, new = (layer.get(section) or {} for layer in (stored, base, chosen))
+        unset = old.keys() - getattr(config, section).model_fields_set
+        kept = {key: value for key, value in now.items() if key not in unset}
+        changed = {key: value for key, value in new.items() if old.get(key) != value}
+        merged[section] = kept | changed
+    return {section: keys for section, keys in merged.items() if keys}
 
 
 @contextmanager
