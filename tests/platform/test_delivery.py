@@ -4,6 +4,7 @@ import signal
 import msgpack
 import pytest
 import redis
+from confluent_kafka import TopicPartition
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -24,6 +25,7 @@ from vista.platform.admin.forget import forget
 from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.delivery import announce, step
+from vista.platform.kafka import Topic
 from vista.store.delivery.keyvalue_writer import StoreWriter
 from vista.store.delivery.messages import Change, Release, Totals, decode, decode_tombstone
 from vista.store.versioning.lease import Claim
@@ -132,6 +134,26 @@ def test_deliver_keeps_the_store_level_through_a_kafka_outage(copy, streamed, mo
             refresh(copy, users=[5, 777], day=2)
             until(lambda: is_up_to_date(copy, config))
             assert_equal(copy, config)
+
+
+def test_after_forgetting_compaction_keeps_no_row_in_any_partition(copy, streamed):
+    topic, key = Topic.parse(streamed.delivery.topic, streamed.kafka), key_of("3")
+    with topic.sender() as sender:
+        partitions = topic.describe(sender.producer)[1]
+        # Where the key may have gone, when the topic had other numbers of partitions.
+        for partition in partitions:
+            sender.send(key, b"a row", partition)
+    forget(["3"], copy, streamed)
+    compacted, ends = {}, 0
+    with topic.consumer("tests", enable_partition_eof=True) as consumer:
+        consumer.assign([TopicPartition(topic.name, each, 0) for each in partitions])
+        while ends < len(partitions):
+            message = consumer.poll(30)
+            ends += bool(message.error())
+            if message.key() == key.encode():
+                compacted[message.partition()] = message.value()
+    assert len(partitions) > 1
+    assert compacted == dict.fromkeys(partitions)
 
 
 def test_a_load_drops_extra_rows_and_restores_lost_ones(copy, store):

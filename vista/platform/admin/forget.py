@@ -64,14 +64,20 @@ def forget(
                 "`vista deliver` removes them from it when it runs."
             )
         if config.delivery.topic and pointer.origin:
-            with Topic.parse(config.delivery.topic, config.kafka).sender() as sender:
-                for key in keys:
-                    sender.send(key, None, headers=tombstone_headers(pointer.origin))
+            _send_tombstones(Topic.parse(config.delivery.topic, config.kafka), keys, pointer.origin)
         try:
             announce(lease, config, progress)
         finally:
             if damage:
                 raise VistaError(". ".join(damage) + ".")
+
+
+def _send_tombstones(topic: Topic, keys: Sequence[str], origin: str) -> None:
+    """To every partition: a key moves when its topic gains some, and compaction stays in each."""
+    with topic.sender() as sender:
+        for partition in topic.describe(sender.producer)[1]:
+            for key in keys:
+                sender.send(key, None, partition, tombstone_headers(origin))
 
 
 def _changed(pointer: Edited) -> Edited:

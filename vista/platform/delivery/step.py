@@ -220,7 +220,7 @@ def _expected(pointer: SnapshotPointer) -> int:
 
 
 def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Message]) -> None:
-    store, ended = region.store, False
+    store, ended, forgotten = region.store, False, set()
     for message in messages:
         if error := message.error():
             # The consumer mends the others by itself, as after a load that outlasts its group.
@@ -234,7 +234,7 @@ def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Mess
         if content is None:
             key, origin = decode_tombstone(message.key(), message.headers(), where)
             _check_origin(region, origin, where)
-            store.forget([key])
+            forgotten.add(key)
             continue
         decoded = decode(content, where)
         _check_origin(region, decoded.release.origin, where)
@@ -243,6 +243,8 @@ def _apply(region: Region, topic: Topic, consumer: Consumer, messages: list[Mess
         else:
             store.note_end(decoded, partition)
             ended = True
+    if forgotten:
+        store.forget(forgotten)
     # The offsets follow the writes, so a crash between the two only repeats some.
     store.flush()
     try:
