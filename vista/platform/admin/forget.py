@@ -13,9 +13,9 @@ from vista.store.delivery.keyvalue_writer import StoreWriter
 from vista.store.delivery.messages import tombstone_headers
 from vista.store.prepared.sources import add_forgotten
 from vista.store.removal.erasure import erase_histories, erase_rejects, erase_summaries
+from vista.store.removal.exclusion import rewriting_histories
 from vista.store.removal.retention import clear_drafts, stored_snapshots
 from vista.store.versioning.formats import Damaged
-from vista.store.versioning.lease import leased
 from vista.store.versioning.workspace import Edited, Workspace
 
 
@@ -27,7 +27,7 @@ def forget(
     workspace.require("data")
     # First, so that whatever starts from now on leaves them out by itself.
     add_forgotten(workspace, users)
-    with leased(workspace, config.summarize.lease_seconds, progress) as lease:
+    with rewriting_histories(workspace, config.summarize.lease_seconds, progress) as lease:
         # A `prepare` that started earlier may hold them. This keeps it from publishing.
         started = workspace.versions("data") + workspace.versions("inbox")
         workspace.change("data", _changed)

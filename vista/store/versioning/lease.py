@@ -109,7 +109,9 @@ def leased(workspace: Workspace, seconds: float, progress: Progress = QUIET) -> 
 CLAIM_SECONDS = 600.0
 
 
-class _Claimed(Document):
+class Claimed(Document):
+    """A file in `claims/`. It has one writer."""
+
     snapshots: tuple[str, ...] = ()
     expires: float = 0
 
@@ -119,11 +121,11 @@ class Claim:
 
     def __init__(self, workspace: Workspace) -> None:
         self.file = workspace.root / "claims" / f"{process_name()}.json"
-        self.last = _Claimed()
+        self.last = Claimed()
 
     def on(self, snapshots: Iterable[str]) -> None:
         """Cheap to repeat: it writes only for a change, or when a renewal is due."""
-        new = _Claimed(snapshots=tuple(sorted(set(snapshots))), expires=time.time() + CLAIM_SECONDS)
+        new = Claimed(snapshots=tuple(sorted(set(snapshots))), expires=time.time() + CLAIM_SECONDS)
         if new.snapshots != self.last.snapshots or new.expires - self.last.expires > 60:
             new.write(self.file)
             self.last = new
@@ -131,7 +133,7 @@ class Claim:
     def drop(self) -> None:
         if self.last.snapshots:
             self.file.remove()
-            self.last = _Claimed()
+            self.last = Claimed()
 
 
 def claimed(workspace: Workspace, *, sweep: bool = False) -> set[str]:
@@ -139,7 +141,7 @@ def claimed(workspace: Workspace, *, sweep: bool = False) -> set[str]:
     snapshots: set[str] = set()
     for file in (workspace.root / "claims").children():
         if file.name.endswith(".json"):
-            claim = _Claimed.read(file)
+            claim = Claimed.read(file)
             if claim.expires > time.time():
                 snapshots.update(claim.snapshots)
             elif sweep:
