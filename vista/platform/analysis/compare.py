@@ -3,6 +3,7 @@
 import time
 import timeit
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import get_args
 
 import numpy as np
@@ -21,6 +22,7 @@ from vista.platform.train.step import open_run
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Bucket, Dataset, copy_catalog, read_bucket, write_bucket
+from vista.store.removal.exclusion import reading_histories
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.workspace import Workspace
 
@@ -86,11 +88,12 @@ def compare(
     if config.model.source:
         raise VistaError("The models to compare read histories, so unset model.source.")
     configs = {name: config_for(name, history, config) for name in models}
-    with one_cluster():
+    with one_cluster(), ExitStack() as stack:
         if logs:
             # Of this command's settings, the workspace may remember only how its logs are read.
             reading = workspace.config().model_copy(update={"data": config.data})
             prepare(logs, workspace, reading, progress)
+        stack.enter_context(reading_histories(workspace, config.summarize.lease_seconds, progress))
         dataset = Dataset.open(workspace.require("data"))
         aside = workspace.root / f"compare-{new_version()}"
         try:

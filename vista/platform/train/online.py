@@ -14,6 +14,7 @@ from vista.platform.train.step import SAMPLE, carry_out, find_upstream, new_run,
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, Parent, RunManifest
 from vista.store.prepared.dataset import Dataset
+from vista.store.removal.exclusion import reading_histories
 from vista.store.versioning.workspace import Workspace
 
 _INHERITED = ("horizon", "next_item_weight", "max_history", "cuts", "embedding_l2", "unknown_rate")
@@ -26,6 +27,11 @@ def train_online(
     workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> ModelManifest | None:
     """The promoted model. None if there was too little to learn from, or it came out worse."""
+    with reading_histories(workspace, config.summarize.lease_seconds, progress):
+        return _continue(workspace, config, progress)
+
+
+def _continue(workspace: Workspace, config: Config, progress: Progress) -> ModelManifest | None:
     dataset, folder = Dataset.open(workspace.require("data")), workspace.require("models")
     current, settings = ModelManifest.read(folder), config.online
     sample = dataset.read(dataset.sample(SAMPLE)).targets.columns

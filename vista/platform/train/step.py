@@ -28,6 +28,7 @@ from vista.store.models.manifests import (
     take_run,
 )
 from vista.store.prepared.dataset import Dataset
+from vista.store.removal.exclusion import reading_histories
 from vista.store.removal.retention import clean_up_training
 from vista.store.snapshots.archive import Archive
 from vista.store.versioning.formats import new_version
@@ -44,9 +45,10 @@ Judge = Callable[[RunManifest, ModelManifest], None]
 
 
 def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
-    dataset = Dataset.open(workspace.require("data"))
-    folder = open_run(workspace, dataset, config, progress)
-    return carry_out(workspace, dataset, folder, config, progress)
+    with reading_histories(workspace, config.summarize.lease_seconds, progress):
+        dataset = Dataset.open(workspace.require("data"))
+        folder = open_run(workspace, dataset, config, progress)
+        return carry_out(workspace, dataset, folder, config, progress)
 
 
 def carry_out(
