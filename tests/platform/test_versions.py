@@ -4,13 +4,13 @@ from itertools import count
 import numpy as np
 import pytest
 
-from tests.support import copy_of, refresh, train_here
+from tests.support import END, copy_of, later_events, prepared, refresh, train_here
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.admin.rollback import release, rollback
 from vista.platform.admin.status import status
 from vista.platform.batch_summarize import bucket
-from vista.platform.batch_summarize.step import summarize
+from vista.platform.batch_summarize.step import backfill, summarize
 from vista.platform.inference import Inference
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots import snapshot
@@ -38,6 +38,24 @@ def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(co
     assert copy.versions("snapshots") == [made[2], copy.current("snapshots")]
     assert copy.versions("models") == [model]
     assert (copy.root / "claims").children() == []
+
+
+def test_a_backfill_goes_once_it_is_replaced_or_its_model_is_out_of_use(copy):
+    config, old_model = copy.config(None, ["summarize.keep=2"]), copy.current("models")
+    backfill(copy, [str(END - 80 * 86_400)], None, config)
+    prepared(copy, later_events(2), name="more")
+    backfill(copy, [str(END - 80 * 86_400)], None, config)
+    _, last = copy.versions("backfills")
+    model = train_here(copy, "train.max_steps=1")
+    summarize(copy, config)
+    assert copy.versions("backfills") == [last]
+
+    (training := lease.Claim(copy)).on([last.name])
+    summarize(copy, config)
+    assert (copy.versions("backfills"), copy.versions("models")) == ([last], [old_model, model])
+    training.drop()
+    summarize(copy, config)
+    assert (copy.versions("backfills"), copy.versions("models")) == ([], [model])
 
 
 def test_a_rollback_returns_to_the_previous_pair_and_holds_until_released(copy):

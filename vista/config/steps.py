@@ -101,7 +101,7 @@ class SummarizeConfig(Section):
     every: str = "2h"
     """The schedule of a bare `--every`: a period, or a cron expression in UTC."""
     keep: int = Field(default=5, ge=2)
-    """Snapshots to keep, besides those being served and the backfills."""
+    """Snapshots to keep, besides those being served. Backfills stay as long as their model."""
     lease_seconds: float = Field(default=60, ge=1)
     """How long after its holder dies another run may take over."""
     retry_seconds: PositiveFloat = 30

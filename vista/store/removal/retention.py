@@ -9,12 +9,12 @@ from vista.progress import Progress
 from vista.store.models.manifests import RunManifest
 from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.formats import MANIFEST, Damaged
-from vista.store.versioning.lease import Lease, claimed
+from vista.store.versioning.lease import Lease, claimed, claimed_models
 from vista.store.versioning.workspace import Kind, Workspace, remove_draft
 
 
 def retain(lease: Lease, keep: int, progress: Progress) -> None:
-    """Keep the last `keep` snapshots, those in use, the backfills, and the models of them all."""
+    """Keep the last `keep` snapshots, those in use, and their models with those models' backfills."""
     workspace = lease.workspace
     # Listed while the lease is known to be ours, so none of these is a later holder's draft.
     folders = workspace.versions("snapshots")
@@ -28,13 +28,32 @@ def retain(lease: Lease, keep: int, progress: Progress) -> None:
     clear_drafts(lease)
     clear_half_written(workspace)
     try:
+        _prune_backfills(workspace, progress)
         _prune_models(workspace)
     except Damaged as error:
         progress.warn(f"No model is removed until this is mended or its folder deleted: {error}")
 
 
+def _prune_backfills(workspace: Workspace, progress: Progress) -> None:
+    """Keep the last one made for each time, by each model that is still in use."""
+    backfills = {each: SnapshotManifest.read(each) for each in workspace.finished("backfills")}
+    if not backfills:
+        return
+    models = {SnapshotManifest.read(each).model_version for each in workspace.finished("snapshots")}
+    models |= {workspace.require("models").name, *claimed_models(workspace)}
+    last = {(each.model_version, each.cutoff): folder for folder, each in backfills.items()}
+    needed = claimed(workspace) | {f.name for (model, _), f in last.items() if model in models}
+    unused = [folder for folder in backfills if folder.name not in needed]
+    for folder in unused:
+        (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
+        folder.remove()
+    if unused:
+        progress.say(f"Removed {len(unused):,} backfill(s) that are no longer in use.")
+
+
 def _prune_models(workspace: Workspace) -> None:
     models = {SnapshotManifest.read(folder).model_version for folder in stored_snapshots(workspace)}
+    models |= claimed_models(workspace)
     last = workspace.current("runs")
     if last and (run := RunManifest.read(last)).parent and not run.finished:
         models.add(run.parent.model_version)

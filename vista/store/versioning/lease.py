@@ -113,6 +113,7 @@ class Claimed(Document):
     """A file in `claims/`. It has one writer."""
 
     snapshots: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
     expires: float = 0
 
 
@@ -138,12 +139,19 @@ class Claim:
 
 def claimed(workspace: Workspace, *, sweep: bool = False) -> set[str]:
     """The snapshots in use. `sweep` also removes the claims that have lapsed."""
-    snapshots: set[str] = set()
+    return {name for claim in _live_claims(workspace, sweep) for name in claim.snapshots}
+
+
+def claimed_models(workspace: Workspace) -> set[str]:
+    """The models whose summaries a downstream ranker has learned."""
+    return {name for claim in _live_claims(workspace, False) for name in claim.models}
+
+
+def _live_claims(workspace: Workspace, sweep: bool) -> Iterator[Claimed]:
     for file in (workspace.root / "claims").children():
         if file.name.endswith(".json"):
             claim = Claimed.read(file)
             if claim.expires > time.time():
-                snapshots.update(claim.snapshots)
+                yield claim
             elif sweep:
                 file.remove()
-    return snapshots
