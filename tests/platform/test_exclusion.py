@@ -10,7 +10,7 @@ from vista.platform.admin.forget import forget
 from vista.platform.train.step import train
 from vista.store.prepared.dataset import Dataset
 from vista.store.removal.exclusion import reading_histories, rewriting_histories
-from vista.store.versioning.lease import Claimed, Lease
+from vista.store.versioning.lease import Claimed
 
 BRIEF = ["summarize.lease_seconds=5", "train.max_steps=1", "train.refit=false"]
 
@@ -27,9 +27,7 @@ def test_forget_waits_for_a_training_run_and_lets_refreshes_go_on(quick, copy, m
         until(lambda: said.text)
         launch_here(*arguments)
         assert has(copy, "0")
-        assert (refresh := Lease(copy, 60)).take()
-        with refresh.kept():
-            pass
+        assert copy.pointer("snapshots").holder is None
 
     monkeypatch.setattr("vista.platform.train.launch.launch", launch)
     with ThreadPoolExecutor(1) as pool:

@@ -14,7 +14,7 @@ from vista.store.versioning.workspace import Kind, Workspace, remove_draft
 
 
 def retain(lease: Lease, keep: int, progress: Progress) -> None:
-    """Keep the last `keep` snapshots, those in use, and their models with those models' backfills."""
+    """Keep the last `keep` snapshots, those in use, their models, and those models' backfills."""
     workspace = lease.workspace
     # Listed while the lease is known to be ours, so none of these is a later holder's draft.
     folders = workspace.versions("snapshots")
