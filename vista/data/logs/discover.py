@@ -38,6 +38,11 @@ class LogFile:
     deletes: str = field(default="", compare=False)
 
     @property
+    def unit(self) -> str:
+        """The URL of what is taken in whole or not at all: the file, or the table that it is in."""
+        return self.table.root.url if self.table else self.url
+
+    @property
     def partitions(self) -> dict[str, str | None]:
         """The `key=value` folders above the file, which are the same however it was named."""
         pairs = (folder.partition("=") for folder in self.url.split("/")[:-1])

@@ -1,6 +1,6 @@
 """`vista prepare`: work out what is new, run the job, and publish or leave no trace."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -48,12 +48,18 @@ def prepare(
     return dataset
 
 
-def take_in(workspace: Workspace, config: Config, progress: Progress = QUIET) -> Dataset:
-    """Prepare whatever is new in the places that the workspace's logs came from."""
+def take_in(
+    workspace: Workspace, config: Config, progress: Progress = QUIET, without: Collection[str] = ()
+) -> Dataset:
+    """Prepare whatever is new in the places that the workspace's logs came from.
+
+    `without` names locations, tables and files to leave out.
+    """
     workspace.require("data")
     sources = Sources.of(workspace)
-    found = still_there(sources.locations, progress)
-    dataset, intake = _append(found, sources.locations, (), sources, workspace, config, progress)
+    locations = [each for each in sources.locations if each not in without]
+    found = [file for file in still_there(locations, progress) if file.unit not in without]
+    dataset, intake = _append(found, locations, (), sources, workspace, config, progress)
     remember_sources(workspace, (), intake.fingerprints)
     return dataset
 
