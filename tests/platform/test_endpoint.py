@@ -4,6 +4,7 @@ import asyncio
 import json
 import socket
 import threading
+from contextlib import ExitStack
 
 import httpx
 import pytest
@@ -129,6 +130,21 @@ def test_overload_gets_503_and_then_passes(client):
     assert {each.status_code for each in responses} == {200, 503}
     assert all(each.headers["retry-after"] for each in responses if each.status_code == 503)
     assert client.post("/v1/score", json={"user_id": 1, "items": [1]}).status_code == 200
+
+
+def test_stalled_uploads_keep_nobody_out_and_only_so_many_are_held(client):
+    head = b"POST /v1/score HTTP/1.1\r\nHost: x\r\nContent-Length: 28\r\n\r\n"
+    with ExitStack() as stack:
+        stalled = []
+        for _ in range(12):
+            address = client.base_url.host, client.base_url.port
+            stalled.append(stack.enter_context(socket.create_connection(address, 60)))
+            stalled[-1].sendall(head + b'{"user_id": 1, ')
+            assert client.get("/healthz").status_code == 200  # So that they arrive in order.
+        assert client.post("/v1/score", json={"user_id": 1, "items": [1]}).status_code == 200
+        for each in stalled[5:]:
+            each.sendall(b'"items": [1]}')
+        assert [each.recv(12)[-3:] for each in stalled] == [b"503"] * 5 + [b"200"] * 7
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "ranker.example"])

@@ -2,6 +2,9 @@
 
 import asyncio
 import hmac
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pydantic_core
@@ -38,6 +41,7 @@ _REFUSALS = {
 
 def build_app(service: Service, api_key: str | None) -> FastAPI:
     app = FastAPI(title="VISTA", version="1", redoc_url=None)
+    uploads = _Uploads()
 
     def refuse(code: int, field: str | None, message: str, headers: Any = None) -> HttpResponse:
         service.metrics.error(code)
@@ -52,13 +56,13 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
             if api_key and not hmac.compare_digest(given, f"Bearer {api_key}".encode()):
                 challenge = {"WWW-Authenticate": "Bearer"}
                 return refuse(401, "Authorization", "Send `Authorization: Bearer KEY`.", challenge)
-            if service.pending >= service.config.max_pending:
-                return refuse(503, None, "Too many requests are waiting.", {"Retry-After": "1"})
-            service.pending += 1
             try:
-                content = await _body_of(http)
-                with service.metrics.latency.time():
+                # It is pending only once it has arrived, or slow senders would take every slot.
+                content = await uploads.body_of(http, service.config.max_pending)
+                with _pending(service), service.metrics.latency.time():
                     return _json(await getattr(service, method)(request_of(kind, _parsed(content))))
+            except _Overloaded as error:
+                return refuse(503, None, str(error), {"Retry-After": "1"})
             except BadField as error:
                 code = 413 if isinstance(error, _TooLarge) else 422
                 return refuse(code, error.field, error.problem)
@@ -66,8 +70,6 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
                 return refuse(409, None, str(error))
             except (TimeoutError, ClientDisconnect):
                 return refuse(408, "body", f"The body did not arrive in {_BODY_SECONDS} seconds.")
-            finally:
-                service.pending -= 1
 
         body = {"application/json": {"schema": kind.model_json_schema()}}
         refusals = _REFUSALS | ({} if kind is Request else {409: "The model makes no lists."})
@@ -128,14 +130,51 @@ class _TooLarge(BadField):
     pass
 
 
-async def _body_of(http: HttpRequest) -> bytearray:
-    content = bytearray()
-    async with asyncio.timeout(_BODY_SECONDS):
-        async for chunk in http.stream():
-            content += chunk
-            if len(content) > LARGEST_BODY:
-                raise _TooLarge("body", f"The body is over {LARGEST_BODY:,} bytes.")
-    return content
+class _Overloaded(Exception):
+    pass
+
+
+@contextmanager
+def _pending(service: Service) -> Iterator[None]:
+    if service.pending >= service.config.max_pending:
+        raise _Overloaded("Too many requests are waiting.")
+    service.pending += 1
+    try:
+        yield
+    finally:
+        service.pending -= 1
+
+
+class _Uploads:
+    """The bodies that are arriving. Each holds memory, and one of Ray Serve's own slots."""
+
+    def __init__(self) -> None:
+        self.deadlines: OrderedDict[asyncio.Timeout, None] = OrderedDict()
+        """The one that has been silent the longest is first."""
+
+    async def body_of(self, http: HttpRequest, most: int) -> bytearray:
+        """Beyond `most` at once, a newcomer takes the place of the one that is stalled the most."""
+        if len(self.deadlines) >= most:
+            stalled, _ = self.deadlines.popitem(last=False)
+            if not stalled.expired():
+                stalled.reschedule(0)
+        content, deadline = bytearray(), asyncio.timeout(_BODY_SECONDS)
+        try:
+            async with deadline:
+                self.deadlines[deadline] = None
+                async for chunk in http.stream():
+                    content += chunk
+                    if len(content) > LARGEST_BODY:
+                        raise _TooLarge("body", f"The body is over {LARGEST_BODY:,} bytes.")
+                    if deadline in self.deadlines:
+                        self.deadlines.move_to_end(deadline)
+        except TimeoutError:
+            if deadline in self.deadlines:
+                raise
+            raise _Overloaded("Too many bodies are arriving, and this one had stalled.") from None
+        finally:
+            self.deadlines.pop(deadline, None)
+        return content
 
 
 def _parsed(content: bytearray) -> object:
