@@ -113,7 +113,9 @@ def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, worksp
     assert evaluate_rows([rows], workspace, workspace.config())["bought"].auc > 0.7
 
 
-def test_a_source_with_no_earlier_snapshot_or_another_model_is_refused(quick, copy, workspace):
+def test_it_needs_an_earlier_snapshot_and_outlives_its_sources_model(
+    quick, copy, workspace, tmp_path
+):
     prepared(
         workspace,
         purchases(rich_log()[:2000], 0),
@@ -124,8 +126,25 @@ def test_a_source_with_no_earlier_snapshot_or_another_model_is_refused(quick, co
         train(workspace, workspace.config())
     backfill(copy, [str(END - 85 * DAY)], None, copy.config())
     train(workspace, workspace.config(None, ["train.max_steps=1"]))
+    summarize(workspace, workspace.config())
+    unchanged, learned = copy_of(copy, tmp_path / "unchanged"), copy.current("models")
+    refresh(unchanged, users=[0, 777])
     train_here(copy, "train.max_steps=1")
-    refresh(copy)
+    refresh(copy, "summarize.keep=2", users=[0, 777])
+    summarize(copy, copy.config())
+    assert len(copy.versions("snapshots")) == 2  # Both are the newer model's.
+
+    summarize(workspace, workspace.config(), said := Lines())
+    assert "Running the older over its histories" in said.text
+    assert not (workspace.current("snapshots") / "source").exists()
+    found, expected = (
+        SnapshotReader(each.root.url).lookup([0, 1, 777]) for each in (workspace, unchanged)
+    )
+    assert found.found.all()
+    np.testing.assert_allclose(found.tokens, expected.tokens, atol=abs(found.tokens).max() / 100)
+
+    (copy.root / "claims").remove()
+    summarize(copy, copy.config())
+    assert learned not in copy.versions("models")
     with pytest.raises(VistaError, match="learned the summaries of model"):
         summarize(workspace, workspace.config())
-    assert len(copy.versions("models")) == 2

@@ -1,7 +1,10 @@
 """A downstream ranker's snapshot: its source's summaries, beside its own catalog and profiles."""
 
+import hashlib
+import time
 from collections import Counter
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +17,8 @@ from vista.data.hashing import bucket_of, hash_ids, overlapping
 from vista.data.histories import Histories, Packed
 from vista.data.schema import USER
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import STORAGE_ERRORS, Location
+from vista.progress import Progress
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.prepared.sources import among
@@ -27,22 +31,65 @@ from vista.store.snapshots.snapshot import (
     part_name,
     read_back,
 )
+from vista.store.versioning.formats import MANIFEST
+from vista.store.versioning.lease import Claimed
 from vista.store.versioning.workspace import Workspace
 
 _ROW_GROUP = 4096
+CLAIM_DAYS = 30
+"""A source keeps the models that a downstream ranker needs for this long after its last refresh."""
+
+Summarize = Callable[[Workspace, Dataset, Location, Location | None, Location], object]
+"""Takes a workspace, its data, a model, a snapshot to reuse, and the folder to write."""
 
 
-def source_snapshot(trained: ModelManifest) -> Snapshot:
+@contextmanager
+def source_snapshot(
+    workspace: Workspace,
+    trained: ModelManifest,
+    scratch: Location,
+    summarize: Summarize,
+    progress: Progress,
+) -> Iterator[Snapshot]:
+    """Up-to-date summaries by the model that `trained` learned from.
+
+    They are the source's own while it serves that model. After that they are made in `scratch`,
+    by that model from the source's histories.
+    """
     assert trained.upstream
     assert trained.model.source
-    source = Snapshot.open(Workspace.at(trained.model.source).require("snapshots"))
-    if source.manifest.model_version != trained.upstream.model_version:
-        raise VistaError(
-            f"This ranker learned the summaries of model {trained.upstream.model_version}, and "
-            f"{trained.model.source} now serves {source.manifest.model_version}. "
-            "Backfill that with `vista summarize --as-of`, and run `vista train` here."
-        )
-    return source
+    source, wanted = Workspace.at(trained.model.source), trained.upstream.model_version
+    _claim_models(workspace, source, progress)
+    served = Snapshot.open(source.require("snapshots"))
+    if served.manifest.model_version == wanted:
+        yield served
+        return
+    model = source.root / "models" / wanted
+    change = (
+        f"This ranker learned the summaries of model {wanted}, and {source.root} now serves "
+        f"{served.manifest.model_version}."
+    )
+    advice = "backfill the newer with `vista summarize --as-of`, and run `vista train` here."
+    if not (model / MANIFEST).is_file():
+        raise VistaError(f"{change} The older is gone, so {advice}")
+    progress.warn(f"{change} Running the older over its histories. To spare that work, {advice}")
+    summarize(source, Dataset.open(source.require("data")), model, None, scratch)
+    yield Snapshot.open(scratch)
+    scratch.remove()
+
+
+def _claim_models(workspace: Workspace, source: Workspace, progress: Progress) -> None:
+    """For each of this workspace's models, since a rollback may return to any."""
+    own = map(ModelManifest.read, workspace.finished("models"))
+    claim = Claimed(
+        models=tuple(sorted({each.upstream.model_version for each in own if each.upstream})),
+        expires=time.time() + CLAIM_DAYS * 86_400,
+    )
+    name = hashlib.sha256(workspace.root.url.encode()).hexdigest()[:12]
+    try:
+        claim.write(source.root / "claims" / f"downstream.{name}.json")
+    except STORAGE_ERRORS as error:
+        progress.warn(f"The source may remove the model that this ranker learned from: {error}")
 
 
 @dataclass(frozen=True)

@@ -83,16 +83,17 @@ def run_job(
     from vista.platform.batch_summarize.downstream import BucketCopier, source_snapshot
 
     trained = ModelManifest.read(model)
-    source = source_snapshot(trained) if trained.upstream else None
     with cluster(progress, workspace):
         from vista.platform.cluster.workers import on_tasks, over_buckets
 
-        if source is None:
+        if trained.upstream is None:
             run = partial(over_buckets, dataset=dataset, model=model, config=config.summarize)
             return write_snapshot(dataset, model, last, folder, run, progress)
-        copy = BucketCopier(source, dataset, trained, read_forgotten(workspace), folder)
-        parts = (written for _, written in on_tasks(copy, copy.buckets))
-        return finish_snapshot(dataset, model, folder, parts, copy.buckets, progress, source)
+        job = partial(run_job, config=config, progress=progress)
+        with source_snapshot(workspace, trained, folder / "source", job, progress) as source:
+            copy = BucketCopier(source, dataset, trained, read_forgotten(workspace), folder)
+            parts = (written for _, written in on_tasks(copy, copy.buckets))
+            return finish_snapshot(dataset, model, folder, parts, copy.buckets, progress, source)
 
 
 def write_snapshot(
