@@ -242,10 +242,12 @@ def status(
     if as_json:
         print(json.dumps(facts, indent=2))
         return
-    metrics = facts.pop("metrics")
+    metrics, set_aside = facts.pop("metrics"), facts.pop("set_aside")
     for key, value in facts.items():
         if value or key in ("events", "rejected", "model_version", "snapshot_id"):
             out.print(f"{key.replace('_', ' '):24}{_plainly(value)}")
+    for source, problem in set_aside.items():
+        out.print(f"{'set aside':24}{source}: {problem}")
     if metrics:
         print_metrics(_VALIDATION, metrics)
 

@@ -12,7 +12,7 @@ from vista.errors import VistaError
 from vista.platform.batch_summarize.step import publish_snapshot
 from vista.platform.cluster.connect import one_cluster
 from vista.platform.delivery.announce import announce, unannounced
-from vista.platform.prepare.step import take_in
+from vista.platform.prepare.set_aside import take_in_readable
 from vista.platform.train.online import train_online
 from vista.progress import QUIET, Progress
 from vista.store.removal.retention import retain
@@ -98,7 +98,7 @@ def _round(lease: Lease, due: float, config: Config, progress: Progress) -> None
     progress.say(f"Starting the round of {stamp(due)}.")
     with one_cluster():
         # Even under a hold, or a topic could drop events before they are read.
-        take_in(workspace, config, progress)
+        take_in_readable(workspace, config, progress)
         if workspace.pointer("snapshots").held:
             progress.say("Not refreshing: a rollback holds the snapshot until it is released.")
             lease.change(lambda pointer: pointer.but(round=due))

@@ -4,7 +4,7 @@ from typing import Any
 
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import DatasetManifest
-from vista.store.prepared.sources import read_forgotten
+from vista.store.prepared.sources import read_forgotten, read_set_aside
 from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.workspace import Workspace
 from vista.timetable import stamp
@@ -38,6 +38,7 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "lease_holder": holder.name if (holder := pointer.holder) else None,
         "last_round": stamp(pointer.round) if pointer.round else None,
         "failure": failure,
+        "set_aside": read_set_aside(workspace),
         "sent_to_kafka": pointer.announced.version if pointer.announced else None,
         "not_promoted": RunManifest.read(run).rejected if run else None,
         "forgotten_users": len(read_forgotten(workspace)),

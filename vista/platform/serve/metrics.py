@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.parser import text_string_to_metric_families
 
 from vista.platform.scoring.scorer import Scorer
+from vista.store.prepared.sources import read_set_aside
+from vista.store.versioning.workspace import Workspace
 
 _LATENCIES = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 STATUSES = ("hit", "stale", "miss", "degraded")
@@ -43,7 +45,17 @@ class Metrics:
         self._errors = Counter(
             "vista_errors", "Failures, by code.", ["replica", "code"], registry=registry
         )
+        self._set_aside = Gauge(
+            "vista_sources_set_aside",
+            "Log sources that the last scheduled round could not read.",
+            ["replica"],
+            registry=registry,
+        )
         registry.register(_Collector(self._served))
+
+    def watch(self, workspace: Workspace) -> None:
+        """Read what the schedule reports. This blocks, so no scrape does it."""
+        self._set_aside.labels(self.replica).set(len(read_set_aside(workspace)))
 
     def error(self, code: int) -> None:
         self._errors.labels(self.replica, code).inc()

@@ -8,7 +8,7 @@ import pyarrow as pa
 from vista.data.columns import Array
 from vista.data.hashing import user_key
 from vista.store.versioning.formats import Document
-from vista.store.versioning.workspace import FORGOTTEN, SOURCES, Workspace
+from vista.store.versioning.workspace import FORGOTTEN, SET_ASIDE, SOURCES, Workspace
 
 
 class Sources(Document):
@@ -35,6 +35,19 @@ def remember_sources(
             fingerprints={**old.fingerprints, **fingerprints},
         ),
     )
+
+
+class _SetAside(Document):
+    sources: dict[str, str] = {}  # noqa: RUF012
+
+
+def read_set_aside(workspace: Workspace) -> dict[str, str]:
+    """The locations, tables and files that the last scheduled round left out, each with why."""
+    return _SetAside.read(workspace.root / SET_ASIDE).sources
+
+
+def write_set_aside(workspace: Workspace, sources: Mapping[str, str]) -> None:
+    _SetAside.change(workspace.root / SET_ASIDE, lambda _: _SetAside(sources=dict(sources)))
 
 
 class _Forgotten(Document):

@@ -30,10 +30,10 @@ Edited = TypeVar("Edited", bound=Pointer)
 
 _POINTER = "current.json"
 _POINTERS: dict[Kind, type[Pointer]] = {"snapshots": SnapshotPointer, "runs": RunPointer}
-SOURCES, FORGOTTEN = "sources.json", "forgotten.json"
+SOURCES, SET_ASIDE, FORGOTTEN = "sources.json", "set-aside.json", "forgotten.json"
 ITEM_TABLES = "given-item-tables"
 """Those that came as DataFrames."""
-_OWN = ("config.yaml", SOURCES, FORGOTTEN, ITEM_TABLES)
+_OWN = ("config.yaml", SOURCES, SET_ASIDE, FORGOTTEN, ITEM_TABLES)
 _SETTINGS_FORMAT = 1
 _ABSENT = {
     "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",

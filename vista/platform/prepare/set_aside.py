@@ -1,0 +1,134 @@
+"""A scheduled round's intake, which sets aside the log sources that cannot be read.
+
+Sources are tried one by one only after taking them in together has failed, so healthy ones are
+read once. Nothing of a source that is set aside counts as read, and each round tries it again.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from vista.config.load import Config
+from vista.data.logs import (
+    LogFile,
+    RowCount,
+    check_file,
+    find_files,
+    infer_layout,
+    plan_splits,
+    read_split,
+)
+from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS
+from vista.platform.cluster.connect import cluster
+from vista.platform.kafka import Topic, is_topic
+from vista.platform.prepare.intake import intake_of, still_there
+from vista.platform.prepare.step import take_in
+from vista.platform.prepare.topics import drain, group_of
+from vista.progress import QUIET, Progress
+from vista.store.prepared.dataset import DatasetManifest
+from vista.store.prepared.sources import Sources, read_set_aside, write_set_aside
+from vista.store.versioning.formats import new_version
+from vista.store.versioning.workspace import Workspace
+
+
+def take_in_readable(workspace: Workspace, config: Config, progress: Progress) -> None:
+    """Take in what is new. Raises only for a failure that is no single source's."""
+
+    def attempt(problems: dict[str, str]) -> None:
+        write_set_aside(workspace, problems)
+        take_in(workspace, config, progress, without=problems)
+
+    earlier = read_set_aside(workspace)
+    problems = _Trial(workspace, config).run(earlier.__contains__) if earlier else {}
+    try:
+        attempt(problems)
+    except (VistaError, *STORAGE_ERRORS):
+        if not (more := _Trial(workspace, config).run(lambda source: source not in problems)):
+            raise
+        attempt(problems := problems | more)
+    for source, problem in problems.items():
+        progress.warn(f"Set aside {source}: {problem}")
+
+
+class _Trial:
+    """Reads what is new in each source by itself, and stores none of it."""
+
+    def __init__(self, workspace: Workspace, config: Config) -> None:
+        self.workspace, self.config = workspace, config
+        self.old, self.sources = (
+            DatasetManifest.read(workspace.require("data")),
+            Sources.of(workspace),
+        )
+        self.problems: dict[str, str] = {}
+        self.new: dict[str, Sequence[LogFile]] = {}
+
+    def run(self, wanted: Callable[[str], bool]) -> dict[str, str]:
+        """The problem of each `wanted` source that has one."""
+        units: dict[str, set[LogFile]] = defaultdict(set)
+        for location in self.sources.locations:
+            with self._blaming(location):
+                for file in still_there([location], QUIET):
+                    if wanted(file.unit) and not self.workspace.owns(file.url):
+                        units[file.unit].add(file)
+        for unit, files in units.items():
+            # A table changes by losing files too.
+            if any(file.table or not self._was_read(file) for file in files):
+                with self._blaming(unit):
+                    intake = intake_of(sorted(files), self.old, self.sources, self.workspace, QUIET)
+                    self.new[unit] = intake.files
+        inbox = self.workspace.root / "inbox" / new_version()
+        try:
+            for number, url in enumerate(filter(wanted, filter(is_topic, self.sources.locations))):
+                with self._blaming(url):
+                    topic, group = Topic.parse(url, self.config.kafka), group_of(self.workspace)
+                    _, written = drain(topic, group, self.old.topics, inbox / str(number), QUIET)
+                    self.new[url] = find_files(written) if written else []
+            self._read_new()
+        finally:
+            inbox.remove()
+        return {source: problem for source, problem in self.problems.items() if wanted(source)}
+
+    def _was_read(self, file: LogFile) -> bool:
+        stamp, fingerprint = self.sources.fingerprints.get(file.url, ("", ""))
+        return stamp == file.stamp and fingerprint in self.old.sources
+
+    def _read_new(self) -> None:
+        data, owners, splits = self.config.data, [], []
+        for source, files in self.new.items():
+            with self._blaming(source):
+                if files:
+                    planned = plan_splits(files, infer_layout(files, data, self.old.layout), data)
+                    splits += planned
+                    owners += [source] * len(planned)
+        if not splits:
+            return
+
+        def count(number: int) -> RowCount | str:
+            rows = RowCount()
+            try:
+                for chunk in read_split(splits[number]):
+                    rows.add(chunk.rows, chunk.rejects)
+            except (VistaError, *STORAGE_ERRORS) as error:
+                return str(error)
+            return rows
+
+        counts: dict[tuple[str, str], list[RowCount]] = defaultdict(list)
+        with cluster(QUIET, self.workspace):
+            from vista.platform.cluster.workers import on_tasks
+
+            for number, result in sorted(on_tasks(count, len(splits))):
+                if isinstance(result, str):
+                    self.problems.setdefault(owners[number], result)
+                else:
+                    counts[owners[number], splits[number].url].append(result)
+        for (source, _), parts in counts.items():
+            with self._blaming(source):
+                check_file(parts, data)
+
+    @contextmanager
+    def _blaming(self, source: str) -> Iterator[None]:
+        try:
+            yield
+        except VistaError as error:
+            self.problems.setdefault(source, str(error))
