@@ -138,6 +138,8 @@ class Service:
         self._open = ExitStack()
         self._open.callback(self.follower.claim.drop)
         self._open.enter_context(ticking(self.config.poll_seconds, self.follower.poll))
+        watch = ticking(self.config.poll_seconds, lambda: self.metrics.watch(workspace))
+        self._open.enter_context(watch)
         if peers:
             self._open.callback(peers.leave)
             share = ticking(self.config.poll_seconds, lambda: peers.share(self.metrics.page()))
