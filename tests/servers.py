@@ -7,6 +7,7 @@ import sys
 import uuid
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from itertools import combinations
 
 import pytest
 import redis
@@ -28,11 +29,11 @@ class Valkey:
 
 
 @contextmanager
-def valkey_server(folder, primary=None, port=None):
+def valkey_server(folder, primary=None, port=None, options=()):
     port = port or free_port()
     command = [get_binary_path(), "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
     command += ["--dir", folder, "--dbfilename", f"{uuid.uuid4().hex}.rdb"]
-    command += ["--repl-diskless-sync-delay", "0"]
+    command += ["--repl-diskless-sync-delay", "0", *options]
     command += ["--replicaof", "127.0.0.1", str(primary.port)] if primary else []
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
@@ -41,6 +42,34 @@ def valkey_server(folder, primary=None, port=None):
             yield server
         finally:
             process.kill()
+
+
+@contextmanager
+def valkey_cluster(folder):
+    """Three primaries in cluster mode, and then a replica of the first."""
+    with ExitStack() as stack:
+        nodes, clients, buses = [], [], []
+        for number in range(4):
+            buses.append(str(free_port()))
+            options = ["--cluster-enabled", "yes", "--cluster-port", buses[-1]]
+            options += ["--cluster-config-file", f"nodes-{number}.conf"]
+            options += ["--cluster-announce-ip", "127.0.0.1", "--cluster-node-timeout", "2000"]
+            nodes.append(stack.enter_context(valkey_server(folder, options=options)))
+            clients.append(stack.enter_context(redis.Redis.from_url(nodes[-1].url)))
+
+        def tell(number, *words):
+            return clients[number].execute_command("CLUSTER", *words)
+
+        for number, slots in enumerate([(0, 5460), (5461, 10_922), (10_923, 16_383)]):
+            tell(number, "SET-CONFIG-EPOCH", number + 1)
+            tell(number, "ADDSLOTSRANGE", *slots)
+        for one, other in combinations(range(4), 2):
+            tell(one, "MEET", "127.0.0.1", nodes[other].port, buses[other])
+        until(lambda: len(tell(3, "SLOTS")) == 3)
+        tell(3, "REPLICATE", tell(0, "MYID"))
+        until(lambda: _is_up(nodes[3]))
+        until(lambda: all("cluster_state:ok" in str(tell(each, "INFO")) for each in range(4)))
+        yield nodes
 
 
 def _is_up(server):

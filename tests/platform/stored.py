@@ -22,24 +22,39 @@ def in_snapshot(folder):
     }
 
 
+def _primaries(config):
+    """Each one's client."""
+    urls = [nodes[0] for nodes in config.delivery.shards]
+    with redis.Redis.from_url(urls[0]) as client:
+        if client.info("cluster")["cluster_enabled"]:
+            slots = client.execute_command("CLUSTER", "SLOTS")
+            urls = {f"redis://127.0.0.1:{primary[1]}" for _, _, primary, *_ in slots}
+    for url in urls:
+        with redis.Redis.from_url(url) as client:
+            yield client
+
+
 def in_store(config, model):
     rows = {}
-    for nodes in config.delivery.shards:
-        with redis.Redis.from_url(nodes[0]) as client:
-            names = client.keys(f"{config.delivery.prefix}:{model}:*")
-            for name, value in zip(names, client.mget(names), strict=True):
-                if value is None:  # Deleted since it was listed.
-                    continue
-                row = msgpack.unpackb(value[22:])
-                arrays = (row["summary"], row["recent"]["time"])
-                lists = (np.frombuffer(content, kind).tolist() for kind, _, content in arrays)
-                rows[name.decode().rpartition(":")[2]] = (row["events"], *lists)
+    for client in _primaries(config):
+        for name in client.keys(f"{config.delivery.prefix}:*{model}:*"):
+            if (value := client.get(name)) is None:  # Deleted since it was listed.
+                continue
+            row = msgpack.unpackb(value[22:])
+            arrays = (row["summary"], row["recent"]["time"])
+            lists = (np.frombuffer(content, kind).tolist() for kind, _, content in arrays)
+            rows[name.decode().rpartition(":")[2]] = (row["events"], *lists)
     return rows
 
 
 def served(config):
-    with redis.Redis.from_url(config.delivery.shards[-1][0]) as client:
-        return json.loads(client.hget(f"{config.delivery.prefix}:state", "served") or "{}")
+    """By the shard that is furthest behind."""
+    found = [
+        json.loads(client.hget(name, "served") or "{}")
+        for client in _primaries(config)
+        for name in client.keys(f"{config.delivery.prefix}:*state")
+    ]
+    return min(found, key=lambda release: release.get("sequence", 0), default={})
 
 
 def is_up_to_date(workspace, config):

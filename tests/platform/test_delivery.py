@@ -24,10 +24,10 @@ from vista.errors import VistaError
 from vista.platform.admin.forget import forget
 from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.delivery import announce, step
+from vista.platform.delivery import step, tasks
 from vista.platform.kafka import Topic
 from vista.store.delivery.keyvalue_writer import StoreWriter
-from vista.store.delivery.messages import Change, Release, Totals, decode, decode_tombstone
+from vista.store.delivery.messages import Change, Changes, Release, Totals, decode, decode_tombstone
 from vista.store.versioning.lease import Claim
 
 pytestmark = pytest.mark.usefixtures("quick")
@@ -63,7 +63,7 @@ def test_each_region_gets_just_the_changes_and_follows_a_rollback(
             assert "Sent 150 changed" in said.text
             check()
             prepared(copy, later_events(3, users=[1, 2, 777]), name="more")
-            monkeypatch.setattr(announce, "_FEW_BUCKETS", 0)
+            monkeypatch.setattr(tasks, "FEW_BUCKETS", 0)
             summarize(copy, streamed, said)
             assert "Sent 3 changed" in said.text
             check()
@@ -156,15 +156,27 @@ def test_after_forgetting_compaction_keeps_no_row_in_any_partition(copy, streame
     assert compacted == dict.fromkeys(partitions)
 
 
-def test_a_load_drops_extra_rows_and_restores_lost_ones(copy, store):
-    config = copy.config(None, store)
+@pytest.fixture
+def guarded(tmp_path, monkeypatch):
+    """A store with a user whose password this process has, and Ray's workers do not."""
+    with valkey_server(tmp_path) as server, redis.Redis.from_url(server.url) as client:
+        client.execute_command("ACL", "SETUSER", "vista", "on", ">secret", "~*", "+@all")
+        monkeypatch.setenv("VISTA_STORE_PASSWORD", "secret")
+        yield server
+
+
+def test_a_load_on_ray_drops_extra_rows_and_restores_lost_ones(copy, guarded, monkeypatch):
+    config = copy.config(None, [f'delivery.store=["{guarded.url}?username=vista"]'])
     refresh(copy, users=[777])
     step.load(copy, config)
-    model, client = served(config)["model_version"], redis.Redis.from_url(config.delivery.store[0])
+    model, client = copy.current("models").name, redis.Redis.from_url(guarded.url)
     client.delete(f"{config.delivery.prefix}:{model}:{key_of('3')}")
     rollback(copy, copy.config())
+    monkeypatch.setattr(tasks, "FEW_BUCKETS", 0)
+    monkeypatch.delattr(Changes, "send")  # Only other processes can do the work now.
+    monkeypatch.delattr(StoreWriter, "recount")
     step.load(copy, config)
-    assert_equal(copy, config)
+    assert_equal(copy, copy.config(None, [f'delivery.store=["{guarded.url}"]']))
 
 
 def test_with_no_topic_it_follows_the_workspace_and_drops_a_model_nobody_serves(

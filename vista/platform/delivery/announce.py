@@ -1,19 +1,15 @@
 """Publish to Kafka what has changed since the last snapshot that went there."""
 
-from contextlib import ExitStack
 from functools import partial
 
 from vista.config.load import Config
 from vista.data.hashing import user_key
-from vista.platform.cluster.connect import cluster
+from vista.platform.delivery.tasks import spread
 from vista.platform.kafka import Topic
 from vista.progress import Progress
 from vista.store.delivery.messages import Changes, End, Totals, encode
 from vista.store.versioning.lease import Lease
 from vista.store.versioning.pointer import Publication, SnapshotPointer
-
-_FEW_BUCKETS = 8
-"""Up to this many take less time here than Ray takes to start."""
 
 
 def unannounced(pointer: SnapshotPointer, config: Config) -> bool:
@@ -32,16 +28,10 @@ def announce(lease: Lease, config: Config, progress: Progress) -> None:
         workspace, pointer, pointer.announced.version if pointer.announced else None
     )
     release, buckets = changes.release, changes.snapshot.manifest.buckets
-    with topic.sender() as sender, ExitStack() as stack:
+    with topic.sender() as sender:
         _, partitions = topic.describe(sender.producer)
         send = partial(_send, topic, changes)
-        if buckets <= _FEW_BUCKETS:
-            results = list(map(send, range(buckets)))
-        else:
-            stack.enter_context(cluster(progress, workspace))
-            from vista.platform.cluster.workers import on_tasks
-
-            results = [result for _, result in on_tasks(send, buckets)]
+        results = list(spread(send, buckets, changes, workspace, progress))
         totals = sum((totals for totals, _ in results), Totals())
         end = encode(End(release=release, totals=totals, partitions=len(partitions)))
         for partition in partitions:

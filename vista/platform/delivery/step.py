@@ -2,9 +2,10 @@
 
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message
 
@@ -12,9 +13,10 @@ from vista.config.load import Config
 from vista.config.steps import DeliveryConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
+from vista.platform.delivery.tasks import spread
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
-from vista.store.delivery.keyvalue_writer import StoreDown, StoreWriter
+from vista.store.delivery.keyvalue_writer import StoreDown, StoreWriter, connection_options
 from vista.store.delivery.messages import Change, Changes, Release, Totals, decode, decode_tombstone
 from vista.store.prepared.sources import read_forgotten
 from vista.store.snapshots.snapshot import SnapshotManifest
@@ -22,9 +24,13 @@ from vista.store.versioning.formats import MANIFEST
 from vista.store.versioning.lease import Claim, claimed
 from vista.store.versioning.pointer import SnapshotPointer
 from vista.store.versioning.workspace import Workspace
+from vista.timetable import ticking
 
 GRACE_SECONDS = 120.0
 """An old model's rows stay this long after a switch, for servers that could not claim them."""
+
+Reopen = Callable[[], AbstractContextManager[StoreWriter]]
+"""Opens a region's store in any process."""
 
 
 @dataclass
@@ -33,6 +39,7 @@ class Region:
 
     workspace: Workspace
     store: StoreWriter
+    reopen: Reopen
     claim: Claim
     progress: Progress
     forgotten: frozenset[str] = field(default_factory=frozenset)
@@ -44,9 +51,10 @@ class Region:
     ) -> Iterator["Region"]:
         origin = workspace.pointer("snapshots").origin
         assert origin
-        with StoreWriter.open(config, origin) as store:
+        reopen = partial(StoreWriter.open, config, origin, connection_options())
+        with reopen() as store:
             store.check_eviction()
-            yield cls(workspace, store, claim, progress)
+            yield cls(workspace, store, reopen, claim, progress)
 
     def maintain(self) -> None:
         """Apply forgettings, keep the served snapshot from retention, and drop unused models."""
@@ -88,19 +96,22 @@ class Region:
         store, served = self.store, self.store.state().served
         since = served.snapshot_id if served and not whole else None
         changes = Changes.of(self.workspace, self.workspace.pointer("snapshots"), since)
-        release, totals = changes.release, Totals()
-        store.begin(release)
-        for bucket in range(changes.snapshot.manifest.buckets):
-            self.claim.on({release.snapshot_id, *([served.snapshot_id] if served else [])})
-            try:
-                totals += changes.send(bucket, store.put)[0]
-            except VistaError:
-                if changes.forgotten == read_forgotten(self.workspace):
-                    raise
-                # `vista forget` has rewritten a part.
-                self.load(whole=True)
-                return
+        release, buckets = changes.release, changes.snapshot.manifest.buckets
         store.flush()
+        store.begin(release)
+        renew = partial(self.claim.on, {release.snapshot_id, (served or release).snapshot_id})
+        renew()
+        try:
+            with ticking(60, renew):
+                write = partial(_write_bucket, self.reopen, changes)
+                parts = spread(write, buckets, changes, self.workspace, self.progress)
+                totals = sum(parts, Totals())
+        except VistaError:
+            if changes.forgotten == read_forgotten(self.workspace):
+                raise
+            # `vista forget` has rewritten a part.
+            self.load(whole=True)
+            return
         self.maintain()
         if store.state().newest > release.sequence:
             self.progress.say(f"A newer snapshot than {release.snapshot_id} is arriving.")
@@ -109,7 +120,9 @@ class Region:
             if changes.base or changes.forgotten != self.forgotten:
                 self.load(whole=True)
                 return
-            store.recount(release)
+            recount, servers = partial(_recount, self.reopen, release), len(store.servers)
+            counts = list(spread(recount, servers, changes, self.workspace, self.progress))
+            store.set_totals(release.model_version, counts)
             if (found := store.totals(release.model_version)) != totals:
                 raise VistaError(
                     f"After a load, the store has {found.rows:,} rows that do not match the "
@@ -123,6 +136,18 @@ class Region:
         self.progress.say(
             f"The store serves snapshot {release.snapshot_id}: {totals.rows:,} users."
         )
+
+
+def _write_bucket(reopen: Reopen, changes: Changes, bucket: int) -> Totals:
+    with reopen() as store:
+        totals, _ = changes.send(bucket, store.put)
+        store.flush()
+    return totals
+
+
+def _recount(reopen: Reopen, release: Release, server: int) -> dict[int, Totals]:
+    with reopen() as store:
+        return store.recount(release, server)
 
 
 STALL_SECONDS = 20.0

@@ -3,7 +3,9 @@
 import asyncio
 import os
 import time
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import redis
@@ -13,6 +15,7 @@ from pydantic import BaseModel
 from vista.config.steps import DeliveryConfig
 from vista.data.hashing import user_key
 from vista.errors import VistaError
+from vista.store.delivery.cluster_mode import STORE_ERRORS, ClusterLookups, find_cluster, hash_tags
 from vista.store.delivery.messages import Release
 from vista.store.snapshots.lookup import Entry
 from vista.store.versioning.formats import check_format
@@ -24,7 +27,19 @@ HEADER = 22
 
 @dataclass(frozen=True)
 class Keys:
+    """Those of one shard."""
+
     prefix: str
+
+    @classmethod
+    def of_shards(cls, config: DeliveryConfig, *, clustered: bool) -> list["Keys"]:
+        if clustered:
+            return [cls.tagged(config.prefix, tag) for tag in hash_tags()]
+        return [cls(config.prefix)] * len(config.shards)
+
+    @classmethod
+    def tagged(cls, prefix: str, tag: str) -> "Keys":
+        return cls(f"{prefix}:{{{tag}}}")
 
     @property
     def state(self) -> str:
@@ -103,11 +118,15 @@ class Unavailable(VistaError):
     pass
 
 
+async def _look_up(client: redis.asyncio.Redis, names: list[str], timeout: float) -> list[Any]:
+    async with asyncio.timeout(timeout):
+        return await client.mget(names)
+
+
 @dataclass
 class _Node:
     url: str
-    lookups: redis.asyncio.Redis
-    polls: redis.Redis
+    look_up: Callable[[list[str], float], Awaitable[list[Any]]]
     failures: int = 0
     resting_until: float = 0
 
@@ -116,9 +135,8 @@ class _Node:
         for attempt in range(2 * (self.resting_until <= time.monotonic())):
             start = time.monotonic()
             try:
-                async with asyncio.timeout(timeout):
-                    found = await self.lookups.mget(names)
-            except (redis.RedisError, OSError):
+                found = await self.look_up(names, timeout)
+            except (*STORE_ERRORS, OSError):
                 # If the time-out came late, it was this process that was busy and not the node.
                 if attempt or time.monotonic() - start < 1.1 * timeout:
                     break
@@ -135,43 +153,57 @@ class _Node:
 
 class StoreReader:
     def __init__(self, config: DeliveryConfig, origin: str) -> None:
-        self.keys, self.origin, self.timeout = Keys(config.prefix), origin, config.timeout_seconds
-        options = connection(self.timeout)
-        self.shards = [
-            [
-                _Node(
-                    url,
-                    redis.asyncio.Redis.from_url(url, max_connections=1024, **options),
-                    redis.Redis.from_url(url, **options),
-                )
-                for url in nodes
-            ]
-            for nodes in config.shards
-        ]
+        self.config, self.origin, self.timeout = config, origin, config.timeout_seconds
+        self.shards: list[tuple[Keys, list[_Node]]] = []
+        """Empty until the store has answered, and so shown whether it is a cluster."""
+        self._polls: dict[str, redis.Redis | redis.RedisCluster] = {}
         self._turn = 0
+
+    def _connect(self) -> None:
+        polling = connection(self.timeout)
+        options = polling | {"max_connections": 1024}
+        if url := find_cluster(self.config, polling):
+            self._polls = {
+                url: redis.RedisCluster.from_url(url, require_full_coverage=False, **polling)
+            }
+            both = [ClusterLookups(url, options, replicas=each) for each in (False, True)]
+            nodes = [[_Node(url, each) for each in both] for _ in hash_tags()]
+        else:
+            urls, client = self.config.shards, partial(redis.asyncio.Redis.from_url, **options)
+            self._polls = {each: redis.Redis.from_url(each, **polling) for each in urls[0]}
+            nodes = [[_Node(u, partial(_look_up, client(u))) for u in shard] for shard in urls]
+        keys = Keys.of_shards(self.config, clustered=bool(url))
+        self.shards = list(zip(keys, nodes, strict=True))
 
     def served(self) -> Release:
         """The newest release that the first shard's nodes know of. This blocks."""
         found, problem = [], "has no summaries yet. Run `vista deliver`."
-        for node in self.shards[0]:
+        try:
+            if not self.shards:
+                self._connect()
+        except STORE_ERRORS as error:
+            problem = f"does not answer: {error}"
+        for url, client in self._polls.items():
             try:
-                stored = node.polls.hgetall(self.keys.state)
-            except redis.RedisError as error:
+                stored = client.hgetall(self.shards[0][0].state)
+            except STORE_ERRORS as error:
                 problem = f"does not answer: {error}"
                 continue
-            state = StoreState.parse(stored, self.origin, f"1/{len(self.shards)}", node.url)
+            state = StoreState.parse(stored, self.origin, f"1/{len(self.shards)}", url)
             found += [state.served] if state.served else []
         if not found:
-            raise Unavailable(f"The store at {self.shards[0][0].url} {problem}")
+            raise Unavailable(f"The store at {self.config.shards[0][0]} {problem}")
         return max(found, key=lambda release: release.sequence)
 
     async def get(self, model: str, sequence: int, user: str) -> Entry | None:
         """None for a user who has no row. Raises unless a node has reached `sequence`."""
+        if not self.shards:
+            raise Unavailable(f"The store at {self.config.shards[0][0]} has not answered yet.")
         key = user_key(user)
-        primary, *replicas = self.shards[shard_of(key, len(self.shards))]
+        keys, (primary, *replicas) = self.shards[shard_of(key, len(self.shards))]
         self._turn += 1
         first = self._turn % max(len(replicas), 1)
-        names = [self.keys.row(model, key), self.keys.complete(model)]
+        names = [keys.row(model, key), keys.complete(model)]
         for node in (*replicas[first:], *replicas[:first], primary):
             row, complete = await node.read(names, self.timeout) or (None, None)
             # A node that lags, or was emptied, may have old rows or none.
