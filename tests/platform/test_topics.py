@@ -1,8 +1,15 @@
+import pickle
+import shutil
 import socket
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 from confluent_kafka import TopicPartition
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from tests.support import Lines, events_by_user, log
 from vista.errors import VistaError
@@ -98,3 +105,29 @@ def test_a_broker_that_cannot_be_reached_is_named_with_the_reason(workspace, mon
         url = f"kafka://127.0.0.1:{unused.getsockname()[1]}/events"
         with pytest.raises(VistaError, match="Connection refused"):
             step.prepare([url], workspace, workspace.config())
+
+
+def test_a_topic_takes_its_settings_and_certificates_to_workers(kafka, workspace, tmp_path):
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=tests")
+    dates = datetime(2020, 1, 1), datetime(2120, 1, 1)
+    certificate = x509.CertificateBuilder(name, name, key.public_key(), 1, *dates).sign(
+        key, SHA256()
+    )
+    (folder := tmp_path / "driver").mkdir()
+    (folder / "crt").write_bytes(certificate.public_bytes(Encoding.PEM))
+    (folder / "key").write_bytes(
+        key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    )
+    lines = [f"ssl.{each}.location={folder}/crt" for each in ("ca", "certificate")]
+    lines += [f"ssl.key.location={folder}/key", "security.protocol=SSL", "message.max.bytes=1000"]
+    (folder / "properties").write_text("\n".join(lines))
+    config = workspace.config(None, [f"kafka.properties={folder}/properties"]).kafka
+    topic = pickle.loads(pickle.dumps(Topic.parse(url := kafka.topic(), config)))
+    shutil.rmtree(folder)
+
+    # A client loads its certificates when it is made, and checks a message's size by itself.
+    with pytest.raises(VistaError, match="too large"), topic.sender() as sender:
+        sender.send("key", bytes(2000))
+    assert "PRIVATE" not in repr(topic)
+    with pytest.raises(VistaError, match=r"kafka\.properties: cannot read"):
+        Topic.parse(url, config)

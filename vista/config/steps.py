@@ -178,7 +178,7 @@ class OnlineConfig(Section):
 
 class KafkaConfig(Section):
     properties: str | None = None
-    """A file of librdkafka's `key=value` settings, such as for SASL. It is never copied."""
+    """A file of librdkafka's `key=value` settings, such as for SASL. It is never stored."""
     skip_lost: bool = False
     """Carry on, and say how many, if a topic has dropped events that were never read."""
 

@@ -2,16 +2,17 @@
 
 import logging
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 
 from vista.config.steps import TOPIC, KafkaConfig
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import STORAGE_ERRORS, Location
 
 PATIENCE = 30.0
 """Seconds to wait for a broker's answer."""
@@ -30,6 +31,8 @@ class Topic:
     servers: str
     name: str
     config: KafkaConfig
+    properties: Mapping[str, str] = field(repr=False, compare=False)
+    """Read where the command runs, since Ray's workers may lack the file. They hold secrets."""
     _complaint: deque[str] = field(default_factory=lambda: deque(maxlen=1), compare=False)
     """Why a connection last failed. librdkafka's exceptions say only that it did."""
 
@@ -40,7 +43,7 @@ class Topic:
             raise VistaError(
                 "Write a topic as kafka://HOST:PORT/TOPIC. Credentials go in kafka.properties."
             )
-        return cls(match[1], match[2], config)
+        return cls(match[1], match[2], config, _read_properties(config.properties))
 
     def __str__(self) -> str:
         return f"kafka://{self.servers}/{self.name}"
@@ -79,17 +82,8 @@ class Topic:
         return f"{cluster.cluster_id}/{self.name}", sorted(topic.partitions)
 
     def _settings(self, defaults: dict[str, Any]) -> dict[str, Any]:
-        settings = defaults | {"bootstrap.servers": self.servers, "logger": _log}
-        settings["error_cb"] = self._note
-        if self.config.properties:
-            lines = Location.of(self.config.properties).read_bytes().decode().splitlines()
-            for number, line in enumerate(map(str.strip, lines), 1):
-                key, equals, value = line.partition("=")
-                if line and not line.startswith("#"):
-                    if not equals:
-                        raise VistaError(f"{self.config.properties}, line {number}: no `=`.")
-                    settings[key.strip()] = value.strip()
-        return settings
+        ours = {"bootstrap.servers": self.servers, "logger": _log, "error_cb": self._note}
+        return {**defaults, **ours, **self.properties}
 
     def _note(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
@@ -102,6 +96,29 @@ class Topic:
         except KafkaException as error:
             cause = "".join(f" ({each})" for each in self._complaint)
             raise VistaError(f"{self}: {error.args[0].str()}{cause}") from error
+
+
+def _read_properties(path: str | None) -> dict[str, str]:
+    """With the certificates and the key that they name put in as text."""
+    if path is None:
+        return {}
+    try:
+        lines = Location.of(path).read_bytes().decode().splitlines()
+    except STORAGE_ERRORS as error:
+        raise VistaError(f"kafka.properties: cannot read {path}: {error}") from error
+    properties = {}
+    for number, line in enumerate(map(str.strip, lines), 1):
+        key, equals, value = line.partition("=")
+        if line and not line.startswith("#"):
+            if not equals:
+                raise VistaError(f"{path}, line {number}: no `=`.")
+            properties[key.strip()] = value.strip()
+    for name in ("ssl.ca", "ssl.certificate", "ssl.key"):
+        # The authorities may be a folder, or `probe`, which are each machine's own.
+        if (file := Path(properties.get(f"{name}.location", ""))).is_file():
+            properties[f"{name}.pem"] = file.read_text(errors="replace")
+            del properties[f"{name}.location"]
+    return properties
 
 
 class Sender:
