@@ -10,10 +10,12 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import aiohttp
+import httpx
 import yaml
 
 from vista.config.load import PATHS, bundled_recipes, read_recipe
@@ -59,7 +61,7 @@ def submit(
             client = _client(address, token_file)
             job = client.submit_job(entrypoint=entrypoint, runtime_env={"working_dir": str(folder)})
             progress.say(f"Submitted job {job}.")
-            # The marker_file has to stay until the job has looked for it.
+            # The marker file has to stay until the job has looked for it.
             status = _follow(client, job, write, detach=detach)
         except (OSError, RuntimeError, _authentication_error()) as error:
             raise VistaError(f"The cluster at {address}: {error}") from error
@@ -118,7 +120,7 @@ def _portable(command: Sequence[str]) -> tuple[list[str], dict[str, Any] | None,
 
 def _bundle(folder: Path, recipe: dict[str, Any] | None) -> None:
     ignore = shutil.ignore_patterns("__pycache__", "configs")
-    shutil.copytree(Path(__file__).parents[1], folder / "vista", ignore=ignore)
+    shutil.copytree(Path(__file__).parents[2], folder / "vista", ignore=ignore)
     (folder / "vista" / "configs").mkdir()
     for file in bundled_recipes().values():
         shutil.copy(file, folder / "vista" / "configs")
@@ -144,7 +146,24 @@ def _client(address: str, token_file: str | None) -> Any:
     # The client would take these variables over the address that it is given.
     with environment({"RAY_ADDRESS": address, "RAY_API_SERVER_ADDRESS": address}):
         headers = {"Authorization": f"Bearer {token}"} if token else None
-        return JobSubmissionClient(address, headers=headers)
+        client = JobSubmissionClient(address, headers=headers)
+    _check_version(address, headers)
+    return client
+
+
+def _check_version(address: str, headers: dict[str, str] | None) -> None:
+    """The job is this code, which is written for one minor release of Ray."""
+    try:
+        reply = httpx.get(f"{address.rstrip('/')}/api/version", headers=headers, timeout=60)
+        theirs = reply.raise_for_status().json()["ray_version"]
+    except httpx.HTTPError as error:
+        raise VistaError(f"The cluster at {address}: {error}") from error
+    ours = version("ray").split(".")[:2]
+    if theirs.split(".")[:2] != ours:
+        raise VistaError(
+            f"The cluster at {address} runs Ray {theirs}, and this VISTA needs Ray "
+            f"{'.'.join(ours)}. Start its nodes from an image or environment with that version."
+        )
 
 
 def _follow(client: Any, job: str, write: Callable[[str], object], detach: bool) -> int | None:
