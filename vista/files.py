@@ -30,6 +30,9 @@ _READ_ONLY = dict.fromkeys(("gs", "gcs"), ("gcsfs", "gcs"))
 _READ_ONLY |= dict.fromkeys(("abfs", "abfss", "az"), ("adlfs", "azure"))
 """Clouds that logs can be read from: each scheme's package, and the extra that installs it."""
 
+# Under a name of its own, so that a program which imports VISTA keeps s3fs as it is.
+fsspec.register_implementation("vista-s3", "vista.s3.S3", clobber=True)
+
 
 def import_extra(module: str, extra: str, needed_by: object) -> ModuleType:
     try:
@@ -57,7 +60,7 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     if url.startswith("s3://"):
         # Other processes write here too, so a cached listing would hide their files.
         # Some stores refuse an upload whose parts differ in size.
-        fs = fsspec.filesystem("s3", use_listings_cache=False, fixed_upload_size=True)
+        fs = fsspec.filesystem("vista-s3", use_listings_cache=False, fixed_upload_size=True)
         return fs, url.removeprefix("s3://")
     scheme, is_uri, _ = url.partition("://")
     if is_uri and scheme in _READ_ONLY:
@@ -110,6 +113,11 @@ class Location:
             return self.url
         bucket, slash, rest = self.url.partition("://")[2].partition("/")
         return bucket.partition("@")[0] + slash + rest
+
+    @property
+    def fsspec_url(self) -> str:
+        """For a library that opens a URL through fsspec by itself."""
+        return f"vista-{self.url}" if self.url.startswith("s3://") else self.url
 
     def with_path(self, path: str) -> "Location":
         """Another `path` in the same bucket."""

@@ -14,9 +14,9 @@ from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
 import pytest
-from s3fs import S3FileSystem
 
 from vista.files import Location
+from vista.s3 import S3
 from vista.store.versioning.workspace import Workspace
 
 
@@ -120,13 +120,13 @@ def s3_outage(copy, s3_bucket, monkeypatch):
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{relay.server_address[1]}")
         # The waits between retries would be most of the test.
         monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-        monkeypatch.setattr(S3FileSystem, "retries", 1)
-        S3FileSystem.clear_instance_cache()
+        monkeypatch.setattr(S3, "retries", 1)
+        S3.clear_instance_cache()
         try:
             fault.workspace = Workspace.at(f"{s3_bucket}/{uuid.uuid4().hex}")
             root = fault.workspace.root
             root.fs.put(copy.root.path + "/", root.path, recursive=True)
             yield fault
         finally:
-            S3FileSystem.clear_instance_cache()
+            S3.clear_instance_cache()
             relay.shutdown()
