@@ -174,7 +174,7 @@ class Checkpoints:
     def _use(self, save_or_load: Callable[..., object], name: str) -> None:
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                save_or_load(self.weights.state(), checkpoint_id=(self.folder / name).url)
+                save_or_load(self.weights.state(), checkpoint_id=(self.folder / name).fsspec_url)
         except dcp.CheckpointException as error:  # It is no `Exception`: Ray Train would miss it.
             cause, _ = next(iter(error.failures.values()))
             raise VistaError(f"Cannot use the checkpoint {self.folder / name}: {cause}") from None
