@@ -16,6 +16,10 @@ COPY configs /opt/vista/configs
 COPY vista /opt/vista/vista
 RUN pip install --no-cache-dir --no-deps /opt/vista
 
+# GKE mounts the node's driver here, and leaves it to the image to look. NVIDIA's container toolkit
+# puts it on the usual paths.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64 PATH=${PATH}:/usr/local/nvidia/bin
+
 RUN useradd --create-home --uid 1000 ray
 USER 1000
 WORKDIR /home/ray

@@ -2,6 +2,7 @@
 
 import copy
 import gzip
+import inspect
 import os
 import shlex
 from pathlib import Path
@@ -66,3 +67,27 @@ def test_the_serve_configs_fit_ray_serves_schema():
     for config in (read("serve"), yaml.safe_load(read("rayservice")["spec"]["serveConfigV2"])):
         (application,) = ServeDeploySchema.model_validate(config).applications
         assert load_config(overrides=application.args["set"]).serve.model_fields_set
+
+
+def test_a_serving_pod_asks_for_disk_where_its_snapshot_is_copied():
+    (group,) = read("rayservice")["spec"]["rayClusterConfig"]["workerGroupSpecs"]
+    pod = group["template"]["spec"]
+    (container,) = pod["containers"]
+    (mount,) = (each for each in container["volumeMounts"] if each["mountPath"] == "/tmp")
+    assert {"name": mount["name"], "emptyDir": {}} in pod["volumes"]  # On disk, and not in memory.
+    requests, limits = (container["resources"][key] for key in ("requests", "limits"))
+    assert requests["ephemeral-storage"] == limits["ephemeral-storage"]
+
+
+def test_the_image_finds_a_driver_that_is_mounted_as_gke_mounts_it(tmp_path, monkeypatch):
+    from triton.backends.nvidia import driver
+
+    lines = (FOLDER.parents[1] / "Dockerfile").read_text().splitlines()
+    env = dict(w.split("=") for line in lines if line.startswith("ENV ") for w in line.split()[1:])
+    (mounted := tmp_path / "usr/local/nvidia/lib64").mkdir(parents=True)
+    (mounted / "libcuda.so.1").touch()
+    folders = (f"{tmp_path}{each}" for each in env["LD_LIBRARY_PATH"].split(":"))
+    monkeypatch.setenv("LD_LIBRARY_PATH", ":".join(folders))
+    monkeypatch.setattr(driver.subprocess, "check_output", lambda _: b"")  # Not in ldconfig's list.
+    assert inspect.unwrap(driver.libcuda_dirs)() == [str(mounted)]
+    assert "/usr/local/nvidia/bin" in env["PATH"].split(":")

@@ -49,6 +49,14 @@ spec:
                 envFrom:
                   - secretRef:
                       name: vista
+                # Summaries are mapped from a copy in /tmp. Allow for two snapshots and their models,
+                # which a swap holds at once, and 10Gi for Ray's logs: see docs/capacity.md.
                 resources:
-                  requests: {cpu: "2", memory: 8Gi}
-                  limits: {cpu: "2", memory: 8Gi}
+                  requests: {cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi}
+                  limits: {cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi}
+                volumeMounts:
+                  - name: scratch
+                    mountPath: /tmp
+            volumes:
+              - name: scratch
+                emptyDir: {}
