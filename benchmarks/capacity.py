@@ -64,7 +64,8 @@ def _measure(workspace: Workspace, users: int) -> dict[str, Any]:
         url = f"redis://127.0.0.1:{server.port}"
         origin = workspace.pointer("snapshots").origin or ""
         with StoreWriter.open(DeliveryConfig(store=[url]), origin) as store:
-            client, empty = store.shards[0], store.shards[0].info()["used_memory"]
+            _, client = store.servers[0]
+            empty = client.info()["used_memory"]
             for name, messages in (("deliver_all", whole), ("deliver", changed)):
                 before = _server_seconds(client)
                 timed(name, lambda messages=messages: _deliver(store, messages))  # type: ignore[misc]
