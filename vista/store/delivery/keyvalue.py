@@ -161,7 +161,7 @@ class StoreReader:
 
     def _connect(self) -> None:
         polling = connection(self.timeout)
-        options = polling | {"max_connections": 1024}
+        options: dict[str, Any] = polling | {"max_connections": 1024}
         if url := find_cluster(self.config, polling):
             self._polls = {
                 url: redis.RedisCluster.from_url(url, require_full_coverage=False, **polling)
@@ -169,9 +169,13 @@ class StoreReader:
             both = [ClusterLookups(url, options, replicas=each) for each in (False, True)]
             nodes = [[_Node(url, each) for each in both] for _ in hash_tags()]
         else:
-            urls, client = self.config.shards, partial(redis.asyncio.Redis.from_url, **options)
+
+            def node(url: str) -> _Node:
+                return _Node(url, partial(_look_up, redis.asyncio.Redis.from_url(url, **options)))
+
+            urls = self.config.shards
             self._polls = {each: redis.Redis.from_url(each, **polling) for each in urls[0]}
-            nodes = [[_Node(u, partial(_look_up, client(u))) for u in shard] for shard in urls]
+            nodes = [list(map(node, shard)) for shard in urls]
         keys = Keys.of_shards(self.config, clustered=bool(url))
         self.shards = list(zip(keys, nodes, strict=True))
 
