@@ -18,9 +18,9 @@ Sharding = Literal["auto", "planner", "table_wise", "row_wise", "column_wise", "
 
 class TrainConfig(Section):
     workers: PositiveInt | None = None
-    """Data-parallel workers. Unset means one per GPU, or one."""
+    """Data-parallel workers. Unset means one per free GPU, or one."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
-    """`auto` takes GPUs if the cluster has any."""
+    """`auto` takes GPUs if the cluster has any that PyTorch can use."""
     precision: Precision = "auto"
     """`auto` is bfloat16 where the hardware has it and the model is wide enough to gain."""
     sharding: Sharding = "auto"
@@ -89,7 +89,7 @@ class TrainConfig(Section):
 
 class SummarizeConfig(Section):
     actors: PositiveInt | None = None
-    """Actors that summarize. Unset means one per GPU, or else per CPU."""
+    """Actors that summarize. Unset means one per free GPU, or else per free CPU."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """As `train.device`."""
     precision: Precision = "auto"

@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from vista.errors import VistaError
 from vista.platform.cluster.connect import cluster, log_file
+from vista.platform.cluster.gpu import gpu_problem
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ def examine() -> Iterator[Finding]:
     checks: list[tuple[str, Callable[[], str], bool]] = [
         ("VISTA", _vista, True),
         ("PyTorch", _torch, True),
+        ("GPU", _gpu, False),
         ("Attention", _attention, True),
         ("TorchRec", _torchrec, False),
         ("Triton", lambda: f"{version('triton')}, used only on GPUs", False),
@@ -47,12 +49,24 @@ def _torch() -> str:
     return f"{torch.__version__}, {torch.cuda.device_count()} GPUs, a CPU {fast} bfloat16"
 
 
+def _gpu() -> str:
+    import torch
+
+    if problem := gpu_problem():
+        raise VistaError(problem)
+    return f"ran an op on {torch.cuda.get_device_name()}"
+
+
+def _device() -> str:
+    return "cpu" if gpu_problem() else "cuda"
+
+
 def _attention() -> str:
     import torch
 
     from vista.ops import QKV, qla
 
-    device = "cuda" if torch.cuda.is_available() else "cpu"
+    device = _device()
     source = QKV(*torch.randn(3, 100, 2, 16, device=device))
     offsets = torch.tensor([0, 30, 100], device=device)
     expected = qla(source, offsets, backend="reference")[0]
@@ -61,11 +75,9 @@ def _attention() -> str:
 
 
 def _torchrec() -> str:
-    import torch
-
     from vista.platform.train.tables import torchrec_problem
 
-    if problem := torchrec_problem("cuda" if torch.cuda.is_available() else "cpu"):
+    if problem := torchrec_problem(_device()):
         raise VistaError(problem)
     return version("torchrec")
 

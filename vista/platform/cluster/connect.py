@@ -59,15 +59,22 @@ _ON_A_BUSY_MACHINE = {
 _LONGEST_HOME, _LONGEST_RAY_FOLDER = 32, 36
 
 _keeper: ContextVar[ExitStack | None] = ContextVar("keeper", default=None)
+_progress: ContextVar[Progress] = ContextVar("progress", default=QUIET)
 
 
 @contextmanager
 def cluster(progress: Progress = QUIET, workspace: Workspace | None = None) -> Iterator[None]:
     """Be connected to Ray, on nodes that can all reach `workspace`."""
-    with _connected(progress):
+    with _connected(progress), ExitStack() as stack:
+        stack.callback(_progress.reset, _progress.set(progress))
         if workspace and EMBEDDED not in os.environ:
             check_nodes(workspace)
         yield
+
+
+def current_progress() -> Progress:
+    """That of the step which is using the cluster, for notices about the cluster itself."""
+    return _progress.get()
 
 
 @contextmanager

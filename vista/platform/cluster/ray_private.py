@@ -44,6 +44,13 @@ def logs_folder() -> str:
     return str(ray._private.worker._global_node.get_logs_dir_path())
 
 
+def free_resources() -> dict[str, dict[str, float]]:
+    """By the id of each live node."""
+    from ray._private.state import available_resources_per_node
+
+    return dict(available_resources_per_node())
+
+
 def divert_notices(write: Callable[[str], None]) -> None:
     """Hand `write` the lines that Ray would print for its other processes."""
     import ray

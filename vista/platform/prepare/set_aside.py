@@ -40,11 +40,13 @@ def take_in_readable(workspace: Workspace, config: Config, progress: Progress) -
         take_in(workspace, config, progress, without=problems)
 
     earlier = read_set_aside(workspace)
-    problems = _Trial(workspace, config).run(earlier.__contains__) if earlier else {}
+    problems = _Trial(workspace, config, progress).run(earlier.__contains__) if earlier else {}
     try:
         attempt(problems)
     except (VistaError, *STORAGE_ERRORS):
-        if not (more := _Trial(workspace, config).run(lambda source: source not in problems)):
+        if not (
+            more := _Trial(workspace, config, progress).run(lambda source: source not in problems)
+        ):
             raise
         attempt(problems := problems | more)
     for source, problem in problems.items():
@@ -54,8 +56,8 @@ def take_in_readable(workspace: Workspace, config: Config, progress: Progress) -
 class _Trial:
     """Reads what is new in each source by itself, and stores none of it."""
 
-    def __init__(self, workspace: Workspace, config: Config) -> None:
-        self.workspace, self.config = workspace, config
+    def __init__(self, workspace: Workspace, config: Config, progress: Progress) -> None:
+        self.workspace, self.config, self.progress = workspace, config, progress
         self.old, self.sources = (
             DatasetManifest.read(workspace.require("data")),
             Sources.of(workspace),
@@ -114,7 +116,7 @@ class _Trial:
             return rows
 
         counts: dict[tuple[str, str], list[RowCount]] = defaultdict(list)
-        with cluster(QUIET, self.workspace):
+        with cluster(self.progress, self.workspace):
             from vista.platform.cluster.workers import on_tasks
 
             for number, result in sorted(on_tasks(count, len(splits))):

@@ -18,12 +18,12 @@ import ray.train
 import ray.train.torch
 import torch
 
-from vista.config.steps import TrainConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
 from vista.models.runtime import Compute, threads
+from vista.platform.cluster.allotment import Allotment, allot
 from vista.platform.cluster.ray_private import file_rendezvous, health_check_error
-from vista.platform.cluster.workers import allot, runs_in_driver
+from vista.platform.cluster.workers import runs_in_driver
 from vista.platform.cluster.world import World
 from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
@@ -45,7 +45,7 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
         return
     for left in reversed(range(config.retries + 1)):
         try:
-            _attempt(dataset, folder, destination, config, progress)
+            _attempt(dataset, folder, destination, share, progress)
         except _WorkerDied as error:
             step = RunManifest.read(folder).state.steps
             if not left:
@@ -54,6 +54,7 @@ def launch(dataset: Dataset, folder: Location, destination: Location, progress: 
                 ) from error
             progress.say(f"A training worker died. Resuming from step {step:,}.")
             destination.remove()
+            share = allot("train", config.device, config.workers, without_gpus=1)
         else:
             return
 
@@ -86,10 +87,9 @@ def _attempt(
     dataset: Dataset,
     folder: Location,
     destination: Location,
-    config: TrainConfig,
+    share: Allotment,
     progress: Progress,
 ) -> None:
-    share = allot("train", config.device, config.workers, without_gpus=1)
     queue: Any = ray.remote(num_cpus=0)(ProgressQueue).remote()
     storage = folder / "ray"
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:

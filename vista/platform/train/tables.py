@@ -139,6 +139,16 @@ def torchrec_problem(device: str) -> str | None:
             "FBGEMM is the CPU build. For sharding on GPUs, run: "
             "pip uninstall -y fbgemm-gpu-cpu && pip install fbgemm-gpu==1.9.0"
         )
+    try:
+        # Its wheel has kernels for fewer cards than PyTorch's, and only a launch shows that.
+        lengths = torch.ones(2, dtype=torch.int32, device=device)
+        torch.ops.fbgemm.asynchronous_complete_cumsum(lengths).tolist()
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        return (
+            f"FBGEMM cannot run on this {device} device ({cause}). For sharding, use a newer card, "
+            "or build fbgemm-gpu 1.9.0 for this one."
+        )
     return None
 
 
