@@ -93,7 +93,8 @@ def recommend(
 
 
 def _every_list(lister: "Lister", buckets: int, progress: Progress) -> Iterator[pa.Table]:
-    from vista.platform.cluster.workers import allot, on_actors
+    from vista.platform.cluster.allotment import allot
+    from vista.platform.cluster.workers import on_actors
 
     share = allot("recommend", "cpu", None, without_gpus=buckets)
     build = partial(lister.on_a_worker, *lister.arguments, threads=max(int(share.cpus), 1))

@@ -15,8 +15,8 @@ from vista.config.load import Config
 from vista.config.steps import api_key_of, check_exposure
 from vista.errors import VistaError
 from vista.platform.cluster import ray_private
+from vista.platform.cluster.allotment import allot
 from vista.platform.cluster.connect import log_file, log_to_file
-from vista.platform.cluster.workers import allot
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
 from vista.store.versioning.workspace import Workspace
