@@ -77,10 +77,12 @@ def test_a_cluster_that_does_not_grow_is_refused(nodes, monkeypatch):
     with pytest.raises(VistaError, match="no CPUs, and added none in 15 minutes"):
         allot("train", "auto", None, without_gpus=1)
     nodes.add(8, 2)
-    with pytest.raises(VistaError, match=r"needs 3 GPU.* has 2, and it did not add"):
+    with pytest.raises(
+        VistaError, match=r"3 workers and the cluster has 2 GPUs, and it did not add"
+    ):
         allot("train", "auto", 3, without_gpus=1)
     monkeypatch.setenv(connect.EMBEDDED, "1")
-    with pytest.raises(VistaError, match=r"has 2\. Ask for fewer"):
+    with pytest.raises(VistaError, match=r"has 2 GPUs\. Ask for fewer"):
         allot("train", "auto", 3, without_gpus=1)
 
 

@@ -59,7 +59,8 @@ def allot(section: str, device: str, workers: int | None, *, without_gpus: int) 
                 f"The cluster has no GPU now. To have it add some, set {section}.device=cuda."
             )
         wake(workers or without_gpus)
-        nodes = _survey()
+    if not _free(nodes, "CPU"):
+        nodes = _settled("CPU")
     # What a server on the same cluster holds is not coming back.
     workers = workers or max(min(without_gpus, _free(nodes, "CPU")), 1)
     room = [(node.free["CPU"], workers) for node in nodes if node.free.get("CPU")]
@@ -83,13 +84,15 @@ def _on_gpus(section: str, device: str, workers: int | None) -> Allotment | None
     if device == "auto" and not total:
         return None
     if (needed := workers or 1) > total:
-        shortage = f"{section} needs {needed} GPU(s) and the cluster has {total}"
+        shortage = f"{section} asks for {needed} workers and the cluster has {total} GPUs"
+        if not total:
+            shortage = f"{section}.device is cuda, but the cluster has no GPU"
         advice = f"{'Ask for fewer workers, or set' if total else 'Set'} {section}.device=cpu."
         if EMBEDDED in os.environ:
             raise VistaError(f"{shortage}. {advice}")
         progress.say(f"Waiting for the cluster to add nodes: {shortage}.")
         if not _grow("GPU", [needed]):
-            raise VistaError(f"{shortage}, and it did not add the rest in {_patience()}. {advice}")
+            raise VistaError(f"{shortage}, and it did not add enough in {_patience()}. {advice}")
     nodes = [node for node in _settled("GPU") if node.total.get("GPU")]
     if problem := _first_problem(nodes):
         if device == "cuda":
