@@ -138,6 +138,6 @@ def test_a_real_cluster_sees_the_demand_and_is_left_without_it(ray_cluster, monk
     with connect.cluster(said := Lines()), pytest.raises(VistaError, match="did not add"):
         allot("train", "cuda", 99, without_gpus=1)
     assert said.text.startswith("Waiting for the cluster")
-    until(
-        lambda: {each["state"] for each in ray.util.placement_group_table().values()} == {"REMOVED"}
-    )
+    groups = ray.util.placement_group_table
+    (ours,) = (name for name, group in groups().items() if len(group["bundles"]) == 99)
+    until(lambda: groups()[ours]["state"] == "REMOVED")

@@ -31,7 +31,7 @@ from vista.store.snapshots.snapshot import (
     part_name,
     read_back,
 )
-from vista.store.versioning.formats import MANIFEST
+from vista.store.versioning.formats import MANIFEST, Damaged
 from vista.store.versioning.lease import Claimed
 from vista.store.versioning.workspace import Workspace
 
@@ -80,15 +80,13 @@ def source_snapshot(
 
 def _claim_models(workspace: Workspace, source: Workspace, progress: Progress) -> None:
     """For each of this workspace's models, since a rollback may return to any."""
-    own = map(ModelManifest.read, workspace.finished("models"))
-    claim = Claimed(
-        models=tuple(sorted({each.upstream.model_version for each in own if each.upstream})),
-        expires=time.time() + CLAIM_DAYS * 86_400,
-    )
     name = hashlib.sha256(workspace.root.url.encode()).hexdigest()[:12]
     try:
+        own = map(ModelManifest.read, workspace.finished("models"))
+        needed = sorted({each.upstream.model_version for each in own if each.upstream})
+        claim = Claimed(models=tuple(needed), expires=time.time() + CLAIM_DAYS * 86_400)
         claim.write(source.root / "claims" / f"downstream.{name}.json")
-    except STORAGE_ERRORS as error:
+    except (Damaged, *STORAGE_ERRORS) as error:
         progress.warn(f"The source may remove the model that this ranker learned from: {error}")
 
 
