@@ -52,6 +52,8 @@ def _torch() -> str:
 def _gpu() -> str:
     import torch
 
+    if not torch.cuda.device_count():
+        return "none found, so CPUs are used"
     if problem := gpu_problem():
         raise VistaError(problem)
     return f"ran an op on {torch.cuda.get_device_name()}"
