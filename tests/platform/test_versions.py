@@ -1,12 +1,16 @@
+from contextlib import suppress
+from itertools import count
+
 import numpy as np
 import pytest
 
-from tests.support import refresh, train_here
+from tests.support import END, copy_of, later_events, prepared, refresh, train_here
 from vista.errors import VistaError
+from vista.files import Location
 from vista.platform.admin.rollback import release, rollback
 from vista.platform.admin.status import status
 from vista.platform.batch_summarize import bucket
-from vista.platform.batch_summarize.step import summarize
+from vista.platform.batch_summarize.step import backfill, summarize
 from vista.platform.inference import Inference
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots import snapshot
@@ -36,6 +40,24 @@ def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(co
     assert (copy.root / "claims").children() == []
 
 
+def test_a_backfill_goes_once_it_is_replaced_or_its_model_is_out_of_use(copy):
+    config, old_model = copy.config(None, ["summarize.keep=2"]), copy.current("models")
+    backfill(copy, [str(END - 80 * 86_400)], None, config)
+    prepared(copy, later_events(2), name="more")
+    backfill(copy, [str(END - 80 * 86_400)], None, config)
+    _, last = copy.versions("backfills")
+    model = train_here(copy, "train.max_steps=1")
+    summarize(copy, config)
+    assert copy.versions("backfills") == [last]
+
+    (training := lease.Claim(copy)).on([last.name])
+    summarize(copy, config)
+    assert (copy.versions("backfills"), copy.versions("models")) == ([last], [old_model, model])
+    training.drop()
+    summarize(copy, config)
+    assert (copy.versions("backfills"), copy.versions("models")) == ([], [model])
+
+
 def test_a_rollback_returns_to_the_previous_pair_and_holds_until_released(copy):
     good, good_model = copy.current("snapshots"), copy.current("models")
     with pytest.raises(VistaError, match="no snapshot before"):
@@ -57,6 +79,38 @@ def test_a_rollback_returns_to_the_previous_pair_and_holds_until_released(copy):
     assert rollback(copy, copy.config()) == good.name
     with pytest.raises(VistaError, match="not a retained snapshot"):
         rollback(copy, copy.config(), bad.name)
+
+
+def test_a_rollback_that_is_killed_at_any_write_is_finished_by_the_next(
+    copy, tmp_path, monkeypatch
+):
+    good, good_model = refresh(copy).name, copy.current("models").name
+    bad_model = train_here(copy, "train.max_steps=1").name
+    refresh(copy, day=1)
+    write, outcomes = Location.write_bytes, set()
+
+    def write_until_killed(file, content):
+        if next(budget, None) is None:
+            raise KeyboardInterrupt
+        write(file, content)
+
+    for writes in count():
+        workspace, budget = copy_of(copy, tmp_path / str(writes)), iter(range(writes))
+        with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
+            patch.setattr(Location, "write_bytes", write_until_killed)
+            rollback(workspace, workspace.config())
+            break
+        facts = status(workspace)
+        outcomes.add((facts["snapshot_id"], facts["model_version"]))
+        assert facts["unfinished_rollback"] == (good if writes else None)
+        assert rollback(workspace, workspace.config()) == good
+        facts = status(workspace)
+        assert (facts["snapshot_id"], facts["model_version"]) == (good, good_model)
+        assert (facts["held"], facts["unfinished_rollback"]) == (True, None)
+    assert len(outcomes) == 3
+    assert (good, bad_model) not in outcomes
+    # One that has finished is no longer in the way of going back further.
+    assert rollback(workspace, workspace.config()) < good
 
 
 def not_finite(monkeypatch):

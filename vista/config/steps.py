@@ -18,9 +18,9 @@ Sharding = Literal["auto", "planner", "table_wise", "row_wise", "column_wise", "
 
 class TrainConfig(Section):
     workers: PositiveInt | None = None
-    """Data-parallel workers. Unset means one per GPU, or one."""
+    """Data-parallel workers. Unset means one per free GPU, or one."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
-    """`auto` takes GPUs if the cluster has any."""
+    """`auto` takes GPUs if the cluster has any that PyTorch can use."""
     precision: Precision = "auto"
     """`auto` is bfloat16 where the hardware has it and the model is wide enough to gain."""
     sharding: Sharding = "auto"
@@ -89,7 +89,7 @@ class TrainConfig(Section):
 
 class SummarizeConfig(Section):
     actors: PositiveInt | None = None
-    """Actors that summarize. Unset means one per GPU, or else per CPU."""
+    """Actors that summarize. Unset means one per free GPU, or else per free CPU."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """As `train.device`."""
     precision: Precision = "auto"
@@ -101,7 +101,7 @@ class SummarizeConfig(Section):
     every: str = "2h"
     """The schedule of a bare `--every`: a period, or a cron expression in UTC."""
     keep: int = Field(default=5, ge=2)
-    """Snapshots to keep, besides those being served and the backfills."""
+    """Snapshots to keep, besides those being served. Backfills stay as long as their model."""
     lease_seconds: float = Field(default=60, ge=1)
     """How long after its holder dies another run may take over."""
     retry_seconds: PositiveFloat = 30
@@ -178,7 +178,7 @@ class OnlineConfig(Section):
 
 class KafkaConfig(Section):
     properties: str | None = None
-    """A file of librdkafka's `key=value` settings, such as for SASL. It is never copied."""
+    """A file of librdkafka's `key=value` settings, such as for SASL. It is never stored."""
     skip_lost: bool = False
     """Carry on, and say how many, if a topic has dropped events that were never read."""
 

@@ -13,10 +13,10 @@ from vista.store.delivery.keyvalue_writer import StoreWriter
 from vista.store.delivery.messages import tombstone_headers
 from vista.store.prepared.sources import add_forgotten
 from vista.store.removal.erasure import erase_histories, erase_rejects, erase_summaries
+from vista.store.removal.exclusion import rewriting_histories
 from vista.store.removal.retention import clear_drafts, stored_snapshots
 from vista.store.removal.segments import remove_unused_segments
 from vista.store.versioning.formats import Damaged
-from vista.store.versioning.lease import leased
 from vista.store.versioning.workspace import Edited, Workspace
 
 
@@ -28,7 +28,7 @@ def forget(
     workspace.require("data")
     # First, so that whatever starts from now on leaves them out by itself.
     add_forgotten(workspace, users)
-    with leased(workspace, config.summarize.lease_seconds, progress) as lease:
+    with rewriting_histories(workspace, config.summarize.lease_seconds, progress) as lease:
         # A `prepare` that started earlier may hold them. This keeps it from publishing.
         started = workspace.versions("data") + workspace.versions("inbox")
         workspace.change("data", _changed)
@@ -66,14 +66,20 @@ def forget(
                 "`vista deliver` removes them from it when it runs."
             )
         if config.delivery.topic and pointer.origin:
-            with Topic.parse(config.delivery.topic, config.kafka).sender() as sender:
-                for key in keys:
-                    sender.send(key, None, headers=tombstone_headers(pointer.origin))
+            _send_tombstones(Topic.parse(config.delivery.topic, config.kafka), keys, pointer.origin)
         try:
             announce(lease, config, progress)
         finally:
             if damage:
                 raise VistaError(". ".join(damage) + ".")
+
+
+def _send_tombstones(topic: Topic, keys: Sequence[str], origin: str) -> None:
+    """To every partition: a key moves when its topic gains some, and compaction stays in each."""
+    with topic.sender() as sender:
+        for partition in topic.describe(sender.producer)[1]:
+            for key in keys:
+                sender.send(key, None, partition, tombstone_headers(origin))
 
 
 def _changed(pointer: Edited) -> Edited:

@@ -109,8 +109,11 @@ def leased(workspace: Workspace, seconds: float, progress: Progress = QUIET) -> 
 CLAIM_SECONDS = 600.0
 
 
-class _Claimed(Document):
+class Claimed(Document):
+    """A file in `claims/`. It has one writer."""
+
     snapshots: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
     expires: float = 0
 
 
@@ -119,11 +122,11 @@ class Claim:
 
     def __init__(self, workspace: Workspace) -> None:
         self.file = workspace.root / "claims" / f"{process_name()}.json"
-        self.last = _Claimed()
+        self.last = Claimed()
 
     def on(self, snapshots: Iterable[str]) -> None:
         """Cheap to repeat: it writes only for a change, or when a renewal is due."""
-        new = _Claimed(snapshots=tuple(sorted(set(snapshots))), expires=time.time() + CLAIM_SECONDS)
+        new = Claimed(snapshots=tuple(sorted(set(snapshots))), expires=time.time() + CLAIM_SECONDS)
         if new.snapshots != self.last.snapshots or new.expires - self.last.expires > 60:
             new.write(self.file)
             self.last = new
@@ -131,17 +134,24 @@ class Claim:
     def drop(self) -> None:
         if self.last.snapshots:
             self.file.remove()
-            self.last = _Claimed()
+            self.last = Claimed()
 
 
 def claimed(workspace: Workspace, *, sweep: bool = False) -> set[str]:
     """The snapshots in use. `sweep` also removes the claims that have lapsed."""
-    snapshots: set[str] = set()
+    return {name for claim in _live_claims(workspace, sweep) for name in claim.snapshots}
+
+
+def claimed_models(workspace: Workspace) -> set[str]:
+    """The models whose summaries a downstream ranker has learned."""
+    return {name for claim in _live_claims(workspace, False) for name in claim.models}
+
+
+def _live_claims(workspace: Workspace, sweep: bool) -> Iterator[Claimed]:
     for file in (workspace.root / "claims").children():
         if file.name.endswith(".json"):
-            claim = _Claimed.read(file)
+            claim = Claimed.read(file)
             if claim.expires > time.time():
-                snapshots.update(claim.snapshots)
+                yield claim
             elif sweep:
                 file.remove()
-    return snapshots
