@@ -33,6 +33,7 @@ _LIFETIMES = 64
 _NEW_ITEMS, _DAY = 0.7, 86_400_000_000
 GROUP_SIZE = 1 << 22
 """Events in memory at once."""
+_SAMPLE_SIZE = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -75,25 +76,6 @@ class Group:
         histories, user, rows = self.histories, self.histories.target_user, self.fitted
         return take(histories.targets.columns, rows) | take(histories.profiles, user[rows])
 
-    @cached_property
-    def occurrences(self) -> Columns:
-        """How often each id is a candidate in an epoch, going by this group."""
-        histories, catalog = self.histories, self.dataset.catalog
-        columns = histories.targets.columns | take(histories.profiles, histories.target_user)
-        rows = len(histories.target_user)
-        counts = {
-            name: _count(columns[name], np.ones(rows), size)
-            for name, size in catalog.table_rows.items()
-        }
-        if catalog.schema.positives_only:
-            pool = np.flatnonzero(catalog.popularity)
-            items = catalog.describe(pool)
-            for name, count in counts.items():
-                each = np.full(len(pool), rows / len(pool))
-                count += _count(items[name], each, len(count)) if name in items else count
-        scale = self.dataset.manifest.events / max(rows, 1)
-        return {name: np.where(count > 0, count * scale, np.inf) for name, count in counts.items()}
-
 
 class Feed:
     def __init__(self, dataset: Dataset, run: RunManifest, world: World) -> None:
@@ -114,11 +96,41 @@ class Feed:
         if run.span and run.span.lifetime and run.train.unknown_rate:
             self.new_item_rate = 1.0 if run.span.lifetime < _DAY else _NEW_ITEMS
         self._loaded: Group | None = None
+        self._occurrences: dict[bool, Columns] = {}
 
     def group(self, buckets: range) -> Group:
         if self._loaded is None or self._loaded.buckets != buckets:
             self._loaded = Group(self.dataset, buckets, self.run)
         return self._loaded
+
+    def sample(self) -> Group:
+        """Random users, for what is fitted in one process. It bounds that time and memory."""
+        return self.group(self.dataset.sample(_SAMPLE_SIZE))
+
+    def occurrences(self, *, refit: bool) -> Columns:
+        """How often each id is a candidate in an epoch. Only the refit has the held-out rows."""
+        held_out = refit or self.run.state.counts_held_out
+        if held_out not in self._occurrences:
+            self._occurrences = {held_out: self._count_candidates(held_out)}
+        return self._occurrences[held_out]
+
+    def _count_candidates(self, held_out: bool) -> Columns:
+        catalog, rows = self.dataset.catalog, 0
+        counts = {name: np.zeros(size) for name, size in catalog.table_rows.items()}
+        for group in map(self.group, self.groups):
+            histories = group.histories
+            columns = histories.targets.columns | take(histories.profiles, histories.target_user)
+            counted = np.arange(len(histories.target_user)) if held_out else group.fitted
+            rows += len(counted)
+            for name, count in counts.items():
+                count += _count(columns[name][counted], np.ones(len(counted)), len(count))
+        if catalog.schema.positives_only:
+            pool = np.flatnonzero(catalog.popularity)
+            items = catalog.describe(pool)
+            for name, count in counts.items():
+                each = np.full(len(pool), rows / len(pool))
+                count += _count(items[name], each, len(count)) if name in items else count
+        return {name: np.where(count > 0, count, np.inf) for name, count in counts.items()}
 
     @cached_property
     def item_tables(self) -> dict[str, ItemTable]:
@@ -165,6 +177,7 @@ class Feed:
         """The rest of the epoch that `start` is in."""
         model, train, epoch = self.run.model, self.run.train, start.epoch
         tables, lists = self.item_tables, self.run.lists
+        occurrences = self.occurrences(refit=refit)
         learns_lists = model.retrieves and self.dataset.schema.positives_only
         sampler = ItemSampler(self.dataset.catalog.popularity, train.sampled_items)
         order = np.random.default_rng([train.seed, epoch]).permutation(len(self.groups))
@@ -220,7 +233,7 @@ class Feed:
                 penalty = {
                     name: self.l2
                     * _count(mine.candidates.columns[name], mine.weights, len(rows))
-                    / group.occurrences[name][rows]
+                    / occurrences[name][rows]
                     for name, rows in ids.items()
                     if name != VECTOR
                 }

@@ -178,8 +178,7 @@ class Trainer:
     ) -> None:
         self.neighbours = None
         if np.any(weights):
-            # From the first group alone, which bounds its time and its memory.
-            group = self.feed.group(self.feed.groups[0])
+            group = self.feed.sample()
             histories, rows = group.histories, slice(None) if held_out_too else group.fitted
             user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
             vectors = np.zeros((item.max(initial=0) + 1, _NEIGHBOUR_WIDTH), np.float32)
@@ -404,8 +403,7 @@ class Trainer:
             except safetensors.SafetensorError as error:
                 raise VistaError(f"{file} is damaged: {error}") from error
         elif self.world.leads:
-            # From the first group alone, which bounds its time and its memory.
-            group = self.feed.group(self.feed.groups[0])
+            group = self.feed.sample()
             user, columns = group.histories.target_user[group.fitted], group.training_columns()
             item, numeric = columns[ITEM], schema.scales and schema.scales[0]
             strengths = schema.strengths(columns)[:, 0] if numeric else None
@@ -422,7 +420,7 @@ class Trainer:
         )
         inputs = self.feed.signals.inputs(cached, vectors.values.shape[1] if vectors else 0)
         model = Vista(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
-        group = self.feed.group(self.feed.groups[0])
+        group = self.feed.sample()
         sample = group.training_columns()
         columns = {name: tensor(each, torch.device("cpu")) for name, each in sample.items()}
         labels = torch.stack([columns[name].float() for name in inputs.labels], 1)

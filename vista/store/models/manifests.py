@@ -53,6 +53,8 @@ class RunState(BaseModel):
     """Chosen on the held-out events. 0 where they do not help, and the model then keeps none."""
     parent_metrics: dict[str, TaskMetrics] = {}
     """Of the model being continued, on this run's held-out events."""
+    counts_held_out: bool = False
+    """Whether penalties are spread over the held-out rows too, as in a run begun by 0.1.0."""
 
 
 class Parent(BaseModel):
@@ -89,9 +91,13 @@ def _without_a_retriever(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"model": old["model"] | {"retriever_layers": 0}}
 
 
+def _run_of_first_release(old: dict[str, Any]) -> dict[str, Any]:
+    return _without_a_retriever(old) | {"state": old["state"] | {"counts_held_out": True}}
+
+
 class RunManifest(Manifest):
     FORMAT = 2
-    MIGRATIONS: ClassVar = {1: _without_a_retriever}
+    MIGRATIONS: ClassVar = {1: _run_of_first_release}
 
     data_version: str
     model: ModelConfig
