@@ -29,6 +29,8 @@ class Position(BaseModel):
     epoch: int = 0
     group: int = 0
     step: int = 0
+    workers: int = 1
+    """The groups and steps are those of the plan for so many."""
 
 
 class RunState(BaseModel):
