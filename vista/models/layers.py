@@ -4,6 +4,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 
+def sizes_by_bounds(module: nn.Module, x: Tensor) -> bool:
+    """Whether to size tensors by bounds, since reading a count would stall a GPU's training."""
+    return module.training and not x.is_cpu
+
+
 def normalize(x: Tensor) -> Tensor:
     """Layer normalization with no gain or bias, which the next linear map would absorb.
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
 from vista.models.inputs import Inputs
-from vista.models.layers import Layer, normalize
+from vista.models.layers import Layer, normalize, sizes_by_bounds
 from vista.ops import Jagged
 
 SCALE = 12.0
@@ -72,7 +72,7 @@ class Retriever(nn.Module):
         x = torch.cat([x.new_zeros(1, x.shape[1]), x])  # Row `stop` is then the last event.
         first = events.offsets[queries.example]
         z = F.embedding(queries.stop * (queries.stop > first), x) + CONTEXT_GAIN * queries.context
-        tiles = _QueryTiles(queries, first, self.window)
+        tiles = _QueryTiles(queries, first, self.window, alone=sizes_by_bounds(self, z))
         for layer, bias in zip(self.layers, self.position_bias, strict=True):
             assert isinstance(layer, Layer)
             (q,) = layer.project(z, layer.query)
@@ -103,22 +103,25 @@ class Retriever(nn.Module):
 class _QueryTiles:
     """Neighbouring queries of one example, as blocks that share their keys."""
 
-    def __init__(self, queries: Queries, first: Tensor, window: int) -> None:
+    def __init__(self, queries: Queries, first: Tensor, window: int, *, alone: bool) -> None:
+        """With `alone`, each query is a block of its own, which needs no count to be read."""
         example, stop = queries.example, queries.stop
-        row = torch.arange(len(stop), device=stop.device)
-        keys = torch.stack([example, (stop - first) // _TILE], 1)
-        run = torch.unique_consecutive(keys, dim=0, return_inverse=True)[1]
-        # No larger than the mean run, or short histories would be mostly padding.
-        mean = -(-len(row) // (int(run[-1]) + 1)) if len(row) else 1
-        place = (row - torch.searchsorted(run, run)) % (mean if 2 * mean <= _TILE else _TILE)
-        leaders, tile = (place == 0).nonzero()[:, 0], (place == 0).cumsum(0) - 1
-        self.size = int(place.max()) + 1 if len(row) else 1
+        leaders = tile = row = torch.arange(len(stop), device=stop.device)
+        self.size, place = 1, torch.zeros_like(row)
+        if len(row) and not alone:
+            keys = torch.stack([example, (stop - first) // _TILE], 1)
+            run = torch.unique_consecutive(keys, dim=0, return_inverse=True)[1]
+            # No larger than the mean run, or short histories would be mostly padding.
+            mean = -(-len(row) // (int(run[-1]) + 1))
+            place = (row - torch.searchsorted(run, run)) % (mean if 2 * mean <= _TILE else _TILE)
+            leaders, tile = (place == 0).nonzero()[:, 0], (place == 0).cumsum(0) - 1
+            self.size = int(place.max()) + 1
         self.slot, self.example = tile * self.size + place, example[leaders]
 
         stops = stop[leaders].repeat_interleave(self.size).index_copy(0, self.slot, stop)
         stops = stops.view(-1, self.size)
         low, high = torch.maximum(stops[:, 0] - window, first[leaders]), stops.amax(1)
-        width = int((high - low).max()) if len(row) else 0
+        width = int((high - low).max()) if len(row) and not alone else window
         events = low[:, None] + torch.arange(width, device=stop.device)
         self.rows = (events + 1) * (events < high[:, None])
         distance = stops[..., None] - 1 - events[:, None]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
 from vista.models.inputs import STATISTICS, Inputs
-from vista.models.layers import normalize
+from vista.models.layers import normalize, sizes_by_bounds
 from vista.models.ranker.network import Adapter, RankingNetwork
 from vista.models.ranker.target_attention import TargetAttention
 from vista.models.retriever import SCALE, Queries, Retriever
@@ -29,6 +29,7 @@ Mixes = Sequence[float] | None
 class Vista(nn.Module):
     calibration: Tensor
     """For each task: the network's share, then a scale and a shift of the logit."""
+    item_statistics: Tensor
 
     def __init__(self, config: ModelConfig, inputs: Inputs, *, checkpoint: bool = False) -> None:
         """`checkpoint` recomputes stage 1's activations in the backward pass."""
@@ -48,6 +49,8 @@ class Vista(nn.Module):
         self.corrects = config.retrieves and inputs.positives_only
         """Whether a score is the retriever's logit, plus the ranker's correction."""
         self.register_buffer("calibration", torch.tensor([[1.0], [1.0], [0.0]]).repeat(1, tasks))
+        columns = torch.tensor(inputs.item_statistics, dtype=torch.int64)
+        self.register_buffer("item_statistics", columns, persistent=False)
 
     def forward(self, batch: Batch, tables: Tables, mixes: Mixes = None) -> Tensor:
         """Raw outputs, `[candidates, tasks]`."""
@@ -169,12 +172,15 @@ class Vista(nn.Module):
         example = owners(items.offsets, len(context))
         new = torch.ones_like(example, dtype=torch.bool)
         new[1:] = (example.diff() > 0) | (context[1:] != context[:-1]).any(1)
-        queries = Queries(example[new], events.offsets[example[new] + 1], context[new])
-        vectors, normalizers = (
-            e[new.cumsum(0) - 1] for e in self.retriever(seeds, events, queries)
-        )
+        if sizes_by_bounds(self, context):
+            asking = torch.arange(len(new), device=new.device)
+            query = (asking * new).cummax(0).values
+        else:
+            asking, query = new.nonzero()[:, 0], new.cumsum(0) - 1
+        queries = Queries(example[asking], events.offsets[example[asking] + 1], context[asking])
+        vectors, normalizers = (each[query] for each in self.retriever(seeds, events, queries))
         cosines = (vectors * self.retriever.items(items.values)).sum(1)
-        bias = self.retriever.bias(statistics[:, list(self.inputs.item_statistics)])
+        bias = self.retriever.bias(statistics[:, self.item_statistics])
         return SCALE * cosines + bias - normalizers
 
     @torch.no_grad()
@@ -202,7 +208,10 @@ class Vista(nn.Module):
             stops = starts + cuts.values
         if self.summarizer is None:
             return events.new_zeros(len(starts), 1, self.config.dim), events
-        summaries = self.summarizer(Jagged(events, offsets), cuts)
+        if cuts and sizes_by_bounds(self, events):
+            summaries = self.summarizer.unchecked(Jagged(events, offsets), cuts)
+        else:
+            summaries = self.summarizer(Jagged(events, offsets), cuts)
         for pooling in self.poolings:
             terms = pooling.terms(item, self.tokens.labels(history.columns))
             summaries = torch.cat([summaries, pooling.pool(terms, starts, stops)], 1)

@@ -59,7 +59,8 @@ class Factors(Pooling):
 
     def pool(self, terms: Tensor, starts: Tensor, stops: Tensor) -> Tensor:
         edges = [starts, stops, *(torch.maximum(starts, stops - size) for size in WINDOWS)]
-        bounds, place = torch.stack(edges).unique(return_inverse=True)
+        bounds = torch.cat(edges).sort().values
+        place = torch.searchsorted(bounds, torch.stack(edges))
         piece = torch.bucketize(torch.arange(len(terms), device=terms.device), bounds, right=True)
         pieces = terms.new_zeros(len(bounds) + 1, self.width).index_add(0, piece, terms)
         # In float32, one user's sums would be lost in the rounding of all those before.

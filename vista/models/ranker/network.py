@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from vista.config.model import Architecture, ModelConfig
 from vista.models.inputs import Inputs
-from vista.models.layers import normalize
+from vista.models.layers import normalize, sizes_by_bounds
 from vista.models.ranker.baselines import DIN, HSTU, SASRec, TwoTower
 from vista.models.ranker.target_attention import TargetAttention
 from vista.ops import Jagged
@@ -59,8 +59,12 @@ class RankingNetwork(nn.Module):
         if len(self.statistics):
             context = context + statistics @ self.statistics
         candidates = Jagged(items.values + context, items.offsets)
-        read = normalize(self.reader(self._memory(summary, recent), candidates))
-        read = F.dropout(read, self.config.dropout, self.training)
+        memory = self._memory(summary, recent)
+        if isinstance(self.reader, TargetAttention) and sizes_by_bounds(self, summary):
+            read = self.reader(memory, candidates, summary.shape[1] + self.config.recent)
+        else:
+            read = self.reader(memory, candidates)
+        read = F.dropout(normalize(read), self.config.dropout, self.training)
         direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]
         return self.head(read, candidates.values, direct)
 

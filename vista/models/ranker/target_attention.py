@@ -19,9 +19,13 @@ class TargetAttention(nn.Module):
             for _ in range(config.ranker_layers)
         )
 
-    def forward(self, memory: Jagged, candidates: Jagged) -> Tensor:
-        """What each candidate reads, `[candidates, dim]`. The memory is worked on once for all."""
-        tiles = None if self.config.ranker_attention == "qla" else Tiles(memory, candidates)
+    def forward(self, memory: Jagged, candidates: Jagged, longest: int | None = None) -> Tensor:
+        """What each candidate reads, `[candidates, dim]`. The memory is worked on once for all.
+
+        `longest` is as in `Tiles`.
+        """
+        linear = self.config.ranker_attention == "qla"
+        tiles = None if linear else Tiles(memory, candidates, longest)
         # One matrix of both, so that each weight is read once.
         x, split = torch.cat([memory.values, candidates.values]), len(memory.values)
         # Layers that were converted for inference keep the residual stream in their type too.

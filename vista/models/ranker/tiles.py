@@ -17,19 +17,25 @@ class Tiles:
     Packed rows are `[rows, heads, width]`, and blocks `[blocks, heads, rows, width]`.
     """
 
-    def __init__(self, memory: Jagged, candidates: Jagged) -> None:
+    def __init__(self, memory: Jagged, candidates: Jagged, longest: int | None = None) -> None:
+        """Given a bound on the `longest` memory, it reads no count, and some tiles stay empty."""
         lengths, counts = memory.lengths, candidates.lengths
         examples, rows, device = len(counts), len(candidates.values), counts.device
-        slots = torch.arange(int(lengths.max()) if examples else 1, device=device)
+        slots = torch.arange(longest or (int(lengths.max()) if examples else 1), device=device)
         self.present = slots < lengths[:, None]
         """`[examples, longest]`: which of a padded memory's slots are real."""
         self.ragged = self.present.numel() != len(memory.values)
+        self._memory = memory
         self._memory_rows = ((memory.offsets[:-1, None] + slots) * self.present).flatten()
 
         self._size = min(max(-(-rows // max(examples, 1)), 1), _LARGEST_TILE)
         tiles = -(-counts // self._size)
-        self._example = torch.repeat_interleave(tiles)
-        self._one_each = bool((tiles == 1).all())
+        if longest:
+            tile = torch.arange(rows // self._size + examples, device=device)
+            self._example = torch.searchsorted(tiles.cumsum(0)[:-1], tile, right=True)
+        else:
+            self._example = torch.repeat_interleave(tiles)
+        self._one_each = not longest and bool((tiles == 1).all())
         shift = (tiles.cumsum(0) - tiles) * self._size - candidates.offsets[:-1]
         self._slot = shift[owners(candidates.offsets, rows)] + torch.arange(rows, device=device)
 
@@ -40,8 +46,13 @@ class Tiles:
         return rows.unflatten(0, self.present.shape).transpose(1, 2)
 
     def unpadded(self, blocks: Tensor) -> Tensor:
-        rows = blocks.transpose(1, 2)
-        return rows[self.present] if self.ragged else rows.flatten(0, 1)
+        rows = blocks.transpose(1, 2).flatten(0, 1)
+        if not self.ragged:
+            return rows
+        offsets, count = self._memory.offsets, len(self._memory.values)
+        owner = owners(offsets, count)
+        slot = torch.arange(count, device=owner.device) - offsets[owner]
+        return rows.index_select(0, owner * self.present.shape[1] + slot)
 
     def per_tile(self, per_example: Tensor) -> Tensor:
         return per_example if self._one_each else per_example.index_select(0, self._example)

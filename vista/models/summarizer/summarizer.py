@@ -85,6 +85,12 @@ class Summarizer(nn.Module):
             user, cut = self._check_cuts(cuts, lengths), cuts.values
         return self._finish(self.stack(history, user, cut))
 
+    def unchecked(self, history: Jagged, cuts: Jagged) -> Tensor:
+        """`forward`, for cuts that are known to be valid. Each check would stall a GPU."""
+        return self._finish(
+            self.stack(history, owners(cuts.offsets, len(cuts.values)), cuts.values)
+        )
+
     @torch.no_grad()
     def stream(
         self, tokens: Tokens, length: int, state: StreamState | None = None
