@@ -15,6 +15,7 @@ from benchmarks.workspaces import ITEMS, workspace_of
 from vista.data.synthetic import generate
 from vista.platform.prepare.step import prepare
 from vista.platform.train.feed import Group
+from vista.platform.train.plan import Share
 from vista.platform.train.trainer import Trainer
 from vista.store.models.manifests import Position
 from vista.store.versioning.workspace import Workspace
@@ -38,9 +39,9 @@ def against_history_length() -> dict[str, Any]:
             )
             prepare([file], workspace, config)
             trainer = trainers[str(history)] = stack.enter_context(local_trainer(workspace, config))
-            buckets = range(len(trainer.dataset.manifest.buckets))
+            share = Share(tuple(range(len(trainer.dataset.manifest.buckets))))
             start = time.process_time()
-            cached = Group(trainer.dataset, buckets, trainer.run).cached
+            cached = Group(trainer.dataset, share, trainer.run).cached
             joins[str(history)] = time.process_time() - start
             assert cached
             assert set(cached.events[cached.entry]) == {history}

@@ -1,12 +1,15 @@
 """Small logs, histories and models for tests."""
 
+import functools
 import shutil
 import subprocess
 import sys
 import threading
 import time
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -98,6 +101,33 @@ def train_here(workspace, *overrides, advance=lambda done, note: None):
         launch_here(dataset, folder, destination, advance=advance)
     (workspace.root / "runs").remove()
     return destination
+
+
+def on_workers(count, work):
+    """`work(world)` for each of so many workers. They are threads, so it must not train."""
+    barrier, slots = threading.Barrier(count, timeout=60), [None] * count
+
+    class Threads(World):
+        def gather(self, value):
+            slots[self.rank] = value
+            barrier.wait()
+            values = list(slots)
+            barrier.wait()
+            return values
+
+        def reduce(self, value, merge):
+            return functools.reduce(merge, self.gather(deepcopy(value)))
+
+    def run(rank):
+        try:
+            return work(Threads(rank, count))
+        except BaseException:
+            traceback.print_exc()
+            barrier.abort()
+            raise
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
 
 
 def launch_here(dataset, folder, destination, progress=None, advance=lambda done, note: None):

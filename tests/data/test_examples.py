@@ -10,7 +10,7 @@ from tests.support import CPU, ITEMS, catalog_of, histories_of, random_model, ti
 from vista.config.steps import TrainConfig
 from vista.data.batches import BatchBuilder
 from vista.data.columns import ranges
-from vista.data.examples import Holdout, frozen_examples, share_of, steps, training_examples
+from vista.data.examples import Holdout, dealt, frozen_examples, steps, training_examples
 from vista.data.histories import Packed
 from vista.data.signals import Signals
 
@@ -106,21 +106,16 @@ def test_negatives_are_other_items_and_weigh_as_much_as_positives():
     assert batch.weights.sum() == 600
 
 
-@given(lengths, st.integers(1, 5))
-def test_steps_and_shares_use_every_pass_once(lengths, workers):
+@given(lengths)
+def test_steps_use_every_pass_once(lengths):
     examples = for_training(histories_of(lengths), tiny_config())
     passes = np.arange(len(examples.passes) - 1)
-    dealt = [
-        step[share_of(examples.pass_events[step], rank, workers)]
-        for step in steps(examples, passes, 16, 64)
-        for rank in range(workers)
-    ]
-    assert sorted(each for part in dealt for each in part) == passes.tolist()
+    assert sorted(p for step in steps(examples, passes, 16, 64) for p in step) == passes.tolist()
 
 
-def test_shares_balance_skewed_costs():
+def test_dealing_balances_skewed_costs():
     cost = np.array([1000, *[10] * 200])
-    assert [cost[share_of(cost, rank, 3)].sum() for rank in range(3)] == [1000] * 3
+    assert [cost[part].sum() for part in dealt(cost, 3)] == [1000] * 3
 
 
 def test_holdout_is_by_time_only_where_later_rows_have_a_history():

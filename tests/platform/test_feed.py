@@ -1,23 +1,99 @@
+"""Workers are threads here, which plan and build their steps and do not train."""
+
+import threading
+from collections import Counter
+
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from benchmarks.local import local_trainer
-from tests.support import SMALL, log, prepared
+from tests.support import SMALL, log, on_workers, prepared
 from vista.platform.train import feed
-from vista.store.models.manifests import Position
+from vista.platform.train.feed import Feed, prefetched
+from vista.platform.train.step import open_run
+from vista.store.models.manifests import Position, RunManifest
+from vista.store.prepared.dataset import Dataset
+
+SETTINGS = [*SMALL, "train.embedding_l2=3", "train.unknown_rate=0", "train.holdout=0.3"]
 
 
-@pytest.mark.parametrize("group_size", [1 << 22, 500], ids=["one group", "four groups"])
-def test_each_trained_id_pays_its_whole_penalty_in_an_epoch(
-    here, workspace, monkeypatch, group_size
+@pytest.fixture
+def feeds(here, workspace, monkeypatch):
+    """Prepares a log in 16 buckets, and gives a way to run `work(feed)` on so many workers."""
+    monkeypatch.setattr("vista.platform.prepare.job._FEWEST_BUCKETS", 16)
+    monkeypatch.setattr(feed, "GROUP_SIZE", 500)
+
+    def prepare(table):
+        dataset = prepared(workspace, table, *SETTINGS)
+        run = RunManifest.read(open_run(workspace, dataset, workspace.config()))
+        time = table["timestamp"].to_numpy() * 10**6
+        return (
+            lambda count, work: on_workers(count, lambda world: work(Feed(dataset, run, world))),
+            Counter(time[time < run.holdout.since]),
+            Counter(time[time >= run.holdout.since]),
+        )
+
+    return prepare
+
+
+def times_of(batches):
+    """No two events of a generated log have one time."""
+    return Counter(time for batch in batches for time in batch.times)
+
+
+@pytest.mark.parametrize(("workers", "users"), [(1, 60), (3, 60), (20, 60), (3, 1)])
+def test_each_row_is_trained_on_or_validated_once_and_each_id_pays_its_whole_penalty(
+    feeds, workers, users
 ):
-    monkeypatch.setattr(feed, "GROUP_SIZE", group_size)
-    settings = ["train.embedding_l2=3", "train.unknown_rate=0", "train.holdout=0.3"]
-    dataset = prepared(workspace, log(3000, 60, 1500), *SMALL, *settings)
-    paid = np.zeros(dataset.catalog.table_rows["item_id"])
-    with local_trainer(workspace, workspace.config()) as trainer:
-        for step in trainer.feed.epoch(Position()):
-            paid[step.ids["item_id"]] += step.penalty["item_id"]
-    events = dataset.read(range(4)).events.columns
-    trained = events["item_id"][events["time"] < trainer.run.holdout.since]
+    table = log(3000, users, 1500)
+    run, fitted, held_out = feeds(table)
+
+    def work(own):
+        validated = [batch for rows in own.held_out() for batch in rows.batches(own.world)]
+        return list(own.epoch(Position())), validated, own.dataset.catalog
+
+    steps, validated, (catalog, *_) = zip(*run(workers, work), strict=True)
+    for together in zip(*steps, strict=True):
+        assert {step.rows for step in together} == {sum(len(s.mine.times) for s in together)}
+    assert times_of(step.mine for own in steps for step in own) == fitted
+    assert times_of(b for together in zip(*validated, strict=True) for b in together) == held_out
+
+    paid = np.zeros(catalog.table_rows["item_id"])
+    for step in (step for own in steps for step in own):
+        paid[step.ids["item_id"]] += step.penalty["item_id"]
+    items = table["item_id"][: fitted.total()].cast(pa.string())
+    trained = catalog.encode(pa.table({"item_id": items}))["item_id"]
     np.testing.assert_allclose(paid, 3 * np.isin(np.arange(len(paid)), trained), rtol=1e-5)
+
+
+def test_a_worker_reads_only_its_own_buckets(feeds, monkeypatch):
+    run, *_ = feeds(log(16_000, 8000))
+    monkeypatch.setattr(feed, "GROUP_SIZE", 1 << 22)
+    read, reads = Dataset.read, []
+    monkeypatch.setattr(Dataset, "read", lambda self, own: reads.append(own) or read(self, own))
+    run(4, lambda own: (next(own.epoch(Position())), list(own.held_out())))
+    assert [len(each) for each in reads] == [4] * 4
+    assert sorted(bucket for each in reads for bucket in each) == list(range(16))
+
+
+@pytest.mark.parametrize(("before", "after"), [(2, 2), (1, 3), (3, 1)])
+def test_resuming_leaves_no_row_out_and_repeats_none_on_as_many_workers(feeds, before, after):
+    run, fitted, _ = feeds(log(3000))
+    begun = [steps[: 2 * len(steps) // 3] for steps in run(before, steps_from(Position()))]
+    rest = run(after, steps_from(begun[0][-1].after))
+    used = times_of(step.mine for steps in begun + rest for step in steps)
+    assert used.keys() == fitted.keys()
+    assert used.total() <= fitted.total() * (1 if before == after else 1.5)
+
+
+def steps_from(position):
+    return lambda own: list(own.epoch(position))
+
+
+def test_the_next_steps_are_built_while_one_is_trained_on():
+    built = [threading.Event() for _ in range(9)]
+    steps = prefetched(lambda number: built[number].set() or number, range(9))
+    assert next(steps) == 0
+    assert built[2].wait(30)
+    assert not built[3].is_set()
+    assert list(steps) == list(range(1, 9))

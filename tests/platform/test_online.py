@@ -38,7 +38,7 @@ def test_the_model_learns_new_ids_from_only_the_new_events(copy, tmp_path):
 
     run, dataset = RunManifest.read(copy.current("runs")), Dataset.open(copy.current("data"))
     feed = Feed(dataset, run, World())
-    targets = feed.group(feed.groups[0]).histories.targets.columns
+    targets = feed.sample().histories.targets.columns
     examples = [step.mine.examples for step in feed.epoch(Position())]
     rows = np.concatenate(
         [np.arange(a, b) for e in examples for a, b in zip(e.first, e.stop, strict=True)]

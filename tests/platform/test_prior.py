@@ -15,7 +15,7 @@ def test_items_are_alike_as_an_exact_svd_makes_them():
     seen[user, item] = 1
     vectors = np.linalg.svd(seen / np.sqrt(seen.sum(1)[:, None] * (seen.sum(0) + 3)))[2][:3, 1:].T
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    found = prior.of(torch.arange(1, 33))
+    found = torch.from_numpy(prior.of(np.arange(1, 33)))
     assert (found[:, 0] == 0).all()
     assert ((found.norm(dim=1) > 1) & (found.norm(dim=1) < 2)).all()
     found = torch.nn.functional.normalize(found).numpy()
@@ -24,7 +24,8 @@ def test_items_are_alike_as_an_exact_svd_makes_them():
 
 def test_a_piece_gets_its_own_part_and_other_items_get_zeros():
     prior = Prior.fit(np.array([0, 0, 1]), np.array([2, 5, 5]), dim=8, tasks=1, scale=2)
-    whole, shard = prior.of(torch.arange(9)), Shard("item_id", 3, 4, torch.zeros(6, 4))
+    whole = torch.from_numpy(prior.of(np.arange(9)))
+    shard = Shard("item_id", 3, 4, torch.zeros(6, 4))
     assert whole.any(1).nonzero().flatten().tolist() == [2, 5]
     prior.add_to(shard)
     assert torch.equal(shard.values, whole[3:, 4:])

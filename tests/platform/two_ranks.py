@@ -1,14 +1,17 @@
 """One of two ranks that hold each kind of table against one worker's plain tables."""
 
+import operator
 import os
 import sys
 
+import numpy as np
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 
 from vista.platform.cluster.world import World
 from vista.platform.train.sharded import Sharded
+from vista.platform.train.state import save_in_background
 from vista.platform.train.tables import Replicated
 
 ROWS, DIM, CPU = {"item_id": 20_001, "feature:a.b": 1}, 8, torch.device("cpu")
@@ -39,6 +42,7 @@ def main(folder, rank):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
+    group = dist.new_group(backend="gloo")
     for sharding in ("planner", "table_wise", "row_wise", "column_wise", "replicated"):
 
         def build(seed, sharding=sharding):
@@ -49,7 +53,10 @@ def main(folder, rank):
         tables, oracle = build(0), Replicated(ROWS, DIM, 0, CPU, World())
         for step in range(4):
             if step == 2:
-                dcp.save(tables.state(), checkpoint_id=f"{folder}/{sharding}")
+                saving = save_in_background(tables.state(), f"{folder}/{sharding}", group)
+                for shard in tables.shards(replicas=True):
+                    shard.values.zero_()
+                saving.result()
                 tables = build(1)
                 dcp.load(tables.state(), checkpoint_id=f"{folder}/{sharding}")
             ids, gradients = work(step, rank)
@@ -64,6 +71,8 @@ def main(folder, rank):
         assert [torch.equal(row, found["item_id"][0]) for row in found["item_id"]] == [1, 1, 0, 1]
         held = torch.tensor(sum(shard.values.numel() for shard in tables.shards()))
         assert World.current().sum(held) == sum(ROWS.values()) * DIM
+    assert World.current().reduce([rank], operator.add) == [0, 1]
+    assert World.current().mapped([np.ones(2, np.float32)] * 2).tolist() == [1] * 4
     dist.barrier()
     # Gloo's threads can abort an interpreter that is shutting down, after every check has passed.
     os._exit(0)

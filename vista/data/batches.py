@@ -20,6 +20,9 @@ from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
 from vista.models.tokens import Batch, Rows, Windows
 from vista.ops import Jagged
 
+_MOST_PINNED = 1 << 27
+"""Bytes. PyTorch keeps pinned memory for reuse, which suits a batch and not a whole table."""
+
 
 @dataclass(frozen=True)
 class Past:
@@ -128,7 +131,7 @@ class HostBatch:
 
 @dataclass(frozen=True)
 class BatchBuilder:
-    """Builds batches from examples. Random draws are hashes of the row, so every worker agrees."""
+    """Builds batches from examples. Random draws are hashes of the row, so a resumed run agrees."""
 
     histories: Histories
     catalog: Catalog
@@ -233,8 +236,12 @@ class BatchBuilder:
 
 
 def tensor(values: Array, device: torch.device) -> torch.Tensor:
+    """The values on the device. The host does not wait for the copy."""
     # Arrow's buffers are read-only, and a tensor cannot be.
-    return torch.from_numpy(values if values.flags.writeable else values.copy()).to(device)
+    host = torch.from_numpy(values if values.flags.writeable else values.copy())
+    if device.type == "cuda" and values.nbytes <= _MOST_PINNED:
+        host = host.pin_memory()
+    return host.to(device, non_blocking=True)
 
 
 def to_rows(packed: Packed, device: torch.device) -> Rows:

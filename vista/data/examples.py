@@ -1,9 +1,9 @@
 """Point-in-time examples: which summary, recent events and labelled rows go together.
 
-These are only indexes into histories. Every worker works out the same ones, and so the same
-steps, whatever the number of workers.
+These are only indexes into histories.
 """
 
+import heapq
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from itertools import pairwise
@@ -26,6 +26,7 @@ _MOST_PASSES = 4
 _WITHOUT_RECENT = 0.15
 _LAGGING = 0.25
 _RECONSTRUCTED = 0.125
+_ROW_WORK, _EXAMPLE_WORK = 16, 32  # About what each costs to train on, in history events.
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Examples:
     @property
     def pass_targets(self) -> Array:
         return sums(self.stop - self.first, self.passes)
+
+    @property
+    def pass_work(self) -> Array:
+        examples = np.diff(self.passes)
+        return self.pass_events + _ROW_WORK * self.pass_targets + _EXAMPLE_WORK * examples
 
     def select(self, passes: Array) -> "Examples":
         index, offsets = ranges(self.passes[passes], self.passes[passes + 1])
@@ -208,18 +214,18 @@ def budgeted(cost: Array) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(bounds)]
 
 
-def share_of(cost: Array, rank: int, workers: int) -> Array:
-    """One worker's entries, with the costliest dealt first, each to whoever has least."""
-    if workers == 1:
-        return np.arange(len(cost))
-    loads, mine = [0.0] * workers, []
+def dealt(cost: Array, count: int) -> list[Array]:
+    """The entries in `count` parts of about equal cost, from the lightest part to the heaviest.
+
+    The costliest entry is dealt first, each to the part that has least.
+    """
+    parts: list[tuple[float, int, list[int]]] = [(0, number, []) for number in range(count)]
     order = np.argsort(-cost, kind="stable")
     for entry, amount in zip(order.tolist(), cost[order].tolist(), strict=True):
-        lightest = loads.index(min(loads))
-        loads[lightest] += amount
-        if lightest == rank:
-            mine.append(entry)
-    return np.sort(np.array(mine, np.int64))
+        load, number, entries = parts[0]
+        entries.append(entry)
+        heapq.heapreplace(parts, (load + amount, number, entries))
+    return [np.sort(np.array(entries, np.int64)) for _, _, entries in sorted(parts)]
 
 
 @dataclass(frozen=True)

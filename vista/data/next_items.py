@@ -46,7 +46,7 @@ def moments_of(build: BatchBuilder, examples: Examples) -> Array:
     if table is None:
         return np.zeros(1, np.int64)
     times = np.sort(build.histories.targets.columns[TIME][ranges(examples.first, examples.stop)[0]])
-    times = times[:: -(-len(times) // _MOMENTS)] - table.lag // 2
+    times = times[:: -(-len(times) // _MOMENTS) or 1] - table.lag // 2
     return np.union1d(
         table.edges[0], table.edges[np.maximum(table.edges.searchsorted(times) - 1, 0)]
     )
@@ -135,11 +135,18 @@ class NextItems:
     def parts(self) -> tuple[Packed, Packed, Packed]:
         return self.events, self.queries, self.items
 
-    def inputs(self, ids: Columns) -> list[Packed]:
-        """Those parts, renumbered for these fetched rows, with some ids hidden."""
+    def batch(self, ids: Columns) -> "RetrieverBatch":
+        """With those parts renumbered for these fetched rows, and some ids hidden."""
         draws = self.read, self.row, combine(self.seed, self.ids)
-        pairs = zip(self.parts, draws, strict=True)
-        return [self.build.hidden(_copied(renumbered(part, ids)), each) for part, each in pairs]
+        events, queries, items = (
+            self.build.hidden(_copied(renumbered(part, ids)), each)
+            for part, each in zip(self.parts, draws, strict=True)
+        )
+        sampled, targets = map(self.ids.searchsorted, (self.sampled, self.target_items))
+        statistics, moment = self.item_statistics()
+        return RetrieverBatch(
+            self, events, queries, items, sampled, targets, statistics, moment, self.excluded()
+        )
 
     def item_statistics(self) -> tuple[Array, Array]:
         """`[moments, items, width]`, and each query's moment: a little before its own time."""
@@ -229,6 +236,20 @@ class NextItems:
         build.hidden(candidates, combine(self.seed, items[keep]))
         values = (each[keep].astype(np.float32) for each in (positive, weights, retrieved, other))
         return RankedLists(recent, candidates, *values)
+
+
+@dataclass(frozen=True)
+class RetrieverBatch:
+    source: NextItems
+    events: Packed
+    queries: Packed
+    items: Packed
+    sampled: Array
+    targets: Array
+    """These two index `items`."""
+    statistics: Array
+    moment: Array
+    excluded: Array
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from vista.config.model import ModelConfig
 from vista.data.columns import Array, Columns
 from vista.data.schema import ITEM, TIME, Schema
-from vista.data.signals.base import Candidates, ItemTable, Signal, Span
+from vista.data.signals.base import Candidates, ItemTable, Signal, Span, Workers
 from vista.data.signals.counts import Counts
 from vista.data.signals.trends import Trends
 from vista.data.signals.user_state import State, UserState
@@ -84,9 +84,9 @@ class Signals:
         return {each.name: each.collect(events, newest) for each in self.with_tables}
 
     def replay(
-        self, parts: Callable[[], Iterable[Columns]], rows: int, since: int
+        self, parts: Callable[[], Iterable[Columns]], rows: int, since: int, workers: Workers
     ) -> dict[str, ItemTable]:
-        return {each.name: each.replay(parts(), rows, since) for each in self.with_tables}
+        return {each.name: each.replay(parts(), rows, since, workers) for each in self.with_tables}
 
     def item_rows(self, tables: Mapping[str, ItemTable], items: Array, times: Array) -> Array:
         """All the tables' numbers, `[times, items, width]`."""

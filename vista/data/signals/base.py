@@ -1,8 +1,8 @@
 """What a signal is: something derived from events that the ranker gets beside the summary."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -13,6 +13,18 @@ from vista.data.schema import Schema
 
 if TYPE_CHECKING:
     from vista.models.tokens import Pooling
+
+Value = TypeVar("Value")
+
+
+class Workers(Protocol):
+    """The workers of a run, who each read some of the users. All must make the same calls."""
+
+    def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
+        """All workers' values merged, on every worker."""
+
+    def mapped(self, chunks: Iterable[Array]) -> Array:
+        """The float32 chunks, which every worker has, end to end in a file that a node shares."""
 
 
 class Span(BaseModel):
@@ -139,8 +151,13 @@ class Signal:
     def table(self, total: Any) -> Array:
         raise NotImplementedError
 
-    def replay(self, parts: Iterable[Columns], rows: int, since: int) -> ItemTable:
-        """The table as it stood through training, and at `since`, where validation begins."""
+    def replay(
+        self, parts: Iterable[Columns], rows: int, since: int, workers: Workers
+    ) -> ItemTable:
+        """The table as it stood through training, and at `since`, where validation begins.
+
+        `parts` hold only this worker's users.
+        """
         raise NotImplementedError
 
     def pooling(self) -> "Pooling":

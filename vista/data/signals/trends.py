@@ -1,16 +1,19 @@
 """Each item's recent traffic and label rates, over all users, as of a point in time."""
 
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from vista.data.columns import Array, Columns, take
+from vista.data.columns import Array, Columns, offsets_of
 from vista.data.schema import ITEM, TIME
-from vista.data.signals.base import Candidates, ItemTable, Signal
+from vista.data.signals.base import Candidates, ItemTable, Signal, Workers
+from vista.files import scratch
 
 _OF_SPAN = np.array([1 / 64, 1 / 12, 1])  # Half-lives, as shares of the span.
 _OF_LIFETIME = np.array([1 / 4, 1, 6])  # For short-lived items, in place of the first two.
 _MOST_VALUES, _FEWEST_EDGES, _MOST_EDGES = 1 << 26, 8, 96
+_CHUNK = 1 << 17  # Items at a time, which bounds the temporary arrays.
 _PRIOR = 2.0  # Positives' worth of pull toward the overall rate.
 
 Sums = tuple[Array, Array]
@@ -60,43 +63,77 @@ class Trends(Signal):
         return sums, ages
 
     def table(self, total: Sums) -> Array:
-        """Shares, which stay alike as the traffic grows."""
-        sums, ages = total
-        count, hits = sums[..., :1], sums[..., 1:]
-        events = count.sum(0) + 1e-9
-        # The typical event's item has this much; items that died long ago do not dilute it.
-        typical = np.square(count).sum(0) / events + 1e-9
-        share = np.log1p(30 * count / typical) / 2
-        lift = np.log((hits + _PRIOR) / (count * hits.sum(0) / events + _PRIOR)) * 2
-        features = np.concatenate([share, count / (count + 3), lift], 2).reshape(len(sums), -1)
-        if self._lifetime:
-            age = np.log1p(4 * np.maximum(ages, 0) / self._lifetime) / 3
-            features = np.column_stack([features, ages < 0, age])
-        return features.astype(np.float32)
+        return np.concatenate(list(self._rows(total)))
 
-    def replay(self, parts: Iterable[Columns], rows: int, since: int) -> ItemTable:
+    def _rows(self, total: Sums) -> Iterator[Array]:
+        """The table, in chunks. It holds shares, which stay alike as the traffic grows."""
+        chunks = [(total[0][at], total[1][at]) for at in _chunks(len(total[0]))]
+        events = sum(sums[..., :1].sum(0) for sums, _ in chunks) + 1e-9
+        positives = sum(sums[..., 1:].sum(0) for sums, _ in chunks)
+        # The typical event's item has this much; items that died long ago do not dilute it.
+        typical = sum(np.square(sums[..., :1]).sum(0) for sums, _ in chunks) / events + 1e-9
+        for sums, ages in chunks:
+            count, hits = sums[..., :1], sums[..., 1:]
+            share = np.log1p(30 * count / typical) / 2
+            lift = np.log((hits + _PRIOR) / (count * positives / events + _PRIOR)) * 2
+            features = np.concatenate([share, count / (count + 3), lift], 2).reshape(len(sums), -1)
+            if self._lifetime:
+                age = np.log1p(4 * np.maximum(ages, 0) / self._lifetime) / 3
+                features = np.column_stack([features, ages < 0, age])
+            yield features.astype(np.float32)
+
+    def replay(
+        self, parts: Iterable[Columns], rows: int, since: int, workers: Workers
+    ) -> ItemTable:
         span = self.span
         assert span
         wanted = 4 * (span.end - span.start) // span.refresh if span.refresh else 0
         count = min(_MOST_VALUES // (rows * self.table_width), max(wanted, _MOST_EDGES), 1 << 15)
         edges = np.linspace(span.start, span.end, max(count, _FEWEST_EDGES)).astype(np.int64)
         edges = np.union1d(edges, [since])
-        totals = [self._empty(rows) for _ in edges]
-        for events in parts:
-            events = {name: events[name] for name in (ITEM, TIME, *self.schema.label_columns)}
-            # Entry 0 stays empty, for the rows that come before every edge.
-            entry = np.maximum(np.searchsorted(edges, events[TIME], "right"), 1)
-            order = np.argsort(entry.astype(np.uint16), kind="stable")
-            runs = np.split(order, np.cumsum(np.bincount(entry, minlength=len(edges))))
-            for total, run, edge in zip(totals, runs, edges, strict=False):
-                self.merge(total, self.collect(take(events, run), edge), rows)
-        for (before, older), (sums, ages), step in zip(
-            totals, totals[1:], np.diff(edges), strict=False
-        ):
-            sums += before * np.exp2(-step / self._half_lives)[:, None]
-            ages[older >= 0] = older[older >= 0] + step
+        totals = self._totals(parts, rows, edges, workers)
+        values = workers.mapped(chunk for total in totals for chunk in self._rows(total))
         lag = 2 * span.refresh if span.refresh else span.end - since
-        return ItemTable(edges, np.stack([self.table(each) for each in totals]), lag)
+        return ItemTable(edges, values.reshape(len(edges), rows, -1), lag)
+
+    def _totals(
+        self, parts: Iterable[Columns], rows: int, edges: Array, workers: Workers
+    ) -> Iterator[Sums]:
+        """The sums over all workers at each edge in turn. Each overwrites the one before."""
+        total = sums, ages = self._empty(rows)
+        steps = np.diff(edges, prepend=edges[0])
+        for edge, step, runs in zip(edges, steps, self._between(edges, parts), strict=True):
+            own = self._empty(rows)
+            for events in runs:
+                self.merge(own, self.collect(events, edge), rows)
+            fading = np.exp2(-step / self._half_lives)[:, None]
+            for at in _chunks(rows):
+                sums[at] = workers.reduce(own[0][at], np.add) + sums[at] * fading
+                newer = workers.reduce(own[1][at], np.maximum)
+                ages[at] = np.where(ages[at] >= 0, ages[at] + step, newer)
+            del own
+            yield total
+
+    def _between(self, edges: Array, parts: Iterable[Columns]) -> Iterator[Iterator[Columns]]:
+        """For each edge, each part's events since the edge before. They wait in a file."""
+        names, places = (ITEM, TIME, *self.schema.label_columns), []
+        with tempfile.TemporaryFile(dir=scratch()) as file:
+            for events in parts:
+                # Entry 0 stays empty, for the rows that come before every edge.
+                entry = np.maximum(np.searchsorted(edges, events[TIME], "right"), 1)
+                order = np.argsort(entry.astype(np.uint16), kind="stable")
+                records = np.rec.fromarrays([events[name][order] for name in names])
+                bounds = offsets_of(np.bincount(entry, minlength=len(edges)))
+                places.append((records.dtype, file.tell() + bounds * records.itemsize))
+                file.write(records.tobytes())
+
+            def runs(entry: int) -> Iterator[Columns]:
+                for dtype, bounds in places:
+                    file.seek(bounds[entry])
+                    run = np.frombuffer(file.read(bounds[entry + 1] - bounds[entry]), dtype)
+                    yield {name: run[f"f{field}"] for field, name in enumerate(names)}
+
+            yield from map(runs, range(len(edges)))
 
     def popularity(self, values: Array) -> Array:
         """From table rows, a number that rises with each item's recent traffic."""
@@ -120,6 +157,10 @@ class Trends(Signal):
     def _empty(self, rows: int, dtype: type = np.float32) -> Sums:
         shape = rows, len(self._half_lives), 1 + len(self.schema.tasks)
         return np.zeros(shape, dtype), np.full(rows, -1)
+
+
+def _chunks(rows: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, rows, _CHUNK)]
 
 
 def item_lifetime(events: Columns) -> int:

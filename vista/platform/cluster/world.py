@@ -1,5 +1,8 @@
 """The workers of one run. Alone, with no process group, every collective is a no-op."""
 
+import os
+import tempfile
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -7,8 +10,8 @@ import numpy as np
 import torch.distributed as dist
 from torch import Tensor
 
-from vista.data.examples import Examples, share_of
-from vista.data.signals import Signals
+from vista.data.columns import Array
+from vista.files import scratch
 
 Value = TypeVar("Value")
 
@@ -39,8 +42,39 @@ class World:
             dist.all_gather_object(values, value)
         return values
 
-    def share(self, examples: Examples, signals: Signals) -> Examples:
-        """This worker's passes, with the tokens to compute balanced over the workers."""
-        per_example = np.diff(examples.passes) * (signals.summary_tokens + signals.config.recent)
-        cost = examples.pass_events + examples.pass_targets + per_example
-        return examples.select(share_of(cost, self.rank, self.size))
+    def from_leader(self, make: Callable[[], Value]) -> Value:
+        """What the first worker makes, on every worker."""
+        box: list[Any] = [make() if self.leads else None]
+        if self.size > 1:
+            dist.broadcast_object_list(box, 0)
+        return box[0]
+
+    def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
+        """All workers' values merged, on every worker. In pairs, so that none holds them all."""
+        for distance in (1 << level for level in range((self.size - 1).bit_length())):
+            if self.rank & distance:
+                dist.send_object_list([value], self.rank - distance)
+                break
+            if self.rank + distance < self.size:
+                box: list[Any] = [None]
+                dist.recv_object_list(box, self.rank + distance)
+                value = merge(value, box[0])
+        return self.from_leader(lambda: value)
+
+    def mapped(self, chunks: Iterable[Array]) -> Array:
+        """The float32 chunks, which every worker has, end to end in a file that a node shares."""
+        with tempfile.NamedTemporaryFile(dir=scratch()) as own:
+            # The first that a worker can see is that of its node's first worker.
+            path = next(filter(os.path.exists, self.gather(own.name)))
+            for chunk in chunks:
+                if path == own.name:
+                    own.write(chunk.tobytes())
+            own.flush()
+            self.gather(None)
+            values = np.asarray(np.memmap(path, np.float32, "r"))
+            self.gather(None)  # The file loses its name only once all have opened it.
+        return values
+
+    def padded(self, steps: list[Array]) -> list[Array]:
+        """With empty steps, up to the most that any worker has. Sharded lookups need them all."""
+        return steps + [np.empty(0, np.int64)] * (max(self.gather(len(steps))) - len(steps))

@@ -104,16 +104,12 @@ class ListJudge:
     def add_to(
         self, total: ListEvaluation, rows: HeldOutRows, world: World, mixes: Mixes = None
     ) -> None:
-        """Every worker ends with the same total."""
-        mine = ListEvaluation(self.catalog.popularity, len(total.sums) - 1)
-        for step in self._requests(rows, world.size):
-            self._judge(mine, rows, world.share(step, self.signals), mixes)
-        for part in world.gather(mine):
-            total.merge(part)
+        for examples in self._requests(rows, world):
+            self._judge(total, rows, examples, mixes)
 
-    def _requests(self, rows: HeldOutRows, workers: int) -> Iterator[Examples]:
+    def _requests(self, rows: HeldOutRows, world: World) -> Iterator[Examples]:
         histories = rows.build.histories
-        index, _ = ranges(rows.holdout.first(histories), histories.targets.offsets[1:])
+        index, _ = ranges(rows.first, histories.targets.offsets[1:])
         index = index[self.objective.positives(histories.targets.columns, index)]
         index = index[histories.visible[index] > 0]
         index = index[run_starts(histories.tie_ends[index])]
@@ -124,9 +120,9 @@ class ListJudge:
         first = index[chosen & (uniform(histories.keys[user], 1) < per_user)]
         config, longest = self.signals.config, self.train.max_history
         examples = rows.build.suited(lone_examples(histories, first, first + 1, config, longest))
-        lists = min(_LISTS, max(_SCORES // len(self.vectors), 1)) * workers
-        plan = steps(examples, np.arange(len(first)), lists, _EVENTS * workers)
-        return map(examples.select, plan)
+        lists = min(_LISTS, max(_SCORES // len(self.vectors), 1))
+        plan = steps(examples, np.arange(len(first)), lists, _EVENTS)
+        return map(examples.select, world.padded(plan))
 
     def _judge(
         self, total: ListEvaluation, rows: HeldOutRows, examples: Examples, mixes: Mixes

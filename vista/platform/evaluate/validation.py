@@ -28,26 +28,29 @@ class HeldOutRows:
     build: BatchBuilder
     holdout: Holdout
     newest: int
+    users: Array | bool = True
+    """Which of the builder's users these are."""
+
+    @property
+    def first(self) -> Array:
+        """For each of the builder's users, the first row to score; the end if there is none."""
+        histories = self.build.histories
+        return np.where(self.users, self.holdout.first(histories), histories.targets.offsets[1:])
 
     def batches(self, world: World) -> Iterator[HostBatch]:
-        """This worker's share of each step. Together they hold each row exactly once."""
-        histories, signals = self.build.histories, self.build.signals
+        """Each row exactly once, in as many batches as the other workers have."""
+        histories, config = self.build.histories, self.build.signals.config
         examples = self.build.suited(
-            frozen_examples(
-                histories, self.holdout.first(histories), signals.config, self.holdout.refresh
-            )
+            frozen_examples(histories, self.first, config, self.holdout.refresh)
         )
-        order = np.arange(len(examples.user))
-        for step in steps(examples, order, _TARGETS * world.size, _EVENTS * world.size):
-            yield self.build(world.share(examples.select(step), signals))
+        plan = steps(examples, np.arange(len(examples.user)), _TARGETS, _EVENTS)
+        return (self.build(examples.select(step)) for step in world.padded(plan))
 
     def periods(self, batch: HostBatch) -> Array:
         return self.holdout.periods(batch.users, batch.times, self.newest)
 
     def add_to(self, total: Evaluation, score: Callable[[HostBatch], Array], world: World) -> None:
-        """Every worker ends with the same total."""
-        mine = [(b.users, b.labels, score(b), self.periods(b)) for b in self.batches(world)]
-        if parts := [part for each in world.gather(mine) for part in each]:
+        if parts := [(b.users, b.labels, score(b), self.periods(b)) for b in self.batches(world)]:
             total.add(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -1,28 +1,24 @@
-"""The steps of a run, in an order that depends on the seed and not on the workers.
+"""One worker's steps. It reads only its own share of the buckets, a group of them at a time."""
 
-Each worker reads a group of buckets, plans the same global steps from it, and builds only its
-own share of each. So no worker runs out of steps early, and a position means the same to any
-number of workers.
-"""
-
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from vista.data.batches import BatchBuilder, HostBatch
-from vista.data.columns import Array, Columns, take
-from vista.data.examples import budgeted, steps, training_examples
-from vista.data.hashing import combine
+from vista.data.columns import Array, Columns, owners, sums, take
+from vista.data.examples import Examples, training_examples
+from vista.data.hashing import bucket_of, combine, uniform
 from vista.data.histories import Histories
-from vista.data.next_items import ItemSampler, NextItems, moments_of
+from vista.data.next_items import ItemSampler, NextItems, RetrieverBatch, moments_of
 from vista.data.objective import Objective
 from vista.data.signals import Signals
-from vista.data.signals.base import ItemTable
 from vista.models.inputs import VECTOR
 from vista.platform.cluster.world import World
 from vista.platform.evaluate.validation import HeldOutRows
+from vista.platform.train.plan import Share, rounds_of, shares_of, steps_of
 from vista.store.models.manifests import Position, RunManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.archive import Archive
@@ -32,8 +28,9 @@ _LIFETIMES = 64
 """With short-lived items, an event's half-life in training."""
 _NEW_ITEMS, _DAY = 0.7, 86_400_000_000
 GROUP_SIZE = 1 << 22
-"""Events in memory at once."""
+"""Events in a worker's memory at once."""
 _SAMPLE_SIZE = 1 << 22
+_STEPS_AHEAD = 2
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Step:
     ids: Columns
     penalty: Columns
     """For each of `ids`, the part of its once-per-epoch L2 penalty that falls due here."""
-    next_items: NextItems | None
+    next_items: RetrieverBatch | None
     rows: int
     windows: int
     """These two count over all workers."""
@@ -52,18 +49,30 @@ class Step:
     """The share of the epoch that came before this step."""
 
 
-def groups_of(dataset: Dataset) -> list[range]:
-    sizes = np.array([bucket.size for bucket in dataset.manifest.buckets])
-    return [range(part.start, part.stop) for part in budgeted(sizes / GROUP_SIZE)]
-
-
 class Group:
-    def __init__(self, dataset: Dataset, buckets: range, run: RunManifest) -> None:
-        self.dataset, self.buckets = dataset, buckets
-        self.histories: Histories = dataset.read(buckets)
+    """The buckets that a worker has in memory."""
+
+    def __init__(self, dataset: Dataset, share: Share, run: RunManifest) -> None:
+        self.share = share
+        self.histories: Histories = dataset.read(share.buckets)
         self.held_out = run.holdout.first(self.histories)
         archive = Archive.at(run.upstream.snapshots) if run.upstream else None
         self.cached = archive.for_targets(self.histories) if archive else None
+        self._bucket = bucket_of(self.histories.keys, len(dataset.manifest.buckets))
+        self.own_users = share.holds(self._bucket, uniform(self.histories.keys, 2))
+        """For each user, whether it falls to this worker to count and validate them."""
+
+    def own_targets(self) -> Array:
+        """For each target, whether this worker trains on it. A long history may be divided."""
+        bucket = self._bucket[self.histories.target_user]
+        before = np.arange(len(bucket)) - bucket.searchsorted(bucket)
+        return self.share.holds(bucket, before / np.bincount(bucket)[bucket])
+
+    def own_events(self) -> Columns:
+        events = self.histories.events
+        if self.share.whole:
+            return events.columns
+        return take(events.columns, self.own_users[owners(events.offsets)])
 
     @property
     def fitted(self) -> Array:
@@ -78,10 +87,14 @@ class Group:
 
 
 class Feed:
+    """All workers must make it, and call it, in step: only `group` and `sample` are their own."""
+
     def __init__(self, dataset: Dataset, run: RunManifest, world: World) -> None:
         self.dataset, self.run, self.world = dataset, run, world
-        self.groups = groups_of(dataset)
+        self.sizes = np.array([bucket.size for bucket in dataset.manifest.buckets])
         self.signals = Signals(dataset.schema, run.model, run.span)
+        self.learns_lists = run.model.retrieves and dataset.schema.positives_only
+        self.sampler = ItemSampler(dataset.catalog.popularity, run.train.sampled_items)
         self.batch_size = run.train.batch_size or min(
             max(dataset.manifest.events // 256, 128), 1024
         )
@@ -97,15 +110,33 @@ class Feed:
             self.new_item_rate = 1.0 if run.span.lifetime < _DAY else _NEW_ITEMS
         self._loaded: Group | None = None
         self._occurrences: dict[bool, Columns] = {}
+        since, lag = run.holdout.since or 0, run.holdout.refresh
+        self.item_tables = self.signals.replay(
+            lambda: map(Group.own_events, self.groups()),
+            len(dataset.catalog.popularity),
+            since,
+            world,
+        )
+        """The signals' tables through time."""
+        self.held_out_tables = {name: t.since(since, lag) for name, t in self.item_tables.items()}
+        """Frozen at the cut, or refreshed, as the summaries are."""
 
-    def group(self, buckets: range) -> Group:
-        if self._loaded is None or self._loaded.buckets != buckets:
-            self._loaded = Group(self.dataset, buckets, self.run)
+    def group(self, share: Share) -> Group:
+        if self._loaded is None or self._loaded.share != share:
+            self._loaded = None  # Its memory is free for the next.
+            self._loaded = Group(self.dataset, share, self.run)
         return self._loaded
+
+    def groups(self) -> Iterator[Group]:
+        """This worker's. All workers have as many, and together they hold each user once."""
+        return map(self._own, rounds_of(self.sizes, GROUP_SIZE, self.world.size))
+
+    def _own(self, buckets: Array) -> Group:
+        return self.group(shares_of(buckets, self.sizes, self.world.size)[self.world.rank])
 
     def sample(self) -> Group:
         """Random users, for what is fitted in one process. It bounds that time and memory."""
-        return self.group(self.dataset.sample(_SAMPLE_SIZE))
+        return self.group(Share(tuple(self.dataset.sample(_SAMPLE_SIZE))))
 
     def occurrences(self, *, refit: bool) -> Columns:
         """How often each id is a candidate in an epoch. Only the refit has the held-out rows."""
@@ -117,13 +148,16 @@ class Feed:
     def _count_candidates(self, held_out: bool) -> Columns:
         catalog, rows = self.dataset.catalog, 0
         counts = {name: np.zeros(size) for name, size in catalog.table_rows.items()}
-        for group in map(self.group, self.groups):
+        for group in self.groups():
             histories = group.histories
             columns = histories.targets.columns | take(histories.profiles, histories.target_user)
             counted = np.arange(len(histories.target_user)) if held_out else group.fitted
+            counted = counted[group.own_users[histories.target_user[counted]]]
             rows += len(counted)
             for name, count in counts.items():
                 count += _count(columns[name][counted], np.ones(len(counted)), len(count))
+        counts = {name: self.world.reduce(count, np.add) for name, count in counts.items()}
+        rows = sum(self.world.gather(rows))
         if catalog.schema.positives_only:
             pool = np.flatnonzero(catalog.popularity)
             items = catalog.describe(pool)
@@ -132,29 +166,13 @@ class Feed:
                 count += _count(items[name], each, len(count)) if name in items else count
         return {name: np.where(count > 0, count, np.inf) for name, count in counts.items()}
 
-    @cached_property
-    def item_tables(self) -> dict[str, ItemTable]:
-        """The signals' tables through time."""
-
-        def parts() -> Iterator[Columns]:
-            return (self.group(buckets).histories.events.columns for buckets in self.groups)
-
-        rows = len(self.dataset.catalog.popularity)
-        return self.signals.replay(parts, rows, self.run.holdout.since or 0)
-
-    @cached_property
-    def held_out_tables(self) -> dict[str, ItemTable]:
-        """Frozen at the cut, or refreshed, as the summaries are."""
-        since, lag = self.run.holdout.since or 0, self.run.holdout.refresh
-        return {name: table.since(since, lag) for name, table in self.item_tables.items()}
-
     def held_out(self) -> Iterator[HeldOutRows]:
-        tables = self.held_out_tables
-        for group in map(self.group, self.groups):
+        tables, newest = self.held_out_tables, self.dataset.manifest.newest_time
+        for group in self.groups():
             build = BatchBuilder(
                 group.histories, self.dataset.catalog, self.signals, tables, cached=group.cached
             )
-            yield HeldOutRows(build, self.run.holdout, self.dataset.manifest.newest_time)
+            yield HeldOutRows(build, self.run.holdout, newest, group.own_users)
 
     def _replayed(self, time: Array) -> Array | float:
         """The chance that the refit sees an earlier event again. The newest count most."""
@@ -174,79 +192,107 @@ class Feed:
         return chance if span.first_negative is None else chance * (time >= span.first_negative)
 
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
-        """The rest of the epoch that `start` is in."""
-        model, train, epoch = self.run.model, self.run.train, start.epoch
-        tables, lists = self.item_tables, self.run.lists
-        occurrences = self.occurrences(refit=refit)
-        learns_lists = model.retrieves and self.dataset.schema.positives_only
-        sampler = ItemSampler(self.dataset.catalog.popularity, train.sampled_items)
-        order = np.random.default_rng([train.seed, epoch]).permutation(len(self.groups))
-        for place in range(start.group, len(order)):
-            group = self.group(self.groups[order[place]])
-            rng = np.random.default_rng([train.seed, epoch, place, 1])
-            examples = training_examples(
-                group.histories,
-                group.held_out,
-                model,
-                train,
-                rng,
-                refit=self._replayed if refit else None,
-                kept=self._recency if self.run.holdout.refresh else None,
-                only=self.run.holdout.new(group.histories),
-                refresh=self.run.holdout.refresh,
-                lists=learns_lists,
-            )
-            examples = group.cached.regrouped(examples) if group.cached else examples
-            shuffled = rng.permutation(len(examples.passes) - 1)
-            plan = steps(examples, shuffled, self.batch_size, train.batch_events)
-            build = BatchBuilder(
-                group.histories,
-                self.dataset.catalog,
-                self.signals,
-                tables,
-                int(rng.integers(1 << 62)),
-                0 if learns_lists else train.negatives,
-                train.unknown_rate,
-                group.cached,
-                self.new_item_rate,
-            )
-            for number in range(start.step if place == start.group else 0, len(plan)):
-                everyone = examples.select(plan[number])
-                share, next_items = self.world.share(everyone, self.signals), None
-                if lists:
-                    limit = group.histories.targets.offsets[1:] if refit else group.held_out
-                    seed = int(combine(build.seed, number)[0] >> np.uint64(2))
-                    moments = moments_of(build, everyone)
-                    next_items = NextItems(
-                        build,
-                        share,
-                        limit,
-                        sampler,
-                        moments,
-                        train,
-                        objective=Objective.of(self.dataset.schema, lists.objective),
-                        repeats=lists.repeats,
-                        seed=seed,
-                    )
-                others = next_items.parts if next_items else ()
-                mine, ids = build(share).compact(self.dataset.schema.inputs.looked_up, *others)
-                penalty = {
-                    name: self.l2
-                    * _count(mine.candidates.columns[name], mine.weights, len(rows))
-                    / occurrences[name][rows]
-                    for name, rows in ids.items()
-                    if name != VECTOR
-                }
-                yield Step(
-                    mine,
-                    ids,
-                    penalty,
-                    next_items,
-                    rows=int(everyone.pass_targets.sum()),
-                    windows=int((everyone.window >= 0).sum()),
-                    after=Position(epoch=epoch, group=place, step=number + 1),
-                    before=(place + number / len(plan)) / len(order),
+        """The rest of the epoch that `start` is in. Every worker gets as many steps."""
+        seed, workers = [self.run.train.seed, start.epoch], self.world.size
+        rounds = rounds_of(self.sizes, GROUP_SIZE, workers, seed)
+        if start.workers != workers:
+            # Back to the round with the first unfinished bucket, so that no row is left out.
+            earlier = rounds_of(self.sizes, GROUP_SIZE, start.workers, seed)[: start.group]
+            ends = np.cumsum([len(each) for each in rounds])
+            place = int(ends.searchsorted(sum(map(len, earlier)), "right"))
+            start = Position(epoch=start.epoch, group=place, workers=workers)
+        for place in range(start.group, len(rounds)):
+            yield from self._round(start, rounds, place, refit)
+
+    def _round(
+        self, start: Position, rounds: list[Array], place: int, refit: bool
+    ) -> Iterator[Step]:
+        train, lists, world = self.run.train, self.run.lists, self.world
+        tables, occurrences = self.item_tables, self.occurrences(refit=refit)
+        group, seed = self._own(rounds[place]), [train.seed, start.epoch, place]
+        rng = np.random.default_rng([*seed, 1 + world.rank])
+        examples = self._examples(group, rng, refit)
+        plan = steps_of(examples, (self.batch_size, train.batch_events), world, rng, seed)
+        windows = sums(examples.window >= 0, examples.passes)
+        counts = np.stack([examples.pass_targets, windows], 1)
+        totals = world.reduce(np.array([counts[passes].sum(0) for passes in plan]), np.add)
+        build = BatchBuilder(
+            group.histories,
+            self.dataset.catalog,
+            self.signals,
+            tables,
+            int(rng.integers(1 << 62)),
+            0 if self.learns_lists else train.negatives,
+            train.unknown_rate,
+            group.cached,
+            self.new_item_rate,
+        )
+
+        def step(number: int) -> Step:
+            own, next_items = examples.select(plan[number]), None
+            if lists:
+                next_items = NextItems(
+                    build,
+                    own,
+                    group.histories.targets.offsets[1:] if refit else group.held_out,
+                    self.sampler,
+                    moments_of(build, own),
+                    train,
+                    objective=Objective.of(self.dataset.schema, lists.objective),
+                    repeats=lists.repeats,
+                    seed=int(combine(build.seed, number)[0] >> np.uint64(2)),
                 )
+            others = next_items.parts if next_items else ()
+            mine, ids = build(own).compact(self.dataset.schema.inputs.looked_up, *others)
+            penalty = {
+                name: self.l2
+                * _count(mine.candidates.columns[name], mine.weights, len(rows))
+                / occurrences[name][rows]
+                for name, rows in ids.items()
+                if name != VECTOR
+            }
+            return Step(
+                mine,
+                ids,
+                penalty,
+                next_items.batch(ids) if next_items else None,
+                rows=int(totals[number, 0]),
+                windows=int(totals[number, 1]),
+                after=Position(epoch=start.epoch, group=place, step=number + 1, workers=world.size),
+                before=(place + number / len(plan)) / len(rounds),
+            )
+
+        return prefetched(step, range(start.step if place == start.group else 0, len(plan)))
+
+    def _examples(self, group: Group, rng: np.random.Generator, refit: bool) -> Examples:
+        holdout = self.run.holdout
+        only = holdout.new(group.histories)
+        if not group.share.whole:
+            only = group.own_targets() if only is None else only & group.own_targets()
+        examples = training_examples(
+            group.histories,
+            group.held_out,
+            self.run.model,
+            self.run.train,
+            rng,
+            refit=self._replayed if refit else None,
+            kept=self._recency if holdout.refresh else None,
+            only=only,
+            refresh=holdout.refresh,
+            lists=self.learns_lists,
+        )
+        return group.cached.regrouped(examples) if group.cached else examples
+
+
+def prefetched(build: Callable[[int], Step], numbers: range) -> Iterator[Step]:
+    """Each number's step, built on a thread while those before it are trained on."""
+    with ThreadPoolExecutor(1, "prefetch") as thread:
+        ahead: deque[Future[Step]] = deque()
+        for number in numbers:
+            ahead.append(thread.submit(build, number))
+            if len(ahead) > _STEPS_AHEAD:
+                yield ahead.popleft().result()
+        yield from (each.result() for each in ahead)
 
 
 def _count(ids: Array, weights: Array, size: int) -> Array:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from vista.data.batches import tensor, to_rows
-from vista.data.next_items import NextItems
+from vista.data.next_items import NextItems, RetrieverBatch
 from vista.data.tasks import Tasks
 from vista.models.retriever import SCALE
 from vista.models.runtime import Compute
@@ -31,6 +31,30 @@ class Losses(NamedTuple):
     reconstruction: Tensor
 
 
+class LossReading:
+    """A step's losses, summed over the workers, on their way from the device to the host."""
+
+    def __init__(self, sums: Tensor, gradient_norm: Tensor) -> None:
+        self.values = torch.cat([sums, gradient_norm[None]]).to("cpu", non_blocking=True)
+        self.copied = (
+            torch.cuda.current_stream(sums.device).record_event() if sums.is_cuda else None
+        )
+
+    def means(self) -> dict[str, float | None] | None:
+        """Waits for them. None if a loss or the gradient is not finite."""
+        if self.copied:
+            self.copied.synchronize()
+        values = self.values.tolist()
+        if not np.isfinite(values).all():
+            return None
+        task, task_weight, next_item, next_items, reconstruction, _ = values
+        return {
+            "log_loss": task / task_weight if task_weight else None,
+            "next_item_loss": next_item / next_items if next_items else None,
+            "reconstruction": reconstruction or None,
+        }
+
+
 def losses_of(
     model: Vista, step: Step, rows: Tables, tasks: Tasks, compute: Compute, next_item_weight: float
 ) -> Losses:
@@ -40,12 +64,11 @@ def losses_of(
         summaries, errors = model.first_stage(batch, rows)
     next_item, logits = errors.new_zeros(0), None
     if step.next_items:
-        next_item, logits, extra = _next_item(
-            model, step, step.next_items, summaries, rows, compute
-        )
+        next_item, logits, extra = _next_item(model, step.next_items, summaries, rows, compute)
 
     if step.next_items and logits is not None and model.corrects:
-        objective, weight = _lists(model, step, step.next_items, summaries, logits, rows, compute)
+        data = step.next_items.source
+        objective, weight = _lists(model, step, data, summaries, logits, rows, compute)
         task = objective
     else:
         # The pooled signals also answer for themselves, so that they can be leaned on.
@@ -61,21 +84,21 @@ def losses_of(
     objective = objective + model.config.reconstruction_weight * step.rows * reconstruction
     if step.next_items:
         objective = objective + next_item_weight * (next_item.sum() + extra)
-    count = weight.new_tensor(len(next_item))
+    count = weight.new_full((), len(next_item))
     return Losses(objective, task, weight, next_item.sum(), count, reconstruction)
 
 
 def _next_item(
-    model: Vista, step: Step, data: NextItems, summaries: Tensor, rows: Tables, compute: Compute
+    model: Vista, batch: RetrieverBatch, summaries: Tensor, rows: Tables, compute: Compute
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each target's sampled softmax loss, the sampled items' logits, and the normalizer's loss."""
-    retriever, device = model.retriever, compute.device
+    retriever, device, data = model.retriever, compute.device, batch.source
     assert retriever
-    events, queries, items = (to_rows(each, device) for each in data.inputs(step.ids))
-    statistics, moment = (tensor(each, device) for each in data.item_statistics())
-    sampled, targets = (
-        tensor(data.ids.searchsorted(e), device) for e in (data.sampled, data.target_items)
+    events, queries, items = (
+        to_rows(e, device) for e in (batch.events, batch.queries, batch.items)
     )
+    statistics, moment = tensor(batch.statistics, device), tensor(batch.moment, device)
+    sampled, targets = tensor(batch.sampled, device), tensor(batch.targets, device)
     query = tensor(data.target_query, device)
     with compute.autocast():
         vectors, normalizers = model.query(
@@ -90,7 +113,7 @@ def _next_item(
     offsets = bias.index_select(1, sampled) - tensor(data.log_chance, device)
     offsets = F.embedding(moment, offsets) if len(offsets) > 1 else offsets
     logits = torch.addmm(offsets, vectors, F.embedding(sampled, keys).T)
-    logits = logits.masked_fill_(tensor(data.excluded(), device), _NEVER)
+    logits = logits.masked_fill_(tensor(batch.excluded, device), _NEVER)
 
     own = (F.embedding(query, vectors) * F.embedding(targets, keys)).sum(1)
     own = own + bias[moment[query], targets]
@@ -121,6 +144,7 @@ def _lists(
     assert lists
     cumulative = logits[tensor(lists.query, device)].softmax(1).cumsum(1)
     drawn = torch.searchsorted(cumulative, tensor(lists.draws, device) * cumulative[:, -1:])
+    # The step's one wait for the device: the host works out the drawn items' signals.
     # Logits that are not finite put a draw past the end. The trainer then stops with its message.
     batch = data.ranked(drawn.clamp(max=len(data.sampled) - 1).cpu().numpy(), step.ids)
     inputs = to_rows(batch.recent, device), to_rows(batch.candidates, device)

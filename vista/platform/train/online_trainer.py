@@ -46,13 +46,13 @@ class OnlineTrainer(Trainer):
             if self.neighbours:
                 state.neighbours_weights = tuple(self.neighbours.weights[:, 0].tolist())
             state.parent_metrics = self._metrics()
-            self.checkpoints.save()
+            self._save()
         for step in self.feed.epoch(state.position):
             self._step(step, "the new events")
             if state.steps % self.config.checkpoint_every == 0:
-                self.checkpoints.save()
+                self._save()
         state.validated_at = state.steps
-        self.checkpoints.save(best=True)
+        self._save(best=True)
 
     def _rate(self, step: Step) -> float:
         return self.parent.rate * min((self.state.steps + 1) / _WARM_UP, 1) * (1 - step.before)

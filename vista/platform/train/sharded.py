@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from fbgemm_gpu.split_embedding_configs import EmbOptimType
@@ -15,6 +16,7 @@ from torchrec.distributed.model_parallel import DistributedModelParallel
 from torchrec.distributed.planner import EmbeddingShardingPlanner, ParameterConstraints, Topology
 from torchrec.distributed.planner.types import PlannerError
 
+from vista.data.batches import tensor
 from vista.errors import VistaError
 from vista.ops.torch_private import shard_placement
 from vista.platform.cluster.world import World
@@ -91,12 +93,13 @@ class Sharded:
         for group in optimizer.param_groups:
             group["lr"] = learning_rate
         optimizer.step()  # This only hands the rate to the kernels, which step in `backward`.
-        values, bags = [ids[name] for name in self.keys], torch.arange(_BAGS, dtype=torch.int32)
-        lengths = [len(each) // _BAGS + (bags < len(each) % _BAGS).int() for each in values]
+        values, bags = [ids[name] for name in self.keys], np.arange(_BAGS)
+        lengths = [len(each) // _BAGS + (bags < len(each) % _BAGS) for each in values]
         features = KeyedJaggedTensor(
             keys=list(self.keys.values()),
             values=torch.cat(values),
-            lengths=torch.cat(lengths).to(values[0].device),
+            lengths=tensor(np.concatenate(lengths, dtype=np.int32), values[0].device),
+            length_per_key=[len(each) for each in values],
         )
         found = self.module(features).wait()
         self.rows = {name: found[key].values() for name, key in self.keys.items()}

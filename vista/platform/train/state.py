@@ -6,13 +6,17 @@ import tempfile
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import Tensor
+from torch.distributed.checkpoint.staging import BlockingAsyncStager
 from torch.utils.tensorboard import SummaryWriter
 
 from vista.config.steps import TrainConfig
@@ -124,17 +128,35 @@ class CurveWriter:
             shutil.rmtree(self.local)
 
 
+def save_in_background(state: dict[str, Any], url: str, group: Any) -> Future[object]:
+    """Copy the state to the host, and write that copy on a thread that talks over `group`."""
+    stager = BlockingAsyncStager()  # The default one cannot copy TorchRec's sharded tensors.
+    saving = dcp.async_save(state, checkpoint_id=url, process_group=group, async_stager=stager)
+    assert isinstance(saving, Future)
+    return saving
+
+
 class Checkpoints:
-    """A run's checkpoints, and its manifest, which names those that count."""
+    """A run's checkpoints, and its manifest, which names those that count.
+
+    Training stops only while the state is copied to the host's memory. A thread writes that copy
+    and then the manifest, one checkpoint at a time.
+    """
 
     def __init__(self, folder: Location, run: RunManifest, weights: TrainState) -> None:
         self.run_folder, self.folder = folder, folder / "checkpoints"
         self.run, self.weights, self.world = run, weights, weights.world
         self.owner = ""
         """The model version that this command is writing."""
+        self._thread = ThreadPoolExecutor(1, "checkpoint")
+        self._writing: Future[None] | None = None
+        # The thread's collectives must not fall between those of the steps.
+        self._group = dist.new_group(backend="gloo") if dist.is_initialized() else None
+        # Of a lone process, and of S3's lack of `fsync`. A thread cannot filter for itself alone.
+        warnings.filterwarnings("ignore", category=UserWarning, module="torch.distributed")
         if run.state.checkpoint:
             try:
-                self._use(dcp.load, run.state.checkpoint)
+                self._load(run.state.checkpoint)
             except VistaError as error:
                 raise VistaError(f"{error}. To start afresh, delete {self.folder}.") from None
         self.curves = None
@@ -142,39 +164,72 @@ class Checkpoints:
             self.curves = CurveWriter(folder / "tensorboard", run.state.steps)
 
     def save(self, *, best: bool = False) -> None:
+        self._wait()
         state = self.run.state
         # A new name each time: the recorded checkpoint must stay whole until the next one is.
         name = f"{state.steps:09d}-{self.world.gather(uuid.uuid4().hex[:6])[0]}"
-        self._use(dcp.save, name)
         state.checkpoint = name
         if best:
             state.best_checkpoint = name
-        self.record()
+        run = self.run.model_copy(deep=True)
+        saving = save_in_background(self.weights.state(), (self.folder / name).url, self._group)
+
+        def finish() -> None:
+            with self._using(name):
+                saving.result()
+            self._write(run)
+
+        self._writing = self._thread.submit(finish)
+
+    def raise_if_failed(self) -> None:
+        if self._writing and self._writing.done():
+            self._wait()
 
     def restore_best(self) -> None:
         assert self.run.state.best_checkpoint
-        self._use(dcp.load, self.run.state.best_checkpoint)
+        self._wait()
+        self._load(self.run.state.best_checkpoint)
 
     def record(self) -> None:
+        self._wait()
         self.world.gather(None)  # No worker is still reading a checkpoint that is about to go.
-        if self.curves:
-            check_run(self.run_folder, self.owner)
-            self.run.state.recorded = time.time()
-            self.run.write(self.run_folder)
-            self.curves.flush()
-            self.clear()
+        self._write(self.run)
 
-    def clear(self) -> None:
+    def clear(self, run: RunManifest) -> None:
+        """Remove the checkpoints that `run` does not name."""
         # A later command may have taken the run just now, with the checkpoint before.
         check_run(self.run_folder, self.owner)
         for old in self.folder.children():
-            if old.name not in (self.run.state.checkpoint, self.run.state.best_checkpoint, PRIOR):
+            if old.name not in (run.state.checkpoint, run.state.best_checkpoint, PRIOR):
                 old.remove()
 
-    def _use(self, save_or_load: Callable[..., object], name: str) -> None:
+    def close(self) -> None:
+        """An interrupted run still finishes the checkpoint that it has begun."""
+        self._thread.shutdown()
+        if self.curves:
+            self.curves.close()
+
+    def _wait(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()
+
+    def _write(self, run: RunManifest) -> None:
+        if self.curves:
+            check_run(self.run_folder, self.owner)
+            run.state.recorded = time.time()
+            run.write(self.run_folder)
+            self.curves.flush()
+            self.clear(run)
+
+    def _load(self, name: str) -> None:
+        with self._using(name):
+            dcp.load(self.weights.state(), checkpoint_id=(self.folder / name).url)
+
+    @contextmanager
+    def _using(self, name: str) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                save_or_load(self.weights.state(), checkpoint_id=(self.folder / name).url)
+            yield
         except dcp.CheckpointException as error:  # It is no `Exception`: Ray Train would miss it.
             cause, _ = next(iter(error.failures.values()))
             raise VistaError(f"Cannot use the checkpoint {self.folder / name}: {cause}") from None

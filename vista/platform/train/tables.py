@@ -160,9 +160,10 @@ class Prior:
     """Rising rows of the item table. Any other's prior is zero."""
     values: Tensor
 
-    def of(self, items: Tensor) -> Tensor:
-        at = torch.searchsorted(self.items, items).clamp(max=len(self.items) - 1)
-        return self.values[at] * (self.items[at] == items)[:, None]
+    def of(self, items: Array) -> Array:
+        known = self.items.numpy()
+        at = known.searchsorted(items).clip(max=len(known) - 1)
+        return self.values.numpy()[at] * (known[at] == items)[:, None]
 
     @torch.no_grad()
     def add_to(self, shard: Shard) -> None:

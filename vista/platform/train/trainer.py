@@ -1,7 +1,7 @@
 """What each worker runs: fit with early stopping, then refit on the held-out events."""
 
 from collections.abc import Callable, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from functools import partial
 from itertools import product
 from typing import TypeVar
@@ -25,7 +25,7 @@ from vista.platform.evaluate.lists import ListEvaluation, ListJudge
 from vista.platform.evaluate.validation import HeldOutRows
 from vista.platform.inference import Inference, with_vectors
 from vista.platform.train.feed import Feed, Step
-from vista.platform.train.losses import losses_of
+from vista.platform.train.losses import LossReading, losses_of
 from vista.platform.train.state import Checkpoints, TrainState
 from vista.platform.train.tables import Prior, TrainableTables
 from vista.progress import Advance
@@ -37,7 +37,7 @@ from vista.store.models.weights import (
 )
 from vista.store.prepared.dataset import Dataset, write_item_tables
 
-Total = TypeVar("Total")
+Total = TypeVar("Total", Evaluation, ListEvaluation)
 
 _WARM_UP = 20
 _LARGEST_NORM = 1.0
@@ -54,6 +54,11 @@ _DIVERGED = (
     "The loss is not finite, so training stopped and published nothing. "
     "Lower train.learning_rate and train.embedding_learning_rate."
 )
+
+
+def _merged(total: Total, other: Total) -> Total:
+    total.merge(other)
+    return total
 
 
 def _merit(ndcg: float, auc: float) -> float:
@@ -82,14 +87,18 @@ class Trainer:
         self.curves = self.checkpoints.curves
         self.neighbours: Neighbours | None = None
         self.note = ""
+        self._unread: tuple[int, float, LossReading] | None = None
+        """The last step's number, rate and losses."""
 
     def train(self, destination: Location) -> None:
         """Run to the end, and write the model to `destination`."""
         state, self.checkpoints.owner = self.state, destination.name
         if self.world.leads:
-            self.checkpoints.clear()  # One that was cut off may hold the space for the next.
+            self.checkpoints.clear(
+                self.run
+            )  # One that was cut off may hold the space for the next.
         self.world.gather(None)
-        with closing(self.curves) if self.curves else nullcontext():
+        with closing(self.checkpoints):
             if state.phase == "fit":
                 self._fit()
                 state.phase, state.position = "refit", Position(epoch=self.config.epochs)
@@ -149,7 +158,7 @@ class Trainer:
                 if config.validate_every and state.steps % config.validate_every == 0:
                     self._validate()
                 elif state.steps % config.checkpoint_every == 0:
-                    self.checkpoints.save()
+                    self._save()
                 if self._finished():
                     break
             else:
@@ -178,17 +187,20 @@ class Trainer:
     ) -> None:
         self.neighbours = None
         if np.any(weights):
-            group = self.feed.sample()
-            histories, rows = group.histories, slice(None) if held_out_too else group.fitted
-            user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
-            vectors = np.zeros((item.max(initial=0) + 1, _NEIGHBOUR_WIDTH), np.float32)
-            if len(item) and any(distant for _, distant in weights):
-                singular = Prior.fit(
-                    user, item, _NEIGHBOUR_WIDTH, tasks=0, scale=1, iterations=_NEIGHBOUR_ITERATIONS
-                )
-                vectors[singular.items.numpy()] = singular.values.numpy()
-            most = self.run.model.neighbours
-            self.neighbours = Neighbours.count(user, item, most, vectors).weighted(weights)
+            counted = self.world.from_leader(partial(self._neighbours, weights, held_out_too))
+            self.neighbours = counted.weighted(weights)
+
+    def _neighbours(self, weights: Sequence[tuple[float, float]], held_out_too: bool) -> Neighbours:
+        group = self.feed.sample()
+        histories, rows = group.histories, slice(None) if held_out_too else group.fitted
+        user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
+        vectors = np.zeros((item.max(initial=0) + 1, _NEIGHBOUR_WIDTH), np.float32)
+        if len(item) and any(distant for _, distant in weights):
+            singular = Prior.fit(
+                user, item, _NEIGHBOUR_WIDTH, tasks=0, scale=1, iterations=_NEIGHBOUR_ITERATIONS
+            )
+            vectors[singular.items.numpy()] = singular.values.numpy()
+        return Neighbours.count(user, item, self.run.model.neighbours, vectors)
 
     def _refit(self) -> None:
         state = self.state
@@ -198,8 +210,12 @@ class Trainer:
             self._step(step, "refit on the held-out events")
             state.refit_steps += 1
             if state.steps % self.config.checkpoint_every == 0:
-                self.checkpoints.save()
-        self.checkpoints.save()
+                self._save()
+        self._save()
+
+    def _save(self, *, best: bool = False) -> None:
+        self._read_losses()  # No checkpoint holds weights that have diverged.
+        self.checkpoints.save(best=best)
 
     def _finished(self) -> bool:
         state = self.state
@@ -231,13 +247,24 @@ class Trainer:
         rate = self._rate(step)
         losses = self.train_step(step, rate)
         state.steps, state.position = state.steps + 1, step.after
+        # A step late, so that the device has the next step's work while the host waits.
+        self._read_losses()
+        self._unread = state.steps, rate, losses
+        self.checkpoints.raise_if_failed()
         self.advance(step.before, title + self.note)
-        if self.curves and (state.steps % 10 == 0 or state.steps == 1):
-            losses["learning_rate"] = rate * self.config.learning_rate
-            self.curves.write(state.steps, "train", losses)
 
-    def train_step(self, step: Step, rate: float) -> dict[str, float | None]:
-        """Learn from one batch, at `rate` times the learning rates. Returns its mean losses."""
+    def _read_losses(self) -> None:
+        if self._unread is None:
+            return
+        (steps, rate, reading), self._unread = self._unread, None
+        if (losses := reading.means()) is None:
+            raise VistaError(_DIVERGED)
+        if self.curves and (steps % 10 == 0 or steps == 1):
+            losses["learning_rate"] = rate * self.config.learning_rate
+            self.curves.write(steps, "train", losses)
+
+    def train_step(self, step: Step, rate: float) -> LossReading:
+        """Learn from one batch, at `rate` times the learning rates."""
         own = self.weights
         device, model = own.compute.device, own.model.train()
         rows = {name: each.requires_grad_() for name, each in own.fetch(step.ids, rate).items()}
@@ -249,11 +276,10 @@ class Trainer:
         objective.backward()
         own.losses.copy_(torch.stack(losses).detach())
         self.world.sum(own.buffer)
-        *sums, size = torch.cat([own.losses, own.gradient.norm()[None] / step.rows]).tolist()
-        if not abs(sum(sums) + size) < float("inf"):
-            raise VistaError(_DIVERGED)
+        size = own.gradient.norm() / step.rows
+        reading = LossReading(own.losses, size)
 
-        own.gradient.mul_(min(_LARGEST_NORM / max(size, 1e-12), 1) / step.rows)
+        own.gradient.mul_((_LARGEST_NORM / size.double()).clamp(max=1) / step.rows)
         for group in own.optimizer.param_groups:
             group["lr"] = self.config.learning_rate * rate
         own.optimizer.step()
@@ -263,29 +289,25 @@ class Trainer:
 
         gradients = {}
         for name, values in rows.items():
-            due = tensor(step.penalty[name], torch.device("cpu")).to(device, torch.float32)
+            due = tensor(step.penalty[name].astype(np.float32), device)
             offset = values.detach()
             if self.prior and name == ITEM:
-                offset = offset - self.prior.of(torch.from_numpy(step.ids[name])).to(device)
+                offset = offset - tensor(self.prior.of(step.ids[name]), device)
             decay = 2 * due[:, None] * offset
             gradients[name] = decay if values.grad is None else decay + values.grad
         own.tables.update(gradients)
-        task, task_weight, next_item, next_items, reconstruction = sums
-        return {
-            "log_loss": task / task_weight if task_weight else None,
-            "next_item_loss": next_item / next_items if next_items else None,
-            "reconstruction": reconstruction or None,
-        }
+        return reading
 
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
+        self._read_losses()
         self.state.validated_at = self.state.steps
         if self.feed.new_item_rate == 1:
             self.weights.tables.fill_untrained()
         improved = self._validate_lists() if self.weights.model.corrects else self._validate_rows()
         if not improved:
             self.checkpoints.restore_best()
-        self.checkpoints.save(best=improved)
+        self._save(best=improved)
 
     def _validate_lists(self) -> bool:
         state = self.state
@@ -386,7 +408,7 @@ class Trainer:
                 add(rows, self.world)
         except FloatingPointError:
             raise VistaError(_DIVERGED) from None
-        return total
+        return self.world.reduce(total, _merged)
 
     def _prior(self) -> Prior | None:
         schema, model, scale = self.dataset.schema, self.run.model, self.config.cooccurrence
@@ -410,7 +432,7 @@ class Trainer:
             if len(item):
                 prior = Prior.fit(user, item, model.dim, len(schema.tasks), scale, strengths)
                 write_tensors(file, vars(prior))
-        return self.world.gather(prior)[0]
+        return self.world.from_leader(lambda: prior)
 
     def _new_model(self) -> Vista:
         torch.manual_seed(self.config.seed)
@@ -420,7 +442,12 @@ class Trainer:
         )
         inputs = self.feed.signals.inputs(cached, vectors.values.shape[1] if vectors else 0)
         model = Vista(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
-        group = self.feed.sample()
+        model.load_state_dict(self.world.from_leader(lambda: self._started(model).state_dict()))
+        return model
+
+    def _started(self, model: Vista) -> Vista:
+        """With its scales and first outputs taken from a sample."""
+        group, inputs, vectors = self.feed.sample(), model.inputs, self.dataset.catalog.vectors
         sample = group.training_columns()
         columns = {name: tensor(each, torch.device("cpu")) for name, each in sample.items()}
         labels = torch.stack([columns[name].float() for name in inputs.labels], 1)
