@@ -34,9 +34,9 @@ class TrainConfig(Section):
     patience: PositiveInt = 2
     """Stop at this many validations that fail to improve. Each lowers the learning rates."""
     batch_size: PositiveInt | None = None
-    """Logged rows per step, over all workers. Unset means 128 to 1,024, by the log's size."""
+    """Logged rows per step and worker. Unset means 128 to 1,024, by the log's size."""
     batch_events: PositiveInt = 65_536
-    """History events per step, over all workers."""
+    """History events per step and worker."""
     max_history: int = Field(default=16_384, ge=2)
     """Longer histories are trained on in windows this long. Summaries always read all events."""
     cuts: PositiveInt = 24
