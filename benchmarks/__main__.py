@@ -27,6 +27,7 @@ MEASURES = {
     "job": ("summarizing.job_overhead", True),
     "baselines": ("baselines.quality_against_cost", True),
     "training": ("baselines.training_to_equal_quality", True),
+    "workers": ("workers.two_against_one", False),
     "downstream": ("downstream.against_history_length", True),
     "capacity": ("capacity.per_user", True),
 }

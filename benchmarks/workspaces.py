@@ -42,7 +42,9 @@ def trained_workspace(lengths: Sequence[int], *, labelled: bool) -> Iterator[Wor
     """A default model, trained for an epoch on 100,000 events of other users than these."""
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
         workspace, log = Workspace.at(folder), pa.concat_tables(generate(100_000, 1000, ITEMS))
-        prepare_table(workspace, log.set_column(0, "user_id", pc.add(log[0], len(lengths))), labelled)
+        prepare_table(
+            workspace, log.set_column(0, "user_id", pc.add(log[0], len(lengths))), labelled
+        )
         fit_locally(workspace, workspace.config(None, ["train.epochs=1"]))
         prepare_table(workspace, _log_of(lengths), labelled)
         summarize_here(workspace)
