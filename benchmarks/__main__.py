@@ -32,8 +32,10 @@ MEASURES = {
     "baselines": ("baselines.quality_against_cost", True),
     "training": ("baselines.training_to_equal_quality", True),
     "workers": ("workers.two_against_one", False),
+    "groups": ("groups.twenty_against_one", True),
     "downstream": ("downstream.against_history_length", True),
     "capacity": ("capacity.per_user", True),
+    "scale": ("scale.whole_loop", False),
 }
 
 

@@ -43,7 +43,7 @@ _TIE = 0.002
 
 def quality_against_cost() -> dict[str, Any]:
     """MovieLens: AUC on each user's last fifth, and a request for the user with most events."""
-    train, test = _split(sample_log(QUIET).drop_columns("title"))
+    train, test = last_fifths(sample_log(QUIET).drop_columns("title"))
     user, items = int(np.bincount(train["user_id"]).argmax()), train["item_id"].unique()[:100]
     body = {"user_id": user, "items": items.to_pylist()}
     models: dict[tuple[str, int], list[str]] = {("VISTA", 0): []}
@@ -89,7 +89,7 @@ def _request(scorer: Scorer, body: dict[str, Any], *, cached: bool = False) -> C
     return partial(request, replace(entry, recent=take(entry.recent, slice(-1, None))))
 
 
-def _split(log: pa.Table) -> tuple[pa.Table, pa.Table]:
+def last_fifths(log: pa.Table) -> tuple[pa.Table, pa.Table]:
     log = log.sort_by([("user_id", "ascending"), ("timestamp", "ascending")])
     user, times = log["user_id"].to_numpy(), log["timestamp"].to_numpy()
     first, stop = user.searchsorted(user), user.searchsorted(user, "right")

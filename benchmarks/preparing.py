@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -17,7 +16,7 @@ import pyarrow.parquet as pq
 from aiobotocore.httpsession import AIOHTTPSession
 
 from benchmarks.s3 import new_bucket, s3_environment
-from benchmarks.timing import peak_memory, wall
+from benchmarks.timing import bytes_in, peak_memory, wall
 from benchmarks.workspaces import preparing_here
 from vista.data.synthetic import generate, write_log
 from vista.files import Location
@@ -82,25 +81,16 @@ def staging_peak(sizes: tuple[int, ...] = (10_000_000, 20_000_000)) -> dict[str,
                     0,
                 )
                 while wait([job], 0.05).not_done:
-                    staged = max(staged, _bytes(folder / "ws", "data/*/staging/**/*"))
-                    in_all = max(in_all, _bytes(folder / "ws", "data/**/*"))
+                    staged = max(staged, bytes_in(folder / "ws", "data/*/staging/**/*"))
+                    in_all = max(in_all, bytes_in(folder / "ws", "data/**/*"))
                 job.result()
-            size = _bytes(folder / "ws", "data/**/*")
+            size = bytes_in(folder / "ws", "data/**/*")
         results[f"{events:,}"] = {
             "prepared_mb": size / 1e6,
             "staging_peak": staged / size,
             "with_the_histories": in_all / size,
         }
     return results
-
-
-def _bytes(folder: Path, pattern: str) -> int:
-    total = 0
-    with suppress(FileNotFoundError):  # Staging is being removed.
-        for file in folder.glob(pattern):
-            with suppress(FileNotFoundError):
-                total += file.stat().st_size * file.is_file()
-    return total
 
 
 def s3_requests(sizes: tuple[int, int] = (5_000_000, 50_000_000)) -> dict[str, Any]:

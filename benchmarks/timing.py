@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
@@ -70,3 +71,12 @@ def peak_memory(pid: int) -> Iterator[list[float]]:
     finally:
         done.set()
         thread.join()
+
+
+def bytes_in(folder: Path, pattern: str) -> int:
+    total = 0
+    with suppress(FileNotFoundError):  # A folder may be removed meanwhile.
+        for file in folder.glob(pattern):
+            with suppress(FileNotFoundError):
+                total += file.stat().st_size * file.is_file()
+    return total
