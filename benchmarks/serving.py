@@ -96,7 +96,8 @@ def cache_against_summarizing() -> dict[str, Any]:
     with workspace_of([12_000], "production") as workspace:
         summarize_here(workspace)
         scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
-        runs = {"cached": partial(in_process, scorer, 0), "summarize": _stage_1(workspace, scorer)}
+        runs = {"summarize": _stage_1(workspace, scorer)}
+        runs["cached"] = partial(in_process, scorer, 0)
         seconds = best(runs, 6, calls=3)
     return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
 

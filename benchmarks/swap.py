@@ -5,6 +5,7 @@ import json
 import tempfile
 import time
 from collections.abc import Callable
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def measure(workspace: Workspace, snapshots: list[str], port: int) -> dict[str, 
     for snapshot in snapshots:
         end = time.monotonic() + _STEADY_SECONDS
         times["steady"] += _ask(port, lambda _, end=end: time.monotonic() > end)
-        workspace.change("snapshots", lambda pointer, to=snapshot: pointer.advanced(to))
+        workspace.change("snapshots", methodcaller("advanced", snapshot))
         start = time.monotonic()
         times["swap"] += _ask(port, lambda served, to=snapshot: served == to)
         seconds.append(time.monotonic() - start)

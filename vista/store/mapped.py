@@ -50,7 +50,7 @@ class NodeCopy:
 
 def new_array(folder: Path, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     file = folder / f"{name}.npy"
-    array: Array = np.lib.format.open_memmap(file, "w+", dtype, shape)  # type: ignore[no-untyped-call]
+    array: Array = np.lib.format.open_memmap(file, "w+", dtype, shape)
     # A full disk is an error here, where a write to the map would end the process.
     with open(file, "r+b") as opened:
         os.posix_fallocate(opened.fileno(), 0, file.stat().st_size)
