@@ -5,7 +5,7 @@ BIN := .venv/bin
 UV := uv==0.13.15
 INSTALLED := .venv/installed-$(ACCELERATOR)
 
-.PHONY: install demo test test-slow lint benchmark lock clean
+.PHONY: install servers demo test test-slow lint benchmark lock clean
 
 install: $(INSTALLED)
 
@@ -20,11 +20,18 @@ $(INSTALLED): requirements/$(ACCELERATOR).txt pyproject.toml
 		--requirement $< --editable .
 	touch $@
 
+# The S3 and Valkey servers that tests start. Without them, those tests are skipped.
+CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
+servers: .venv/servers
+.venv/servers: | $(INSTALLED)
+	$(CONDA) create --quiet --yes --prefix $(abspath $@) --override-channels --channel conda-forge \
+		seaweedfs=4.18 valkey-server=9.1
+
 demo: install
 	$(BIN)/vista demo
 
 test: install
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: install
 	$(BIN)/pytest -q -m slow

@@ -1,14 +1,15 @@
 """What each user costs to store and to refresh, and the capacity table that follows from it."""
 
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import redis
-from valkeylite import ValkeyServer
 
 from benchmarks.local import summarize_here
+from benchmarks.valkey import valkey_server
 from benchmarks.workspaces import append, preparing_here, workspace_of
 from vista.config.steps import DeliveryConfig
 from vista.files import Location
@@ -60,10 +61,9 @@ def _measure(workspace: Workspace, users: int) -> dict[str, Any]:
     timed("announce", lambda: send(first.name, changed))
     assert (len(whole), len(changed)) == (users, len(active))
 
-    with ValkeyServer(host="127.0.0.1") as server:
-        url = f"redis://127.0.0.1:{server.port}"
+    with tempfile.TemporaryDirectory() as folder, valkey_server(Path(folder)) as server:
         origin = workspace.pointer("snapshots").origin or ""
-        with StoreWriter.open(DeliveryConfig(store=[url]), origin) as store:
+        with StoreWriter.open(DeliveryConfig(store=[server.url]), origin) as store:
             _, client = store.servers[0]
             empty = client.info()["used_memory"]
             for name, messages in (("deliver_all", whole), ("deliver", changed)):

@@ -3,7 +3,6 @@
 import os
 import socket
 import subprocess
-import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -12,13 +11,14 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.programs import program
 from vista.files import filesystem
 
 
 def _free_ports(count: int) -> list[int]:
     """SeaweedFS also listens 10,000 above each port. Both stay below the ephemeral range."""
     ports = []
-    for port in range(11_000 + os.getpid() % 8000, 20_000):
+    for port in range(11_000 + os.getpid() * 8 % 8000, 20_000):
         try:
             for each in (port, port + 10_000):
                 socket.create_server(("127.0.0.1", each)).close()
@@ -54,10 +54,10 @@ def new_bucket(ports: list[int] | None, folder: Path) -> Iterator[str]:
     if ports:
         parts = zip(("s3", "master", "volume", "filer"), ports, strict=True)
         command = [
-            str(Path(sys.executable).parent / "weed"),
+            program("weed"),
             *("server", "-s3", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", f"-dir={folder}"),
             *("-master.telemetry=false", "-master.peers=none", "-master.volumeSizeLimitMB=64"),
-            *("-s3.port.iceberg=0", "-s3.port.lance=0", "-volume.max=200"),
+            *("-s3.port.iceberg=0", "-volume.max=200"),
             *(f"-{part}.port={port}" for part, port in parts),
         ]
         with open(folder / "log", "w") as log:

@@ -8,8 +8,9 @@ from confluent_kafka import TopicPartition
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, in_store, is_up_to_date, key_of, served
-from tests.servers import kafka_process, valkey_server
+from tests.servers import kafka_process
 from tests.support import (
     Lines,
     later_events,

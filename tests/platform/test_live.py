@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import redis
 
-from tests.servers import Valkey, valkey_server
+from benchmarks.valkey import Valkey, valkey_server
 from tests.support import END, copy_of, later_events, refresh, running, train_here, until
 from vista.platform.admin.rollback import release, rollback
 from vista.platform.admin.status import status

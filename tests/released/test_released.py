@@ -12,8 +12,8 @@ import pytest
 import redis
 
 import vista
+from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, is_up_to_date
-from tests.servers import valkey_server
 from tests.support import Lines, running, until
 from vista.errors import VistaError
 from vista.platform.analysis.report.step import report

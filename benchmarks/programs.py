@@ -1,0 +1,18 @@
+"""The servers that tests and benchmarks start. `make servers` installs them."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def program(name: str) -> str:
+    """The path of a server. Without it a test is skipped, or, in CI, fails."""
+    found = shutil.which(name, path=Path(sys.prefix) / "servers/bin") or shutil.which(name)
+    if not found:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"{name} is not installed: run `make servers`")
+    assert found
+    return found
