@@ -129,7 +129,7 @@ def test_a_replica_starts_beside_a_damaged_snapshot_and_a_full_refresh_mends_it(
     follower, loads = Follower(copy, copy.config()), []
     assert follower.scorer.snapshot_id == good.name
     load = follower._load
-    monkeypatch.setattr(follower, "_load", lambda name: loads.append(name) or load(name))
+    monkeypatch.setattr(follower, "_load", lambda name, _: loads.append(name) or load(name))
     for _ in range(20):
         follower.poll()
         assert f"{file} is damaged" in follower.load_error
