@@ -67,7 +67,7 @@ def two_nodes():
     # Without this file in its HOME, Ray asks the cloud metadata addresses where it is running.
     (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
     (home / "token").write_text(secrets.token_hex(32))
-    loopback = Path(__file__).parents[1] / "vista" / "platform" / "loopback.py"
+    loopback = Path(__file__).parents[1] / "vista/platform/cluster/ray_private.py"
     (home / "sitecustomize.py").write_text(_ON_LOOPBACK.format(str(loopback)))
     client = {k: v for k, v in os.environ.items() if not k.startswith(("RAY_", "VISTA_EMBEDDED"))}
     client |= {"HOME": str(home), "PATH": f"{BIN}:{os.environ['PATH']}"}
