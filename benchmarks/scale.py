@@ -82,7 +82,7 @@ def serve(folder: Path) -> dict[str, Any]:
         content = json.dumps({"user_id": int(rng.integers(USERS))} | body).encode()
         start = time.perf_counter()
         with urllib.request.urlopen(f"{url}/v1/{route}", content) as reply:
-            assert json.load(reply)["status"] != "miss"
+            assert json.load(reply)["summary"]["status"] != "miss"
         return (time.perf_counter() - start) * 1e3
 
     def load(process: subprocess.Popen[bytes]) -> None:
