@@ -51,3 +51,13 @@ def test_known_ids_keep_their_rows_as_a_vocabulary_grows(first, second):
     after = before.grown(new)
     assert after.encode(old).tolist() == before.encode(old).tolist()
     assert sorted(map(after.encode_one, first | second)) == list(range(1, len(first | second) + 1))
+
+
+@given(st.sets(st.integers(0, 30)), st.lists(st.none() | st.integers(0, 40), max_size=40))
+def test_hashes_get_the_rows_of_their_ids_whether_few_or_many_are_asked(known, asked):
+    listed = Listed.empty().grown(pa.array(map(str, known), pa.large_string()))
+    ids = pa.array(asked, pa.int64()).cast(pa.large_string())
+    missing = ids.is_null().to_numpy(zero_copy_only=False)
+    rows = listed.encode(pa.array(hash_ids(ids.fill_null("0")), mask=missing))
+    assert rows.dtype == np.int32
+    assert rows.tolist() == [0 if each is None else listed.encode_one(str(each)) for each in asked]

@@ -52,14 +52,26 @@ class Listed:
         # Sorted, so that rows do not depend on how the log was split or ordered.
         new = kept.filter(pc.invert(pc.is_in(kept, self.ids))).sort()
         grown = Listed(pa.concat_arrays([self.ids, new]))
-        if len(grown._hashes.unique()) < len(grown.ids):
+        if not np.diff(grown._sorted[0]).all():
             raise VistaError("Two ids have the same 64-bit hash. Set data.hash_rows for so many.")
         return grown
 
     def encode(self, ids: pa.Array) -> Array:
         """`ids` are strings, or the uint64 hashes of listed ones."""
-        known = self._hashes if pa.types.is_uint64(ids.type) else self.ids
-        return pc.index_in(ids, known).fill_null(-1).to_numpy() + np.int32(1)
+        if not len(self.ids):
+            return np.zeros(len(ids), np.int32)
+        if not pa.types.is_uint64(ids.type):
+            return pc.index_in(ids, self.ids).fill_null(-1).to_numpy() + np.int32(1)
+        hashes, places = self._sorted
+        if len(hashes) <= len(ids):
+            at = pc.index_in(ids, pa.array(hashes)).fill_null(-1).to_numpy()
+            return (places[at] + 1) * (at >= 0)
+        # `index_in` builds a table of the whole vocabulary on each call, which is once a bucket.
+        asked, at = ids.fill_null(0).to_numpy(), np.empty(len(ids), np.int64)
+        order = np.argsort(asked)
+        at[order] = hashes.searchsorted(asked[order]).clip(max=len(hashes) - 1)
+        found = (hashes[at] == asked) & ids.is_valid().to_numpy(zero_copy_only=False)
+        return (places[at] + 1) * found
 
     def encode_one(self, value: str) -> int:
         if self.rows <= _LARGEST_DICTIONARY:
@@ -81,13 +93,9 @@ class Listed:
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:
         """The ids' hashes in rising order, and the place of each in `ids`."""
-        hashes = self._hashes.to_numpy()
+        hashes = hash_ids(self.ids)
         places = np.argsort(hashes).astype(np.int32)
         return hashes.take(places), places
-
-    @cached_property
-    def _hashes(self) -> pa.Array:
-        return pa.array(hash_ids(self.ids))
 
     @cached_property
     def _row_of(self) -> dict[str, int]:
