@@ -55,14 +55,17 @@ def peak_memory(pid: int) -> Iterator[list[float]]:
     samples, done = [0.0], threading.Event()
 
     def sample() -> None:
-        while not done.wait(1):
-            total = 0
+        cost = 0.0
+        # Reading the page tables of large processes is slow, and takes a core from what is timed.
+        while not done.wait(max(1, 20 * cost)):
+            total, start = 0, time.thread_time()
             with suppress(psutil.NoSuchProcess):
                 root = psutil.Process(pid)
                 for process in [root, *root.children(recursive=True)]:
                     with suppress(psutil.NoSuchProcess):
                         total += process.memory_full_info().pss
             samples.append(total / 1e9)
+            cost = time.thread_time() - start
 
     thread = threading.Thread(target=sample)
     thread.start()
