@@ -183,8 +183,12 @@ class Inference:
         """The retriever's unit vector for these item rows, or for all."""
         assert self.model.retriever
         rows = np.arange(len(catalog.popularity)) if rows is None else rows
-        tokens = self.item_tokens(catalog.describe(rows))
-        return self.model.retriever.items(torch.from_numpy(tokens)).numpy()
+        vectors = np.empty((len(rows), self.model.config.dim), np.float32)
+        for start in range(0, len(rows), _ITEM_CHUNK):
+            part = slice(start, start + _ITEM_CHUNK)
+            tokens = torch.from_numpy(self.item_tokens(catalog.describe(rows[part])))
+            vectors[part] = self.model.retriever.items(tokens).numpy()
+        return vectors
 
     @torch.inference_mode()
     def item_bias(self, statistics: Array) -> Array:
