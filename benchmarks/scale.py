@@ -122,5 +122,6 @@ def _command(
     command = [sys.executable, "-m", "vista", *arguments, "-w", f"{folder}/ws"]
     with subprocess.Popen(command) as process, peak_memory(process.pid) as memory:
         meanwhile(process)
-        assert process.wait() == 0, f"`vista {arguments[0]}` failed"
+        expected = 128 + signal.SIGTERM if arguments[0] == "serve" else 0
+        assert process.wait() == expected, f"`vista {arguments[0]}` failed"
     return {"seconds": time.perf_counter() - start, "peak_gb": max(memory)}
