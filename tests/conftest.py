@@ -25,7 +25,8 @@ os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"
 @pytest.fixture(scope="session")
 def ray_cluster(s3_settings):
     """One embedded cluster for all tests. Its workers inherit the S3 settings."""
-    with cluster():
+    with cluster(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vista.platform.prepare.job.SMALL_LOG", 0)  # Prepare on Ray's workers.
         yield
 
 

@@ -5,12 +5,16 @@ import warnings
 import pytest
 import torch
 
-from tests.support import CPU, SMALL, Lines, log, prepared, train_here
+from tests.support import CPU, SMALL, Lines, log, prepared, train_here, write
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster import workers
 from vista.platform.cluster.connect import EMBEDDED
+from vista.platform.prepare import job
+from vista.platform.prepare.step import prepare
 from vista.platform.train.step import train
 from vista.store.models.weights import read_model
+from vista.store.prepared.segments import _HEADER
+from vista.store.versioning.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -40,6 +44,21 @@ def test_a_small_job_starts_no_worker_and_leaves_the_process_as_it_was(workspace
     assert summarize(workspace, workspace.config()).rows == len(set(log(600)[0].to_pylist()))
     tables = read_model(workspace.current("models"), CPU)[1]
     torch.testing.assert_close(tables, plain, atol=2e-4, rtol=0)
+
+
+def test_a_small_log_is_prepared_with_no_worker_to_the_same_bytes(tmp_path, monkeypatch):
+    def segments(name):
+        workspace = Workspace.at(tmp_path / name)
+        prepare([file], workspace, workspace.config())
+        files = sorted(tmp_path.glob(f"{name}/data/*/*.arrow"))
+        return [each.read_bytes()[_HEADER.size :] for each in files]  # It depends on the name.
+
+    file = write(tmp_path / "log.parquet", log(600))
+    on_workers = segments("workers")
+    monkeypatch.setattr(job, "SMALL_LOG", 1 << 18)
+    monkeypatch.delattr(job, "on_tasks")
+    assert on_workers
+    assert segments("driver") == on_workers
 
 
 def test_any_other_job_goes_to_workers(workspace, monkeypatch):

@@ -1,11 +1,12 @@
 """Shuffle new rows by user, through storage, into the next version of the prepared data.
 
-The driver holds vocabularies and the catalog. It never holds events or users.
+The driver holds vocabularies and the catalog. Unless the log is small, it holds no events or users.
 """
 
 import math
+import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,7 +30,8 @@ from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.inputs import VECTOR
-from vista.platform.cluster.workers import on_tasks
+from vista.platform.cluster.connect import EMBEDDED
+from vista.platform.cluster.workers import Result, on_tasks
 from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
 from vista.platform.prepare.staging import Regroup, Run, slices_for
 from vista.platform.prepare.vectors import add_vectors
@@ -45,6 +47,8 @@ TASK_BYTES = 128 << 20
 _TASK_BUCKETS = 8
 _FEWEST_TASKS = 8
 """Where there is less work, it is still shared among this many."""
+SMALL_LOG = 1 << 18
+"""Under about this many rows, starting an embedded cluster's workers outlasts their work."""
 
 
 @dataclass(frozen=True)
@@ -86,11 +90,21 @@ class Job:
     def staging(self) -> Location:
         return self.folder / "staging"
 
+    @property
+    def _likely_rows(self) -> int:
+        return sum(file.size for file in self.files) // 4
+
+    def _each(self, work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
+        stored = sum(each.size for each in self.before.manifest.buckets) if self.before else 0
+        if EMBEDDED in os.environ and stored + self._likely_rows < SMALL_LOG:
+            return enumerate(map(work, range(count)))
+        return on_tasks(work, count)
+
     def run(self, progress: Progress) -> Shuffled:
         stored = self.before.manifest.buckets if self.before else []
         stored_size = 0 if self.afresh else sum(bucket.size for bucket in stored)
-        # Rows are not counted yet. If they take under four bytes each, a pass slices them again.
-        likely = _buckets_for(stored_size + sum(file.size for file in self.files) // 4, len(stored))
+        # If rows take under four bytes each, a pass slices them again.
+        likely = _buckets_for(stored_size + self._likely_rows, len(stored))
 
         vocabularies = _Vocabularies(self._known())
         events, profiles = self._scatter(slices_for(likely), vocabularies, progress)
@@ -124,7 +138,7 @@ class Job:
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
         with progress.bar("Building histories", gather.buckets) as advance:
             builder = _CatalogBuilder(catalog, None if gather.recount else self.before)
-            for _, results in on_tasks(gather, gather.tasks):
+            for _, results in self._each(gather, gather.tasks):
                 for number, gathered in results.items():
                     builder.add(number, gathered)
                 advance(len(builder.buckets), "")
@@ -166,7 +180,7 @@ class Job:
         count = len(shares) + ("user" in self.tables)
         parts: dict[int, Scattered] = {}
         with progress.bar("Reading", count) as advance:
-            for number, part in on_tasks(work, count) if count else ():
+            for number, part in self._each(work, count) if count else ():
                 vocabularies.add(part.ids)
                 parts[number] = replace(part, ids={})
                 advance(len(parts), "")
