@@ -11,10 +11,12 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
 from vista.config.load import Config
-from vista.progress import Advance, Progress
+from vista.progress import Advance, Pace, Progress
 from vista.store.versioning.workspace import Workspace
+from vista.timetable import ticking
 
 Logs = Annotated[
     list[str],
@@ -48,6 +50,7 @@ def opened(
 # Ids and paths are the user's own text, so nothing in them is markup, and no line is folded.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+LINE_SECONDS = 15.0
 
 
 class Terminal(Progress):
@@ -62,15 +65,30 @@ class Terminal(Progress):
 
     @contextmanager
     def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:
-        columns = bars.TextColumn(title), bars.BarColumn(24), bars.TimeElapsedColumn()
-        note = bars.TextColumn("{task.description}", markup=False)
-        console = self.console if self.console.is_terminal else err
-        with bars.Progress(
-            *columns, note, console=console, transient=True, disable=not console.is_terminal
-        ) as live:
-            # Never quite finished, or its clock would stop when the first epoch does.
-            task = live.add_task("", total=total and total * 1.000001)
-            yield lambda done, text: live.update(task, completed=done, description=text)
+        """A terminal gets a bar. A job's log gets a line now and then."""
+        console, pace = self.console if self.console.is_terminal else err, Pace(total)
+        if not console.is_terminal:
+            with ticking(LINE_SECONDS, lambda: err.print(f"{title}: {pace.describe()}")):
+                yield pace.advance
+            return
+        columns = bars.TextColumn(title), bars.BarColumn(24), _PaceColumn(pace)
+        with bars.Progress(*columns, console=console, transient=True) as live:
+            task = live.add_task("", total=total)
+
+            def advance(done: float, note: str) -> None:
+                pace.advance(done, note)
+                live.update(task, completed=done)
+
+            yield advance
+
+
+class _PaceColumn(bars.ProgressColumn):
+    def __init__(self, pace: Pace) -> None:
+        super().__init__()
+        self.pace = pace
+
+    def render(self, task: bars.Task) -> Text:
+        return Text(self.pace.describe())
 
 
 def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:

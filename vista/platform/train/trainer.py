@@ -154,7 +154,7 @@ class Trainer:
                     self.prior.add_to(shard)
         while not self._finished() and state.position.epoch < config.epochs:
             for step in self.feed.epoch(state.position):
-                self._step(step, f"epoch {state.position.epoch + 1}")
+                self._step(step, f"epoch {state.position.epoch + 1} of at most {config.epochs}")
                 if config.validate_every and state.steps % config.validate_every == 0:
                     self._validate()
                 elif state.steps % config.checkpoint_every == 0:
@@ -251,7 +251,9 @@ class Trainer:
         self._read_losses()
         self._unread = state.steps, rate, losses
         self.checkpoints.raise_if_failed()
-        self.advance(step.before, title + self.note)
+        taken = state.refit_steps if state.phase == "refit" else state.steps
+        capped = taken / self.config.max_steps if self.config.max_steps else 0
+        self.advance(max(step.before, capped), title + self.note)
 
     def _read_losses(self) -> None:
         if self._unread is None:
