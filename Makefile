@@ -5,7 +5,7 @@ BIN := .venv/bin
 UV := uv==0.13.15
 INSTALLED := .venv/installed-$(ACCELERATOR)
 
-.PHONY: install servers demo test test-slow lint benchmark lock clean
+.PHONY: install servers demo test test-slow lint benchmark docs lock clean
 
 install: $(INSTALLED)
 
@@ -44,6 +44,9 @@ lint: install
 
 benchmark: install
 	$(BIN)/python -m benchmarks
+
+docs: install
+	$(BIN)/python -m scripts.settings_reference
 
 lock: install
 	$(BIN)/uv pip compile --quiet --no-header --no-annotate --all-extras --python-version 3.11 \

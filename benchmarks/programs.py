@@ -1,4 +1,4 @@
-"""The servers that tests and benchmarks start. `make servers` installs them."""
+"""The programs that tests and benchmarks start."""
 
 import os
 import shutil
@@ -9,10 +9,10 @@ import pytest
 
 
 def program(name: str) -> str:
-    """The path of a server. Without it a test is skipped, or, in CI, fails."""
+    """The path of a program. Without it a test is skipped, or, in CI, fails."""
     found = shutil.which(name, path=Path(sys.prefix) / "servers/bin") or shutil.which(name)
     if not found:
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up(f"{name} is not installed: run `make servers`")
+        give_up(f"{name} is not installed. CONTRIBUTING.md says how to get it.")
     assert found
     return found

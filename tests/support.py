@@ -2,20 +2,23 @@
 
 import functools
 import shutil
+import socket
 import subprocess
 import sys
 import threading
 import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from copy import deepcopy
 from dataclasses import replace
 
+import httpx
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
+import uvicorn
 
 from vista.config.load import load_config
 from vista.config.model import ModelConfig
@@ -156,6 +159,29 @@ def refresh(workspace, *overrides, users=(0, 1), day=0):
     prepared(workspace, later_events(len(users), day, users), name=f"day{day}")
     summarize(workspace, workspace.config(None, overrides))
     return workspace.current("snapshots")
+
+
+@contextmanager
+def endpoint(workspace, *overrides):
+    """A client of the routes, which are served by this process."""
+    from vista.platform.serve.routes import build_app
+    from vista.platform.serve.service import Service
+
+    service = Service(workspace, workspace.config(None, overrides))
+    key = service.config.api_key and service.config.api_key.get_secret_value()
+    app = build_app(service, key, page=service.config.page)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error"))
+    with closing(service), socket.create_server(("127.0.0.1", 0)) as listener:
+        thread = threading.Thread(target=server.run, args=([listener],))
+        thread.start()
+        try:
+            until(lambda: server.started)
+            url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
+                yield client
+        finally:
+            server.should_exit = True
+            thread.join()
 
 
 def until(condition, seconds=90):

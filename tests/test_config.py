@@ -1,7 +1,6 @@
-from pathlib import Path
-
 import pytest
 
+from scripts import settings_reference
 from vista.config.load import Config, all_keys, bundled_recipes, load_config
 from vista.errors import VistaError
 
@@ -92,6 +91,5 @@ def test_a_bad_setting_is_named(setting, message):
         load_config(overrides=[setting])
 
 
-def test_every_key_is_documented():
-    page = (Path(__file__).parents[1] / "docs" / "configuration.md").read_text()
-    assert [key for key in all_keys() if f"`{key}`" not in page] == []
+def test_the_reference_of_settings_is_up_to_date():
+    assert settings_reference.PAGE.read_text() == settings_reference.page(), "run `make docs`"

@@ -5,6 +5,7 @@ import json
 import pickle
 from datetime import UTC, datetime
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -52,7 +53,7 @@ def flags():
 
 
 def http():
-    for path, methods in build_app(None, None).openapi()["paths"].items():
+    for path, methods in build_app(Mock(), None).openapi()["paths"].items():
         for method, operation in methods.items():
             yield from (f"{method.upper()} {path} {code}" for code in operation["responses"])
     for model in (Request, RecommendRequest, SimilarRequest, Response, SimilarResponse, Refusal):

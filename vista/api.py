@@ -1,7 +1,7 @@
 """The pipeline's steps and a ranker, for Python. They take and return plain values.
 
-`workspace`, `config` and `settings` are the command line's `-w`, `-c` and `--set`. Wherever a step
-takes files of rows, it also takes pandas, Polars and Arrow tables.
+Wherever a step takes files of rows, it also takes pandas, Polars and Arrow tables. A mistake in
+the input raises `VistaError`.
 """
 
 import hashlib
@@ -43,21 +43,57 @@ Metrics = dict[str, dict[str, Any]]
 def run(
     logs: Paths, workspace: Path, *, config: Path | None = None, settings: Settings = None
 ) -> Metrics:
-    """Prepare, train and summarize. Returns each task's metrics on the held-out events."""
+    """Prepare the logs, train a model and summarize every user.
+
+    Args:
+        logs: A file, folder, glob, Kafka topic or DataFrame of events, or a list of them.
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Returns:
+        Each task's metrics on the held-out events.
+
+    Example:
+        >>> vista.run("events.parquet", "ws")["label"]["auc"]
+    """
     return _plain(whole.run(_listed(logs), *_opened(workspace, config, settings)).metrics)
 
 
 def prepare(
     logs: Paths, workspace: Path, *, config: Path | None = None, settings: Settings = None
 ) -> None:
-    """Read logs into per-user histories. New files are appended; known ones are skipped."""
+    """Read logs into per-user histories. New files are appended, and known ones are skipped.
+
+    Args:
+        logs: A file, folder, glob, Kafka topic or DataFrame of events, or a list of them.
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Example:
+        >>> vista.prepare("today.parquet", "ws")
+    """
     preparing.prepare(_listed(logs), *_opened(workspace, config, settings))
 
 
 def train(
     workspace: Path, *, online: bool = False, config: Path | None = None, settings: Settings = None
 ) -> Metrics | None:
-    """Publish a model and return its metrics. None if an online run promoted nothing."""
+    """Train on the prepared data, and publish the model.
+
+    Args:
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        online: Continue the published model on the new events only.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Returns:
+        Each task's metrics, or None if an online run did not replace the model.
+
+    Example:
+        >>> vista.train("ws", settings={"train.epochs": 1})
+    """
     model = (train_online if online else training.train)(*_opened(workspace, config, settings))
     return _plain(model.metrics) if model else None
 
@@ -69,7 +105,20 @@ def evaluate(
     config: Path | None = None,
     settings: Settings = None,
 ) -> Metrics:
-    """Metrics on the held-out events, or on labelled `rows` scored from the snapshot."""
+    """Measure the published model.
+
+    Args:
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        rows: Labelled rows to score from the snapshot. Unset, the held-out events are used.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Returns:
+        Each task's metrics.
+
+    Example:
+        >>> vista.evaluate("ws", rows="today.parquet")
+    """
     opened = _opened(workspace, config, settings)
     if rows is None:
         return _plain(evaluating.evaluate(*opened))
@@ -80,7 +129,17 @@ def evaluate(
 def summarize(
     workspace: Path, *, full: bool = False, config: Path | None = None, settings: Settings = None
 ) -> None:
-    """Write and publish a snapshot of every user's summary."""
+    """Write and publish a snapshot of every user's summary.
+
+    Args:
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        full: Reuse nothing of the last snapshot.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Example:
+        >>> vista.summarize("ws")
+    """
     summarizing.summarize(*_opened(workspace, config, settings), full=full)
 
 
@@ -92,10 +151,21 @@ def score(
     config: Path | None = None,
     settings: Settings = None,
 ) -> int | Frame:
-    """Score each row of `rows`, in order.
+    """Score pairs of a user and an item, in the order given.
 
-    With `out`, writes a Parquet file and returns the number of rows. Otherwise returns a table of
-    the kind that `rows` is, or an Arrow table for files.
+    Args:
+        rows: Files or a DataFrame with a user, an item and any context features.
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        out: A Parquet file to write, in place of returning a table.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Returns:
+        A table of the kind that `rows` is, or an Arrow table for files. With `out`, the number
+        of rows written.
+
+    Example:
+        >>> vista.score("today.parquet", "ws")["score_label"]
     """
     opened, chosen = _opened(workspace, config, settings)
     return _result(rows, out, lambda files, file: scoring.score(files, opened, file, chosen))
@@ -113,10 +183,25 @@ def recommend(
     config: Path | None = None,
     settings: Settings = None,
 ) -> int | Frame:
-    """The best items for each row of `users`, or for every user.
+    """Make a list of the best items in the catalogue for each of many users.
 
-    With `out`, writes a Parquet file and returns the number of lists. Otherwise returns a table of
-    the kind that `users` is, or an Arrow table for files and for every user.
+    Args:
+        users: Files or a DataFrame with a `user_id` column. None means every user.
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        out: A Parquet file to write, in place of returning a table.
+        top: The length of each list.
+        seen: `exclude` or `allow` a user's earlier items. Unset, it follows the log.
+        where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
+        objective: Weights of the tasks' scores, whose sum orders the items.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Returns:
+        A table of `user_id`, `rank`, `item_id` and `score`, of the kind that `users` is, or else
+        an Arrow table. With `out`, the number of lists written.
+
+    Example:
+        >>> vista.recommend(None, "ws", top=5)
     """
     opened, chosen = _opened(workspace, config, settings)
     wanted = as_plain({"top_k": top, "seen": seen, "where": where, "objective": objective})
@@ -128,12 +213,31 @@ def recommend(
 
 
 def status(workspace: Path) -> dict[str, Any]:
-    """What `vista status --json` prints."""
+    """Describe what a workspace holds.
+
+    Args:
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+
+    Returns:
+        What `vista status --json` prints.
+
+    Example:
+        >>> vista.status("ws")["events"]
+    """
     return facts.status(Workspace.at(workspace))
 
 
 class Ranker:
-    """The endpoint's answers in this process, from the snapshot that is current now."""
+    """Answers requests in this process, from the snapshot that is current when it is made.
+
+    Args:
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        config: A YAML file or a bundled recipe's name, as `-c` takes.
+        settings: Single settings, such as `{"train.epochs": 5}`.
+
+    Example:
+        >>> ranker = vista.Ranker("ws")
+    """
 
     def __init__(
         self, workspace: Path, *, config: Path | None = None, settings: Settings = None
@@ -161,7 +265,23 @@ class Ranker:
         top_k: int | None = None,
         objective: Mapping[str, float] | None = None,
     ) -> dict[str, Any]:
-        """The arguments and the result are those of `POST /v1/score`."""
+        """Score the given items for one user, as `POST /v1/score` does.
+
+        Args:
+            user_id: Your own id. An unknown user gets cold-start scores.
+            items: Ids, or dicts with an `item_id` and item features, or a DataFrame.
+            context: Context features, and user features that override the stored ones.
+            recent: Events since the snapshot: an `item_id`, and any labels and `timestamp`.
+            timestamp: When the items would be shown, written as the log writes time.
+            top_k: Return only this many, best first. Unset, items keep their order.
+            objective: Weights of the tasks' scores, whose sum orders the items.
+
+        Returns:
+            A dict with `item_ids`, and under `scores` a list for each task.
+
+        Example:
+            >>> ranker.score("u42", ["a", "b"])["scores"]["label"]
+        """
         given = {"user_id": user_id, "items": items, "context": context, "recent": recent}
         return self._answer(
             Request, given | {"timestamp": timestamp, "top_k": top_k, "objective": objective}
@@ -180,7 +300,25 @@ class Ranker:
         timestamp: str | float | None = None,
         objective: Mapping[str, float] | None = None,
     ) -> dict[str, Any]:
-        """The arguments and the result are those of `POST /v1/recommend`."""
+        """One user's best items in the catalogue, as `POST /v1/recommend` gives them.
+
+        Args:
+            user_id: Your own id. An unknown user gets cold-start scores.
+            top_k: The length of the list.
+            exclude: Items to leave out.
+            where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
+            seen: `exclude` or `allow` a user's earlier items. Unset, it follows the log.
+            context: Context features, and user features that override the stored ones.
+            recent: Events since the snapshot: an `item_id`, and any labels and `timestamp`.
+            timestamp: When the items would be shown, written as the log writes time.
+            objective: Weights of the tasks' scores, whose sum orders the items.
+
+        Returns:
+            A dict with `item_ids`, best first, and under `scores` a list for each task.
+
+        Example:
+            >>> ranker.recommend("u42", recent=[{"item_id": "a", "label": 1}])["item_ids"]
+        """
         given = {"user_id": user_id, "context": context, "recent": recent, "timestamp": timestamp}
         rules = {
             "top_k": top_k,
@@ -199,7 +337,20 @@ class Ranker:
         exclude: Sequence[str | int] | None = None,
         where: Mapping[str, Any] | None = None,
     ) -> dict[str, Any]:
-        """The arguments and the result are those of `POST /v1/similar`."""
+        """The items most like one item, as `POST /v1/similar` gives them.
+
+        Args:
+            item_id: An item of the log or of the item table.
+            top_k: The length of the list.
+            exclude: Items to leave out.
+            where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
+
+        Returns:
+            A dict with `item_ids`, and their cosines under `scores["similarity"]`.
+
+        Example:
+            >>> ranker.similar(7, top_k=5)["item_ids"]
+        """
         from vista.platform.scoring.requests import request_of, similar
 
         body = self._body({"item_id": item_id, "top_k": top_k, "exclude": exclude, "where": where})

@@ -3,24 +3,20 @@
 import asyncio
 import json
 import socket
-import threading
 from contextlib import ExitStack
 
 import httpx
 import pytest
 import schemathesis
-import uvicorn
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from tests.support import copy_of, until
+from tests.support import copy_of, endpoint
 from vista.config.load import load_config
 from vista.config.steps import check_exposure
 from vista.errors import VistaError
-from vista.platform.serve.routes import build_app
-from vista.platform.serve.service import Service
 
 CHECKS = [not_a_server_error, checks.status_code_conformance, checks.response_schema_conformance]
 
@@ -28,18 +24,8 @@ CHECKS = [not_a_server_error, checks.status_code_conformance, checks.response_sc
 @pytest.fixture(scope="module")
 def client(trained, tmp_path_factory):
     workspace = copy_of(trained, tmp_path_factory.mktemp("endpoint"))
-    service = Service(workspace, workspace.config(None, ["serve.max_pending=8"]))
-    server = uvicorn.Server(uvicorn.Config(build_app(service, None), log_level="error"))
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        thread = threading.Thread(target=server.run, args=([listener],))
-        thread.start()
-        until(lambda: server.started)
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
-            yield client
-        server.should_exit = True
-        thread.join()
-    service.close()
+    with endpoint(workspace, "serve.max_pending=8") as client:
+        yield client
 
 
 @pytest.mark.parametrize("route", ["/v1/score", "/v1/recommend", "/v1/similar"])

@@ -62,6 +62,7 @@ def test_the_page_has_every_part_and_loads_nothing(trained, tmp_path):
     assert axes <= set(page.texts)
     assert "start of the refit" in page.text
     assert f"all {manifest.metrics['like'].rows:,} held-out rows" in page.text
+    assert page.texts.count("Top ten") == page.texts.count("Last events, newest first") == 4
     assert "all of the snapshot's 150 users" in page.text
     assert not {"src", "href"} & page.attributes
 

@@ -74,11 +74,12 @@ def serve(
     unguarded: Annotated[
         bool, typer.Option("--open", help="Listen beyond loopback with no API key.")
     ] = False,
+    page: Annotated[bool, typer.Option("--page", help="Offer a page for trying lists.")] = False,
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
     """Rank over HTTP until stopped. New snapshots are picked up as they are published."""
-    overrides = [*(overrides or ()), *["serve.open=true"] * unguarded]
+    overrides = [*(overrides or ()), *["serve.open=true"] * unguarded, *["serve.page=true"] * page]
     workspace, config = opened(root, recipe, overrides, store=store)
     from vista.platform.serve.step import serving, stop_serving
 
@@ -90,6 +91,8 @@ def serve(
         out.print(
             f"Serving {url}/v1/score and /v1/recommend. Docs are at {url}/docs. {ender} stops it."
         )
+        if config.serve.page:
+            out.print(f"Try lists at {url}/page.")
         if not detach:
             threading.Event().wait()
 

@@ -34,9 +34,12 @@ class DataConfig(Section):
     behaviour: Column | None = None
     """The column that says what the user did, such as `pv`, `cart` or `buy`."""
     funnel: list[_Text] | None = Field(default=None, min_length=2)
-    """Behaviours from the showing to the deepest, each of which implies those before."""
+    """The steps of a funnel, from the impression on, such as `[view, cart, buy]`."""
     funnel_window: _Text | None = None
-    """An action is credited to a showing up to this long before it. Unset means 14d; 0 is off."""
+    """How long after an impression an action is still credited to it.
+
+    Unset means 14d, and 0 turns crediting off.
+    """
     item_separator: str | None = Field(default=None, min_length=1)
     """What joins the items that a row lists, or `none` if each value is one id."""
     item_features: list[Column] | None = None
@@ -46,7 +49,10 @@ class DataConfig(Section):
     user_features: list[Column] = Field(default_factory=list)
     """Columns of the user table."""
     kinds: dict[Column, Literal["categorical", "multi", "numeric"]] = Field(default_factory=dict)
-    """Features whose kind is not to be inferred, and numeric tasks: `{rating: numeric}`."""
+    """The kinds of features that should not be inferred, such as `{age: numeric}`.
+
+    It also makes a task numeric: `{rating: numeric}`.
+    """
     item_table: str | None = None
     """A file or folder with one row per item, joined by id."""
     item_text: list[str] = Field(default_factory=list)

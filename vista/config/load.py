@@ -42,8 +42,8 @@ class Config(Section):
     """The workspace that it was read for, and what that remembered at the time."""
 
     def chosen(self) -> dict[str, Any]:
-        """What was set and not left to a default, without the key or the leave to have none."""
-        values = self.model_dump(exclude_unset=True, exclude={"serve": {"api_key", "open"}})
+        """What was set and not left to a default, without what decides who may see a server."""
+        values = self.model_dump(exclude_unset=True, exclude={"serve": {"api_key", "open", "page"}})
         # A later command may run from another folder.
         for section, key in (path.split(".") for path in PATHS):
             if path := values.get(section, {}).get(key):

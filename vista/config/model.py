@@ -12,9 +12,15 @@ Architecture = Literal["vista", "din", "two_tower", "mha", "sasrec", "hstu"]
 
 class ModelConfig(Section):
     architecture: Architecture = "vista"
-    """The baselines have no summary. They read the last `recent` events for every request."""
+    """VISTA, or a baseline.
+
+    A baseline has no summary, and reads the last `model.recent` events for every request.
+    """
     source: str | None = None
-    """Another workspace. This ranker then reads its cached summaries, and no history."""
+    """Another workspace, which makes this a downstream ranker.
+
+    It then reads that workspace's summaries, and no history of its own.
+    """
     dim: PositiveInt = Field(default=32, multiple_of=4)
     """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
     heads: PositiveInt = 4
@@ -24,7 +30,10 @@ class ModelConfig(Section):
     head: tuple[PositiveInt, ...] = ()
     """Widths of the head's ReLU layers. Unset, it has one SiLU layer of `hidden`."""
     seeds: int = Field(default=8, ge=0)
-    """Attended tokens in a user's summary. With 0, the ranker has the recent events only."""
+    """How many seed tokens read the history, and so how many tokens a summary has.
+
+    With 0, the ranker sees only the recent events.
+    """
     attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
     """The summarizer's attention."""
     block: PositiveInt = 16
@@ -44,19 +53,38 @@ class ModelConfig(Section):
     recent: int = Field(default=16, ge=0)
     """Raw events that the ranker sees beside the summary. The paper has 0."""
     counted: int = Field(default=4096, ge=0)
-    """Last events over which a candidate's item and categories are counted. The paper has 0."""
+    """How many of the user's last events the counts cover.
+
+    They say how often the user interacted with a candidate and its categories. The paper has 0.
+    """
     count_windows: tuple[PositiveInt, ...] = ()
-    """Shorter stretches of last events over which the item, and any labels, are counted too."""
+    """Shorter stretches of last events, over which the item and the labels are counted too."""
     seen_events: int = Field(default=4096, ge=0)
-    """Last events whose items a list leaves out, or may repeat. A snapshot keeps them."""
+    """How many of the user's last events decide which items count as seen.
+
+    A list can leave those out.
+    """
     neighbours: int = Field(default=32, ge=0)
-    """With positives only: for each item, how many that go with it raise their scores after it."""
+    """For a log with positives only: how many related items are kept for each item.
+
+    An event raises the scores of its item's related items.
+    """
     trends: bool = True
-    """Give the head each item's recent traffic, if validation is by time. The paper has none."""
+    """Tell the ranker how popular each item has lately been.
+
+    It applies only if validation cuts the log at one time. The paper has no such input.
+    """
     direct: bool = True
-    """Give the head the product of the candidate and the summary. The paper has none."""
+    """Give the ranker's head the product of the candidate and the summary.
+
+    The paper has no such input.
+    """
     factors: bool | None = None
-    """A factorization model too. Unset, it follows the log's shape."""
+    """Add a factorization model to the network.
+
+    Unset, it is on for labelled logs with 20 or more events a user, and for unlabelled ones in
+    which users repeat items.
+    """
     dropout: float = Field(default=0.1, ge=0, lt=1)
     """Dropout in the retriever and the ranker."""
     reconstruction_weight: float = Field(default=0, ge=0)

@@ -26,13 +26,16 @@ class TrainConfig(Section):
     sharding: Sharding = "auto"
     """How tables are spread. `auto` is TorchRec's `planner`, or `replicated` without TorchRec."""
     seed: int = Field(default=0, ge=0)
-    """Seeds the weights, the examples and their order."""
+    """The random seed, for the first weights, the examples and their order."""
     epochs: PositiveInt = 20
     """At most this many passes over the log."""
     max_steps: PositiveInt | None = None
     """At most this many steps, and at most as many again for the refit."""
     patience: PositiveInt = 2
-    """Stop at this many validations that fail to improve. Each lowers the learning rates."""
+    """Stop after this many validations that fail to improve.
+
+    Each of them lowers the learning rates.
+    """
     batch_size: PositiveInt | None = None
     """Logged rows per step and worker. Unset means 128 to 1,024, by the log's size."""
     batch_events: PositiveInt = 65_536
@@ -40,7 +43,10 @@ class TrainConfig(Section):
     max_history: int = Field(default=16_384, ge=2)
     """Longer histories are trained on in windows this long. Summaries always read all events."""
     cuts: PositiveInt = 24
-    """At most about this many points in a history, per epoch, at which a summary is frozen."""
+    """How many places in each history training summarizes it at, in an epoch.
+
+    The events after each place are then predicted from that summary.
+    """
     negatives: PositiveInt = 2
     """For a positives-only log: the ranker gets 8 times this many negatives for each list.
 
@@ -49,13 +55,16 @@ class TrainConfig(Section):
     sampled_items: int = Field(default=1024, ge=2)
     """About how many items the next-item softmax is taken over in each step."""
     horizon: PositiveInt = 1
-    """A list is trained and judged on this many next events, with any that share their time."""
+    """How many of a user's next events a list is trained and judged on.
+
+    Events that share a time with the last of them count too.
+    """
     next_item_weight: PositiveFloat = 1
     """Weight of the next-item loss, beside the ranker's."""
     learning_rate: PositiveFloat = 3e-3
-    """AdamW's, for the dense layers."""
+    """The learning rate of the dense layers, which use AdamW."""
     embedding_learning_rate: PositiveFloat = 0.15
-    """Row-wise Adagrad's, for the tables."""
+    """The learning rate of the embedding tables, which use row-wise Adagrad."""
     embedding_l2: float | None = Field(default=None, ge=0)
     """Penalty per epoch on each embedding's squared norm. Unset means 4 with labels."""
     embedding_regularizer: float = Field(default=0, ge=0)
@@ -68,13 +77,16 @@ class TrainConfig(Section):
     0 turns it off. Unset means 2 with labels and factors, else 0.
     """
     weight_decay: float = Field(default=0.1, ge=0)
-    """AdamW's, on the linear maps."""
+    """AdamW's weight decay, on the linear layers."""
     unknown_rate: float = Field(default=0.1, ge=0, lt=1)
     """Share of ids hidden in training, which trains the unknown-id row."""
     holdout: float = Field(default=0.1, gt=0, lt=1)
     """Share of events, the newest, held out for validation."""
     holdout_by: Literal["auto", "time", "user"] = "auto"
-    """One cut in `time`, or one per `user`. `auto` takes time if most later rows have a history."""
+    """Hold out all events after one `time`, or the last ones of each `user`.
+
+    `auto` takes `time` if most later events are by users who have a history before it.
+    """
     refit: bool = True
     """After validation, also learn from the held-out events."""
     validate_every: PositiveInt | None = None
@@ -121,7 +133,7 @@ class ServeConfig(Section):
     target_pending: PositiveFloat = 4
     """Autoscaling aims at this many requests in each replica."""
     max_pending: PositiveInt = 128
-    """A replica with this many requests in hand answers any more with 503."""
+    """A replica that is working on this many requests answers any more with 503."""
     cpus: PositiveInt = 1
     """CPUs per replica. A compiled ranker uses one, and any other a thread for each."""
     device: Literal["cpu", "cuda"] = "cpu"
@@ -132,6 +144,8 @@ class ServeConfig(Section):
     """If set, scoring needs `Authorization: Bearer KEY`. Never stored. Or set `VISTA_API_KEY`."""
     open: bool = False
     """Listen beyond loopback with no API key. Never stored."""
+    page: bool = False
+    """Offer a page for trying lists, at `/page`. It shows users' last events. Never stored."""
     stale_seconds: PositiveFloat = 4 * 3600
     """A summary from an older snapshot is reported as `stale`."""
     poll_seconds: PositiveFloat = 5
@@ -165,7 +179,7 @@ TOPIC = re.compile(r"kafka://([^/@\s]+)/([\w.-]{1,249})", re.ASCII)
 
 class OnlineConfig(Section):
     scheduled: bool = False
-    """Continue the model in each scheduled round, before the refresh."""
+    """Train online in each scheduled round, before the refresh."""
     min_events: PositiveInt = 1000
     """Wait until this many events are new to the model."""
     holdout: float = Field(default=0.2, gt=0, lt=1)

@@ -234,7 +234,14 @@ def build_summarizer(config: ModelConfig, checkpoint: bool = False) -> Summarize
 
 
 class Model(nn.Module):
-    """For any training loop. The arguments are the `model` settings of the same names."""
+    """The paper's two stages as a PyTorch module, with no embeddings and no head.
+
+    The arguments are the `model` settings of the same names.
+
+    Example:
+        >>> history = vista.Jagged(torch.randn(1000, 32), torch.tensor([0, 10, 1000]))
+        >>> vista.Model(dim=32, seeds=8).summarize(history)  # [2, 8, 32]
+    """
 
     def __init__(
         self,

@@ -17,7 +17,14 @@ from vista.data.logs.request import (
     parse_times,
 )
 from vista.data.logs.rows import Chunk
-from vista.data.logs.splits import Split, first_events, plan_splits, read_split, read_table
+from vista.data.logs.splits import (
+    Split,
+    first_events,
+    plan_splits,
+    read_split,
+    read_table,
+    read_titles,
+)
 
 __all__ = [
     "BadValue",
@@ -40,4 +47,5 @@ __all__ = [
     "plan_splits",
     "read_split",
     "read_table",
+    "read_titles",
 ]

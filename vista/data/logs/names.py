@@ -23,6 +23,7 @@ USER = _tiers(
     "user uid customerid reviewerid visitorid memberid accountid clientid userpseudoid",
     "customer username",
 )
+TITLE = ["title", "name", "item_name", "product_name", "headline", "description"]
 ITEM = _tiers(
     "itemid",
     "item iid productid movieid videoid asin stockcode sku skuid articleid trackid songid bookid "

@@ -117,6 +117,19 @@ def read_table(owner: TableOwner, layout: Layout, config: DataConfig) -> Iterato
         yield from read_split(Split(source, Part(), fields))
 
 
+def read_titles(layout: Layout, config: DataConfig) -> pa.Table | None:
+    """`item_id` and `title`, from the item table. None if it has no column of titles."""
+    parts = []
+    for source in open_table("item", config, [layout.item]):
+        if column := next(filter(None, map(source.find, [*names.TITLE, *config.item_text])), None):
+            ids = spelled_as(layout, cells.ids)
+            fields = [Field(ITEM, id_column("item", source, layout.item), ids, True)]
+            fields.append(Field("title", column, _text))
+            plain = pa.schema({ITEM: pa.large_string(), "title": pa.large_string()})
+            parts += [each.rows.cast(plain) for each in read_split(Split(source, Part(), fields))]
+    return pa.concat_tables(parts) if parts else None
+
+
 def _vector_fields(source: Source, made_from: tuple[str, ...]) -> list[Field]:
     if made_from[:1] == ("column",):
         return [Field(VECTOR, source.require(made_from[1], "data.item_vector"), _vectors)]

@@ -38,7 +38,9 @@ class Replica:
 
     def __serve_build_asgi_app__(self) -> FastAPI:
         key = api_key_of(self.service.config)
-        return build_app(self.service, key.get_secret_value() if key else None)
+        return build_app(
+            self.service, key.get_secret_value() if key else None, page=self.service.config.page
+        )
 
     def __del__(self) -> None:
         if hasattr(self, "service"):

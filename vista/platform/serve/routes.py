@@ -3,7 +3,7 @@
 import asyncio
 import hmac
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,7 @@ import pydantic_core
 from fastapi import FastAPI
 from fastapi import Request as HttpRequest
 from fastapi import Response as HttpResponse
+from fastapi.responses import HTMLResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
@@ -25,7 +26,9 @@ from vista.platform.scoring.messages import (
     SimilarRequest,
     SimilarResponse,
 )
+from vista.platform.scoring.preview import Preview
 from vista.platform.scoring.requests import BadField, Body, NoLists, request_of
+from vista.platform.serve.page import HTML, POLICY, PageRequest, Previews
 from vista.platform.serve.service import Service
 
 LARGEST_BODY = 8 << 20
@@ -39,7 +42,7 @@ _REFUSALS = {
 }
 
 
-def build_app(service: Service, api_key: str | None) -> FastAPI:
+def build_app(service: Service, api_key: str | None, *, page: bool = False) -> FastAPI:
     app = FastAPI(title="VISTA", version="1", redoc_url=None)
     uploads = _Uploads()
 
@@ -48,7 +51,11 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
         return _json({"error": {"field": field, "message": message}}, code, headers)
 
     def post(
-        path: str, kind: type[Body], reply: type[BaseModel], method: str, description: str
+        path: str,
+        kind: type[Body],
+        reply: type[BaseModel],
+        work: Callable[[Body], Awaitable[object]],
+        description: str,
     ) -> None:
         # The body is read by hand: the key and the size are checked first, and it is parsed once.
         async def handle(http: HttpRequest) -> HttpResponse:
@@ -60,7 +67,7 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
                 # It is pending only once it has arrived, or slow senders would take every slot.
                 content = await uploads.body_of(http, service.config.max_pending)
                 with _pending(service), service.metrics.latency.time():
-                    return _json(await getattr(service, method)(request_of(kind, _parsed(content))))
+                    return _json(await work(request_of(kind, _parsed(content))))
             except _Overloaded as error:
                 return refuse(503, None, str(error), {"Retry-After": "1"})
             except BadField as error:
@@ -77,6 +84,7 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
             path,
             name=path.rpartition("/")[2],
             description=description,
+            include_in_schema=path.startswith("/v1/"),
             response_model=reply,
             responses={
                 code: {"model": Refusal, "description": why} for code, why in refusals.items()
@@ -84,9 +92,17 @@ def build_app(service: Service, api_key: str | None) -> FastAPI:
             openapi_extra={"requestBody": {"required": True, "content": body}},
         )(handle)
 
-    post("/v1/score", Request, Response, "score", "Score the given items for a user.")
-    post("/v1/recommend", RecommendRequest, Response, "score", "A user's best items of all.")
-    post("/v1/similar", SimilarRequest, SimilarResponse, "similar", "The items most like one.")
+    post("/v1/score", Request, Response, service.score, "Score the given items for a user.")
+    post("/v1/recommend", RecommendRequest, Response, service.score, "A user's best items of all.")
+    post("/v1/similar", SimilarRequest, SimilarResponse, service.similar, "The most similar items.")
+    if page:
+        post("/page/list", PageRequest, Preview, Previews(service).answer, "What the page shows.")
+
+    @app.get("/page", include_in_schema=False)
+    async def the_page() -> HttpResponse:
+        if not page:
+            return refuse(404, None, "The page is off. Start the server with `vista serve --page`.")
+        return HTMLResponse(HTML, headers={"Content-Security-Policy": POLICY})
 
     @app.get("/healthz")
     async def healthz() -> dict[str, str]:

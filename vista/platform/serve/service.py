@@ -132,6 +132,7 @@ _BATCH_TOKENS = 2048
 class Service:
     def __init__(self, workspace: Workspace, config: Config, peers: Peers | None = None) -> None:
         self.config, self.follower = config.serve, Follower(workspace, config)
+        self.data = config.data
         self._batcher = Batcher(self._answer, self._cost)
         self.metrics = Metrics(peers.name if peers else "0", lambda: self.follower.scorer)
         self.peers, self.pending = peers, 0
@@ -146,19 +147,25 @@ class Service:
             self._open.enter_context(share)
 
     async def score(self, request: Request | RecommendRequest) -> dict[str, Any]:
-        # A request stays with this scorer, even if another is swapped in while it waits.
-        (scorer, sequence), entry, degraded = self.follower.current, None, False
+        return (await self.answer_with(self.follower.current, request))[1]
+
+    async def answer_with(
+        self, current: tuple[Scorer, int], request: Request | RecommendRequest
+    ) -> tuple[Query, dict[str, Any]]:
+        """The request stays with this scorer, even if another is swapped in while it waits."""
+        (scorer, sequence), entry, degraded = current, None, False
         if store := self.follower.store:
             try:
                 entry = await store.get(scorer.manifest.model_version, sequence, user_of(request))
             except Unavailable:
                 degraded = True
             entry = entry or scorer.unknown
-        response = await self._batcher.submit((scorer, encode(scorer, request, entry)))
+        query = encode(scorer, request, entry)
+        response = await self._batcher.submit((scorer, query))
         if degraded:
             response["summary"] = response["summary"] | {"degraded": True}
         self.metrics.answers["degraded" if degraded else response["summary"]["status"]].inc()
-        return response
+        return query, response
 
     async def similar(self, request: SimilarRequest) -> dict[str, Any]:
         return similar(self.follower.scorer, request)

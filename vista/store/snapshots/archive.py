@@ -96,9 +96,15 @@ class Lookup(NamedTuple):
 
 
 class SnapshotReader:
-    """The snapshots that one model made, as they stand when this is built.
+    """Reads users' summaries as NumPy arrays, from the snapshots that exist when it is made.
 
-    Summaries of different models cannot be mixed. The default is the model being served.
+    Args:
+        workspace: A folder or an `s3://` URI.
+        model_version: Whose snapshots to read, since different models' summaries cannot be mixed.
+            Unset, it is the model being served.
+
+    Example:
+        >>> tokens, found = vista.SnapshotReader("ws").lookup(["u42", "u43"])
     """
 
     def __init__(self, workspace: str | os.PathLike[str], model_version: str | None = None) -> None:

@@ -326,3 +326,16 @@ class Written:
     """The bucket's part of each signal's item table."""
     ahead: dict[str, Any] = field(default_factory=dict)
     """The same of any events after the log's newest time, which have not begun to age."""
+
+
+def first_rows(folder: Location, count: int, columns: list[str]) -> pa.Table:
+    """Users stand in order of their hash, so these are a random sample."""
+    manifest, parts = SnapshotManifest.read(folder), []
+    for name in map(part_name, range(manifest.buckets)):
+        if count and name in manifest.checksums:
+            with (folder / name).open(seeks=True) as source:
+                part = PartReader(source)
+                rows = np.arange(min(count, part.bounds[-1]))
+                parts.append(part.rows(rows, columns))
+            count -= len(rows)
+    return pa.concat_tables(parts) if parts else pa.table({name: [] for name in columns})

@@ -1,4 +1,4 @@
-"""What the report shows: scored held-out rows and their slices, curves, and a map of summaries."""
+"""What the report shows: scored held-out rows and their slices, curves, lists and a map."""
 
 import shutil
 import tempfile
@@ -8,9 +8,9 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from tensorboard.backend.event_processing import event_accumulator  # type: ignore[import-untyped]
 
+from vista.config.load import Config
 from vista.config.steps import SummarizeConfig
 from vista.data.batches import BatchBuilder
 from vista.data.columns import Array, contiguous, from_arrow, owners, ranges
@@ -21,10 +21,14 @@ from vista.files import Location, scratch
 from vista.platform.cluster.world import World
 from vista.platform.evaluate.validation import fitted_on_held_out, held_out_buckets
 from vista.platform.inference import Inference
+from vista.platform.scoring.messages import RecommendRequest
+from vista.platform.scoring.preview import Preview, Titles, preview
+from vista.platform.scoring.requests import answer, encode
+from vista.platform.scoring.scorer import Scorer
 from vista.progress import Progress
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset
-from vista.store.snapshots.snapshot import PartReader, SnapshotManifest, dequantize, part_name
+from vista.store.snapshots.snapshot import SnapshotManifest, dequantize, first_rows
 from vista.store.versioning.formats import MANIFEST
 from vista.store.versioning.workspace import Workspace
 
@@ -209,21 +213,30 @@ class SummaryMap:
 
 
 def map_summaries(folder: Location) -> SummaryMap:
-    # Users stand in order of their hash, so the first are a random sample.
-    manifest, parts, wanted = SnapshotManifest.read(folder), [], USERS
-    for name in map(part_name, range(manifest.buckets)):
-        if wanted and name in manifest.checksums:
-            with (folder / name).open(seeks=True) as source:
-                part = PartReader(source)
-                rows = np.arange(min(wanted, part.bounds[-1]))
-                parts.append(part.rows(rows, [USER, "events", "summary", "scale"]))
-            wanted -= len(rows)
-    table = pa.concat_tables(parts)
+    manifest = SnapshotManifest.read(folder)
+    table = first_rows(folder, USERS, [USER, "events", "summary", "scale"])
     events, values, scale = (
         from_arrow(contiguous(table[name])) for name in ("events", "summary", "scale")
     )
     summaries = dequantize(values.reshape(*scale.shape, -1), scale).reshape(len(table), -1)
     return SummaryMap(manifest, table[USER].to_pylist(), events, *principal_components(summaries))
+
+
+_PREVIEWED = 4
+
+
+def preview_users(workspace: Workspace, snapshot: Location, config: Config) -> list[Preview] | str:
+    """A few users' lists, from short histories to long ones, or else why there are none."""
+    scorer = Scorer(workspace, snapshot, config.serve.precision, config.data.objective)
+    if scorer.no_lists:
+        return scorer.no_lists
+    sample = first_rows(snapshot, USERS, [USER, "events"]).sort_by("events")[USER]
+    places = np.unique((np.arange(_PREVIEWED) + 0.5) / _PREVIEWED * len(sample) // 1).astype(int)
+    titles, previews = Titles.read(scorer.layout, config.data), []
+    for user in sample.take(places).to_pylist():
+        query = encode(scorer, RecommendRequest(user_id=user))
+        previews.append(preview(scorer, user, query, answer(scorer, [query], 0)[0], titles))
+    return previews
 
 
 def principal_components(rows: Array) -> tuple[Array, Array]:

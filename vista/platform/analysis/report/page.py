@@ -19,6 +19,7 @@ from vista.platform.analysis.report.contents import (
     quality_by,
     reliability,
 )
+from vista.platform.scoring.preview import Preview
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 
@@ -38,6 +39,8 @@ class Page:
     curves: Curves | None
     held_out: HeldOut | None
     summaries: SummaryMap | None
+    previews: list[Preview] | str
+    """Or why there are none."""
 
     def html(self) -> str:
         head = tag(
@@ -48,7 +51,8 @@ class Page:
             tag("title", f"VISTA model {self.version}"),
             tag("style", (files("vista.platform.analysis.report") / "style.css").read_text()),
         )
-        sections = {"Quality": self._headline(), "Learning curves": self._learning()}
+        sections = {"Quality": self._headline(), "Some users' lists": self._lists()}
+        sections["Learning curves"] = self._learning()
         if rows := self.held_out:
             sections["Calibration"] = self._calibration(rows)
             sections["Quality by history length"] = self._by_length(rows)
@@ -134,6 +138,24 @@ class Page:
         if self.dataset.version != self.manifest.data_version:
             text += " The data has changed since training, so these are not the table's rows."
         return text
+
+    def _lists(self) -> Iterator[Element]:
+        if isinstance(self.previews, str):
+            yield tag("p", self.previews)
+            return
+        yield tag("p", "From the current snapshot, for users with short histories to long ones.")
+        if problem := self.previews[0].titles_problem:
+            yield tag("p", problem)
+        for each in self.previews:
+            yield tag("h3", f"User {each.user_id}, with {each.events:,} events")
+            sides = {("Last events, newest first", "Labels"): each.history}
+            sides["Top ten", "Scores"] = each.items
+            yield _row(
+                *(
+                    table(headers, ([line.title or line.item_id, line.note] for line in lines))
+                    for headers, lines in sides.items()
+                )
+            )
 
     def _learning(self) -> Iterator[Element]:
         if self.curves is None:

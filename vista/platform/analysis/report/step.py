@@ -7,6 +7,8 @@ from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace
 
+_NO_SNAPSHOT = "There is no snapshot to make lists from. Run vista summarize to write one."
+
 
 def report(workspace: Workspace, out: str, config: Config, progress: Progress = QUIET) -> None:
     destination = Location.of(out)
@@ -14,7 +16,12 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         raise VistaError(f"--out {out}: the report is a web page, so name an .html file.")
     model = workspace.require("models")
     manifest = ModelManifest.read(model)
-    from vista.platform.analysis.report.contents import map_summaries, read_curves, score_held_out
+    from vista.platform.analysis.report.contents import (
+        map_summaries,
+        preview_users,
+        read_curves,
+        score_held_out,
+    )
     from vista.platform.analysis.report.page import Page
     from vista.platform.evaluate.validation import data_to_evaluate
 
@@ -27,6 +34,7 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         read_curves(workspace, model.name),
         score_held_out(dataset, model, config.summarize, progress),
         map_summaries(snapshot) if snapshot else None,
+        preview_users(workspace, snapshot, config) if snapshot else _NO_SNAPSHOT,
     )
     destination.write_bytes(page.html().encode())
     progress.say(f"Wrote the report on model {model.name} to {destination}.")

@@ -1,0 +1,99 @@
+"""A user's last events beside their list, with titles, for a person to look at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pydantic import BaseModel
+
+from vista.config.data import DataConfig
+from vista.data.logs import Layout, read_titles
+from vista.data.schema import ITEM, USER
+from vista.errors import VistaError
+from vista.platform.scoring.requests import Query
+from vista.platform.scoring.scorer import Scorer
+from vista.store.snapshots.snapshot import Snapshot, first_rows
+
+_EVENTS = 10
+
+
+class Line(BaseModel):
+    item_id: str
+    title: str | None
+    note: str
+    """An event's labels, or a listed item's scores."""
+
+
+class Preview(BaseModel):
+    user_id: str
+    events: int
+    history: list[Line]
+    """The newest first."""
+    items: list[Line]
+    snapshot_id: str
+    titles_problem: str | None
+
+
+@dataclass(frozen=True)
+class Titles:
+    """Nothing stores them, so they are read from the item table as it is now."""
+
+    table: pa.Table | None
+    problem: str | None = None
+    """Why the table could not be read. Ids are shown instead."""
+
+    @classmethod
+    def read(cls, layout: Layout, config: DataConfig) -> "Titles":
+        try:
+            return cls(read_titles(layout, config))
+        except VistaError as error:
+            return cls(None, f"There are no titles, as the item table cannot be read: {error}")
+
+    def of(self, ids: Sequence[str]) -> dict[str, str | None]:
+        if self.table is None:
+            return {}
+        found = self.table.filter(pc.is_in(self.table[ITEM], pa.array(ids, pa.string())))
+        return dict(zip(found[ITEM].to_pylist(), found["title"].to_pylist(), strict=True))
+
+
+def preview(
+    scorer: Scorer, user: str, query: Query, reply: dict[str, Any], titles: Titles
+) -> Preview:
+    """`reply` is the answer to `query`, which asked for that user's list."""
+    schema, recent = scorer.schema, query.entry.recent
+    shown = np.flatnonzero(recent[ITEM])[::-1][:_EVENTS]
+    past, listed = scorer.item_ids(recent[ITEM][shown]).to_pylist(), reply["item_ids"]
+    named = titles.of(past + listed)
+    tasks = {} if schema.positives_only else zip(schema.tasks, schema.label_columns, strict=True)
+    labels = {task: recent[column][shown] for task, column in tasks}
+
+    def lines(ids: list[str], figures: dict[str, Any], form: str) -> list[Line]:
+        notes = (
+            ", ".join(f"{task} {float(values[at]):{form}}" for task, values in figures.items())
+            for at in range(len(ids))
+        )
+        pairs = zip(ids, notes, strict=True)
+        return [Line(item_id=item, title=named.get(item), note=note) for item, note in pairs]
+
+    return Preview(
+        user_id=user,
+        events=query.entry.events,
+        history=lines(past, labels, "g"),
+        items=lines(listed, reply["scores"], ".3f"),
+        snapshot_id=scorer.snapshot_id,
+        titles_problem=titles.problem,
+    )
+
+
+def liked(scorer: Scorer, item: Any) -> dict[str, Any]:
+    """A `recent` event with the best label for each task that the objective rewards."""
+    weights = dict(zip(scorer.schema.tasks, scorer.objective.weights, strict=True))
+    rewarded = (label for label in scorer.layout.labels if weights[label.task] > 0)
+    return {ITEM: item} | {each.task: each.scale.high if each.scale else 1 for each in rewarded}
+
+
+def some_users(snapshot: Snapshot, count: int) -> list[str]:
+    return list(first_rows(snapshot.folder, count, [USER])[USER].to_pylist())
