@@ -25,7 +25,14 @@ VISTA = [sys.executable, "-m", "vista"]
 
 def vista(*arguments, cwd=None, env=None):
     command = [*VISTA, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, check=False)
+    result = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, check=False)
+    result.stderr = without_progress(result.stderr)
+    return result
+
+
+def without_progress(text):
+    """Whether a step lasts long enough to print its progress depends on the machine."""
+    return re.sub(r"(?m)^.+: [\d:]+ so far.*\n", "", text)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +190,7 @@ def test_a_signal_stops_the_embedded_cluster(trained, tmp_path, command, cue, nu
         finally:
             process.send_signal(number)
         _, errors = process.communicate(timeout=60)
-    assert (process.returncode, errors) == (128 + number, "")
+    assert (process.returncode, without_progress(errors)) == (128 + number, "")
     assert len(family) > 4
     _, alive = psutil.wait_procs(family, timeout=5)
     assert list(filter(is_alive, alive)) == []

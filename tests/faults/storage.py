@@ -98,6 +98,9 @@ def s3_outage(copy, s3_bucket, monkeypatch):
     fault, server = Fault(), urlsplit(os.environ["AWS_ENDPOINT_URL"])
     if server.scheme != "http":
         pytest.skip("the relay speaks plain HTTP")
+    # While retries are still on: SeaweedFS fails some of a new bucket's first writes.
+    root = Location.of(f"{s3_bucket}/{uuid.uuid4().hex}")
+    root.fs.put(copy.root.path + "/", root.path, recursive=True)
 
     class Relay(socketserver.BaseRequestHandler):
         def handle(self):
@@ -123,9 +126,7 @@ def s3_outage(copy, s3_bucket, monkeypatch):
         monkeypatch.setattr(S3, "retries", 1)
         S3.clear_instance_cache()
         try:
-            fault.workspace = Workspace.at(f"{s3_bucket}/{uuid.uuid4().hex}")
-            root = fault.workspace.root
-            root.fs.put(copy.root.path + "/", root.path, recursive=True)
+            fault.workspace = Workspace.at(root.url)
             yield fault
         finally:
             S3.clear_instance_cache()

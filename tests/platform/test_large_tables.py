@@ -1,4 +1,5 @@
 import gc
+import os
 import resource
 import subprocess
 import sys
@@ -124,13 +125,16 @@ print(*vista.Ranker(sys.argv[1]).score(1, [1, 2, 3])["scores"]["label"])
 
 @pytest.mark.slow
 def test_a_table_of_twice_the_memory_cap_is_summarized_and_served(workspace, here):
-    cap, dim = 1 << 30, 512
+    # The limit counts memory that is only reserved. Libraries reserve 0.9 GB as they are imported,
+    # and Arrow's own allocator would reserve one more.
+    cap, dim = 3 << 29, 512
     settings = [f"data.hash_rows={{item_id: {2 * cap // (4 * dim)}}}", f"model.dim={dim}"]
     prepared(workspace, log(600), *settings, "model.factors=false", "model.retriever_layers=0")
     model = train_here(workspace, "train.max_steps=1", "train.refit=false")
     assert read_model(model, CPU)[1]["item_id"].nbytes > 2 * cap
     output = subprocess.check_output(
         [sys.executable, "-c", _UNDER_A_CAP, workspace.root.url],
+        env=os.environ | {"ARROW_DEFAULT_MEMORY_POOL": "system"},
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
     )
     uncapped = vista.Ranker(workspace.root.url).score(1, [1, 2, 3])["scores"]["label"]
