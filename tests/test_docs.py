@@ -13,12 +13,12 @@ from vista.cli.main import app, with_every
 from vista.config.load import load_config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def blocks(language):
+def blocks(language, pages=PAGES):
     pattern = re.compile(rf"^```{language}\n(.*?)^```", re.M | re.S)
-    return [block for page in PAGES for block in pattern.findall(page.read_text())]
+    return [block for page in pages for block in pattern.findall(page.read_text())]
 
 
 def test_every_command_has_real_flags_and_settings():
@@ -34,7 +34,9 @@ def test_every_command_has_real_flags_and_settings():
 def test_the_python_and_sql_examples_run(quick, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("events.parquet", log(600))
-    examples = sorted(blocks("python"), key=lambda code: "vista.run" not in code)
+    # test_walkthroughs.py runs the others, which need files of their own.
+    pages = [page for page in PAGES if page.parent.name != "guides" and page.stem != "tutorial"]
+    examples = sorted(blocks("python", pages), key=lambda code: "vista.run" not in code)
     assert len(examples) >= 4
     for code in examples:
         exec(code, {})
@@ -42,7 +44,7 @@ def test_the_python_and_sql_examples_run(quick, tmp_path, monkeypatch):
     assert len(duckdb.sql(query.replace("VERSION", "*")).fetchall()[0][1]) == 32
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         text = (page.parent / target if target else page).read_text()

@@ -1,4 +1,4 @@
-"""A signal and a kind of task are added as docs/development.md says."""
+"""A signal and a kind of task are added as CONTRIBUTING.md says."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,7 @@ from vista.data.logs import infer_tasks, numbers
 from vista.data.logs.cells import Parsed
 from vista.data.logs.layout import Label
 
-PAGE = (Path(__file__).parents[1] / "docs" / "development.md").read_text()
+PAGE = (Path(__file__).parents[1] / "CONTRIBUTING.md").read_text()
 START, HOUR, DAY = 1_700_006_400, 3600, 86_400  # It starts at midnight.
 BARE = {"model.counted": 0, "model.recent": 0, "model.seeds": 0, "model.trends": False}
 BARE |= {"model.factors": False, "model.seen_events": 0, "train.epochs": 6}
