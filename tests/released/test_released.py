@@ -20,6 +20,7 @@ from benchmarks.release import unpack_first_release
 from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, is_up_to_date
 from tests.released.record import INDEX_FROM, NOW
+from tests.released.record_regimes import LOGS
 from tests.support import Lines, running, started, until
 from vista.errors import VistaError
 from vista.platform.analysis.report.step import report
@@ -235,3 +236,26 @@ def test_a_newer_format_of_any_file_is_refused(quick, release):
             use()
     with pytest.raises(VistaError, match=r"format 99.*Upgrade"):
         Entry.from_bytes(msgpack.packb({"format": 99}))
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_a_model_of_each_regime_keeps_its_scores_refreshes_and_learns_online(quick, tmp_path, name):
+    regimes = Path(__file__).parent / "0.2.0-regimes"
+    root = shutil.copytree(regimes / name, tmp_path / name)
+    asked = json.loads((regimes / "scores.json").read_text())[name]
+    for tolerance in (1e-5, 1e-3):
+        ranker = vista.Ranker(root)
+        for request, recorded in asked:
+            found = ranker.score(**request)["scores"]["label"]
+            assert found == pytest.approx(recorded["label"], abs=tolerance)
+        vista.summarize(root, full=True)
+
+    vista.prepare(
+        pa.table(LOGS[name](np.random.default_rng(1), start=NOW, stop=NOW + 36_000)), root
+    )
+    before = vista.status(root)["model_version"]
+    vista.train(root, online=True, settings={"online.margin": 9})
+    vista.summarize(root)
+    reply = vista.Ranker(root).recommend(0, seen="allow")
+    assert reply["model_version"] != before
+    assert len(reply["item_ids"]) == 10
