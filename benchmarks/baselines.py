@@ -1,6 +1,6 @@
 """The default model beside our DIN, SASRec and HSTU: quality, a request's cost, and training's.
 
-The baselines have VISTA's embeddings, counts, trends, factors, head and trainer.
+The baselines have VISTA's embeddings, decayed sums, heads and trainer.
 """
 
 import re
@@ -30,8 +30,9 @@ from vista.platform.analysis.compare import baseline_overrides
 from vista.platform.demo import sample_log
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.requests import answer, encode, request_of
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.scoring.step import evaluate_rows
+from vista.platform.train.budget import Budget
 from vista.progress import QUIET
 from vista.store.versioning.workspace import Workspace
 
@@ -57,11 +58,11 @@ def quality_against_cost() -> dict[str, Any]:
             fit_locally(workspace, config := workspace.config(None, overrides))
             key = f"{name} {events}" if events else name
             auc[key] = evaluate_rows([rows], workspace, config)["label"].auc
-            scorer = Scorer(workspace, workspace.require("snapshots"), "float32")
+            opened = partial(open_scorer, workspace, workspace.require("snapshots"), "float32")
             if name == "VISTA":
-                runs["VISTA compiled"] = _request(scorer, body)
-                scorer = Scorer(workspace, workspace.require("snapshots"), "float32")
-            scorer.compiled = None
+                runs["VISTA compiled"] = _request(opened(), body)
+            with patch("vista.platform.scoring.scorer.why_not_compiled", lambda _: "as the rest"):
+                scorer = opened()
             runs[key] = _request(scorer, body, cached=name in ("SASRec", "HSTU"))
         ms = {name: each * 1e3 for name, each in best(runs, 20, calls=5).items()}
     result = {"auc": auc, "ms": ms}
@@ -75,7 +76,7 @@ def _request(scorer: Scorer, body: dict[str, Any], *, cached: bool = False) -> C
     def request(entry: Any = None) -> object:
         return answer(scorer, [encode(scorer, request_of(Request, body), entry)], 3600)
 
-    entry, ranker = scorer.summaries.get(str(body["user_id"])), scorer.inference.model.ranker
+    entry, ranker = scorer.summaries.get(str(body["user_id"])), scorer.inference.model.network
     if not cached:
         return partial(request, entry)
     with patch.object(ranker.reader, "forward", wraps=ranker.reader.forward) as forward:
@@ -114,11 +115,11 @@ def training_to_equal_quality() -> dict[str, Any]:
 
 
 def _curve(workspace: Workspace, overrides: Sequence[str]) -> list[tuple[float, float]]:
-    """CPU seconds so far, and the held-out AUC, after each epoch that improved the model."""
+    """CPU seconds so far, and the held-out AUC, of the network, after each epoch."""
     curve: list[tuple[float, float]] = []
 
     def advance(done: float, note: str) -> None:
-        found = re.search(r"best AUC ([\d.]+)", note)
+        found = re.search(r"AUC ([\d.]+)", note)
         if found and (not curve or curve[-1][1] != float(found[1])):
             curve.append((time.process_time() - start, float(found[1])))
 
@@ -127,7 +128,7 @@ def _curve(workspace: Workspace, overrides: Sequence[str]) -> list[tuple[float, 
         local_trainer(workspace, workspace.config(None, overrides)) as trainer,
         workspace.draft("models") as model,
     ):
-        trainer.advance = advance
+        trainer.budget = Budget(advance)
         trainer.train(model)
     return curve
 

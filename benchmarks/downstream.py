@@ -14,7 +14,7 @@ from benchmarks.timing import best
 from benchmarks.workspaces import ITEMS, workspace_of
 from vista.data.synthetic import generate
 from vista.platform.prepare.step import prepare
-from vista.platform.train.feed import Group
+from vista.platform.train.groups import Group
 from vista.platform.train.plan import Share
 from vista.platform.train.trainer import Trainer
 from vista.store.models.manifests import Position

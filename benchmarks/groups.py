@@ -37,7 +37,7 @@ def twenty_against_one() -> dict[str, Any]:
             )
             for seed in range(_SEEDS):
                 config = workspace.config(None, [f"train.seed={seed}"])
-                with patch("vista.platform.train.feed.GROUP_SIZE", most):
+                with patch("vista.platform.train.groups.GROUP_SIZE", most):
                     fit_locally(workspace, config)
                 metrics = evaluate_rows([rows], workspace, config)
                 auc.setdefault(groups, []).append(metrics["label"].auc)

@@ -11,6 +11,7 @@ from vista.models.runtime import Compute
 from vista.platform.batch_summarize.step import write_snapshot
 from vista.platform.cluster.world import World
 from vista.platform.inference import Inference
+from vista.platform.train.budget import Budget
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
 from vista.platform.train.trainer import Trainer
@@ -30,7 +31,7 @@ def local_trainer(workspace: Workspace, config: Config) -> Iterator[Trainer]:
         tables = Replicated(
             rows, dim, config.train.seed, compute.device, World(), config.train.embedding_init
         )
-        yield Trainer(dataset, run, tables, compute, lambda done, note: None)
+        yield Trainer(dataset, run, tables, compute, Budget(lambda done, note: None))
 
 
 def fit_locally(workspace: Workspace, config: Config) -> ModelManifest:

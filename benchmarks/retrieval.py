@@ -9,12 +9,15 @@ import pyarrow.parquet as pq
 
 from benchmarks.local import fit_locally
 from benchmarks.timing import best
-from vista.data.candidates import best_of
+from vista.data.histories import Packed
+from vista.data.schema import ITEM, TIME
 from vista.data.synthetic import generate
 from vista.platform.prepare.step import prepare
+from vista.platform.ranking.ranking import Requests
+from vista.platform.ranking.users import Users
 from vista.platform.scoring.messages import RecommendRequest, Request
 from vista.platform.scoring.requests import answer, encode, list_rules
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.store.versioning.workspace import Workspace
 
 _ITEMS, _EVENTS, _USERS, _ASKED, _TOP = 1_000_000, 4_000_000, 40_000, 50, 100
@@ -40,7 +43,7 @@ def million_items() -> dict[str, Any]:
         config = workspace.config(None, settings)
         prepare([f"{folder}/log.parquet"], workspace, config)
         fit_locally(workspace, config)
-        return _measure(Scorer(workspace, workspace.require("snapshots"), "auto"))
+        return _measure(open_scorer(workspace, workspace.require("snapshots"), "auto"))
 
 
 def _measure(scorer: Scorer) -> dict[str, Any]:
@@ -60,15 +63,20 @@ def _measure(scorer: Scorer) -> dict[str, Any]:
 
     seconds = best({name: ask(name) for name in requests}, 4)
     search, found = scorer.search, {}
-    queries = scorer.queries([scorer.summaries.get(str(user)) for user in users], {})[0]
+    entries = [scorer.summaries.get(str(user)) for user in users]
+    times = {TIME: np.array([scorer.now(entry) for entry in entries])}
+    asked = Requests(Users.of(entries, scorer.statistics), np.arange(_ASKED), times)
+    queries = scorer.ranking.queries(asked)
+    nothing = Packed({ITEM: np.zeros(0, np.int64)}, np.zeros(_ASKED + 1, np.int64))
     for name, where in _FILTERS.items():
         subset = search.subset(list_rules(scorer, RecommendRequest(user_id=0, where=where)).where)
         shares = []
-        for query in queries:
-            scores = np.where(subset.passes, search.vectors @ np.append(query, 1), -np.inf)
-            rows = search.nearest(query, subset)(_TOP, np.zeros(0, np.int64))
+        for query, rows in zip(
+            queries, search.nearest(queries, _TOP, nothing, subset), strict=True
+        ):
+            scores = np.where(subset.passes, search.vectors @ query, -np.inf)
             # By score, since items with no events tie with others of their features.
-            shares.append(np.mean(scores[rows] >= scores[best_of(scores, _TOP)].min() - 1e-6))
+            shares.append(np.mean(scores[rows] >= np.partition(scores, -_TOP)[-_TOP] - 1e-6))
         found[name] = float(np.mean(shares))
     return {
         "ms": {name: 1e3 * each / _ASKED for name, each in seconds.items()},

@@ -18,7 +18,7 @@ from benchmarks.workspaces import ITEMS, trained_workspace, workspace_of
 from vista.platform.cluster.connect import free_port
 from vista.platform.scoring.messages import RecommendRequest, Request
 from vista.platform.scoring.requests import answer, encode, request_of
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.serve.step import serving
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
@@ -46,7 +46,7 @@ def requests() -> dict[str, Any]:
 
 
 def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[str, Any]:
-    scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
+    scorer = open_scorer(workspace, workspace.require("snapshots"), "auto")
     runs: dict[str, Callable[[], object]] = {"lightgbm": trees}
     row_bytes, cache_bytes = {}, {}
     for user, events in enumerate(_HISTORIES):
@@ -57,7 +57,7 @@ def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[st
         runs[f"batch {events}"] = partial(in_process, scorer, user, _BATCH)
         runs[f"list {events}"] = partial(in_process, scorer, user, lists=True)
     for events in _HISTORIES[1:3]:
-        dim = scorer.signals.config.dim
+        dim = scorer.config.dim
         runs[f"hstu {events}"], cache_bytes[events] = hstu_alone(dim, events, _CANDIDATES)
     runs["summarize 12000"] = _stage_1(workspace, scorer)
     ms = {name: each * 1e3 for name, each in best(runs, 20, calls=5).items()}
@@ -95,7 +95,7 @@ def cache_against_summarizing() -> dict[str, Any]:
     """The production recipe: a whole request, against stage 1 alone on 12,000 events."""
     with workspace_of([12_000], "production") as workspace:
         summarize_here(workspace)
-        scorer = Scorer(workspace, workspace.require("snapshots"), "auto")
+        scorer = open_scorer(workspace, workspace.require("snapshots"), "auto")
         runs = {"summarize": _stage_1(workspace, scorer)}
         runs["cached"] = partial(in_process, scorer, 0)
         seconds = best(runs, 6, calls=3)

@@ -14,8 +14,7 @@ from benchmarks.timing import best
 from vista.config.load import load_config
 from vista.models.layers import normalize
 from vista.models.runtime import compute_dtype
-from vista.models.summarizer.summarizer import Attention, Summarizer
-from vista.models.vista import build_summarizer
+from vista.models.summarizer.summarizer import Attention, Summarizer, build_summarizer
 from vista.ops import Jagged
 from vista.ops.activations import ACTIVATIONS
 

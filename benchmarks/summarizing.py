@@ -17,14 +17,14 @@ from benchmarks.local import summarize_here
 from benchmarks.stage1 import MODES
 from benchmarks.timing import best, wall
 from benchmarks.workspaces import append, preparing_here, publish_untrained, workspace_of
-from vista.data.batches import to_rows
 from vista.data.columns import from_arrow
 from vista.data.hashing import bucket_of, hash_id
+from vista.data.tensors import to_rows
 from vista.models.runtime import threads
 from vista.platform.batch_summarize.bucket import BucketSummarizer
+from vista.platform.batch_summarize.contents import Contents
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
-from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.lookup import MappedSummaries
 from vista.store.snapshots.snapshot import Snapshot, dequantize
@@ -147,8 +147,8 @@ def _first_user(workspace: Workspace, previous: Snapshot | None) -> Any:
     dataset = Dataset.open(workspace.require("data"))
     inference = Inference.load(workspace.require("models"), "cpu", "auto")
     bucket = bucket_of(np.array([hash_id("0")], np.uint64), len(dataset.manifest.buckets))[0]
-    signals, out = ModelManifest.read(workspace.require("models")).signals, workspace.root / "out"
-    return partial(BucketSummarizer(inference, dataset, previous, out, signals), bucket)
+    contents, out = Contents(workspace.require("models"), dataset), workspace.root / "out"
+    return partial(BucketSummarizer(inference, dataset, previous, out, contents), bucket)
 
 
 def _alone(workspace: Workspace, repeats: int) -> tuple[float, float]:

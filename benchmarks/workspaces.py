@@ -13,12 +13,12 @@ import pyarrow.parquet as pq
 import torch
 
 from benchmarks.local import fit_locally, summarize_here
-from vista.data.examples import Holdout
-from vista.data.signals import Signals
+from vista.data.holdout import Holdout
 from vista.data.synthetic import generate
 from vista.models.vista import Vista
 from vista.platform.prepare.step import prepare
-from vista.platform.train.defaults import Shape
+from vista.platform.train.defaults import settled
+from vista.progress import QUIET
 from vista.store.models.manifests import ModelManifest
 from vista.store.models.weights import Shard, write_weights
 from vista.store.prepared.dataset import Dataset
@@ -70,29 +70,31 @@ def _log_of(lengths: Sequence[int]) -> pa.Table:
 
 def prepare_table(workspace: Workspace, log: pa.Table, labelled: bool = True) -> Dataset:
     file = workspace.root / f"{uuid.uuid4().hex}.parquet"
-    pq.write_table(log if labelled else log.drop_columns("label"), file.path)
+    with file.create() as out:
+        pq.write_table(log if labelled else log.drop_columns("label"), out)
     return prepare([file.url], workspace, workspace.config())
 
 
 def publish_untrained(workspace: Workspace, *overrides: str) -> None:
     dataset, config = Dataset.open(workspace.require("data")), workspace.config(None, overrides)
     torch.manual_seed(0)
-    rows = dataset.catalog.table_rows
-    shards = [Shard(name, 0, 0, torch.randn(n, config.model.dim)) for name, n in rows.items()]
-    sample = dataset.read(dataset.sample(1))
-    shape, _ = Shape.of(dataset, sample).settle(config.model, config.train)
-    model = Vista(shape, Signals(dataset.schema, shape).inputs())
+    rows, sample = dataset.catalog.table_rows, dataset.read(dataset.sample(1))
+    settings, train = settled(config.model, config.train, dataset, sample, QUIET)
+    manifest = ModelManifest(
+        model=settings,
+        train=train,
+        events=dataset.schema,
+        rows=rows,
+        data_version=dataset.version,
+        append=dataset.manifest.append,
+        newest_time=dataset.manifest.newest_time,
+        holdout=Holdout(share=train.holdout),
+        steps=0,
+        metrics={},
+        weights={},
+    )
+    shards = [Shard(name, 0, 0, torch.randn(n, settings.dim)) for name, n in rows.items()]
     with workspace.draft("models") as folder:
-        ModelManifest(
-            model=shape,
-            train=config.train,
-            events=dataset.schema,
-            rows=rows,
-            data_version=dataset.version,
-            append=dataset.manifest.append,
-            newest_time=dataset.manifest.newest_time,
-            holdout=Holdout(share=config.train.holdout),
-            steps=0,
-            metrics={},
-            weights={"validated": write_weights(folder / "validated", 0, model, shards)},
-        ).write(folder)
+        model = Vista(settings, manifest.inputs)
+        manifest.weights["validated"] = write_weights(folder / "validated", 0, model, shards)
+        manifest.write(folder)

@@ -1,5 +1,5 @@
 # Sized for a small machine. `-c default` returns a workspace to the defaults, some of which follow
-# the log's shape, and undoes what the other recipes set.
+# the log's size, and undoes what the other recipes set.
 model:
   architecture: null
   source: null
@@ -21,6 +21,7 @@ model:
   seen_events: null
   neighbours: null
   trends: null
+  calendar: null
   direct: null
   factors: null
   dropout: null

@@ -17,7 +17,9 @@ model:
   retriever_layers: 0
   recent: 0
   counted: 0
+  neighbours: 0
   trends: false
+  calendar: false
   direct: false
   factors: false
   dropout: 0

@@ -1,6 +1,7 @@
 """Small logs, histories and models for tests."""
 
 import functools
+import math
 import shutil
 import socket
 import subprocess
@@ -25,20 +26,22 @@ from vista.config.model import ModelConfig
 from vista.data.catalog import Catalog
 from vista.data.histories import Histories, Packed
 from vista.data.schema import Schema
-from vista.data.signals import Signals
 from vista.data.synthetic import generate
 from vista.models.runtime import Compute
 from vista.models.vista import Vista
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.world import World
 from vista.platform.inference import Inference
+from vista.platform.loader import suited
 from vista.platform.prepare.step import prepare
+from vista.platform.train.budget import Budget
 from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.step import open_run
 from vista.platform.train.tables import Replicated
 from vista.platform.train.trainer import Trainer
 from vista.progress import Progress
-from vista.store.models.manifests import RunManifest, take_run
+from vista.store.models.manifests import ModelManifest, RunManifest, take_run
+from vista.store.models.weights import read_tables
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
@@ -144,18 +147,20 @@ def on_workers(count, work):
         return list(pool.map(run, range(count)))
 
 
-def launch_here(dataset, folder, destination, progress=None, advance=lambda done, note: None):
+def launch_here(
+    dataset, folder, destination, progress=None, deadline=math.inf, advance=lambda done, note: None
+):
     run = RunManifest.read(folder)
     shape = dataset.catalog.table_rows, run.model.dim
     tables = Replicated(*shape, run.train.seed, CPU, World(), run.train.embedding_init)
     compute = Compute.on(CPU, run.train.precision, run.model.dim)
-    trainer = OnlineTrainer if run.parent else Trainer
-    trainer(dataset, folder, tables, compute, advance).train(destination)
+    trainer = suited(run, OnlineTrainer if run.parent else Trainer)
+    trainer(dataset, folder, tables, compute, Budget(advance, deadline)).train(destination)
 
 
-def over_buckets_here(work, dataset, model, config, weights="published"):
+def over_buckets_here(work, dataset, model, config, weights="published", buckets=None):
     inference = Inference.load(model, "cpu", config.precision, config, weights, dataset.catalog)
-    return map(work(inference), range(len(dataset.manifest.buckets)))
+    return map(work(inference), range(buckets or len(dataset.manifest.buckets)))
 
 
 def later_events(count, day=0, users=None, seed=0):
@@ -243,14 +248,17 @@ def tiny_config(**changes):
 def random_model(config, inputs, rows):
     """With every weight random, so that no input is hidden behind a zero."""
     torch.manual_seed(0)
-    schema = Schema(tasks=inputs.labels)
-    model = Vista(
-        config, replace(inputs, poolings=Signals(schema, config).inputs().poolings)
-    ).eval()
+    inputs = replace(inputs, summary_tokens=config.summary_tokens, request_statistics=2)
+    model = Vista(config, inputs).eval()
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)
     return model, {name: torch.randn(count, config.dim) for name, count in rows.items()}
+
+
+def stored_weights(folder):
+    """A published model's dense weights and tables, by name."""
+    return Inference.dense(folder).state_dict() | read_tables(folder, ModelManifest.read(folder))
 
 
 ITEMS = 30

@@ -18,7 +18,7 @@ from vista.files import Location
 from vista.platform.cluster.connect import free_port
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.requests import answer, encode
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace
 
@@ -75,7 +75,7 @@ def assert_served(port, workspace):
             found = httpx.post(f"http://127.0.0.1:{port}/v1/score", json=REQUEST, trust_env=False)
             return found.status_code == 200 and found.json()
 
-    scorer = Scorer(workspace, workspace.current("snapshots"), "auto")
+    scorer = open_scorer(workspace, workspace.current("snapshots"), "auto")
     (expected,) = answer(scorer, [encode(scorer, Request(**REQUEST))], 3600)
     assert until(reply, 180)["scores"]["label"] == pytest.approx(
         expected["scores"]["label"], abs=1e-5

@@ -1,54 +1,17 @@
-"""A signal and a kind of task are added as CONTRIBUTING.md says."""
-
-import re
-from pathlib import Path
+"""A kind of task is added as CONTRIBUTING.md says."""
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 import vista
 from tests.support import write
-from vista.data import signals, tasks
+from vista.data import tasks
 from vista.data.logs import infer_tasks, numbers
 from vista.data.logs.cells import Parsed
 from vista.data.logs.layout import Label
 
-PAGE = (Path(__file__).parents[1] / "CONTRIBUTING.md").read_text()
-START, HOUR, DAY = 1_700_006_400, 3600, 86_400  # It starts at midnight.
-BARE = {"model.counted": 0, "model.recent": 0, "model.seeds": 0, "model.trends": False}
-BARE |= {"model.factors": False, "model.seen_events": 0, "train.epochs": 6}
-
-
-def documented(name):
-    (code,) = (each for each in re.findall(r"```python\n(.*?)```", PAGE, re.S) if name in each)
-    exec(code, names := {"__name__": __name__})
-    return names[name]
-
-
-def test_a_new_signal_is_seen_in_training_in_a_snapshot_and_in_a_request(
-    quick, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(signals, "SIGNALS", [*signals.SIGNALS, documented("SameHour")])
-    # User `u` mostly comes at hour `u`, and likes all that they see then. No other input says so.
-    rng, user, day = np.random.default_rng(0), *np.divmod(np.arange(24 * 150), 150)
-    hour = np.where(rng.random(len(user)) < 0.6, user, rng.integers(0, 24, len(user)))
-    log = {"user_id": user, "item_id": rng.integers(0, 20, len(user)), "label": hour == user}
-    file = write(tmp_path / "log.parquet", log | {"timestamp": START + day * DAY + hour * HOUR})
-    assert vista.run(file, tmp_path / "ws", settings=BARE)["label"]["auc"] > 0.98
-
-    (summaries,) = tmp_path.glob("ws/snapshots/*/summaries")
-    assert {len(times) for times in pq.read_table(summaries)["recent/time"].to_pylist()} == {50}
-
-    def score(hour, recent=()):
-        events = [{"item_id": 1, "timestamp": START + 151 * DAY + each} for each in recent]
-        when = START + 152 * DAY + hour * HOUR
-        return ranker.score(3, [1], timestamp=when, recent=events)["scores"]["label"][0]
-
-    ranker = vista.Ranker(tmp_path / "ws")
-    assert score(3) > 0.8 > 0.2 > score(9)
-    assert score(9, recent=9 * HOUR + np.arange(40)) > 0.8
+START = 1_700_006_400
 
 
 class Squared:

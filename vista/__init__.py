@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from vista.api import Ranker, evaluate, prepare, recommend, run, score, status, summarize, train
     from vista.errors import VistaError
-    from vista.models.vista import Model
+    from vista.models.two_stages import Model
     from vista.ops import QKV, Jagged, qla
     from vista.platform.serve.deployment import serve_app
     from vista.store.snapshots.archive import SnapshotReader
@@ -36,7 +36,7 @@ __all__ = [
 # Imported on first use, so that `vista --help` waits for none of Arrow, torch and Ray.
 _HOMES = dict.fromkeys(__all__, "api") | dict.fromkeys(("QKV", "Jagged", "qla"), "ops")
 _HOMES |= {
-    "Model": "models.vista",
+    "Model": "models.two_stages",
     "SnapshotReader": "store.snapshots.archive",
     "VistaError": "errors",
 }

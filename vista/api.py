@@ -242,11 +242,11 @@ class Ranker:
     def __init__(
         self, workspace: Path, *, config: Path | None = None, settings: Settings = None
     ) -> None:
-        from vista.platform.scoring.scorer import Scorer
+        from vista.platform.scoring.scorer import open_scorer
 
         opened, chosen = _opened(workspace, config, settings)
         self._stale_seconds = chosen.serve.stale_seconds
-        self._scorer = Scorer(
+        self._scorer = open_scorer(
             opened, opened.require("snapshots"), chosen.serve.precision, chosen.data.objective
         )
         # Copied now, while retention cannot yet have removed it.

@@ -14,6 +14,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from benchmarks.quality import funnels as funnel_logs
@@ -21,6 +22,7 @@ from benchmarks.quality import numeric as numeric_tasks
 from benchmarks.quality import resummarize
 from benchmarks.quality.distant import distant_settings, write_distant
 from benchmarks.quality.peers.table import PEERS, run_peer
+from benchmarks.quality.planted import Planted, measured
 from benchmarks.quality.runs import (
     COLUMNS,
     LISTS,
@@ -40,6 +42,7 @@ Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
 LONG = ("online-retail", "movielens-small")
 _BARE = ["model.counted=0", "model.trends=false", "model.factors=false", "model.neighbours=0"]
 _SUMMARY = [*_BARE, "model.recent=0"]
+_WITH_AND_WITHOUT = {"summary": [], "no summary": ["model.seeds=0"]}
 ABLATIONS = {
     "whole": [],
     "no summary": ["model.seeds=0"],
@@ -76,12 +79,19 @@ def peers(data: Path, chosen: Sequence[str] = tuple(PEERS)) -> Jobs:
             yield each, f"peer {peer}", partial(run_peer, peer, each)
 
 
-def stages(data: Path) -> Jobs:
-    """Lists from the two stages alone, and then without the summary too."""
-    beauty, movies = Benchmark(data / "amazon-beauty"), Benchmark(data / "movielens-1m-next")
-    runs = [(movies, "bare", _BARE), (movies, "no summary at all", [*_BARE, "model.seeds=0"])]
-    for each, name, settings in (*runs, (beauty, "bare", _BARE)):
-        yield each, name, partial(each.by_command, name, _options(settings))
+def summary(data: Path) -> Jobs:
+    """Lists with and without the summary, for three seeds."""
+    for each in (Benchmark(data / name) for name in ("amazon-beauty", "amazon-games")):
+        for seed, (title, settings) in product(range(3), _WITH_AND_WITHOUT.items()):
+            name, options = f"{title}, seed {seed}", _options([*settings, f"train.seed={seed}"])
+            yield each, name, partial(each.by_command, name, options)
+
+
+def planted(data: Path) -> Jobs:
+    each = Benchmark(OUT / "generated" / "planted")
+    logs = Planted(each.place("logs"))
+    for pattern in (logs.rhythm, logs.due, logs.grocery, logs.unrelated):
+        yield each, pattern.__name__, partial(measured, pattern)
 
 
 def seeds(data: Path) -> Jobs:
@@ -204,7 +214,8 @@ TABLES = {
     for table in (
         defaults,
         peers,
-        stages,
+        summary,
+        planted,
         seeds,
         production,
         sequential,
@@ -280,8 +291,6 @@ def _show(file: Path) -> None:
         figures.append(
             "NDCG@10 {ndcg:.4f} recall {recall:.4f} coverage {coverage:.4f}".format(**lists)
         )
-    if "retriever" in result:
-        figures.append(f"in the retriever's order {result['retriever']['ndcg']:.4f}")
     figures += [f"{name} {value:.4f}" for name, value in result.get("figures", {}).items()]
     seconds = f" ({result['seconds']:.0f} s)" if "seconds" in result else ""
     print(f"{file.parent.name}, {file.stem}: {'; '.join(figures)}{seconds}", flush=True)

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import torch
 
 from benchmarks.local import fit_locally
-from benchmarks.quality.lists import in_the_retrievers_order, list_metrics, write_users
+from benchmarks.quality.lists import list_metrics, write_users
 from vista.data.schema import Schema
 from vista.data.tasks import Evaluation
 from vista.errors import VistaError
@@ -33,7 +33,14 @@ COLUMNS = {
     "online-retail": [],
 }
 NO_RETRIEVER = "model.retriever_layers=0"
-LISTS = ("movielens-1m-next", "amazon-beauty", "amazon-games", "lastfm-long", "online-retail")
+LISTS: tuple[str, ...] = (
+    "movielens-1m-next",
+    "amazon-beauty",
+    "amazon-games",
+    "lastfm-long",
+    "online-retail",
+)
+LISTS += ("coop-long", "tafeng", "globo-news")
 SCORES = (*COLUMNS, "ebnerd-news")
 Result = dict[str, Any]
 
@@ -81,9 +88,6 @@ class Benchmark:
             write_users(self.test, users := place / "users.parquet")
             _call(["recommend", users, "-w", place / "ws", "--out", place / "lists.parquet"])
             result["lists"] = list_metrics(self.folder, pq.read_table(place / "lists.parquet"))
-            torch.set_num_threads(1)
-            unranked = in_the_retrievers_order(workspace, users)
-            result["retriever"] = list_metrics(self.folder, unranked)
         return result
 
     def downstream_of(self, run: str, start: str, every: str) -> Result:

@@ -8,11 +8,13 @@ from hypothesis import strategies as st
 
 from tests.support import CPU, ITEMS, catalog_of, histories_of, random_model, tiny_config
 from vista.config.steps import TrainConfig
-from vista.data.batches import BatchBuilder
+from vista.data.batches import ROWS, Batches
 from vista.data.columns import ranges
-from vista.data.examples import Holdout, dealt, frozen_examples, steps, training_examples
+from vista.data.examples import dealt, steps, training_examples
 from vista.data.histories import Packed
-from vista.data.signals import Signals
+from vista.data.holdout import Holdout, Tuning
+from vista.models.runtime import Compute
+from vista.platform.train.losses import Forward
 
 lengths = st.lists(st.integers(0, 60), min_size=1, max_size=6)
 attention = st.sampled_from(["qla", "qla_causal", "softmax"])
@@ -30,27 +32,23 @@ def test_each_event_is_a_target_once_and_sees_only_earlier_times(lengths, attent
     histories = histories_of(lengths, seed)
     held_out, offsets = Holdout(share=0.2).first(histories), histories.events.offsets
     time = histories.events.columns["time"]
-    training = for_training(histories, tiny_config(attention=attention), seed, held_out)
-    validation = frozen_examples(histories, held_out, tiny_config())
-
-    trained, validated = (ranges(e.first, e.stop)[0] for e in (training, validation))
-    assert sorted([*trained, *validated]) == list(range(sum(lengths)))
-    for user, first in enumerate(held_out):
+    e = for_training(histories, tiny_config(attention=attention), seed, held_out)
+    assert sorted(ranges(e.first, e.stop)[0]) == ranges(offsets[:-1], held_out)[0].tolist()
+    tuning = Tuning(share=0.3).first(histories, held_out)
+    assert (tuning <= held_out).all()
+    for user, first in [*enumerate(held_out), *enumerate(tuning)]:
         before, after = time[offsets[user] : first], time[first : offsets[user + 1]]
         assert len(after) == 0 or before.max() < after.min()
-    for e in (training, validation):
-        assert ((e.start <= e.cut) & (e.cut <= e.seen) & (e.recent <= e.seen)).all()
-        for user, seen, first in zip(e.user, e.seen, e.first, strict=True):
-            assert (time[offsets[user] : offsets[user] + seen] < time[first]).all()
-    assert (training.pass_events <= TRAIN.max_history).all()
+    assert ((e.start <= e.cut) & (e.cut <= e.seen) & (e.recent <= e.seen)).all()
+    for user, seen, first in zip(e.user, e.seen, e.first, strict=True):
+        assert (time[offsets[user] : offsets[user] + seen] < time[first]).all()
+    assert (e.pass_events <= TRAIN.max_history).all()
 
 
 @pytest.mark.parametrize("attention", ["qla", "qla_causal", "softmax"])
-@pytest.mark.parametrize("frozen", [False, True])
-def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention, frozen):
+def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention):
     config, catalog = tiny_config(attention=attention, summarizer_layers=2), catalog_of()
-    signals = Signals(catalog.schema, config)
-    model, tables = random_model(config, signals.inputs(), {"item_id": ITEMS})
+    model, tables = random_model(config, catalog.schema.inputs, {"item_id": ITEMS})
     histories = histories_of([45])
     time = histories.events.columns["time"]
 
@@ -61,10 +59,9 @@ def test_prediction_ignores_own_label_and_events_that_are_not_earlier(attention,
         columns["item_id"][changed] = columns["item_id"][changed] % (ITEMS - 1) + 1
         altered = replace(histories, events=Packed(columns, histories.events.offsets))
         examples = for_training(altered, config)
-        if frozen:
-            examples = frozen_examples(altered, altered.visible[[row]], config)
+        batch = Batches(altered, catalog, config, model.inputs)(examples)
         with torch.no_grad():
-            logits = model(BatchBuilder(altered, catalog, signals)(examples).batch(CPU, 4), tables)
+            logits = Forward(model, batch, tables, Compute(CPU, torch.float32)).logits()[:, 0]
         return logits[ranges(examples.first, examples.stop)[0] == row].item()
 
     nothing = np.zeros(45, bool)
@@ -97,13 +94,13 @@ def test_negatives_are_other_items_and_weigh_as_much_as_positives():
     histories = histories_of([300])
     examples = for_training(histories, tiny_config())
     catalog = catalog_of(positives_only=True)
-    signals = Signals(catalog.schema, tiny_config())
-    batch = BatchBuilder(histories, catalog, signals, negatives=4)(examples)
-    items = batch.candidates.columns["item_id"].reshape(300, 5)
+    inputs = replace(catalog.schema.inputs, positives_only=True)
+    batch = Batches(histories, catalog, tiny_config(), inputs, negatives=4)(examples)
+    items = batch.parts[ROWS]["item_id"].reshape(300, 5)
     assert (items[:, 1:] != items[:, :1]).all()
     assert set(items[:, 1:].ravel()) == set(range(1, ITEMS))
-    assert (batch.labels.reshape(300, 5)[:, 1:] == 0).all()
-    assert batch.weights.sum() == 600
+    assert (batch.rows.labels.reshape(300, 5)[:, 1:] == 0).all()
+    assert batch.rows.weights.sum() == 600
 
 
 @given(lengths)
@@ -118,10 +115,9 @@ def test_dealing_balances_skewed_costs():
     assert [cost[part].sum() for part in dealt(cost, 3)] == [1000] * 3
 
 
-def test_holdout_is_by_time_only_where_later_rows_have_a_history():
+def test_holdout_is_by_time_wherever_there_is_a_clock():
     histories = histories_of([50] * 20)
-    assert Holdout.choose(histories, 0.1, "auto", clock=True).since is not None
-    columns = histories.events.columns
-    one_after_another = columns | {"time": columns["time"] + 100 * histories.target_user}
-    histories = replace(histories, events=Packed(one_after_another, histories.events.offsets))
+    assert Holdout.choose(histories, 0.1, "auto", clock=True).since == pytest.approx(45, abs=1)
+    assert Holdout.choose(histories, 0.1, "auto", clock=False).since is None
+    histories.events.columns["time"][:] = 99
     assert Holdout.choose(histories, 0.1, "auto", clock=True).since is None

@@ -9,11 +9,10 @@ from hypothesis import strategies as st
 
 from tests.support import catalog_of, histories_of, tiny_config
 from vista.config.steps import TrainConfig
-from vista.data.batches import BatchBuilder
+from vista.data.batches import Batches
 from vista.data.examples import training_examples
 from vista.data.funnels import Evidence, Funnel, find_funnel
 from vista.data.histories import Packed
-from vista.data.signals import Signals
 
 LABEL = "label:label"
 cases = given(st.lists(st.integers(1, 60), min_size=1, max_size=3), st.integers(0, 99))
@@ -55,7 +54,7 @@ def test_no_later_action_changes_what_the_model_is_given_for_a_impression(length
 
     def inputs(histories):
         catalog, config = catalog_of(), tiny_config(attention="qla", recent=60)
-        build = BatchBuilder(histories, catalog, Signals(catalog.schema, config))
+        build = Batches(histories, catalog, config, catalog.schema.inputs)
         rng, train = np.random.default_rng(0), TrainConfig(cuts=1000)
         every = training_examples(histories, histories.targets.offsets[1:], config, train, rng)
         fresh = histories.visible[every.first]
@@ -63,8 +62,7 @@ def test_no_later_action_changes_what_the_model_is_given_for_a_impression(length
         every = replace(every, cut=fresh, seen=fresh, recent=fresh)
         for at in np.flatnonzero(histories.targets.columns["time"][every.first] < cut):
             batch = build(every.select(np.array([at])))
-            parts = batch.history, batch.recent, batch.candidates
-            yield [{name: each.tolist() for name, each in p.columns.items()} for p in parts]
+            yield [{name: each.tolist() for name, each in p.items()} for p in batch.parts.values()]
 
     assert list(inputs(whole)) == list(inputs(without))
 

@@ -1,71 +1,48 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import ITEMS, catalog_of, histories_of, tiny_config
+from tests.support import catalog_of, histories_of, tiny_config
 from vista.config.steps import TrainConfig
-from vista.data.batches import BatchBuilder
-from vista.data.examples import Holdout, training_examples
+from vista.data.batches import EVENTS, Batches
+from vista.data.columns import repeats
+from vista.data.examples import training_examples
+from vista.data.holdout import Holdout
 from vista.data.next_items import ItemSampler, NextItems
-from vista.data.objective import Objective
-from vista.data.signals import Signals
-
-IDS = {"item_id": np.arange(ITEMS)}
-cases = given(
-    st.lists(st.integers(0, 50), min_size=1, max_size=4),
-    st.integers(0, 99),
-    st.sampled_from([1, 5]),
-)
 
 
-def step_of(lengths, seed, horizon, repeats):
-    histories, catalog = histories_of(lengths, seed), catalog_of(positives_only=True)
-    histories.events.columns["label:label"][:] = 1
-    config, train = tiny_config(retriever_layers=1), TrainConfig(horizon=horizon, cuts=4)
-    held_out, rng = Holdout(share=0.2).first(histories), np.random.default_rng(seed)
-    examples = training_examples(histories, held_out, config, train, rng, lists=True)
-    build = BatchBuilder(histories, catalog, Signals(catalog.schema, config))
-    sampler = ItemSampler(catalog.popularity, 20)
-    settings = {"objective": Objective.of(catalog.schema), "repeats": repeats, "seed": seed}
-    data = NextItems(build, examples, held_out, sampler, np.zeros(1), train, **settings)
-    return histories, held_out, data
-
-
-@cases
-def test_a_query_reads_all_and_only_earlier_events_and_predicts_none_held_out(
+@given(st.lists(st.integers(0, 50), min_size=1, max_size=4), st.integers(0, 99), st.integers(1, 5))
+def test_a_query_reads_only_earlier_events_and_wants_only_new_items_that_are_not_held_out(
     lengths, seed, horizon
 ):
-    histories, held_out, data = step_of(lengths, seed, horizon, repeats=False)
+    histories, catalog = histories_of(lengths, seed), catalog_of(positives_only=True)
     time, item = (histories.events.columns[name] for name in ("time", "item_id"))
-    assert len(data.target_items) == (held_out - histories.events.offsets[:-1]).sum()
-    for query, (row, excluded) in enumerate(zip(data.row, data.excluded(), strict=True)):
-        user = histories.target_user[row]
-        own = np.flatnonzero(histories.target_user == user)
-        earlier = own[time[own] < time[row]]
-        read = data.read[data.events.offsets[data.example[query]] : data.stop[query]]
-        assert read[-3:].tolist() == earlier[-3:].tolist()
+    config, user = tiny_config(retriever_layers=1), histories.target_user
+    held_out, rng = Holdout(share=0.2).first(histories), np.random.default_rng(seed)
+    examples = training_examples(histories, held_out, config, TrainConfig(cuts=4), rng)
+    firsts, sampler = np.flatnonzero(~repeats(user, item)), ItemSampler(catalog.popularity, 20)
+    data = NextItems.of(histories, examples, firsts, (horizon, held_out), sampler, seed)
+    batch = Batches(histories, catalog, config, catalog.schema.inputs)(examples, data)
+    read, last = batch.parts[EVENTS]["item_id"], batch.queries[-1]
 
-        targets = set(data.target_items[data.target_query == query])
-        last = own[time[own] == time[row]].max() + horizon
-        assert targets <= set(item[row : min(last, held_out[user])])
-        assert set(data.sampled[excluded]) == (set(item[earlier]) | targets) & set(data.sampled)
-
-
-@pytest.mark.parametrize("repeats", [False, True])
-@cases
-def test_no_negative_of_a_list_is_a_positive_within_its_horizon(repeats, lengths, seed, horizon):
-    histories, held_out, data = step_of(lengths, seed, horizon, repeats)
-    time, item = (histories.events.columns[name] for name in ("time", "item_id"))
-    batch = data.ranked((data.lists.draws * len(data.sampled)).astype(int), IDS)
-    for at, first in enumerate(data.examples.first[data.lists.example]):
-        later = np.arange(first, held_out[histories.target_user[first]])
-        window = set(item[later[time[later] <= time[later[:horizon][-1]]]])
-        rows = slice(*batch.candidates.offsets[at : at + 2])
-        items, positive = batch.candidates.columns["item_id"][rows], batch.labels[rows] > 0
-        assert set(items[positive]) <= window
-        assert not set(items[~positive]) & window
-        assert batch.weights[rows][positive].sum() == pytest.approx(1)
+    assert (data.wanted_by < len(data.row)).sum() == (firsts < held_out[user[firsts]]).sum()
+    for query, row in enumerate([*data.row, *examples.first]):
+        own = np.flatnonzero(user == user[row])
+        earlier, wanted = (
+            own[time[own] < time[row]],
+            data.items[data.wanted[data.wanted_by == query]],
+        )
+        ahead = own[(time[own] >= time[row]) & (own < held_out[user[row]])]
+        assert set(wanted) <= set(item[ahead]) - set(item[earlier])
+        if query < len(data.row):
+            taken = set(item[own[time[own] <= time[row]]])
+            assert set(wanted) == taken - set(item[earlier])
+            assert set(data.items[data.sampled[~data.allowed[query]]]) == taken & set(
+                sampler(seed)[0]
+            )
+            assert (
+                read[: last[query]][-min(len(earlier), 3) :].tolist() == item[earlier[-3:]].tolist()
+            )
 
 
 def test_items_are_sampled_as_often_as_the_correction_says():

@@ -24,7 +24,8 @@ def test_items_are_ordered_by_the_weighted_sum_of_their_scores(stated, order):
 
 def test_an_item_that_is_likely_but_disliked_does_not_make_the_list():
     objective = Objective.of(SCHEMA, {"click": 1, "dislike": -3})
-    assert objective.best_first(OUTPUTS, 1, likely=np.array([0.5, 0, 0])).tolist() == [1]
+    outputs = np.column_stack([OUTPUTS, [0.5, 0, 0]])
+    assert objective.best_first(outputs, 1, listed=True).tolist() == [1]
 
 
 def test_logits_too_high_for_float32_probabilities_keep_their_order():

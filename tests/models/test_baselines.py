@@ -100,7 +100,7 @@ def test_outputs_and_gradients_match_the_formula(name, events, counts, monkeypat
     torch.testing.assert_close(gradients(actual), gradients(expected))
 
 
-@pytest.mark.parametrize("name", [*FORMULAS, "mha"])
+@pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.parametrize(("events", "counts"), [([], []), ([3, 18], [0, 0])])
 def test_an_empty_batch_gives_every_weight_a_gradient_of_zero(name, events, counts):
     # Distributed training waits for every weight's gradient from every worker.

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import CPU, ITEMS, catalog_of, histories_of, random_model, tiny_config
-from vista.data.batches import to_rows
+from vista.data.tensors import to_rows
 from vista.models.ranker.factors import Factors
 
 

@@ -5,12 +5,21 @@ import pytest
 import torch
 
 from tests.support import tiny_config
-from vista.data.histories import Packed
-from vista.data.schema import ITEM, Feature, Schema
-from vista.data.signals import Signals
-from vista.data.signals.base import Span
-from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
+from vista.data.columns import last_rows
+from vista.data.objective import Objective
+from vista.data.schema import Feature, Schema
+from vista.features.statistics import Statistics
+from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN, WEEK
 from vista.models.runtime import Compute
+from vista.models.stage_two import (
+    CONTEXT,
+    EXAMPLE,
+    ITEMS,
+    RECENT,
+    REQUEST_STATISTICS,
+    SLOTS,
+    SUMMARY,
+)
 from vista.models.vista import Vista
 from vista.platform.inference import Inference
 from vista.platform.scoring.compiled import Compiled
@@ -25,7 +34,7 @@ PAPER = {"recent": 0, "counted": 0, "direct": False, "factors": False, "head": (
     ("positives_only", "settings"),
     [
         (False, {"factors": True, "ranker_layers": 2}),
-        (True, {"factors": True, "recent": 70}),
+        (True, {"factors": True, "recent": 70, "ranker_layers": 0}),
         (True, {"seeds": 0, "factors": False}),
         (False, PAPER | {"ranker_layers": 3}),
         (False, PAPER | {"source": "elsewhere"}),
@@ -36,14 +45,13 @@ def test_a_compiled_request_gives_what_pytorch_does(positives_only, settings):
     rng, config = np.random.default_rng(0), tiny_config(retriever_layers=2, **settings)
     tasks = ("label",) if positives_only else ("a", "b")
     schema = Schema(tasks=tasks, features=FEATURES, positives_only=positives_only)
-    span = Span(start=0, end=1) if config.recent else None
-    inputs = Signals(schema, config, span).inputs(cached=12 * bool(config.source))
+    inputs = Statistics(schema, config, Objective.of(schema)).inputs(12 * bool(config.source))
     model = Vista(config, inputs).eval().requires_grad_(False)
     for weight in (*model.parameters(), model.calibration):
         weight.add_(0.1 * torch.randn_like(weight))
     tables = {name: torch.randn(9, config.dim) for name in inputs.tables}
     inference = Inference(model, tables, Compute.on("cpu", "float32", config.dim))
-    compiled = Compiled(inference, schema)
+    compiled = Compiled(inference)
 
     def floats(*shape):
         return rng.normal(size=shape).astype(np.float32)
@@ -54,20 +62,25 @@ def test_a_compiled_request_gives_what_pytorch_does(positives_only, settings):
     ):
         summary = floats(inputs.summary_tokens, inputs.cached or config.dim)
         recent = {TOKEN: floats(events, config.dim), GAP: np.exp(5 * floats(events))}
+        recent[WEEK] = floats(events) % 1
         recent |= {name: rng.integers(0, 2, events, np.int8) for name in inputs.labels}
         context = {
             GAP: np.float32([gap]),
+            WEEK: floats(1) % 1,
             DEPTH: np.array([events]),
             "feature:categorical": np.int32([one]),
             "feature:multi": np.int32([several]),
             "feature:numeric": np.float32([number]),
         }
-        items = {TOKEN: floats(count, config.dim), STATISTICS: floats(count, inputs.statistics)}
-        user = torch.from_numpy(summary[None]), Packed(recent, np.array([0, events]))
-        rows = {name: each.repeat(count, 0) for name, each in context.items()} | items
-        expected = inference.rank(
-            *user, Packed(rows | {ITEM: np.zeros(count)}, np.array([0, count]))
+        given = {RECENT + name: values for name, values in recent.items() if config.recent}
+        given |= {CONTEXT + name: values for name, values in context.items()}
+        ranked = {ITEMS: floats(count, config.dim), STATISTICS: floats(count, inputs.statistics)}
+        ranked[REQUEST_STATISTICS] = floats(inputs.request_statistics)
+        slots = last_rows(
+            np.array([events]), np.array([events]), min(max(events, 1), config.recent)
         )
-        assert compiled.rank(summary, recent, context, items) == pytest.approx(expected, abs=2e-4)
-        query = inference.query(*user, context)
-        assert compiled.query(summary, recent, context) == pytest.approx(query, abs=1e-5)
+        for own in ({SUMMARY: summary}, {SUMMARY: summary} | ranked):
+            batch = {name: values[None] for name, values in own.items()}
+            batch |= {SLOTS: slots, EXAMPLE: np.zeros(1, np.int64)}
+            (expected,) = inference.stage_two(given | batch)
+            assert compiled(given | own) == pytest.approx(expected, abs=2e-4)

@@ -1,12 +1,13 @@
 import torch
+import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import tiny_config
-from vista.models.inputs import Inputs
+from vista.data.next_items import query_tiles
 from vista.models.layers import normalize
-from vista.models.retriever import Queries, Retriever
-from vista.ops import Jagged
+from vista.models.memory import Memory, Queries
+from vista.models.retriever import Retriever
 
 
 def one_query(model, summary, events, context):
@@ -22,7 +23,7 @@ def one_query(model, summary, events, context):
         z = z + layer.out((scores.softmax(0)[..., None] * v).sum(0).flatten())
         z = z + layer.sglu(normalize(z))
     z = normalize(z)
-    return torch.nn.functional.normalize(z + model.out(z), dim=0)
+    return F.normalize(z + model.out(z), dim=0)
 
 
 @torch.no_grad()
@@ -31,9 +32,7 @@ def one_query(model, summary, events, context):
 )
 def test_each_of_many_queries_gets_what_it_would_alone(stops, window):
     torch.manual_seed(0)
-    model = Retriever(
-        tiny_config(retriever_layers=2, recent=window), Inputs(("item",), ("a",))
-    ).eval()
+    model = Retriever(tiny_config(retriever_layers=2, recent=window), 3).eval()
     for parameter in model.parameters():
         parameter += 0.2 * torch.randn_like(parameter)
     summary, events = torch.randn(len(stops), 3, 16), torch.randn(len(stops), 60, 16)
@@ -41,8 +40,12 @@ def test_each_of_many_queries_gets_what_it_would_alone(stops, window):
     example, stop = torch.tensor(pairs, dtype=torch.int64).view(-1, 2).T
     context = torch.randn(len(pairs), 16)
 
-    packed = Jagged(events.flatten(0, 1), 60 * torch.arange(len(stops) + 1))
-    found, _ = model(summary, packed, Queries(example, 60 * example + stop, context))
+    packed = F.pad(events.flatten(0, 1), (0, 0, 1, 0))
+    memory = Memory(summary, summary[:, :0], packed, packed, packed, stop[:0])
+    tiles = query_tiles(
+        example.numpy(), (60 * example + stop).numpy(), 60 * example.numpy(), window
+    )
+    found, _ = model(memory, Queries(*map(torch.from_numpy, tiles)), context)
     assert len(found) == len(pairs)
     for vector, (user, seen), own in zip(found, pairs, context, strict=True):
         expected = one_query(model, summary[user], events[user, :seen], own)

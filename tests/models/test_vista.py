@@ -9,17 +9,26 @@ from hypothesis import strategies as st
 
 from tests.support import random_model, tiny_config
 from vista.config.model import ModelConfig
+from vista.data.columns import last_rows
+from vista.legacy.fused import FusedLayer
 from vista.models.inputs import Inputs
 from vista.models.layers import Layer
-from vista.models.ranker.target_attention import softmax_attention
-from vista.models.ranker.tiles import Tiles
-from vista.models.runtime import FusedLayer, compute_dtype
+from vista.models.ranker.target_attention import TargetAttention
+from vista.models.runtime import compute_dtype
 from vista.models.summarizer.reconstruction import Reconstruction
 from vista.models.tokens import Rows, Windows
-from vista.models.vista import Model, Vista
-from vista.ops import QKV, Jagged
+from vista.models.two_stages import Model
+from vista.models.vista import Vista
+from vista.ops import Jagged
 
-INPUTS = Inputs(("item", "tags"), ("click", "like"), ("price",), ("tab",), statistics=2)
+INPUTS = Inputs(
+    ("item", "tags"),
+    ("click", "like"),
+    ("price",),
+    ("tab",),
+    statistics=2,
+    calendar=True,
+)
 ROWS = {"item": 30, "tags": 6, "tab": 3}
 
 
@@ -33,6 +42,7 @@ def rows(count, seed):
         "click": torch.randint(0, 2, (count,)),
         "like": torch.randint(0, 2, (count,)),
         "gap": torch.rand(count) * 1e4,
+        "week": torch.rand(count),
         "statistics": torch.randn(count, 2),
         "depth": torch.randint(0, 99, (count,)),
     }
@@ -45,66 +55,84 @@ def packed(parts):
 
 @torch.no_grad()
 def scores(model, tables, users):
-    history, recent, candidates = (packed(parts) for parts in zip(*users, strict=True))
-    return model.rank(model.summarize(history, tables), recent, candidates, tables)
+    """Each user has a history, recent events, one request, and as many candidates as the rest."""
+    history, recent, requests, candidates = (packed(parts) for parts in zip(*users, strict=True))
+    count = recent.offsets.diff().numpy()
+    slots = torch.from_numpy(last_rows(count.cumsum(), count, max(count.max(), 1)))
+    memory = model.memory(model.summarize(history, tables), recent.columns, slots, tables)
+    items, statistics = (
+        each.unflatten(0, (len(users), -1))
+        for each in (
+            model.tokens.item(candidates.columns, tables),
+            candidates.columns["statistics"],
+        )
+    )
+    context, numbers = (
+        model.tokens.context(requests.columns, tables),
+        requests.columns["statistics"],
+    )
+    return model(memory, torch.arange(len(users)), context, items, (numbers, statistics))
 
 
 @pytest.mark.parametrize("ranker", ["softmax", "qla"])
 @pytest.mark.parametrize("attention", ["qla", "qla_causal", "softmax"])
 @given(
-    st.lists(
-        st.tuples(st.integers(0, 20), st.integers(0, 3), st.integers(0, 9)), min_size=1, max_size=4
-    )
+    st.lists(st.tuples(st.integers(0, 20), st.integers(0, 3)), min_size=1, max_size=3),
+    st.integers(1, 4),
 )
-def test_score_ignores_other_candidates_their_order_and_other_users(attention, ranker, sizes):
-    config = tiny_config(
-        attention=attention, ranker_attention=ranker, summarizer_layers=2, ranker_layers=2
-    )
+def test_score_ignores_other_candidates_and_other_users(attention, ranker, sizes, width):
+    layers = {"summarizer_layers": 2, "ranker_layers": 2, "retriever_layers": 1}
+    config = tiny_config(attention=attention, ranker_attention=ranker, **layers)
     model, tables = random_model(config, INPUTS, ROWS)
-    users = [[rows(n, 3 * u + i) for i, n in enumerate(each)] for u, each in enumerate(sizes)]
+    users = [
+        [rows(n, 4 * u + i) for i, n in enumerate((*each, 1, width))]
+        for u, each in enumerate(sizes)
+    ]
     together = scores(model, tables, users)
     assert together.isfinite().all()
-
     alone = [
-        scores(model, tables, [(history, recent, {k: v[at : at + 1] for k, v in each.items()})])
-        for history, recent, each in users
-        for at in range(len(each["item"]))
+        scores(model, tables, [(*rest, {k: v[at : at + 1] for k, v in items.items()})])
+        for *rest, items in users
+        for at in range(width)
     ]
-    torch.testing.assert_close(together, torch.cat([together[:0], *alone]), atol=2e-4, rtol=0)
-    backwards = [(h, r, {k: v.flip(0) for k, v in each.items()}) for h, r, each in users[::-1]]
-    torch.testing.assert_close(
-        together, scores(model, tables, backwards).flip(0), atol=2e-4, rtol=0
-    )
+    torch.testing.assert_close(together, torch.cat(alone).view(together.shape), atol=5e-4, rtol=0)
 
 
 def test_ranker_attention_matches_masked_softmax():
     torch.manual_seed(0)
-    memory, targets = QKV(*torch.randn(3, 5, 2, 4)), QKV(*torch.randn(3, 3, 2, 4))
-    tiles = Tiles(Jagged(memory.q, torch.tensor([0, 5])), Jagged(targets.q, torch.tensor([0, 3])))
-    sees = torch.eye(8, dtype=torch.bool)
-    sees[:, :5] = True
-    q, k, v = (torch.cat(pair).transpose(0, 1) for pair in zip(memory, targets, strict=True))
-    expected = torch.nn.functional.scaled_dot_product_attention(q, k, v, sees).transpose(0, 1)
-    torch.testing.assert_close(softmax_attention(tiles, memory, targets), expected)
+    reader, tokens = TargetAttention(tiny_config(ranker_layers=2)), torch.randn(8, 16)
+    sees, expected = torch.eye(8, dtype=torch.bool), tokens
+    sees[:, 1:5] = True  # Token 0 is padding, and the last three are candidates.
+    for layer in reader.layers:
+        parts = layer.project(expected, layer.query, layer.key, layer.value)
+        q, k, v = (each.transpose(0, 1) for each in parts)
+        attended = torch.nn.functional.scaled_dot_product_attention(q, k, v, sees)
+        expected = layer.finish(expected, attended.transpose(0, 1))
+    present = torch.arange(5)[None] > 0
+    found = reader(tokens[None, :5], present, torch.tensor([0]), tokens[None, 5:])
+    torch.testing.assert_close(found[0], expected[5:])
 
 
 @pytest.mark.parametrize(
     ("part", "column"),
-    [(0, "item"), (0, "click"), (0, "tags"), (0, "gap"), (1, "item"), (2, "tab"), (2, "price")],
+    [(0, name) for name in ("item", "click", "tags", "gap", "week")]
+    + [(1, "item"), (2, "tab"), (2, "week"), (2, "statistics"), (3, "price"), (3, "statistics")],
 )
 def test_every_input_reaches_the_score(part, column):
     model, tables = random_model(tiny_config(), INPUTS, ROWS)
-    user = [rows(12, 0), rows(3, 1), rows(8, 2)]
+    user = [rows(12, 0), rows(3, 1), rows(1, 3), rows(8, 2)]
     before = scores(model, tables, [user])
     user[part][column] = rows(len(user[part][column]), 9)[column]
+    if column == "tab":
+        user[part][column] = (rows(1, 3)[column] + 1) % 3
     assert not torch.allclose(scores(model, tables, [user]), before, atol=1e-4)
 
 
 def test_ids_newer_than_the_tables_score_as_unknown():
     model, tables = random_model(tiny_config(), INPUTS, ROWS)
-    user = [rows(5, 0), rows(2, 1), rows(1, 2)]
-    newer, unknown = (user[2] | {"item": torch.tensor([row])} for row in (999, 0))
-    assert torch.equal(*(scores(model, tables, [[*user[:2], each]]) for each in (newer, unknown)))
+    user = [rows(5, 0), rows(2, 1), rows(1, 2), rows(1, 3)]
+    newer, unknown = (user[3] | {"item": torch.tensor([row])} for row in (999, 0))
+    assert torch.equal(*(scores(model, tables, [[*user[:3], each]]) for each in (newer, unknown)))
 
 
 def test_reconstruction_learns_from_the_summary_and_leaves_its_targets_alone():

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.local import local_trainer
 from tests.support import RICH, SMALL, prepared, rich_log
-from vista.data.batches import tensor
+from vista.data.tensors import tensor
 from vista.store.models.manifests import Position
 
 
@@ -80,11 +80,11 @@ def test_a_step_blocks_on_no_copy_waits_once_and_learns_what_the_cpu_does(
         steps = list(islice(plain.feed.epoch(Position()), 4))
         noted = Transfers(vars(simulated.prior).values() if simulated.prior else ())
         for step in steps:
-            plain._step(step, "")
+            plain._learn(step, 1)
         monkeypatch.setattr(Tensor, "is_cpu", property(lambda _: False), raising=False)
         with noted, Counts(noted.syncs):
             for step in steps:
-                simulated._step(step, "")
+                simulated._learn(step, 1)
     assert noted.copies == []
     assert len(noted.syncs) <= len(steps), noted.syncs
     torch.testing.assert_close(simulated.weights.buffer, plain.weights.buffer, atol=1e-4, rtol=1e-3)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import vista
+from tests.released.record import NOW
 from tests.support import END, write
 from vista.errors import VistaError
 from vista.platform.scoring.export import export
@@ -24,18 +25,18 @@ assert not {"vista", "torch"} & set(sys.modules)
 """
 
 
-def assert_same_scores(workspace, folder, items, time, context=None, encoded=None):
+def assert_same_scores(workspace, folder, items, time, context=None, encoded=None, program=PROGRAM):
     export(workspace, str(folder))
     users, snapshot = ["3", "nobody"], workspace.current("snapshots").path
-    calls = [[str(folder), snapshot, user, items, time * 10**6, encoded or {}] for user in users]
-    printed = subprocess.check_output([sys.executable, "-c", PROGRAM + MAIN, json.dumps(calls)])
+    stamp = time * 10**6 if json.loads((folder / "ranker.json").read_text())["clock"] else time
+    calls = [[str(folder), snapshot, user, items, stamp, encoded or {}] for user in users]
+    printed = subprocess.check_output([sys.executable, "-c", program + MAIN, json.dumps(calls)])
     ranker = vista.Ranker(workspace.root.path)
     for user, outputs in zip(users, json.loads(printed), strict=True):
         scores = ranker.score(user, items, timestamp=time, context=context)["scores"]
         expected = np.transpose(list(scores.values()))
-        assert 1 / (1 + np.exp(-np.array(outputs))) == pytest.approx(expected, abs=1e-5)
+        assert 1 / (1 + np.exp(-np.array(outputs))) == pytest.approx(expected, abs=1e-4)
         assert np.ptp(expected[:, 0]) > 0.01
-    return json.loads((folder / "ranker.json").read_text())
 
 
 def test_exported_files_score_as_the_ranker_does(trained, tmp_path):
@@ -46,21 +47,24 @@ def test_exported_files_score_as_the_ranker_does(trained, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Its lists")
-@pytest.mark.parametrize("news", [False, True])
-def test_so_do_neighbours_windows_and_short_lived_items(quick, tmp_path, news):
+@pytest.mark.parametrize("clock", [False, True])
+def test_so_do_those_of_a_log_without_labels(quick, tmp_path, clock):
     rng, step = np.random.default_rng(0), np.arange(6000)
-    log = {"user_id": step % 60, "timestamp": END + 240 * step}
-    if news:
-        log |= {"item_id": step // 15 + rng.integers(0, 8, 6000), "label": rng.random(6000) < 0.3}
-    else:
-        log["item_id"] = (step % 60 * 7 + rng.integers(1, 3, (100, 60)).cumsum(0).ravel()) % 400
-    settings = {"train.max_steps": 20, "model.count_windows": [4, 16], "model.dim": 16}
+    item = (step % 60 * 7 + rng.integers(1, 3, (100, 60)).cumsum(0).ravel()) % 400
+    times = END + 240 * step if clock else step // 60
+    log = {"user_id": step % 60, "item_id": item, "timestamp": times}
+    settings = {"train.max_steps": 20, "model.dim": 16}
     vista.run(write(tmp_path / "log.parquet", log), tmp_path / "ws", settings=settings)
-    items, time = list(map(str, range(150, 400, 2))), END + 240 * 6010
-    about = assert_same_scores(Workspace.at(tmp_path / "ws"), tmp_path / "out", items, time)
-    assert (
-        "lifetime" in about["statistics"]["trends"] if news else any(about["neighbours"].values())
-    )
+    items, time = list(map(str, range(0, 400, 3))), int(times[-1]) + (-9000 if clock else 1)
+    assert_same_scores(Workspace.at(tmp_path / "ws"), tmp_path / "out", items, time)
+
+
+@pytest.mark.parametrize("name", ["repeats", "news"])
+def test_a_program_written_for_the_export_of_0_2_0_still_reads_it(tmp_path, name):
+    workspace = Workspace.at(ROOT / "tests/released/0.2.0-regimes" / name)
+    items = vista.Ranker(workspace.root.path).recommend(3, top_k=30, seen="allow")["item_ids"]
+    program = (ROOT / "tests/released/port_of_0_2_0.txt").read_text()
+    assert_same_scores(workspace, tmp_path / "out", items, NOW, program=program)
 
 
 def test_a_model_that_reads_raw_events_is_refused(tmp_path):

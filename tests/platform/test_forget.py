@@ -25,7 +25,7 @@ from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import backfill, summarize
 from vista.platform.delivery.step import deliver
 from vista.platform.prepare.step import prepare
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.store.prepared.dataset import Dataset
 from vista.store.prepared.segments import Segment
 from vista.store.snapshots import index
@@ -63,7 +63,7 @@ def test_a_forgotten_user_is_gone_everywhere_and_no_replay_brings_them_back(copy
     assert all("0" not in events_by_user(Dataset.open(each)) for each in copy.versions("data"))
     assert events_by_user(Dataset.open(copy.current("data"))) == before
     for folder in copy.versions("snapshots") + copy.versions("backfills"):
-        summaries = Scorer(copy, folder, "auto").summaries
+        summaries = open_scorer(copy, folder, "auto").summaries
         assert [summaries.get(user).known for user in "01"] == [False, True]
         assert SnapshotManifest.read(folder).rows == 149
 
@@ -146,7 +146,7 @@ def test_a_forget_that_stops_at_any_write_leaves_all_readable_and_a_rerun_finish
         try:
             forget(["0"], copy, copy.config())
         except KeyboardInterrupt:
-            assert Scorer(copy, copy.current("snapshots"), "auto").summaries.get("1").known
+            assert open_scorer(copy, copy.current("snapshots"), "auto").summaries.get("1").known
         else:
             break
     manifest = SnapshotManifest.read(copy.current("snapshots"))

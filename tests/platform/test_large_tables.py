@@ -15,14 +15,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vista
-from tests.support import CPU, copy_of, log, prepared, refresh, train_here
+from tests.support import copy_of, log, prepared, refresh, train_here
 from vista.data import catalog
 from vista.files import Location
 from vista.platform.inference import Inference, fetch_rows
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.platform.serve.service import Follower
 from vista.store import mapped
-from vista.store.models.weights import read_model
+from vista.store.models.manifests import ModelManifest
+from vista.store.models.weights import read_tables
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
@@ -41,7 +42,8 @@ def test_a_large_vocabulary_finds_the_rows_that_a_dictionary_does(ids, others):
 
 def test_a_node_keeps_one_copy_of_the_tables_while_any_view_lives(copy, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    first, second = (read_model(copy.current("models"), CPU)[1] for _ in range(2))
+    folder = copy.current("models")
+    first, second = (read_tables(folder, ModelManifest.read(folder)) for _ in range(2))
     assert len(list(tmp_path.rglob("*.npy"))) == len(first)
     view, expected = second["item_id"][3:], first["item_id"][3:].clone()
     del first, second
@@ -108,7 +110,7 @@ def test_a_replica_downloads_each_part_and_table_once(trained, s3_bucket, tmp_pa
             return real(file, *arguments, **options)
 
         monkeypatch.setattr(Location, method, counted)
-    assert Scorer(remote, remote.current("snapshots"), "auto").summaries.get("1").known
+    assert open_scorer(remote, remote.current("snapshots"), "auto").summaries.get("1").known
     large = [count for name, count in opened.items() if name.startswith(("part-", "tables-"))]
     assert large == [1] * 6
 
@@ -131,7 +133,7 @@ def test_a_table_of_twice_the_memory_cap_is_summarized_and_served(workspace, her
     settings = [f"data.hash_rows={{item_id: {2 * cap // (4 * dim)}}}", f"model.dim={dim}"]
     prepared(workspace, log(600), *settings, "model.factors=false", "model.retriever_layers=0")
     model = train_here(workspace, "train.max_steps=1", "train.refit=false")
-    assert read_model(model, CPU)[1]["item_id"].nbytes > 2 * cap
+    assert read_tables(model, ModelManifest.read(model))["item_id"].nbytes > 2 * cap
     output = subprocess.check_output(
         [sys.executable, "-c", _UNDER_A_CAP, workspace.root.url],
         env=os.environ | {"ARROW_DEFAULT_MEMORY_POOL": "system"},

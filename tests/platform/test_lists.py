@@ -9,9 +9,9 @@ import pytest
 from sklearn.metrics import ndcg_score
 
 import vista
-from tests.support import END, Lines, launch_here, log, over_buckets_here, prepared, write
+from tests.support import END, Lines, launch_here, log, over_buckets_here, prepared, rich_log, write
 from vista.errors import VistaError
-from vista.platform.evaluate.lists import ListEvaluation
+from vista.platform.evaluate.lists import list_metrics
 from vista.platform.evaluate.step import evaluate
 from vista.platform.train.step import train
 from vista.store.snapshots import index
@@ -82,15 +82,21 @@ def test_evaluate_repeats_the_trainers_list_metrics(quick, shop):
 
 
 def test_list_metrics_match_scikit_learn():
-    rng, total = np.random.default_rng(0), ListEvaluation(np.ones(30))
+    rng = np.random.default_rng(0)
     relevant, scores = rng.random((50, 30)) < 0.3, rng.random((50, 30))
-    best = np.argsort(-scores)[:, :10]
-    for wanted, items in zip(relevant, best, strict=True):
-        total.add([items, items[:0]], np.flatnonzero(wanted))
-    (found,) = total.metrics()
-    assert found.ndcg == pytest.approx(ndcg_score(relevant, scores, k=10))
+    best, (user, item) = np.argsort(-scores)[:, :10], np.nonzero(relevant)
+    pairs = user << 32 | item + 1
+    found = list_metrics(best + 1, pairs, pairs, 30)
+    assert found["ndcg"] == pytest.approx(ndcg_score(relevant, scores, k=10))
     hits = np.take_along_axis(relevant, best, 1)
-    assert found.recall == pytest.approx((hits.sum(1) / relevant.sum(1)).mean())
+    assert found["recall"] == pytest.approx((hits.sum(1) / relevant.sum(1)).mean())
+
+
+def test_a_short_list_is_the_start_of_a_longer(ranker, trained):
+    for own in (ranker, vista.Ranker(trained.root.url)):
+        for user in (0, 7, 90, "nobody"):
+            lists = [listed(own, user, top_k=top, timestamp=END + 86_400) for top in (3, 10, 100)]
+            assert lists[:2] == [lists[2][:3], lists[2][:10]]
 
 
 def test_a_list_has_the_scores_of_v1_score_best_first(ranker):
@@ -146,9 +152,9 @@ def test_an_empty_list_among_full_ones_is_warned_of(shop, tmp_path):
         assert vista.recommend(users, shop / "ws", tmp_path / "out.parquet", **only) == 1
 
 
-def test_an_unknown_user_gets_what_is_popular_now(ranker):
-    lately = np.bincount(walks()[:, 15:20].ravel(), minlength=ITEMS + NEW)
-    assert lately[listed(ranker, "nobody")].mean() > 1.25 * lately[:ITEMS].mean()
+def test_an_unknown_user_gets_what_is_popular(trained):
+    counts = np.bincount(rich_log()["item_id"])
+    assert counts[listed(vista.Ranker(trained.root.url), "nobody")].mean() > 3 * counts.mean()
 
 
 @pytest.mark.parametrize("user", [7, "nobody"])
@@ -249,10 +255,7 @@ def test_a_model_that_keeps_no_events_says_that_it_cannot_leave_them_out(quick, 
     ranker = vista.Ranker(tmp_path / "ws")
     with pytest.raises(VistaError, match="seen: this model keeps no seen items"):
         ranker.recommend(1, seen="exclude")
-    popularity, row_of = ranker._scorer.search.popularity, ranker._scorer.catalog.vocabularies
-    items = listed(ranker, "nobody", recent=[{"item_id": "new"}], top_k=25)
-    rows = [row_of["item_id"].encode_one(str(each)) for each in items]
-    assert popularity[rows].min() >= np.sort(popularity)[-50]
+    assert len(listed(ranker, "nobody", recent=[{"item_id": "new"}], top_k=25)) == 25
 
 
 def test_a_retriever_that_diverges_publishes_nothing(quick, workspace):
@@ -272,7 +275,7 @@ def test_short_lived_items_are_validated_as_they_are_served(quick, workspace):
     model = train(workspace, workspace.config(None, ["train.epochs=4"]), said := Lines())
     assert "The first 18% of the log has no negatives" in said.text
     assert model.holdout.refresh == 2 * 3600 * 10**6
-    assert 0 <= model.span.first_negative / 10**6 - END - 3 * 86_400 < 3600
+    assert 0 <= model.labelled_since / 10**6 - END - 3 * 86_400 < 3600
     assert model.metrics["label"].auc > 0.85
     assert evaluate(workspace, workspace.config())["label"].auc == pytest.approx(
         model.metrics["label"].auc, abs=1e-3

@@ -24,7 +24,7 @@ from vista.platform.prepare.step import prepare
 from vista.platform.schedule import run_schedule
 from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
 from vista.platform.scoring.requests import answer, encode, similar
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.platform.serve.step import serving
 from vista.store.versioning.workspace import Workspace
 
@@ -69,7 +69,7 @@ def swap_under_load(system):
 
     def note():
         folder = workspace.current("snapshots")
-        scorer = scorers[folder.name] = Scorer(workspace, folder, "auto")
+        scorer = scorers[folder.name] = open_scorer(workspace, folder, "auto")
         assert scorer.summaries.get("0").known
         system.catch_up()
 
@@ -180,7 +180,7 @@ def test_events_go_from_kafka_through_training_and_a_refresh_to_a_changed_score(
     assert after["summary"]["status"] == "hit"
     assert before["model_version"] != after["model_version"] == workspace.current("models").name
     assert after["scores"]["label"][3] > before["scores"]["label"][3] + 0.1
-    scorer = Scorer(workspace, workspace.current("snapshots"), "auto")
+    scorer = open_scorer(workspace, workspace.current("snapshots"), "auto")
     (expected,) = answer(scorer, [encode(scorer, Request(**request("777")))], 0)
     assert after["scores"]["label"] == pytest.approx(expected["scores"]["label"], abs=1e-5)
 

@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 import torch
 
-from tests.support import CPU, END, Lines, later_events, prepared, write
+from tests.support import END, Lines, later_events, prepared, stored_weights, write
 from vista.data.schema import APPEND, TIME
 from vista.platform.admin.status import status
 from vista.platform.batch_summarize.step import summarize
@@ -13,7 +13,7 @@ from vista.platform.train.feed import Feed
 from vista.platform.train.online import train_online
 from vista.platform.train.step import open_run
 from vista.store.models.manifests import ModelManifest, Position, RunManifest
-from vista.store.models.weights import Shard, load_shards, read_model, write_weights
+from vista.store.models.weights import Shard, load_shards, write_weights
 from vista.store.prepared.dataset import Dataset
 
 pytestmark = pytest.mark.usefixtures("quick")
@@ -37,9 +37,9 @@ def test_the_model_learns_new_ids_from_only_the_new_events(copy, tmp_path):
     assert model.rows["item_id"] == ModelManifest.read(parent).rows["item_id"] + 2
 
     run, dataset = RunManifest.read(copy.current("runs")), Dataset.open(copy.current("data"))
-    feed = Feed(dataset, run, World())
+    feed = Feed(dataset, run, World(), model.inputs)
     targets = feed.sample().histories.targets.columns
-    examples = [step.mine.examples for step in feed.epoch(Position())]
+    examples = [step.batch.examples for step in feed.epoch(Position())]
     rows = np.concatenate(
         [np.arange(a, b) for e in examples for a, b in zip(e.first, e.stop, strict=True)]
     )
@@ -48,7 +48,7 @@ def test_the_model_learns_new_ids_from_only_the_new_events(copy, tmp_path):
     assert (targets[TIME][rows] < (END - 86_400) * 10**6).sum() == 3
     assert model.metrics["label"].rows == run.state.parent_metrics["label"].rows == 601
     assert model.metrics["label"].ne < run.state.parent_metrics["label"].ne - 0.01
-    items = read_model(copy.current("models"), CPU)[1]["item_id"]
+    items = stored_weights(copy.current("models"))["item_id"]
     assert torch.pdist(items[[0, -2, -1]]).min() > 0.1
 
     summarize(copy, copy.config())
@@ -91,13 +91,10 @@ def test_a_continued_run_starts_as_the_published_model(copy):
     parent = copy.current("models")
     prepared(copy, with_new_items(later_events(1200)), name="new")
     train_online(copy, copy.config(None, ["online.rate=1e-12"]))
-    (old, old_tables), (new, tables) = (
-        read_model(m, CPU) for m in (parent, copy.current("models"))
-    )
+    old, new = (stored_weights(each) for each in (parent, copy.current("models")))
     assert copy.current("models") != parent
-    torch.testing.assert_close(new.state_dict(), old.state_dict())
-    items = old_tables["item_id"]
-    torch.testing.assert_close(tables["item_id"], torch.cat([items, items[:1], items[:1]]))
+    items = old["item_id"]
+    torch.testing.assert_close(new, old | {"item_id": torch.cat([items, items[:1], items[:1]])})
 
 
 def test_tables_load_into_pieces_of_any_other_cut(copy):

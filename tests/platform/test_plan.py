@@ -10,7 +10,7 @@ from vista.config.steps import TrainConfig
 from vista.data.columns import offsets_of, ranges
 from vista.data.examples import training_examples
 from vista.data.histories import Histories, Packed
-from vista.platform.train.feed import GROUP_SIZE
+from vista.platform.train.groups import GROUP_SIZE
 from vista.platform.train.plan import rounds_of, shares_of, steps_of
 
 HISTORIES = {"short": 20, "long": 12_000}

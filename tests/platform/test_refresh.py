@@ -15,6 +15,8 @@ from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare import job
 from vista.store.prepared import segments
 from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.snapshot import Snapshot
+from vista.store.snapshots.sums import read_tables
 from vista.store.versioning.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -45,13 +47,24 @@ def refreshed(monkeypatch, tmp_path):
 
 
 def assert_equal(found, expected):
-    for name in ("summaries", "trends.parquet"):
-        files = [each.children() or [each] for each in (found / name, expected / name)]
-        for pair in zip(*files, strict=True):
-            ours, theirs = (pq.read_table(file.path) for file in pair)
-            assert ours.column_names == theirs.column_names
-            for column in ours.column_names:
-                assert_same_column(column, from_arrow(ours[column]), from_arrow(theirs[column]))
+    for pair in zip(*((each / "summaries").children() for each in (found, expected)), strict=True):
+        ours, theirs = (pq.read_table(file.path) for file in pair)
+        assert ours.column_names == theirs.column_names
+        for column in ours.column_names:
+            assert_same_column(column, from_arrow(ours[column]), from_arrow(theirs[column]))
+    ours, theirs = (read_tables(Snapshot.open(each)) for each in (found, expected))
+    rows = np.arange(len(theirs.neighbours.sizes))
+    np.testing.assert_allclose(ours.statistics(rows), theirs.statistics(rows), atol=1e-4)
+    assert (ours.time, set(ours.rising)) == (theirs.time, set(theirs.rising))
+    ours, theirs = (cosines(each.neighbours) for each in (ours, theirs))
+    # An event that comes late makes its own pairs, and does not move the others apart.
+    assert np.abs(ours - theirs).sum() < 0.005 * theirs.sum()
+
+
+def cosines(near):
+    first, second, dense = near.keys >> 32, near.keys & 0xFFFFFFFF, np.zeros((300, 300, 3))
+    dense[first, second] = near.sums * (near.scale[first] * near.scale[second])[:, None]
+    return dense
 
 
 def assert_same_column(name, ours, theirs):

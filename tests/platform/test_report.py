@@ -78,8 +78,12 @@ def test_rows_are_scored_as_in_validation(trained):
 
 def test_curves_come_from_the_run_that_made_the_model(trained):
     model = trained.require("models")
-    values = [value for _, value in read_curves(trained, model.name).scalars["validation/like/auc"]]
-    assert pytest.approx(ModelManifest.read(model).metrics["like"].auc, abs=1e-4) in values
+    steps, values = zip(
+        *read_curves(trained, model.name).scalars["validation/label/auc"], strict=True
+    )
+    assert len(steps) == 3  # One for each epoch.
+    assert steps[-1] < ModelManifest.read(model).steps
+    assert max(values) > 0.6
     assert read_curves(trained, "another") is None
 
 

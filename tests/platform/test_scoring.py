@@ -17,7 +17,7 @@ from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.step import prepare
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.requests import answer, encode
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.platform.scoring.step import evaluate_rows, score
 from vista.platform.serve.service import Batcher
 
@@ -26,7 +26,7 @@ LATER = 1_710_000_000
 
 @pytest.fixture(scope="module")
 def scorer(trained):
-    return Scorer(trained, trained.current("snapshots"), "auto")
+    return open_scorer(trained, trained.current("snapshots"), "auto")
 
 
 def ask(scorer, **request):
@@ -187,7 +187,7 @@ def test_a_batch_answers_as_its_requests_would_alone(scorer):
         assert response["summary"]["status"] == ("stale" if request["items"] else "miss")
 
 
-def test_a_compiled_request_scores_as_pytorch_does(scorer, monkeypatch):
+def test_a_compiled_request_scores_as_pytorch_does(trained, scorer, monkeypatch):
     items = [*range(50), "new", {"item_id": 3, "tags": ["t0", "t1", "t2"], "price": 99}]
     recent = [{"item_id": 2, "label": 1, "category": 7}, {"item_id": "new", "tab": 1}]
     requests = [
@@ -197,7 +197,9 @@ def test_a_compiled_request_scores_as_pytorch_does(scorer, monkeypatch):
     ]
     assert scorer.compiled
     compiled = [ask(scorer, **each)["scores"]["label"] for each in requests]
-    monkeypatch.setattr(scorer, "compiled", None)
+    monkeypatch.setattr("vista.platform.scoring.scorer.why_not_compiled", lambda _: "it is a test")
+    scorer = open_scorer(trained, trained.current("snapshots"), "auto")
+    assert not scorer.compiled
     for request, scores in zip(requests, compiled, strict=True):
         assert ask(scorer, **request)["scores"]["label"] == pytest.approx(scores, abs=1e-5)
 
@@ -257,7 +259,7 @@ def test_rows_with_their_own_history_are_scored_from_it(ray_cluster, workspace, 
         evaluate_rows([str(tmp_path / "test.csv")], workspace, workspace.config())["label"].auc
         > 0.95
     )
-    scorer = Scorer(workspace, workspace.current("snapshots"), "auto")
+    scorer = open_scorer(workspace, workspace.current("snapshots"), "auto")
     even, odd = ask(scorer, user_id=0, items=[2, 3], timestamp=None)["scores"]["label"]
     assert even > odd
 
@@ -272,7 +274,7 @@ def test_bfloat16_scores_match_float32(trained, tmp_path, attention):
     ]
     fit_locally(workspace, workspace.config(None, settings))
     exact, fast = (
-        Scorer(workspace, workspace.current("snapshots"), p) for p in ("float32", "bfloat16")
+        open_scorer(workspace, workspace.current("snapshots"), p) for p in ("float32", "bfloat16")
     )
     for request in ({"items": list(range(50))}, {"items": [], "user_id": "nobody"}, {"items": [1]}):
         expected = ask(exact, **request)["scores"]["label"]

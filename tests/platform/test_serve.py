@@ -17,7 +17,7 @@ from vista.data.examples import frozen_examples
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.connect import free_port
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.platform.scoring.step import score
 from vista.platform.serve.step import serving
 from vista.store.models.weights import read_model
@@ -89,7 +89,7 @@ def test_trainer_files_and_http_agree(server, tmp_path):
     )
     model, tables = read_model(copy.current("models"), CPU)
     catalog = Dataset.open(copy.current("data")).catalog
-    scorer = Scorer(copy, copy.current("snapshots"), "auto")
+    scorer = open_scorer(copy, copy.current("snapshots"), "auto")
     build = BatchBuilder(histories, catalog, scorer.signals, scorer.item_tables)
     with torch.no_grad():
         logits = model(build(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables)

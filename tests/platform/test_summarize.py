@@ -8,10 +8,10 @@ import pyarrow.parquet as pq
 from tests.support import Lines, copy_of, prepared, rich_log, train_here
 from vista.files import Location
 from vista.platform.batch_summarize import bucket
+from vista.platform.batch_summarize.contents import Contents
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.inference import Inference
 from vista.platform.prepare import job
-from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.lookup import MappedSummaries
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest
@@ -87,14 +87,11 @@ def test_small_row_groups_carry_over_and_are_looked_up_alike(trained, tmp_path, 
     monkeypatch.setattr(bucket, "_ROW_GROUP_BYTES", 5 * 112)
     dataset, last = Dataset.open(trained.current("data")), trained.current("snapshots")
     inference = Inference.load(trained.current("models"), "cpu", "float32")
-    manifest, signals = (
-        SnapshotManifest.read(last),
-        ModelManifest.read(trained.current("models")).signals,
-    )
+    manifest, contents = SnapshotManifest.read(last), Contents(trained.current("models"), dataset)
     for name in ("first", "second"):
         folder = Location.of(tmp_path / name)
         work = bucket.BucketSummarizer(
-            inference, dataset, Snapshot(last, manifest), folder, signals
+            inference, dataset, Snapshot(last, manifest), folder, contents
         )
         checksums = {k: v for number in range(4) for k, v in work(number).checksums.items()}
         last, manifest = folder, manifest.model_copy(update={"checksums": checksums})

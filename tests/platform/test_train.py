@@ -14,26 +14,28 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.distributed.checkpoint import FileSystemWriter
 
 from benchmarks.local import local_trainer
-from tests.support import CPU, SMALL, Lines, copy_of, launch_here, log, prepared, train_here, until
-from vista.data.tasks import Evaluation, Tasks
+from tests.support import (
+    SMALL,
+    Lines,
+    copy_of,
+    launch_here,
+    log,
+    prepared,
+    stored_weights,
+    train_here,
+    until,
+)
+from vista.data.tasks import Tasks
 from vista.errors import VistaError
-from vista.platform.cluster.world import World
 from vista.platform.evaluate.step import evaluate
-from vista.platform.evaluate.validation import held_out_buckets
+from vista.platform.evaluate.validation import validate
 from vista.platform.inference import Inference
-from vista.platform.train import feed
 from vista.platform.train.step import train
 from vista.platform.train.tables import Prior
 from vista.store.models.manifests import ModelManifest, RunManifest
-from vista.store.models.weights import read_model
 from vista.store.prepared.dataset import Dataset
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
-
-
-def weights(folder):
-    model, tables = read_model(folder, CPU)
-    return model.state_dict() | tables
 
 
 def interrupt_after(count):
@@ -57,7 +59,9 @@ def test_two_sharded_workers_carry_on_from_one_unsharded_worker(trained, tmp_pat
     sharded = train(workspace, workspace.config(), said)
     assert "from step 40" in said.text
     assert "2 cpu worker(s), with TorchRec" in said.text
-    before, after = (weights(each)["item_id"] for each in (alone, workspace.current("models")))
+    before, after = (
+        stored_weights(each)["item_id"] for each in (alone, workspace.current("models"))
+    )
     # One step further on, and so far from where a fresh run would be.
     assert 0 < (after - before).norm() < 0.1 * before.norm()
     for task, figures in ModelManifest.read(alone).metrics.items():
@@ -112,13 +116,11 @@ def test_evaluate_repeats_the_trainers_metrics_and_the_model_has_learned(trained
 
 def test_the_published_weights_learned_from_the_held_out_events(trained):
     folder = trained.current("models")
-    read = held_out_buckets(Dataset.open(trained.current("data")), folder)
+    dataset = Dataset.open(trained.current("data"))
 
     def held_out_loss(weights):
         inference = Inference.load(folder, "cpu", "float32", weights=weights)
-        total = Evaluation(ModelManifest.read(folder).events.typed_tasks)
-        for bucket in range(4):
-            read(bucket).add_to(total, inference.score, World())
+        total = validate(dataset, folder, inference).evaluation(dataset.schema.typed_tasks)
         return total.metrics()["label"].log_loss
 
     assert held_out_loss("published") < held_out_loss("validated") - 0.002
@@ -166,21 +168,31 @@ def test_random_labels_validate_near_chance_and_stop_early(workspace):
     ["qla_causal", *(pytest.param(a, marks=pytest.mark.slow) for a in ("qla", "softmax"))],
 )
 def test_a_resumed_run_ends_where_an_uninterrupted_one_does(workspace, monkeypatch, attention):
-    monkeypatch.setattr(feed, "GROUP_SIZE", 500)
+    monkeypatch.setattr("vista.platform.train.groups.GROUP_SIZE", 500)
     settings = [f"model.attention={attention}", "train.epochs=2", "train.checkpoint_every=5"]
     prepared(workspace, log(1500, 30).drop_columns("label"), *SMALL, *settings)
     whole = train_here(workspace)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
-            train_here(workspace, advance=interrupt_after(11))
-    torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
+            train_here(workspace, advance=interrupt_after(7))
+    assert RunManifest.read(workspace.current("runs")).state.steps > 7
+    torch.testing.assert_close(
+        stored_weights(train_here(workspace)), stored_weights(whole), atol=0, rtol=0
+    )
 
 
 def test_training_goes_on_while_a_checkpoint_is_written_and_it_holds_its_own_step(
     here, workspace, monkeypatch
 ):
     settings = ["train.max_steps=8", "train.checkpoint_every=4", "train.refit=false"]
-    prepared(workspace, log(1500, 30), *SMALL, *settings, "model.retriever_layers=0")
+    prepared(
+        workspace,
+        log(1500, 30),
+        *SMALL,
+        *settings,
+        "model.retriever_layers=0",
+        "train.batch_size=32",
+    )
     whole = train_here(workspace)
     steps, may_write, write = itertools.count(1), threading.Event(), FileSystemWriter.write_data
 
@@ -198,7 +210,9 @@ def test_training_goes_on_while_a_checkpoint_is_written_and_it_holds_its_own_ste
     with pytest.raises(KeyboardInterrupt):
         train_here(workspace, advance=advance)
     assert RunManifest.read(workspace.current("runs")).state.steps == 4
-    torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
+    torch.testing.assert_close(
+        stored_weights(train_here(workspace)), stored_weights(whole), atol=0, rtol=0
+    )
 
 
 def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch):
@@ -208,7 +222,9 @@ def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch
         train_here(workspace, advance=interrupt_after(3))
     fit = Prior.fit
     monkeypatch.setattr(Prior, "fit", lambda *given: Prior((p := fit(*given)).items, -p.values))
-    torch.testing.assert_close(weights(train_here(workspace)), weights(whole), atol=0, rtol=0)
+    torch.testing.assert_close(
+        stored_weights(train_here(workspace)), stored_weights(whole), atol=0, rtol=0
+    )
 
 
 @pytest.mark.parametrize("later", ["train.seed=0", "train.seed=1"], ids=["resumes", "afresh"])
@@ -223,7 +239,7 @@ def test_of_two_overlapping_trains_the_later_publishes_and_the_earlier_stops(
             until(lambda: RunManifest.read(workspace.current("runs")).state.steps == 2)
             train(workspace, workspace.config(None, [later]), said)
 
-    def launch(dataset, folder, destination, progress):
+    def launch(dataset, folder, destination, progress, deadline):
         hook = {} if progress is said else {"advance": advance}
         launch_here(dataset, folder, destination, **hook)
 

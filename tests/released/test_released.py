@@ -86,6 +86,11 @@ def test_it_gives_its_recorded_lists_before_and_after_a_refresh(
         ranker = vista.Ranker(root)
         for verb, request, recorded in asked:
             reply = getattr(ranker, verb)(**request)
+            if verb == "recommend" and not ranker._scorer.schema.positives_only:
+                # With labels, 0.2.0 chose a list by one key and sorted it by another.
+                assert len(reply["item_ids"]) == len(recorded["item_ids"])
+                given = {k: v for k, v in request.items() if k in Request.model_fields}
+                reply = ranker.score(**given | {"items": recorded["item_ids"], "top_k": None})
             assert reply["item_ids"] == recorded["item_ids"]
             for name, scores in recorded["scores"].items():
                 assert reply["scores"][name] == pytest.approx(scores, abs=tolerance)
@@ -132,7 +137,7 @@ def test_a_server_of_the_first_release_names_a_newer_snapshot_and_keeps_serving(
             vista.prepare(file, root)
             vista.summarize(root, settings={"summarize.keep": 2})
         refusal = until(lambda: client.get("/readyz").json()["load_error"])
-        assert re.search(f"{root}/snapshots/.* has format 2.*Upgrade", refusal)
+        assert re.search(f"{root}/snapshots/.* has format 3.*Upgrade", refusal)
         assert_recorded(lambda **r: client.post("/v1/score", json=r).json(), recorded)
         assert client.get("/readyz").json()["snapshot_id"] == served
         server.terminate()
@@ -259,3 +264,11 @@ def test_a_model_of_each_regime_keeps_its_scores_refreshes_and_learns_online(qui
     reply = vista.Ranker(root).recommend(0, seen="allow")
     assert reply["model_version"] != before
     assert len(reply["item_ids"]) == 10
+
+
+@pytest.mark.parametrize("name", ["0.2.0/ws", "0.2.0/positives", "0.2.0-regimes/repeats"])
+def test_a_short_list_of_an_old_model_is_the_start_of_a_longer(name):
+    ranker = vista.Ranker(Path(__file__).parent / name)
+    for user in range(5):
+        lists = [ranker.recommend(user, top_k=k, timestamp=NOW)["item_ids"] for k in (3, 10, 100)]
+        assert lists[:2] == [lists[2][:3], lists[2][:10]]

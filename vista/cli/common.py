@@ -107,8 +107,9 @@ def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
     first = dict(next(iter(metrics.values())))
     if first.get("ndcg") is not None:
         table = Table("top ten of all items", box=None)
-        for header in LIST_TITLES.values():
+        titles = {key: title for key, title in LIST_TITLES.items() if first.get(key) is not None}
+        for header in titles.values():
             table.add_column(header, justify="right")
         for name, prefix in (("this model", ""), ("recent popularity", "popular_")):
-            table.add_row(name, *(f"{first[prefix + key]:.4f}" for key in LIST_TITLES))
+            table.add_row(name, *(f"{first[prefix + key]:.4f}" for key in titles))
         out.print(table)

@@ -44,8 +44,11 @@ class ModelConfig(Section):
     """QLA's activation of the state."""
     summarizer_layers: PositiveInt = 1
     """Layers of stage 1."""
-    ranker_layers: PositiveInt = 1
-    """Layers of stage 2."""
+    ranker_layers: int = Field(default=1, ge=0)
+    """Layers of the ranking network.
+
+    Unset means 1, or 0 for a log without labels, whose items the retriever already scores.
+    """
     retriever_layers: int | None = Field(default=None, ge=0)
     """Layers that predict the next item. With 0 there are no lists, only scores. Unset means 2."""
     ranker_attention: Literal["softmax", "qla"] = "softmax"
@@ -53,26 +56,31 @@ class ModelConfig(Section):
     recent: int = Field(default=16, ge=0)
     """Raw events that the ranker sees beside the summary. The paper has 0."""
     counted: int = Field(default=4096, ge=0)
-    """How many of the user's last events the counts cover.
+    """With 0, the model reads none of the user's decayed counts of items and categories.
 
-    They say how often the user interacted with a candidate and its categories. The paper has 0.
+    They cover the whole history, whatever the number. The paper has 0.
     """
     count_windows: tuple[PositiveInt, ...] = ()
-    """Shorter stretches of last events, over which the item and the labels are counted too."""
+    """No longer applies: counts fade at fixed half-lives."""
     seen_events: int = Field(default=4096, ge=0)
     """How many of the user's last events decide which items count as seen.
 
     A list can leave those out.
     """
-    neighbours: int = Field(default=32, ge=0)
-    """For a log with positives only: how many related items are kept for each item.
+    neighbours: int = Field(default=64, ge=0)
+    """How many related items a snapshot keeps for each item.
 
-    An event raises the scores of its item's related items.
+    They bring candidates, and evidence for the ranker. The paper has 0.
     """
     trends: bool = True
-    """Tell the ranker how popular each item has lately been.
+    """Tell the ranker each item's recent popularity, age, labels and rate of repeats.
 
-    It applies only if validation cuts the log at one time. The paper has no such input.
+    The paper has no such input.
+    """
+    calendar: bool = True
+    """Tell the model the time of day and of the week, of events and of requests.
+
+    The paper has no such input.
     """
     direct: bool = True
     """Give the ranker's head the product of the candidate and the summary.
@@ -80,10 +88,9 @@ class ModelConfig(Section):
     The paper has no such input.
     """
     factors: bool | None = None
-    """Add a factorization model to the network.
+    """Add three tokens to the summary, which pool the history's items and labels.
 
-    Unset, it is on for labelled logs with 20 or more events a user, and for unlabelled ones in
-    which users repeat items.
+    With labels, a factorization model reads them. Unset means on. The paper has no such tokens.
     """
     dropout: float = Field(default=0.1, ge=0, lt=1)
     """Dropout in the retriever and the ranker."""
@@ -102,13 +109,23 @@ class ModelConfig(Section):
         return self.seeds if self.summarizes or self.source else 1
 
     @property
+    def summary_tokens(self) -> int:
+        """With the three that `factors` pools."""
+        return self.seed_tokens + 3 * (self.summarizes and bool(self.factors))
+
+    @property
     def retrieves(self) -> bool:
         return bool(self.retriever_layers)
 
+    @property
+    def has_heads(self) -> bool:
+        """Whether there is any evidence to weigh besides the ranking network's."""
+        return bool(self.retrieves or self.counted or self.neighbours or self.trends)
+
     def downstream(self, source: str, tokens: int) -> Self:
         """Reading summaries of so many tokens, and nothing of its own log's histories."""
-        none = {"recent": 0, "counted": 0, "factors": False, "reconstruction_weight": 0.0}
-        return self.model_copy(update={"source": source, "seeds": tokens} | none)
+        none = dict.fromkeys(("recent", "counted", "neighbours", "reconstruction_weight"), 0)
+        return self.model_copy(update={"source": source, "seeds": tokens, "factors": False} | none)
 
     @model_validator(mode="after")
     def _heads_divide_dim(self) -> Self:

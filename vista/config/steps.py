@@ -28,16 +28,21 @@ class TrainConfig(Section):
     seed: int = Field(default=0, ge=0)
     """The random seed, for the first weights, the examples and their order."""
     epochs: PositiveInt = 20
-    """At most this many passes over the log."""
+    """At most this many passes over the log. Unset means 1 to 20, by the log's size."""
     max_steps: PositiveInt | None = None
-    """At most this many steps, and at most as many again for the refit."""
+    """At most this many steps, and as many again for the refit and for each head."""
+    minutes: PositiveFloat | None = None
+    """A time budget for all of training, with its validation and the refit.
+
+    The model then depends on the machine's speed.
+    """
     patience: PositiveInt = 2
     """Stop after this many validations that fail to improve.
 
     Each of them lowers the learning rates.
     """
     batch_size: PositiveInt | None = None
-    """Logged rows per step and worker. Unset means 128 to 1,024, by the log's size."""
+    """Logged rows per step and worker. Unset means 128 to 2,048, by the log's size."""
     batch_events: PositiveInt = 65_536
     """History events per step and worker."""
     max_history: int = Field(default=16_384, ge=2)
@@ -48,14 +53,11 @@ class TrainConfig(Section):
     The events after each place are then predicted from that summary.
     """
     negatives: PositiveInt = 2
-    """For a positives-only log: the ranker gets 8 times this many negatives for each list.
-
-    With no retriever, it gets this many uniform ones for each event.
-    """
+    """For a ranking network on a log without labels: the random negatives for each event."""
     sampled_items: int = Field(default=1024, ge=2)
     """About how many items the next-item softmax is taken over in each step."""
-    horizon: PositiveInt = 1
-    """How many of a user's next events a list is trained and judged on.
+    horizon: PositiveInt = 32
+    """How many of a user's next events a list is trained and judged on, besides the very next.
 
     Events that share a time with the last of them count too.
     """
@@ -66,7 +68,7 @@ class TrainConfig(Section):
     embedding_learning_rate: PositiveFloat = 0.15
     """The learning rate of the embedding tables, which use row-wise Adagrad."""
     embedding_l2: float | None = Field(default=None, ge=0)
-    """Penalty per epoch on each embedding's squared norm. Unset means 4 with labels."""
+    """Penalty per epoch on each embedding's squared norm. Unset means 4."""
     embedding_regularizer: float = Field(default=0, ge=0)
     """As in FuxiCTR: half of this times the tables' squared norm is added to the mean loss."""
     embedding_init: PositiveFloat | None = None
@@ -74,7 +76,7 @@ class TrainConfig(Section):
     cooccurrence: float | None = Field(default=None, ge=0)
     """How strongly an item's embedding is pulled toward those of items with the same users.
 
-    0 turns it off. Unset means 2 with labels and factors, else 0.
+    0 turns it off. Unset means 2 with `model.factors`, else 0.
     """
     weight_decay: float = Field(default=0.1, ge=0)
     """AdamW's weight decay, on the linear layers."""
@@ -85,7 +87,7 @@ class TrainConfig(Section):
     holdout_by: Literal["auto", "time", "user"] = "auto"
     """Hold out all events after one `time`, or the last ones of each `user`.
 
-    `auto` takes `time` if most later events are by users who have a history before it.
+    `auto` takes `time` if the log has a clock.
     """
     refit: bool = True
     """After validation, also learn from the held-out events."""

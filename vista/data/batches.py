@@ -1,249 +1,165 @@
-"""From events and candidates to the columns that the model reads."""
+"""From examples to the columns that a training step reads."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
+from vista.config.model import ModelConfig
 from vista.data.catalog import Catalog
-from vista.data.columns import Array, Columns, owners, ranges, take
+from vista.data.columns import Array, Columns, last_rows, owners, ranges, run_starts, take, tiles_of
 from vista.data.examples import Cached, Examples
 from vista.data.hashing import combine, uniform
-from vista.data.histories import Histories, Packed, elapsed
-from vista.data.schema import ITEM, TIME, Schema
-from vista.data.signals import Features, Signals
-from vista.data.signals.base import ItemTable
-from vista.data.signals.trends import Trends
-from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
-from vista.models.tokens import Batch, Rows, Windows
-from vista.ops import Jagged
+from vista.data.histories import Histories
+from vista.data.next_items import NextItems, query_tiles
+from vista.data.schema import ITEM, TIME
+from vista.data.tensors import distinct_ids, model_columns, renumbered, with_past
+from vista.models.inputs import Inputs
 
-_MOST_PINNED = 1 << 27
-"""Bytes. PyTorch keeps pinned memory for reuse, which suits a batch and not a whole table."""
+HISTORY, EVENTS, ROWS, QUERIES, ITEMS = "history", "events", "rows", "queries", "items"
 
 
 @dataclass(frozen=True)
-class Past:
-    """What each example knows of its user: `events[start:stop]`, the last of `depth` in all."""
+class LabelledRows:
+    """What goes with the rows that the ranking network learns from."""
 
-    events: Columns
-    start: Array
-    stop: Array
-    recent: Array
-    """How many of those the ranker attends to."""
-    depth: Array
-    last_time: Array
-    profiles: Columns
-
-    def select(self, examples: Array) -> "Past":
-        arrays = self.start, self.stop, self.recent, self.depth, self.last_time
-        start, stop, recent, depth, last_time = (each[examples] for each in arrays)
-        profiles = take(self.profiles, examples)
-        return Past(self.events, start, stop, recent, depth, last_time, profiles)
-
-    def recent_events(self, schema: Schema) -> Packed:
-        names = self.events if TOKEN in self.events else schema.inputs.event
-        events = Packed({name: self.events[name] for name in names}, self.stop[:0])
-        return events.spans(self.stop - self.recent, self.stop)
-
-    def last_items(self, count: int) -> tuple[Array, Array]:
-        """The items of each example's last events, packed, and their offsets."""
-        index, offsets = ranges(np.maximum(self.start, self.stop - count), self.stop)
-        return self.events[ITEM][index], offsets
-
-    def context(self, rows: Packed, schema: Schema) -> Columns:
-        """`rows`, which have a time, with what they know of their example's user."""
-        example = owners(rows.offsets)
-        columns = take(self.profiles, example) | rows.columns
-        gap = elapsed(columns[TIME], self.last_time[example], schema)
-        depth = self.depth[example]
-        return columns | {DEPTH: depth, GAP: np.where(depth > 0, gap, np.float32(-1))}
-
-
-def ranker_inputs(
-    signals: Signals, features: Features, past: Past, candidates: Packed, draws: Array | float = 0
-) -> tuple[Packed, Packed]:
-    """The recent events and the candidates as stage 2 reads them, in training and in serving.
-
-    `candidates` bring their time, item and context features. `features` is over `past.events`.
-    """
-    columns, example = past.context(candidates, signals.schema), owners(candidates.offsets)
-    own = {name: columns[name] for name in signals.schema.inputs.candidate}
-    own[STATISTICS] = features(columns, past.start[example], past.stop[example], draws)
-    return past.recent_events(signals.schema), Packed(own, candidates.offsets)
-
-
-def distinct_ids(tables: Iterable[str], *parts: Packed) -> Columns:
-    """The rows of each embedding table that these need, rising from the unknown id's."""
-    return {
-        name: np.unique(
-            np.concatenate([[0], *(p.columns[name].ravel() for p in parts if name in p.columns)])
-        )
-        for name in tables
-    }
-
-
-def renumbered(rows: Packed, ids: Columns) -> Packed:
-    """With ids that index `distinct_ids`."""
-    local = {name: ids[name].searchsorted(rows.columns[name]) for name in ids.keys() & rows.columns}
-    return Packed(rows.columns | local, rows.offsets)
-
-
-@dataclass(frozen=True)
-class HostBatch:
-    """A batch, still in NumPy, and what the loss and the metrics need beside it."""
-
-    examples: Examples
-    history: Packed
-    recent: Packed
-    candidates: Packed
+    example: Array
+    """`[tiles]`."""
+    members: Array
+    place: Array
+    """As `tiles_of` gives them."""
     labels: Array
     weights: Array
     users: Array
-    """For each candidate, its user's hash."""
-    times: Array
-    cached: Array | None
-    """For each example, its summary, if another model made it."""
-
-    def compact(self, tables: Iterable[str], *others: Packed) -> tuple["HostBatch", Columns]:
-        """Renumber ids to index the distinct ones, here and in `others`, which come back too."""
-        own = self.history, self.recent, self.candidates
-        ids = distinct_ids(tables, *own, *others)
-        history, recent, candidates = (renumbered(each, ids) for each in own)
-        return replace(self, history=history, recent=recent, candidates=candidates), ids
-
-    def batch(self, device: torch.device, window: int) -> Batch:
-        examples = self.examples
-        chosen = np.flatnonzero(examples.window >= 0)
-        start = self.history.offsets[owners(examples.passes)] + examples.window - examples.start
-        length = np.minimum(examples.cut - examples.window, window)
-        return Batch(
-            to_rows(self.history, device),
-            Jagged(tensor(examples.cut - examples.start, device), tensor(examples.passes, device)),
-            to_rows(self.recent, device),
-            to_rows(self.candidates, device),
-            Windows(*(tensor(each, device) for each in (chosen, start[chosen], length[chosen]))),
-            None if self.cached is None else tensor(self.cached, device),
-        )
+    """For each row, its user's hash."""
 
 
 @dataclass(frozen=True)
-class BatchBuilder:
+class Batch:
+    histories: Histories
+    examples: Examples
+    parts: dict[str, Columns]
+    """What stage 1 reads, the events after that, labelled rows, and the retriever's two."""
+    offsets: Array
+    """Of each pass's history."""
+    recent: Array
+    """As `Memory.recent`."""
+    cached: Array | None
+    """For each example, its summary, if another model made it."""
+    rows: LabelledRows | None
+    next_items: NextItems | None
+    queries: tuple[Array, ...]
+
+    def compact(self, tables: Iterable[str]) -> tuple["Batch", Columns]:
+        """With ids that index the distinct ones, which come back too."""
+        ids = distinct_ids(tables, *self.parts.values())
+        return replace(self, parts={n: renumbered(p, ids) for n, p in self.parts.items()}), ids
+
+
+@dataclass(frozen=True)
+class Batches:
     """Builds batches from examples. Random draws are hashes of the row, so a resumed run agrees."""
 
     histories: Histories
     catalog: Catalog
-    signals: Signals
-    tables: Mapping[str, ItemTable] = field(default_factory=dict)
+    config: ModelConfig
+    inputs: Inputs
+    cached: Cached | None = None
     seed: int = 0
     negatives: int = 1
-    """Per event, for positives-only logs."""
+    """For each event of a log without labels."""
     unknown_rate: float = 0
-    cached: Cached | None = None
-    new_item_rate: float = 0
-    """The least share of item ids to hide."""
+    labelled_since: int | None = None
+    """Earlier rows teach the ranking network nothing."""
 
-    @cached_property
-    def pool(self) -> tuple[Array, Array]:
-        """The items that negatives are drawn from, and the rising times from which each may be."""
-        items = np.flatnonzero(self.catalog.popularity).astype(np.int32)
-        since = np.full(len(items), np.iinfo(np.int64).min)
-        if self.signals.trends and (trends := self.tables[Trends.name]).lag:
-            # Or an item would learn to be a negative from all the time before it existed.
-            since = self.signals.trends.debuts(trends)[items] - trends.lag
-            since[since <= trends.edges[0]] = np.iinfo(np.int64).min
-        order = np.argsort(since, kind="stable")
-        return items[order], since[order]
-
-    @cached_property
-    def features(self) -> Features:
-        return self.signals.over(self.histories.events.columns, self.tables)
-
-    def suited(self, examples: Examples) -> Examples:
-        """The same rows, in the examples that this builder needs."""
-        return self.cached.regrouped(examples) if self.cached else examples
-
-    def __call__(self, examples: Examples) -> HostBatch:
-        inputs, targets = self.catalog.schema.inputs, self.histories.targets
-        index, offsets = ranges(examples.first, examples.stop)
-        copies = 1 + self.negatives * self.catalog.schema.positives_only
-        index, offsets = np.repeat(index, copies), offsets * copies
-        copy, user = np.arange(len(index)) % copies, examples.user[owners(offsets)]
-        draws = combine(self.seed, self.histories.keys[user], index - targets.offsets[user], copy)
-        columns = take(targets.columns, index)
-        if copies > 1:
-            # Positives too take the catalog's features: a logged price would give them away.
-            columns |= self.catalog.describe(self._with_negatives(columns, copy, draws))
-        labels = np.stack([columns[name] for name in inputs.labels], 1) * (copy == 0)[:, None]
-
-        past = self.past(examples)
-        recent, candidates = ranker_inputs(
-            self.signals, self.features, past, Packed(columns, offsets), uniform(self.seed, index)
-        )
-        return HostBatch(
-            examples,
-            self.history(examples),
-            self.hidden(recent, ranges(past.stop - past.recent, past.stop)[0]),
-            self.hidden(candidates, draws),
-            labels.astype(np.float32),
-            np.where(copy == 0, 1, 1 / max(copies - 1, 1)).astype(np.float32),
-            self.histories.keys[user],
-            columns[TIME],
-            self.summaries(examples),
-        )
-
-    def history(self, examples: Examples) -> Packed:
-        """The events that each pass of stage 1 reads."""
-        events, last = self.histories.events, examples.passes[1:] - 1
-        base, names = events.offsets[examples.user], self.catalog.schema.inputs.event
+    def __call__(self, examples: Examples, next_items: NextItems | None = None) -> Batch:
+        events, inputs, window = self.histories.events, self.inputs, self.config.recent
+        base, last = events.offsets[examples.user], examples.passes[1:] - 1
         read, offsets = ranges((base + examples.start)[last], (base + examples.cut)[last])
-        return self.hidden(Packed({n: events.columns[n][read] for n in names}, offsets), read)
+        parts = {HISTORY: self._hidden(model_columns(inputs.event, events.columns, read), read)}
 
-    def past(self, examples: Examples) -> Past:
-        events, user = self.histories.events, examples.user
-        depth, last_time = examples.seen, events.time_before(user, examples.seen)
-        if self.cached:
-            entry = self.cached.entry[examples.first]
-            depth, last_time = self.cached.events[entry], self.cached.last_time[entry]
-        start, profiles = events.offsets[user], take(self.histories.profiles, user)
-        stop = start + examples.seen
-        return Past(events.columns, start, stop, examples.recent, depth, last_time, profiles)
+        # The retriever's queries read on from the example's recent events, up to their own time.
+        low, high = np.maximum(examples.seen - window, 0), examples.seen.copy()
+        if next_items:
+            example = next_items.example
+            seen = self.histories.visible[next_items.row] if window else examples.seen[example]
+            np.maximum.at(high, example, seen)
+        read, bounds = ranges(base + low, base + (high if window else low))
+        parts[EVENTS] = self._hidden(model_columns(inputs.event, events.columns, read), read)
+        shift, queries, rows = bounds[:-1] - low, tuple[Array, ...](), None
+        if next_items:
+            queries = query_tiles(example, shift[example] + seen, bounds[example], window)
+            asked = self._requests(next_items.row, examples.user[example], seen)
+            parts[QUERIES] = self._hidden(
+                model_columns(inputs.context, asked, slice(None)), next_items.row
+            )
+            items = self.catalog.describe(next_items.items)
+            parts[ITEMS] = self._hidden(items, combine(next_items.items, examples.first.sum()))
+        if self.config.ranker_layers:
+            parts[ROWS], rows = self._rows(examples)
+        recent = last_rows(shift + examples.seen, examples.recent, examples.recent.max(initial=0))
+        cached = self.cached.tokens(self.cached.entry[examples.first]) if self.cached else None
+        return Batch(
+            self.histories, examples, parts, offsets, recent, cached, rows, next_items, queries
+        )
 
-    def summaries(self, examples: Examples) -> Array | None:
-        """Each example's, if another model made them."""
-        return self.cached.tokens(self.cached.entry[examples.first]) if self.cached else None
+    def _rows(self, examples: Examples) -> tuple[Columns, LabelledRows]:
+        index, offsets = ranges(examples.first, examples.stop)
+        example, time = owners(offsets), self.histories.targets.columns[TIME]
+        if self.labelled_since is not None:
+            index, example = (each[time[index] >= self.labelled_since] for each in (index, example))
+        copies = 1 + self.negatives * self.inputs.positives_only
+        index, example = index.repeat(copies), example.repeat(copies)
+        user, copy = examples.user[example], np.arange(len(index)) % copies
+        columns = self._requests(index, user, examples.seen[example])
+        if copies > 1:
+            columns |= with_negatives(self.histories, self.catalog, index, copy, self.seed)
+        labels = np.stack([columns[name] for name in self.inputs.labels], 1, dtype=np.float32)
+        members, place = tiles_of(run_starts(example))
+        weights = np.where(copy == 0, 1, 1 / max(copies - 1, 1)).astype(np.float32)
+        own = model_columns(self.inputs.candidate, columns, slice(None))
+        return self._hidden(own, combine(index, copy)), LabelledRows(
+            example[members[:, 0]], members, place, labels, weights, self.histories.keys[user]
+        )
 
-    def _with_negatives(self, columns: Columns, copy: Array, draws: Array) -> Array:
-        """Replace all but each positive's first copy by any other item, uniformly."""
-        pool, since = self.pool
-        choices = np.maximum(np.searchsorted(since, columns[TIME], "right"), 2)
-        drawn = pool[draws % (choices - 1).astype(np.uint64)]
-        # The last item is never drawn, and stands in wherever the positive itself is.
-        negatives = np.where(drawn == columns[ITEM], pool[choices - 1], drawn)
-        return np.where(copy == 0, columns[ITEM], negatives)
+    def _requests(self, rows: Array, user: Array, seen: Array) -> Columns:
+        """These packed targets, each with what it knows of its user after `seen` events."""
+        histories, cached = self.histories, self.cached
+        past = seen, histories.events.time_before(user, seen)
+        if cached:
+            past = cached.events[cached.entry[rows]], cached.last_time[cached.entry[rows]]
+        columns = take(histories.profiles, user) | take(histories.targets.columns, rows)
+        return with_past(columns, *past, self.catalog.schema)
 
-    def hidden(self, rows: Packed, draws: Array) -> Packed:
+    def _hidden(self, columns: Columns, draws: Array) -> Columns:
         """Blank some ids and numbers, so that the model learns what to make of unknown ones."""
-        inputs, columns = self.catalog.schema.inputs, rows.columns
-        for number, name in enumerate(inputs.tables + inputs.item_numbers + inputs.context_numbers):
-            rate = max(self.unknown_rate, self.new_item_rate * (name == ITEM))
-            if rate and name in columns:
-                hide = uniform(self.seed, number, draws) < rate
-                columns[name][hide] = 0 if name in inputs.tables else np.nan
-        return rows
+        for number, name in enumerate(self._hideable):
+            if name in columns:
+                hide = uniform(self.seed, number, draws) < self.unknown_rate
+                columns[name] = columns[name].copy()
+                columns[name][hide] = 0 if name in self.inputs.tables else np.nan
+        return columns
+
+    @cached_property
+    def _hideable(self) -> tuple[str, ...]:
+        inputs = self.inputs
+        return (
+            inputs.tables + inputs.item_numbers + inputs.context_numbers
+            if self.unknown_rate
+            else ()
+        )
 
 
-def tensor(values: Array, device: torch.device) -> torch.Tensor:
-    """The values on the device. The host does not wait for the copy."""
-    # Arrow's buffers are read-only, and a tensor cannot be.
-    host = torch.from_numpy(values if values.flags.writeable else values.copy())
-    if device.type == "cuda" and values.nbytes <= _MOST_PINNED:
-        host = host.pin_memory()
-    return host.to(device, non_blocking=True)
-
-
-def to_rows(packed: Packed, device: torch.device) -> Rows:
-    columns = {name: tensor(values, device) for name, values in packed.columns.items()}
-    return Rows(columns, tensor(packed.offsets, device))
+def with_negatives(
+    histories: Histories, catalog: Catalog, rows: Array, copy: Array, seed: int
+) -> Columns:
+    """Items and labels for copies of packed targets. All but the first get any other item."""
+    user, item = histories.target_user[rows], histories.targets.columns[ITEM][rows]
+    draws = combine(seed, histories.keys[user], rows - histories.targets.offsets[user], copy)
+    pool = catalog.logged
+    drawn = pool[draws % np.uint64(len(pool) - 1)]
+    # The last item is never drawn, and stands in wherever the positive itself is.
+    items = np.where(copy == 0, item, np.where(drawn == item, pool[-1], drawn))
+    # Positives too take the catalog's features: a logged price would give them away.
+    return catalog.describe(items) | dict.fromkeys(catalog.schema.label_columns, copy == 0)

@@ -191,6 +191,11 @@ class Catalog:
     def table_rows(self) -> dict[str, int]:
         return {name: vocabulary.rows for name, vocabulary in self.vocabularies.items()}
 
+    @cached_property
+    def logged(self) -> Array:
+        """The rows of the items that have events."""
+        return np.flatnonzero(self.popularity).astype(np.int32)
+
     def encode(self, table: pa.Table) -> Columns:
         """Encode every column of a reader's table."""
         return {

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Columns = dict[str, Array]
 
+_LARGEST_TILE = 512
+
 
 def take(columns: Columns, index: Array | slice) -> Columns:
     return {name: values[index] for name, values in columns.items()}
@@ -84,6 +86,35 @@ def run_starts(*keys: Array) -> Array:
     for key in keys:
         starts[1:] |= key[1:] != key[:-1]
     return starts
+
+
+def repeats(user: Array, item: Array) -> Array:
+    """Whether each of these events, in order of time, has an item that its user had before."""
+    found = np.ones(len(item), bool)
+    found[np.unique(user.astype(np.int64) << 32 | item, return_index=True)[1]] = False
+    return found
+
+
+def tiles_of(starts: Array, size: int | None = None) -> tuple[Array, Array]:
+    """Rows in tiles that each lie within one run, given where the runs start.
+
+    Returns the rows of each tile, `[tiles, size]`, whose last repeats as padding, and each row's
+    place among those flattened. Without a `size`, it is that of the mean run.
+    """
+    rows, runs = np.arange(len(starts)), np.flatnonzero(starts)
+    size = size or min(max(-(-len(rows) // max(len(runs), 1)), 1), _LARGEST_TILE)
+    slot = (rows - runs[np.cumsum(starts) - 1]) % size
+    first = np.flatnonzero(slot == 0)
+    members = np.minimum(
+        first[:, None] + np.arange(size), np.append(first, len(rows))[1:, None] - 1
+    )
+    return members, (np.cumsum(slot == 0) - 1) * size + slot
+
+
+def last_rows(stops: Array, counts: Array, slots: int) -> Array:
+    """`[ranges, slots]`: the `counts` rows before each stop, numbered from 1, after any zeros."""
+    back = np.arange(slots)[::-1]
+    return (stops[:, None] - back) * (back < counts[:, None])
 
 
 def to_arrow(values: Array, offsets: Array | None = None) -> pa.Array:

@@ -9,22 +9,19 @@ from dataclasses import dataclass, fields
 from itertools import pairwise
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, sums
-from vista.data.hashing import uniform
 from vista.data.histories import Histories
-from vista.data.schema import APPEND, TIME
-from vista.data.tasks import PERIODS
+from vista.data.schema import TIME
 
 _MOST_TARGETS = 256  # In one training example.
 _MEAN_TARGETS, _MEAN_LIST_TARGETS = 64, 24  # At most, between the cuts of a causal pass.
 # A user's targets are dealt into a few passes, so that they reach different steps.
 _MOST_PASSES = 4
 _WITHOUT_RECENT = 0.15
-_LAGGING = 0.25
+_LAGGING, _OPENINGS = 0.25, 0.125
 _RECONSTRUCTED = 0.125
 _ROW_WORK, _EXAMPLE_WORK = 16, 32  # About what each costs to train on, in history events.
 
@@ -95,6 +92,11 @@ def training_examples(
     if only is not None:
         first = np.union1d(first, np.flatnonzero(run_starts(only)))
         first, stop = first[only[first]], np.append(first[1:], len(only))[only[first]]
+    if lists:
+        # A user's first event says only what is popular, and so is mostly left out.
+        opening = (histories.visible[first] == 0) & (rng.random(len(first)) >= _OPENINGS)
+        first = np.where(opening, histories.tie_ends[first], first)
+        first, stop = first[first < stop], stop[first < stop]
     user = histories.target_user[first]
     keep = first < held_out[user]
     if refit:
@@ -165,34 +167,6 @@ def _target_runs(
     return bounds[:-1], bounds[1:]
 
 
-def frozen_examples(
-    histories: Histories, first: Array, model: ModelConfig, refresh: int | None = None
-) -> Examples:
-    """Each user's targets from `first` on, scored as in production: from a frozen summary.
-
-    It is made anew every `refresh`, if that is set. Rows that bring their own history have that.
-    """
-    index, _ = ranges(first, histories.targets.offsets[1:])
-    keys = [histories.target_user[index]]
-    if histories.rows is not None:
-        keys.append(histories.visible[index])
-    elif refresh:
-        keys.append(histories.targets.columns[TIME][index] // refresh)
-    starts = np.flatnonzero(run_starts(*keys))
-    first = index[starts]
-    return lone_examples(histories, first, first + np.diff(starts, append=len(index)), model)
-
-
-def lone_examples(
-    histories: Histories, first: Array, stop: Array, model: ModelConfig, longest: int = 1 << 62
-) -> Examples:
-    """Targets `first:stop`, each range with its own pass over the last `longest` events before."""
-    user, seen = histories.target_user[first], histories.visible[first]
-    cut, recent = seen * model.summarizes, np.minimum(seen, model.recent)
-    start, passes = np.maximum(cut - longest, 0), np.arange(len(user) + 1)
-    return Examples(user, start, cut, seen, recent, first, stop, np.full(len(user), -1), passes)
-
-
 def horizon_of(histories: Histories, first: Array, events: int, limit: Array) -> Array:
     """The end of the `events` targets from each `first`, and of any that tie with the last."""
     return np.minimum(histories.tie_ends[np.minimum(first + events, limit) - 1], limit)
@@ -255,74 +229,3 @@ class Cached:
         stop, zero = first + np.diff(starts, append=len(index)), np.zeros_like(first)
         passes = np.arange(len(first) + 1)
         return Examples(user, zero, zero, zero, zero, first, stop, zero - 1, passes)
-
-
-class Holdout(BaseModel):
-    """Which events are held out for validation: always the newest, and never part of a tie."""
-
-    model_config = ConfigDict(frozen=True)
-
-    share: float
-    since: int | None = None
-    """Events from this time on are held out. If unset, each user's last `share` are."""
-    after: int | None = None
-    """If set, only events of later appends are learned from or held out."""
-    pending: int | None = None
-    """With `after`, so are those from this time on, which the parent model held out."""
-    refresh: int | None = None
-    """If set, held-out rows see histories and trends that are brought up to date this often."""
-
-    @classmethod
-    def choose(cls, sample: Histories, share: float, by: str, clock: bool) -> "Holdout":
-        if by == "user" or (by == "auto" and not clock):
-            return cls(share=share)
-        time = sample.targets.columns[TIME]
-        by_time = cls(share=share, since=np.quantile(time, 1 - share, method="higher"))
-        first = by_time.first(sample)
-        held = sample.targets.offsets[1:] - first
-        with_history = held[first > sample.targets.offsets[:-1]].sum()
-        # Where users come and go, the newest events say little of how well histories are used.
-        return by_time if by == "time" or 2 * with_history > held.sum() else cls(share=share)
-
-    def new(self, histories: Histories) -> Array | None:
-        """For each target, whether it is new. None if all are."""
-        if self.after is None:
-            return None
-        columns = histories.targets.columns
-        new = columns[APPEND] > self.after
-        return new if self.pending is None else new | (columns[TIME] >= self.pending)
-
-    def periods(self, users: Array, times: Array, newest: int) -> Array:
-        """Each held-out row's period: equal spans of time, or with a cut per user, random users."""
-        if self.since is None:
-            return (users % np.uint64(PERIODS)).astype(np.int64)
-        share = (times - self.since) / max(newest + 1 - self.since, 1)
-        return np.clip(share * PERIODS, 0, PERIODS - 1).astype(np.int64)
-
-    def first(self, histories: Histories) -> Array:
-        """For each user, the index of the first held-out target; the end if there is none."""
-        new, offsets = self.new(histories), histories.targets.offsets
-        if new is None:
-            return self._first(histories, histories.targets.lengths)
-        past_old = np.maximum.accumulate(np.append(0, np.arange(1, len(new) + 1) * ~new))
-        return np.maximum(self._first(histories, sums(new, offsets)), past_old[offsets[1:]])
-
-    def _first(self, histories: Histories, counted: Array) -> Array:
-        """`counted` is how many of each user's targets the share is taken of."""
-        targets = histories.targets
-        starts, stops, time = targets.offsets[:-1], targets.offsets[1:], targets.columns[TIME]
-        if self.since is not None:
-            return starts + sums(time < self.since, targets.offsets)
-        if len(time) == 0:
-            return stops
-        # Capped own histories give a user many entries. Only the first, the latest, holds any out.
-        firsts, (rows, pool) = histories.firsts(), np.zeros((2, len(histories)), np.int64)
-        rows[firsts] = np.add.reduceat(targets.lengths, firsts)
-        pool[firsts] = np.add.reduceat(counted, firsts)
-        # Rounded at random, so that users with a handful of events hold out the same share.
-        held = np.minimum(
-            (pool * self.share + uniform(histories.keys)).astype(np.int64), targets.lengths
-        )
-        since = time[np.minimum(stops - held, len(time) - 1)]
-        first = starts + sums(time < since[histories.target_user], targets.offsets)
-        return np.where((held > 0) & (stops - first < rows), first, stops)

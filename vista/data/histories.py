@@ -214,6 +214,9 @@ def with_gaps(events: Packed, schema: Schema) -> Packed:
     return Packed(events.columns | {GAP: gap}, events.offsets)
 
 
+_SIGNED = {"float32": "int32", "uint64": "int64"}
+
+
 class Digests:
     """Fingerprints of histories and of their beginnings, to tell what a refresh can reuse.
 
@@ -225,7 +228,7 @@ class Digests:
         state = np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], events.lengths)
         for number, name in enumerate(names):
             values = events.columns[name]
-            bits = values.view(np.int32) if values.dtype == np.float32 else values
+            bits = values.view(_SIGNED.get(values.dtype.name, values.dtype))
             # A padded slot is 0 and adds nothing, so a column's width does not matter.
             bits = bits if bits.ndim == 2 else bits[:, None]
             factors = combine(number, np.arange(bits.shape[1])).view(np.int64) | 1

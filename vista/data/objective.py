@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from vista.data.behaviours import Kind, kind_of
-from vista.data.candidates import best_of
 from vista.data.columns import Array, Columns
 from vista.data.schema import Schema
 from vista.data.tasks import Tasks
@@ -58,19 +57,21 @@ class Objective:
         positive = np.stack([kind.positive(events[name][rows]) for kind, name in labels], 1)
         return positive @ self.weights > (0 if self.weights.max() > 0 else -1e-12)
 
-    def best_first(self, outputs: Array, top: int, likely: Array | None = None) -> Array:
-        """Where a list's items are among its candidates, by falling value.
+    def best_first(self, outputs: Array, top: int, *, listed: bool = False) -> Array:
+        """Where the best candidates are, from the model's outputs. One key chooses and orders them.
 
-        With labels, a score says only how an item would fare if it were shown, and so favours
-        obscure ones. The retriever's logits, `likely`, then have an equal say in which are listed.
+        Candidates that a caller gave go by their value. But with labels, that says only how an item
+        would fare if it were shown, and so favours obscure ones. Those that are `listed` from the
+        catalogue go by their gain times the odds that the user comes to them at all.
         """
-        scores, chosen = self._scores(outputs), np.arange(len(outputs))
-        if likely is not None:
+        scores = self._scores(outputs)
+        key = scores @ self.weights
+        if listed and not self.schema.positives_only:
             gain, loss = (np.abs(scores) @ np.maximum(s * self.weights, 0) for s in (1, -1))
             gain = gain + (1e-30 if self.weights.max() > 0 else 1)
             # The gain, times its share of all that is at stake: unlike the value, never negative.
-            chosen = np.sort(best_of(likely + np.log(gain * gain / (gain + loss)), top))
-        return chosen[np.argsort(-scores[chosen] @ self.weights, kind="stable")[:top]]
+            key = outputs[..., -1] + np.log(gain * gain / (gain + loss))
+        return np.argsort(-key, kind="stable")[..., :top]
 
     @cached_property
     def _tasks(self) -> Tasks:

@@ -47,6 +47,9 @@ class TaskMetrics(BaseModel):
     ndcg: Extra = None
     recall: Extra = None
     coverage: Extra = None
+    next_ndcg: Extra = None
+    """Against the very next event or basket, where `ndcg` looks `train.horizon` events ahead."""
+    popular_next_ndcg: Extra = None
     popular_ndcg: Extra = None
     popular_recall: Extra = None
     popular_coverage: Extra = None
@@ -59,7 +62,12 @@ def titles_of(metrics: Iterable[Any]) -> dict[str, str]:
     return {n: f.title for n, f in fields if f.title and (n in given or not f.exclude_if)}
 
 
-LIST_TITLES = {"ndcg": "NDCG@10", "recall": "recall@10", "coverage": "coverage"}
+LIST_TITLES = {
+    "ndcg": "NDCG@10",
+    "next_ndcg": "of the next event",
+    "recall": "recall@10",
+    "coverage": "coverage",
+}
 
 
 class Scale(NamedTuple):
@@ -289,7 +297,7 @@ class Tasks:
         return means.new_tensor([k.start(m) for k, m in zip(self.kinds, means, strict=True)])
 
     def scores(self, outputs: Array) -> Array:
-        return np.stack([k.link(o) for k, o in zip(self.kinds, outputs.T, strict=True)], 1)
+        return np.stack([kind.link(outputs[..., at]) for at, kind in enumerate(self.kinds)], -1)
 
 
 class Evaluation:

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from vista.models.tokens import Pooling
+from typing import Any
 
 # What the model knows of time. Neither depends on when a summary is made.
 GAP = "gap"
 """Seconds (or positions) since the last event seen; -1 when there is none."""
 DEPTH = "depth"
 """For a candidate, the number of events seen."""
+WEEK = "week"
+"""How far through the week a time is, from 0 to 1."""
 VECTOR = "vector"
 """An item's row among the given vectors, from text or from the user. Row 0 is for none."""
 TOKEN = "token"
@@ -31,11 +30,9 @@ class Inputs:
     context_numbers: tuple[str, ...] = ()
     item_vectors: bool = False
     vector_width: int = 0
+    calendar: bool = False
     statistics: int = 0
-    poolings: Mapping[str, Callable[[], "Pooling"]] = field(default_factory=dict)
-    """Builds the module of each signal that adds tokens to the summary."""
-    item_statistics: tuple[int, ...] = ()
-    """Which of the statistics depend on the item alone."""
+    request_statistics: int = 0
     positives_only: bool = False
     summary_tokens: int = 0
     cached: int = 0
@@ -60,12 +57,17 @@ class Inputs:
             *self.item_numbers,
             *self.labels,
             GAP,
+            *(WEEK,) * self.calendar,
         )
 
     @property
     def context(self) -> tuple[str, ...]:
-        return (*self.context_ids, *self.context_numbers, GAP, DEPTH)
+        return (*self.context_ids, *self.context_numbers, GAP, DEPTH, *(WEEK,) * self.calendar)
+
+    @property
+    def item(self) -> tuple[str, ...]:
+        return (*self.item_ids, *(VECTOR,) * self.item_vectors, *self.item_numbers)
 
     @property
     def candidate(self) -> tuple[str, ...]:
-        return (*self.looked_up, *self.item_numbers, *self.context_numbers, GAP, DEPTH)
+        return (*self.item, *self.context)

@@ -1,5 +1,6 @@
 """The pieces of a layer, which both stages share."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -9,12 +10,20 @@ def sizes_by_bounds(module: nn.Module, x: Tensor) -> bool:
     return module.training and not x.is_cpu
 
 
-def normalize(x: Tensor) -> Tensor:
+def normalize(x: Tensor, width: int = 0) -> Tensor:
     """Layer normalization with no gain or bias, which the next linear map would absorb.
 
-    RMS normalization would do as well, but PyTorch has no fused CPU kernel for it.
+    RMS normalization would do as well, but PyTorch has no fused CPU kernel for it. A graph that
+    is exported must state the `width`.
     """
-    return F.layer_norm(x, x.shape[-1:])
+    return F.layer_norm(x, (width,) if width else x.shape[-1:])
+
+
+def dropped(x: Tensor, rate: float) -> Tensor:
+    """Dropout, several times quicker on a CPU than PyTorch's own."""
+    if not rate:
+        return x
+    return x * torch.rand(x.shape, device=x.device).ge_(rate).div_(1 - rate)
 
 
 class SGLU(nn.Module):

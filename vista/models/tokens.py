@@ -1,15 +1,13 @@
 """What the model is given, and how those columns become tokens."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.models.inputs import DEPTH, GAP, TOKEN, VECTOR, Inputs
-from vista.ops import Jagged
+from vista.models.inputs import DEPTH, GAP, TOKEN, VECTOR, WEEK, Inputs
 
 Tables = Mapping[str, Tensor]
 """Embeddings by id column, each `[rows, dim]`. Row 0 is the unknown id's.
@@ -39,47 +37,7 @@ class Windows:
     length: Tensor
 
 
-@dataclass(frozen=True)
-class Batch:
-    """An example is one cut of one history, with the recent events and candidates that follow."""
-
-    history: Rows
-    cuts: Jagged
-    """Prefix lengths, grouped by history: one per example."""
-    recent: Rows
-    candidates: Rows
-    windows: Windows
-    cached: Tensor | None = None
-    """Each example's summary, if another model made it."""
-
-
-class Pooling(nn.Module, ABC):
-    """A learned signal: tokens made from sums over a history, and an output added to the ranker's.
-
-    Sums can be resumed, so a refresh reads only the new events.
-    """
-
-    tokens: int
-    width: int
-    """Of the sums."""
-
-    @abstractmethod
-    def start_at(self, rates: Tensor, outputs: Tensor) -> None:
-        """Before training: take each task's rate of positives, and the output to begin from."""
-
-    @abstractmethod
-    def terms(self, items: Tensor, labels: Tensor) -> Tensor:
-        """What each event adds to its history's sums, `[events, width]`."""
-
-    @abstractmethod
-    def pool(self, terms: Tensor, starts: Tensor, stops: Tensor) -> Tensor:
-        """The tokens of packed events `starts[i]:stops[i]`, `[ranges, tokens, dim]`."""
-
-    @abstractmethod
-    def stream(self, total: Tensor, sums: Callable[[int, int], Tensor], length: int) -> Tensor:
-        """One history's tokens, from its `total` and the `sums` over any short range of it."""
-
-
+_CYCLES = (1.0, 2.0, 7.0, 14.0)  # In a week.
 _VECTOR_NORM = 4.0
 _SCALES = 28  # Powers of two, up to about two years in seconds.
 
@@ -137,9 +95,18 @@ class GivenVectors(nn.Module):
 
 
 class Tokens(nn.Module):
-    def __init__(self, inputs: Inputs, dim: int) -> None:
+    """Embeds items, events and requests."""
+
+    cycles: Tensor
+
+    def __init__(self, inputs: Inputs, dim: int, feature_gain: float = 1) -> None:
+        """Features' embeddings count `feature_gain` times as much as an item's own."""
         super().__init__()
-        self.inputs = inputs
+        self.inputs, self.feature_gain = inputs, feature_gain
+        # For an event's token, for its item's gain, and for a request.
+        waves = 2 * len(_CYCLES)
+        self.calendar = nn.Parameter(torch.zeros(3, waves, dim)) if inputs.calendar else None
+        self.register_buffer("cycles", 2 * torch.pi * torch.tensor(_CYCLES), persistent=False)
         self.item_numbers = Numbers(inputs.item_numbers, dim)
         self.context_numbers = Numbers(inputs.context_numbers, dim)
         self.vectors = GivenVectors(inputs.vector_width, dim) if inputs.item_vectors else None
@@ -156,8 +123,10 @@ class Tokens(nn.Module):
             return columns[TOKEN]
         first, *others = self.inputs.item_ids
         x = _lookup(tables[first], columns[first])
-        for name in [*others, VECTOR] if self.vectors else others:
-            x = x + _lookup(tables[name], columns[name])
+        for name in others:
+            x = x.add(_lookup(tables[name], columns[name]), alpha=self.feature_gain)
+        if self.vectors:
+            x = x + _lookup(tables[VECTOR], columns[VECTOR])
         return self.item_numbers(columns, x)
 
     def labels(self, columns: Mapping[str, Tensor]) -> Tensor:
@@ -172,14 +141,20 @@ class Tokens(nn.Module):
         did = self.labels(columns) * 2 - 1
         # The gain lets a liked and a disliked item point different ways.
         rest = F.embedding(_scale(columns[GAP]), self.event_gap) + did @ self.action
-        return torch.addcmul(rest, item, 1 + did @ self.gain)
+        gain = 1 + did @ self.gain
+        if self.calendar is not None:
+            waves = _waves(columns[WEEK][:, None] * self.cycles)
+            rest, gain = rest + waves @ self.calendar[0], gain + waves @ self.calendar[1]
+        return torch.addcmul(rest, item, gain)
 
     def context(self, columns: Mapping[str, Tensor], tables: Tables) -> Tensor:
         """All about a candidate but its item, `[candidates, dim]`."""
         x = F.embedding(_scale(columns[GAP]), self.candidate_gap)
         x = x + F.embedding(_scale(columns[DEPTH]), self.depth)
         for name in self.inputs.context_ids:
-            x = x + _lookup(tables[name], columns[name])
+            x = x.add(_lookup(tables[name], columns[name]), alpha=self.feature_gain)
+        if self.calendar is not None:
+            x = x + _waves(columns[WEEK][:, None] * self.cycles) @ self.calendar[2]
         return self.context_numbers(columns, x)
 
 
@@ -204,6 +179,10 @@ def _scale(values: Tensor) -> Tensor:
         powers = torch.tensor([2.0**each for each in range(_SCALES - 1)])
         return (values.float()[:, None] + 1 >= powers).long().sum(1)
     return torch.frexp(values.float() + 1).exponent.clamp(0, _SCALES - 1)
+
+
+def _waves(angles: Tensor) -> Tensor:
+    return torch.cat([angles.cos(), angles.sin()], 1) / 4
 
 
 def _compress(values: Tensor) -> Tensor:

@@ -1,42 +1,40 @@
 """A trained model at work, without gradients."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from vista.config.steps import Precision, SummarizeConfig
-from vista.data.batches import HostBatch, distinct_ids, renumbered, tensor, to_rows
 from vista.data.catalog import Catalog
-from vista.data.columns import Array, Columns, take
+from vista.data.columns import Array, Columns, ranges, run_starts, take
 from vista.data.examples import budgeted
 from vista.data.histories import Packed
-from vista.data.neighbours import Neighbours
 from vista.data.schema import ITEM
-from vista.data.signals import Signals
-from vista.data.signals.base import ItemTable
+from vista.data.tensors import distinct_ids, model_columns, renumbered, tensor, to_rows, to_tensors
 from vista.files import Location
 from vista.models.inputs import VECTOR
 from vista.models.layers import Layer
-from vista.models.ranker.target_attention import TargetAttention
-from vista.models.retriever import SCALE
-from vista.models.runtime import Compute, FusedLayer, compute_dtype
+from vista.models.runtime import Compute
+from vista.models.stage_two import CONTEXT, RECENT, stage_two
 from vista.models.summarizer.stack import StreamState
 from vista.models.tokens import Tables
-from vista.models.vista import Mixes, Vista
-from vista.store.mapped import mapped_rows
-from vista.store.models.manifests import Weights
-from vista.store.models.weights import read_model, read_neighbours
+from vista.models.vista import Vista
+from vista.ops import Jagged
+from vista.platform.loader import suited
+from vista.store.models.manifests import ModelManifest, Weights
+from vista.store.models.weights import DENSE, read_tables, read_tensors
 
 _ITEM_CHUNK = 1 << 16
+_EXACT_BLOCKS = 4
 
 
 def with_vectors(
-    model: Vista, tables: Tables, catalog: Catalog | None, ids: Columns | None = None
+    model: Any, tables: Tables, catalog: Catalog | None, ids: Columns | None = None
 ) -> Tables:
     """The tables, and the one that the model makes of the given vectors: all, or those in `ids`."""
     if model.tokens.vectors is None:
@@ -47,7 +45,7 @@ def with_vectors(
     return {**tables, VECTOR: model.tokens.vectors(tensor(values, model.calibration.device))}
 
 
-def fetch_rows(model: Vista, tables: Tables, catalog: Catalog | None, ids: Columns) -> Tables:
+def fetch_rows(model: Any, tables: Tables, catalog: Catalog | None, ids: Columns) -> Tables:
     """Copy just these rows to the model's device, so that no table has to fit on a GPU."""
     rows = {}
     for name, table in tables.items():
@@ -59,16 +57,14 @@ def fetch_rows(model: Vista, tables: Tables, catalog: Catalog | None, ids: Colum
 
 @dataclass(frozen=True)
 class Inference:
-    model: Vista
+    model: Any
     tables: Tables | Callable[[Columns], Tables]
-    """Whole, or a function that fetches some of their rows. Workers must then call it in step."""
+    """Whole, or a function that fetches some of their rows."""
     compute: Compute
     limits: SummarizeConfig = field(default_factory=SummarizeConfig)
-    neighbours: Neighbours | None = None
 
-    @classmethod
+    @staticmethod
     def load(
-        cls,
         folder: Location,
         device: str,
         precision: Precision,
@@ -77,24 +73,41 @@ class Inference:
         catalog: Catalog | None = None,
     ) -> "Inference":
         """A model that reads given item vectors needs the `catalog` that holds them."""
-        model, learned = read_model(folder, torch.device(device), weights)
+        manifest = ModelManifest.read(folder)
+        kind, learned = suited(manifest, Inference), read_tables(folder, manifest, weights)
+        model = kind.dense(folder, weights).to(device).eval().requires_grad_(False)
         compute = Compute.on(device, precision, model.config.dim)
-        # Autocast would convert these again on every call.
-        for layer in model.modules():
-            if isinstance(layer, Layer) or layer is model.ranker.hidden:
-                layer.to(compute.dtype)
-        reader = model.ranker.reader
-        # oneDNN fuses only where the processor itself multiplies in bfloat16.
-        fuses = device == "cpu" and compute.dtype == compute_dtype("auto", device) == torch.bfloat16
-        if fuses and isinstance(reader, TargetAttention):
-            reader.layers = nn.ModuleList(FusedLayer(cast(Layer, each)) for each in reader.layers)
+        for layer in (each for each in model.modules() if isinstance(each, Layer)):
+            layer.to(compute.dtype)  # Autocast would convert it again on every call.
+        return kind.of(model, learned, catalog, compute, limits).loaded(folder, weights)
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        learned: Tables,
+        catalog: Catalog | None,
+        compute: Compute,
+        limits: SummarizeConfig | None = None,
+    ) -> Self:
         tables: Tables | Callable[[Columns], Tables] = (
             with_vectors(model, learned, catalog)
-            if device == "cpu"
+            if compute.device.type == "cpu"
             else partial(fetch_rows, model, learned, catalog)
         )
-        neighbours = read_neighbours(folder, weights)
-        return cls(model, tables, compute, limits or SummarizeConfig(), neighbours)
+        return cls(model, tables, compute, limits or SummarizeConfig())
+
+    @staticmethod
+    def dense(folder: Location, weights: Weights = "published", *, checkpoint: bool = False) -> Any:
+        """The stored model, without its embedding tables."""
+        manifest = ModelManifest.read(folder)
+        model = Vista(manifest.model, manifest.inputs, checkpoint=checkpoint)
+        model.load_state_dict(dict(read_tensors(folder, weights, DENSE)))
+        return model
+
+    def loaded(self, folder: Location, weights: Weights) -> "Inference":
+        """With whatever else its kind of model stores."""
+        return self
 
     @torch.no_grad()
     def summarize(
@@ -108,7 +121,7 @@ class Inference:
         users = np.arange(len(events.lengths)) if users is None else users
         if not config.summarizes:
             return torch.zeros(len(users), 1, config.dim, device=device), {}
-        events = Packed({n: events.columns[n] for n in self.model.inputs.event}, events.offsets)
+        events = Packed(self._events(events.columns, slice(None)), events.offsets)
         tables, (events,) = self._fetched(events)
         lengths = events.lengths[users]
         summaries = torch.empty(
@@ -131,42 +144,51 @@ class Inference:
                     states[user] = state
         return summaries, states
 
+    @torch.no_grad()
+    def summaries_at(
+        self, events: Packed, user: Array, cut: Array, longest: int
+    ) -> Iterator[Array]:
+        """In batches, the summaries of these users' first `cut` events. Both rise.
+
+        Where the attention allows, a user's cuts share one pass, and all but the first few and the
+        last round down to a block, as in training. Otherwise each reads its `longest` last events.
+        """
+        config, device = self.model.config, self.compute.device
+        cut, causal = cut * config.summarizes, config.attention == "qla_causal"
+        shares = causal & (cut >= _EXACT_BLOCKS * config.block)
+        passes = np.append(np.flatnonzero(run_starts(user, shares) | ~shares), len(user))
+        sizes, stop = np.diff(passes), cut[passes[1:] - 1]
+        start = np.zeros_like(stop) if causal else np.maximum(stop - longest, 0)
+        cut = np.where(cut == stop.repeat(sizes), cut, cut - cut % config.block) - start.repeat(
+            sizes
+        )
+        base = events.offsets[user[passes[:-1]]]
+        for part in budgeted((stop - start + config.seeds * sizes) / self.limits.batch_events):
+            read, offsets = ranges((base + start)[part], (base + stop)[part])
+            tables, (history,) = self._fetched(Packed(self._events(events.columns, read), offsets))
+            own = passes[part.start : part.stop + 1]
+            cuts = Jagged(tensor(cut[own[0] : own[-1]], device), tensor(own - own[0], device))
+            with self.compute.autocast():
+                summaries = self.model.first_stage(to_rows(history, device), tables, cuts)[0]
+            yield summaries.float().cpu().numpy()
+
     @torch.inference_mode()
-    def rank(
-        self, summaries: Tensor, recent: Packed, candidates: Packed, mixes: Mixes = None
-    ) -> Array:
-        """Logits `[candidates, tasks]`, with more columns for each mix and neighbours' weight."""
-        tables, parts = self._fetched(recent, candidates)
-        device = self.compute.device
-        recent_rows, rows = (to_rows(each, device) for each in parts)
+    def stage_two(self, given: Columns) -> Array:
+        """As `vista.models.stage_two.stage_two`."""
+        tables = self.tables
+        if callable(tables):
+            parts = {
+                prefix: {
+                    n.removeprefix(prefix): v for n, v in given.items() if n.startswith(prefix)
+                }
+                for prefix in (RECENT, CONTEXT)
+            }
+            tables, fetched = self._fetched(*(Packed(p, np.zeros(0)) for p in parts.values()))
+            for prefix, part in zip(parts, fetched, strict=True):
+                given = given | {prefix + name: values for name, values in part.columns.items()}
         with self.compute.autocast():
-            outputs = self.model.rank(summaries.to(device), recent_rows, rows, tables, mixes)
-        logits = outputs.cpu().numpy()
-        if self.neighbours is None:
-            return logits
-        scale = 1.0 if mixes else float(self.model.calibration[1, 0])
-        added = scale * self.neighbours.logits(recent, candidates)
-        return (logits[:, :, None] + added[:, None]).reshape(-1, logits.shape[1] * added.shape[1])
-
-    def summaries_of(self, history: Packed, cached: Array | None) -> Tensor:
-        return self.summarize(history)[0] if cached is None else tensor(cached, self.compute.device)
-
-    def score(self, batch: HostBatch, mixes: Mixes = None) -> Array:
-        """Both stages, on examples that each have one pass of their own."""
-        summaries = self.summaries_of(batch.history, batch.cached)
-        return self.rank(summaries, batch.recent, batch.candidates, mixes)
-
-    @torch.inference_mode()
-    def query(self, summaries: Tensor, recent: Packed, context: Columns) -> Array:
-        """The retriever's vector for one request of each example, `[examples, dim]`."""
-        requests = {name: context[name] for name in self.model.inputs.context}
-        tables, parts = self._fetched(recent, Packed(requests, np.arange(len(summaries) + 1)))
-        device = self.compute.device
-        recent_rows, rows = (to_rows(each, device) for each in parts)
-        with self.compute.autocast():
-            return (
-                self.model.query(summaries.to(device), recent_rows, rows, tables)[0].cpu().numpy()
-            )
+            found = stage_two(self.model, tables, to_tensors(given, self.compute.device))
+        return found.float().cpu().numpy()
 
     @torch.inference_mode()
     def item_tokens(self, items: Columns) -> Array:
@@ -179,45 +201,12 @@ class Inference:
             tokens[rows] = self.model.tokens.item(columns, tables).cpu().numpy()
         return tokens
 
-    def item_vectors(self, catalog: Catalog, rows: Array | None = None) -> Array:
-        """The retriever's unit vector for these item rows, or for all."""
-        assert self.model.retriever
-        rows = np.arange(len(catalog.popularity)) if rows is None else rows
-        vectors = np.empty((len(rows), self.model.config.dim), np.float32)
-        for start in range(0, len(rows), _ITEM_CHUNK):
-            part = slice(start, start + _ITEM_CHUNK)
-            tokens = torch.from_numpy(self.item_tokens(catalog.describe(rows[part])))
-            vectors[part] = self.model.retriever.items(tokens).numpy()
-        return vectors
-
-    @torch.inference_mode()
-    def item_bias(self, statistics: Array) -> Array:
-        """What the items' trends add to their cosines with a query."""
-        assert self.model.retriever
-        bias = self.model.retriever.bias(tensor(statistics, self.compute.device))
-        return (bias / SCALE).cpu().numpy()
-
-    def searched_vectors(
-        self,
-        catalog: Catalog,
-        signals: Signals,
-        tables: Mapping[str, ItemTable],
-        key: str | None = None,
-    ) -> Array:
-        """Each item row's vector and then its bias, as a snapshot with these tables has them.
-
-        A node's processes share those of one `key`.
-        """
-
-        def vectors(rows: Array) -> Array:
-            statistics = signals.item_rows(tables, rows, np.zeros(1, np.int64))[0]
-            return np.column_stack([self.item_vectors(catalog, rows), self.item_bias(statistics)])
-
-        return mapped_rows(len(catalog.popularity), vectors, key)
+    def _events(self, columns: Columns, rows: Array | slice) -> Columns:
+        return model_columns(self.model.inputs.event, columns, rows)
 
     def _fetched(self, *parts: Packed) -> tuple[Tables, Sequence[Packed]]:
         if not callable(self.tables):
             return self.tables, parts
-        ids = distinct_ids(self.model.inputs.looked_up, *parts)
+        ids = distinct_ids(self.model.inputs.looked_up, *(each.columns for each in parts))
         with torch.inference_mode(False), torch.no_grad():  # FBGEMM has no kernels for that mode.
-            return self.tables(ids), [renumbered(each, ids) for each in parts]
+            return self.tables(ids), [Packed(renumbered(p.columns, ids), p.offsets) for p in parts]

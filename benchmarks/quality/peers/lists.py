@@ -13,9 +13,10 @@ from benchmarks.quality.lists import list_metrics
 from benchmarks.quality.peers.log import DAY, ITEM, TIME, USER, Log, held_out, later_events
 from benchmarks.quality.runs import Benchmark, Result
 from vista.data.columns import Array, Columns, take
-from vista.platform.evaluate.lists import TOP, ListEvaluation
+from vista.platform.evaluate import lists as evaluation
+from vista.platform.evaluate.lists import TOP
 
-REPEATS = ("lastfm-long", "online-retail")
+REPEATS = ("lastfm-long", "online-retail", "coop-long", "tafeng")
 """The benchmarks whose lists may hold items that the user has interacted with."""
 _EASE_ITEMS, _VALIDATION_USERS, _CHUNK = 12_500, 5000, 512
 _PENALTIES = (100, 300, 1000)
@@ -123,14 +124,13 @@ def _validation(
     fit, later = take(events, ~held_out(events)), take(events, held_out(events))
     model, users = Recommender(fit, shape, repeats), np.intersect1d(fit[USER], later[USER])
     users = np.random.default_rng(0).permutation(users)[:_VALIDATION_USERS]
-    relevant = [np.unique(later[ITEM][later[USER] == user]) for user in users]
+    wanted = [at << 32 | later[ITEM][later[USER] == user] + 1 for at, user in enumerate(users)]
+    pairs = np.unique(np.concatenate(wanted))
 
     @cache
     def ndcg(settings: Settings) -> float:
-        total = ListEvaluation(np.ones(shape[1]))
-        for shown, wanted in zip(model.lists(users, settings), relevant, strict=True):
-            total.add([shown], wanted)
-        return total.metrics()[0].ndcg
+        shown = model.lists(users, settings) + 1
+        return evaluation.list_metrics(shown, pairs, pairs, shape[1])["ndcg"]
 
     return ndcg
 

@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.models.tokens import Pooling
 from vista.ops import Jagged
 from vista.ops.jagged import owners
 
@@ -22,7 +21,7 @@ _BIAS_GAIN, _PRODUCT_GAIN = 1.5, 5.0
 _MEAN_PRIOR, _COVARIANCE_PRIOR, _RESIDUAL_PRIOR = 2, 20, 4
 
 
-class Factors(Pooling):
+class Factors(nn.Module):
     """An event's residual is its label less what the item alone predicts.
 
     The tokens are the mean item, how items vary with residuals, and the mean residuals of late.
@@ -46,18 +45,21 @@ class Factors(Pooling):
 
     @torch.no_grad()
     def start_at(self, rates: Tensor, outputs: Tensor) -> None:
+        """Before training: take each task's rate of positives, and the output to begin from."""
         self.base.copy_(outputs)
         # A rare task's faint gradients could not undo the noise that embeddings start with.
         for weight in (self.item_bias, self.context_bias, self.of_taste):
             weight.mul_(4 * rates * (1 - rates))
 
     def terms(self, items: Tensor, labels: Tensor) -> Tensor:
+        """What each event adds to its history's sums, `[events, width]`."""
         items = items.float()
         with torch.autocast(items.device.type, enabled=False):
             residual = labels - (items @ self.item_bias + self.base).detach().sigmoid()
             return torch.cat([residual, items, items * (residual @ self.task_gain)], 1)
 
     def pool(self, terms: Tensor, starts: Tensor, stops: Tensor) -> Tensor:
+        """The tokens of packed events `starts[i]:stops[i]`, `[ranges, tokens, dim]`."""
         edges = [starts, stops, *(torch.maximum(starts, stops - size) for size in WINDOWS)]
         bounds = torch.cat(edges).sort().values
         place = torch.searchsorted(bounds, torch.stack(edges))
@@ -69,6 +71,7 @@ class Factors(Pooling):
         return self._tokens(sums, stops - starts)
 
     def stream(self, total: Tensor, sums: Callable[[int, int], Tensor], length: int) -> Tensor:
+        """One history's tokens, from its `total` and the `sums` over any short range of it."""
         spans = [*(sums(max(length - size, 0), length) for size in WINDOWS), total]
         events = torch.tensor([length], device=total.device)
         return self._tokens([each[None] for each in spans], events)[0]

@@ -1,4 +1,4 @@
-"""Stage 2: candidates read their user's summary and recent events, and a head scores them."""
+"""The paper's ranking network: candidates read their user's memory, and a head scores them."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -7,106 +7,73 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.config.model import Architecture, ModelConfig
-from vista.models.inputs import Inputs
-from vista.models.layers import normalize, sizes_by_bounds
+from vista.config.model import ModelConfig
+from vista.models.layers import dropped, normalize
+from vista.models.memory import Memory
 from vista.models.ranker.baselines import DIN, HSTU, SASRec, TwoTower
-from vista.models.ranker.target_attention import TargetAttention
+from vista.models.ranker.target_attention import LinearTargetAttention, TargetAttention
 from vista.ops import Jagged
-from vista.ops.jagged import owners
 
-_READERS: dict[Architecture, Callable[[ModelConfig], nn.Module]] = {
-    "vista": TargetAttention,
-    "mha": TargetAttention,
+BASELINES: dict[str, Callable[[ModelConfig], nn.Module]] = {
     "din": DIN,
     "two_tower": TwoTower,
     "sasrec": SASRec,
     "hstu": HSTU,
 }
+"""Modules from `(memory: Jagged, candidates: Jagged)` to `[candidates, dim]`.
+
+With no summary, each memory is one token of zeros and then the events, oldest first.
+"""
 
 
 def build_reader(config: ModelConfig) -> nn.Module:
-    """A module from `(memory: Jagged, candidates: Jagged)` to `[candidates, dim]`.
-
-    With no summary, each memory is one token of zeros and then the events, oldest first.
-    """
-    return _READERS[config.architecture](config)
+    attention = TargetAttention if config.ranker_attention == "softmax" else LinearTargetAttention
+    return BASELINES.get(config.architecture, attention)(config)
 
 
 class RankingNetwork(nn.Module):
-    def __init__(self, config: ModelConfig, inputs: Inputs) -> None:
+    def __init__(self, config: ModelConfig, tasks: int) -> None:
         super().__init__()
         self.config, dim = config, config.dim
         self.reader = build_reader(config)
         self.recency = nn.Parameter(torch.zeros(config.recent, dim))
-        self.taste = _DirectTerm(config) if config.direct else None
-        # Where it corrects the retriever, that one's logit is one more statistic.
-        statistics = inputs.statistics + (config.retrieves and inputs.positives_only)
-        self.statistics = nn.Parameter(0.05 * torch.randn(statistics, dim))
-        direct = dim * config.direct + statistics
-        widths = config.head or (config.hidden,)
-        self.hidden = nn.Linear(2 * dim + direct, widths[0])
-        self.deeper = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
-        self.logits = nn.Linear(widths[-1] + direct, len(inputs.labels))
+        if config.direct:
+            self.of_read = nn.Linear(dim, dim)
+            self.of_summary = nn.Linear(config.seed_tokens * dim, dim, bias=False)
+        widths = ((2 + config.direct) * dim, *(config.head or (config.hidden,)))
+        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        self.logits = nn.Linear(widths[-1] + dim * config.direct, tasks)
 
-    def forward(
-        self, summary: Tensor, recent: Jagged, items: Jagged, context: Tensor, statistics: Tensor
-    ) -> Tensor:
-        """Logits `[candidates, tasks]` from summaries `[examples, seeds, dim]`.
-
-        `recent` and `items` hold tokens grouped by example. The rest have a row per item.
-        """
-        if len(self.statistics):
-            context = context + statistics @ self.statistics
-        candidates = Jagged(items.values + context, items.offsets)
-        memory = self._memory(summary, recent)
-        if isinstance(self.reader, TargetAttention) and sizes_by_bounds(self, summary):
-            read = self.reader(memory, candidates, summary.shape[1] + self.config.recent)
-        else:
-            read = self.reader(memory, candidates)
-        read = F.dropout(normalize(read), self.config.dropout, self.training)
-        direct = [self.taste(items, read, summary), statistics] if self.taste else [statistics]
-        return self.head(read, candidates.values, direct)
-
-    def head(self, read: Tensor, candidates: Tensor, direct: list[Tensor]) -> Tensor:
-        hidden = torch.cat([read, candidates, *direct], 1)
-        for layer in (self.hidden, *self.deeper):
-            hidden = (F.relu if self.config.head else F.silu)(layer(hidden))
+    def forward(self, memory: Memory, example: Tensor, items: Tensor, context: Tensor) -> Tensor:
+        """Logits `[tiles, size, tasks]`, for tiles of items that each belong to one `example`."""
+        config, candidates = self.config, items + context
+        read = normalize(self._read(memory, example, candidates), config.dim)
+        read, direct = dropped(read, config.dropout * self.training), []
+        if config.direct:
+            # Attention alone passes on so little of what tells users apart that tastes take long
+            # to learn.
+            user = self.of_summary(memory.summary.flatten(1)).index_select(0, example)
+            direct = [items * (self.of_read(read) + user[:, None])]
+        hidden = torch.cat([read, candidates, *direct], 2)
+        for layer in self.hidden:
+            hidden = (F.relu if config.head else F.silu)(layer(hidden))
         # In bfloat16, many candidates would tie.
         with torch.autocast(read.device.type, enabled=False):
-            return self.logits(torch.cat([hidden, *direct], 1).float())
+            logits: Tensor = self.logits(torch.cat([hidden, *direct], 2).float())
+        return logits
 
-    def _memory(self, summary: Tensor, recent: Jagged) -> Jagged:
-        """Each example's summary tokens followed by its recent events, packed."""
-        examples, seeds, dim = summary.shape
-        starts = seeds * torch.arange(examples + 1, device=summary.device)
-        offsets = recent.offsets + starts
-        tokens = summary.reshape(-1, dim)
-        if len(recent.values) == 0:
-            return Jagged(tokens, offsets)
-        owner = owners(recent.offsets, len(recent.values))
-        row = torch.arange(len(owner), device=owner.device)
-        events = recent.values + F.embedding(recent.offsets[owner + 1] - 1 - row, self.recency)
-        seed_rows = offsets[:-1, None] + torch.arange(seeds, device=owner.device)
-        order = torch.cat([seed_rows.flatten(), row + starts[owner + 1]]).argsort()
-        return Jagged(torch.cat([tokens, events]).index_select(0, order), offsets)
-
-
-class _DirectTerm(nn.Module):
-    """The item times what it read, and times the summary itself.
-
-    Attention alone passes on so little of what tells users apart that tastes take long to learn.
-    """
-
-    def __init__(self, config: ModelConfig) -> None:
-        super().__init__()
-        self.of_read = nn.Linear(config.dim, config.dim)
-        self.of_summary = nn.Linear(config.seed_tokens * config.dim, config.dim, bias=False)
-
-    def forward(self, items: Jagged, read: Tensor, summary: Tensor) -> Tensor:
-        user = self.of_summary(summary.flatten(1))
-        user = user.index_select(0, owners(items.offsets, len(items.values)))
-        return items.values * (self.of_read(read) + user)
+    def _read(self, memory: Memory, example: Tensor, candidates: Tensor) -> Tensor:
+        recency = self.recency[self.config.recent - memory.recent.shape[1] :]
+        tokens = torch.cat([memory.summary, F.embedding(memory.recent, memory.events) + recency], 1)
+        present = F.pad(memory.recent, (self.config.seed_tokens, 0), value=1) > 0
+        if isinstance(self.reader, TargetAttention):
+            return self.reader(tokens, present, example, candidates)
+        # Tiles stand in order of their examples.
+        examples = torch.arange(len(tokens) + 1, device=tokens.device)
+        offsets = torch.searchsorted(example, examples) * candidates.shape[1]
+        packed = Jagged(tokens[present], F.pad(present.sum(1).cumsum(0), (1, 0)))
+        read: Tensor = self.reader(packed, Jagged(candidates.flatten(0, 1), offsets))
+        return read.view(candidates.shape)
 
 
 class Adapter(nn.Module):

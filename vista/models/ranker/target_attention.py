@@ -4,75 +4,84 @@ import torch
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
-from vista.models.layers import Layer
-from vista.models.ranker.tiles import Tiles
+from vista.models.layers import Layer, normalize
 from vista.ops import QKV, Jagged, qla
 
 
+def _layers(config: ModelConfig, *, linear: bool) -> nn.ModuleList:
+    shape = config.dim, config.heads, config.hidden
+    return nn.ModuleList(
+        Layer(*shape, normalize_attention=linear) for _ in range(config.ranker_layers)
+    )
+
+
 class TargetAttention(nn.Module):
+    """With softmax, as in the paper. A memory is worked on once for all its candidates."""
+
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
-        self.config = config
-        linear = config.ranker_attention == "qla"
-        self.layers = nn.ModuleList(
-            Layer(config.dim, config.heads, config.hidden, normalize_attention=linear)
-            for _ in range(config.ranker_layers)
-        )
+        self.dim, self.heads = config.dim, config.heads
+        self.layers = _layers(config, linear=False)
 
-    def forward(self, memory: Jagged, candidates: Jagged, longest: int | None = None) -> Tensor:
-        """What each candidate reads, `[candidates, dim]`. The memory is worked on once for all.
+    def forward(self, memory: Tensor, present: Tensor, example: Tensor, x: Tensor) -> Tensor:
+        """What the candidates `x`, `[tiles, size, dim]`, read.
 
-        `longest` is as in `Tiles`.
+        Args:
+            memory: `[examples, slots, dim]`.
+            present: `[examples, slots]`, which of those are no padding.
+            example: `[tiles]`, whose memory each tile reads.
         """
-        linear = self.config.ranker_attention == "qla"
-        tiles = None if linear else Tiles(memory, candidates, longest)
-        # One matrix of both, so that each weight is read once.
-        x, split = torch.cat([memory.values, candidates.values]), len(memory.values)
-        # Layers that were converted for inference keep the residual stream in their type too.
-        x = x.to(next(self.parameters()).dtype)
+        mask = torch.where(present, 0.0, -1e4)[:, None, None]
+        scale = (self.dim // self.heads) ** -0.5
         for layer in self.layers:
             assert isinstance(layer, Layer)
-            # Nothing reads the memory after the last layer, so there it has no outputs.
-            skip = split if layer is self.layers[-1] else 0
-            (q,) = layer.project(x[skip:], layer.query)
-            k, v = layer.project(x, layer.key, layer.value)
-            sources = QKV(q[: split - skip], k[:split], v[:split])
-            targets = QKV(q[split - skip :], k[split:], v[split:])
-            if tiles:
-                attended = softmax_attention(tiles, sources, targets)
-            else:
-                # `qla` takes a query for every source, and the last layer projects none for the
-                # memory. Its keys stand in, having the shape, and their outputs are dropped below.
-                to_memory, to_candidates = qla(
-                    sources._replace(q=sources.k) if skip else sources,
-                    memory.offsets,
-                    targets,
-                    candidates.offsets,
-                    inner=self.config.inner_activation,
-                    outer=self.config.outer_activation,
-                )
-                attended = torch.cat([to_memory[skip:], to_candidates])
-            x = layer.finish(x[skip:], attended)
+            sources, targets = normalize(memory, self.dim), normalize(x, self.dim)
+            k, v = (
+                self._split(layer.key(sources)).transpose(2, 3),
+                self._split(layer.value(sources)),
+            )
+            q = self._split(layer.query(targets) * scale)
+            own = (q * self._split(layer.key(targets))).sum(3, keepdim=True)
+            scores = q @ k.index_select(0, example) + mask.index_select(0, example)
+            weights = torch.cat([own, scores], 3).softmax(3).to(v.dtype)
+            attended = weights[..., 1:] @ v.index_select(0, example)
+            attended = attended + weights[..., :1] * self._split(layer.value(targets))
+            x = self._finish(layer, x, attended)
+            if layer is not self.layers[-1]:
+                among = (self._split(layer.query(sources) * scale) @ k + mask).softmax(3)
+                memory = self._finish(layer, memory, among.to(v.dtype) @ v)
         return x
 
+    def _split(self, x: Tensor) -> Tensor:
+        return x.reshape(*x.shape[:2], self.heads, self.dim // self.heads).transpose(1, 2)
 
-def softmax_attention(tiles: Tiles, sources: QKV, targets: QKV) -> Tensor:
-    """The outputs of the sources, if they bring queries, followed by those of the targets."""
-    # Laid out once: a multiply would otherwise copy them each time.
-    k, v = (tiles.padded(each).contiguous() for each in (sources.k, sources.v))
-    k, scale = k.transpose(2, 3), targets.q.shape[-1] ** -0.5
-
-    def scores(q: Tensor, k: Tensor, present: Tensor) -> Tensor:
-        return (q @ k).masked_fill(~present[:, None, None], -torch.inf) if tiles.ragged else q @ k
-
-    q = targets.q * scale
-    own = tiles.tiled((q * targets.k).sum(-1, keepdim=True))
-    to_memory = scores(tiles.tiled(q), tiles.per_tile(k), tiles.per_tile(tiles.present))
-    weights = torch.cat([to_memory, own], -1).softmax(-1)
-    out = tiles.untiled(weights[..., :-1] @ tiles.per_tile(v))
-    out = torch.addcmul(out, tiles.untiled(weights[..., -1:]), targets.v)
-    if len(sources.q) == 0:
+    def _finish(self, layer: Layer, x: Tensor, attended: Tensor) -> Tensor:
+        x = x + layer.out(attended.transpose(1, 2).flatten(2))
+        out: Tensor = x + layer.sglu(normalize(x, self.dim))
         return out
-    # At a summary's length, two multiplies beat PyTorch's fused attention.
-    among = scores(tiles.padded(sources.q * scale), k, tiles.present).softmax(-1) @ v
-    return torch.cat([tiles.unpadded(among), out])
+
+
+class LinearTargetAttention(nn.Module):
+    """With QLA, on packed memories and candidates."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        self.inner, self.outer = config.inner_activation, config.outer_activation
+        self.layers = _layers(config, linear=True)
+
+    def forward(self, memory: Jagged, candidates: Jagged) -> Tensor:
+        x, split = torch.cat([memory.values, candidates.values]), len(memory.values)
+        for layer in self.layers:
+            assert isinstance(layer, Layer)
+            parts = layer.project(x, layer.query, layer.key, layer.value)
+            sources, targets = QKV(*(p[:split] for p in parts)), QKV(*(p[split:] for p in parts))
+            attended = qla(
+                sources,
+                memory.offsets,
+                targets,
+                candidates.offsets,
+                inner=self.inner,
+                outer=self.outer,
+            )
+            x = layer.finish(x, torch.cat(attended))
+        return x[split:]

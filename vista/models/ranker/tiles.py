@@ -11,33 +11,56 @@ from vista.ops.jagged import owners
 _LARGEST_TILE = 512
 
 
-class Tiles:
-    """Memories are padded. Candidates go in tiles, so one large example does not pad the rest.
+class CandidateTiles:
+    """Candidates in tiles of one example each, so that one large example does not pad the rest.
 
     Packed rows are `[rows, heads, width]`, and blocks `[blocks, heads, rows, width]`.
     """
 
+    def __init__(self, candidates: Jagged, *, bounded: bool = False) -> None:
+        """If `bounded`, it reads no count, and some tiles stay empty."""
+        counts, rows = candidates.lengths, len(candidates.values)
+        examples, device = len(counts), counts.device
+        self._size = min(max(-(-rows // max(examples, 1)), 1), _LARGEST_TILE)
+        tiles = -(-counts // self._size)
+        if bounded:
+            tile = torch.arange(rows // self._size + examples, device=device)
+            self.example = torch.searchsorted(tiles.cumsum(0)[:-1], tile, right=True)
+        else:
+            self.example = torch.repeat_interleave(tiles)
+        self._one_each = not bounded and bool((tiles == 1).all())
+        shift = (tiles.cumsum(0) - tiles) * self._size - candidates.offsets[:-1]
+        self._slot = shift[owners(candidates.offsets, rows)] + torch.arange(rows, device=device)
+
+    def per_tile(self, per_example: Tensor) -> Tensor:
+        return per_example if self._one_each else per_example.index_select(0, self.example)
+
+    def tiled(self, rows: Tensor) -> Tensor:
+        """Packed candidates, as one block per tile."""
+        slots = len(self.example) * self._size
+        if slots != len(rows):
+            rows = rows.new_zeros(slots, *rows.shape[1:]).index_copy(0, self._slot, rows)
+        return rows.unflatten(0, (len(self.example), self._size)).transpose(1, 2)
+
+    def untiled(self, blocks: Tensor) -> Tensor:
+        rows = blocks.transpose(1, 2).flatten(0, 1)
+        return rows if len(rows) == len(self._slot) else rows.index_select(0, self._slot)
+
+
+class Tiles(CandidateTiles):
+    """With the examples' memories, which are padded."""
+
     def __init__(self, memory: Jagged, candidates: Jagged, longest: int | None = None) -> None:
-        """Given a bound on the `longest` memory, it reads no count, and some tiles stay empty."""
-        lengths, counts = memory.lengths, candidates.lengths
-        examples, rows, device = len(counts), len(candidates.values), counts.device
-        slots = torch.arange(longest or (int(lengths.max()) if examples else 1), device=device)
+        """Given a bound on the `longest` memory, it reads no count."""
+        super().__init__(candidates, bounded=bool(longest))
+        lengths = memory.lengths
+        most = longest or (int(lengths.max()) if len(lengths) else 1)
+        slots = torch.arange(most, device=lengths.device)
         self.present = slots < lengths[:, None]
         """`[examples, longest]`: which of a padded memory's slots are real."""
         self.ragged = self.present.numel() != len(memory.values)
         self._memory = memory
         self._memory_rows = ((memory.offsets[:-1, None] + slots) * self.present).flatten()
-
-        self._size = min(max(-(-rows // max(examples, 1)), 1), _LARGEST_TILE)
-        tiles = -(-counts // self._size)
-        if longest:
-            tile = torch.arange(rows // self._size + examples, device=device)
-            self._example = torch.searchsorted(tiles.cumsum(0)[:-1], tile, right=True)
-        else:
-            self._example = torch.repeat_interleave(tiles)
-        self._one_each = not longest and bool((tiles == 1).all())
-        shift = (tiles.cumsum(0) - tiles) * self._size - candidates.offsets[:-1]
-        self._slot = shift[owners(candidates.offsets, rows)] + torch.arange(rows, device=device)
 
     def padded(self, rows: Tensor) -> Tensor:
         """Packed memory, as one block per example."""
@@ -53,20 +76,6 @@ class Tiles:
         owner = owners(offsets, count)
         slot = torch.arange(count, device=owner.device) - offsets[owner]
         return rows.index_select(0, owner * self.present.shape[1] + slot)
-
-    def per_tile(self, per_example: Tensor) -> Tensor:
-        return per_example if self._one_each else per_example.index_select(0, self._example)
-
-    def tiled(self, rows: Tensor) -> Tensor:
-        """Packed candidates, as one block per tile."""
-        slots = len(self._example) * self._size
-        if slots != len(rows):
-            rows = rows.new_zeros(slots, *rows.shape[1:]).index_copy(0, self._slot, rows)
-        return rows.unflatten(0, (len(self._example), self._size)).transpose(1, 2)
-
-    def untiled(self, blocks: Tensor) -> Tensor:
-        rows = blocks.transpose(1, 2).flatten(0, 1)
-        return rows if len(rows) == len(self._slot) else rows.index_select(0, self._slot)
 
 
 _BOUNDS = [8 << power for power in range(20)]

@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from vista.config.model import ModelConfig
 from vista.models.layers import normalize
 from vista.models.runtime import tune_host_memory
 from vista.models.summarizer.causal import CausalStack
@@ -144,3 +145,18 @@ class Summarizer(nn.Module):
                 f'in "{self.attention}" a cut must be {rule}.'
             )
         return user
+
+
+def build_summarizer(config: ModelConfig, checkpoint: bool = False) -> Summarizer:
+    return Summarizer(
+        dim=config.dim,
+        heads=config.heads,
+        layers=config.summarizer_layers,
+        seeds=config.seeds,
+        attention=config.attention,
+        block=config.block,
+        inner=config.inner_activation,
+        outer=config.outer_activation,
+        hidden=config.hidden,
+        checkpoint=checkpoint,
+    )

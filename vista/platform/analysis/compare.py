@@ -44,7 +44,7 @@ class ServingCost(BaseModel):
     events_read: int
     """Raw events that pass through the network for each request."""
     events_counted: int
-    """Raw events over which the head's counts are taken."""
+    """The events that the user's decayed counts cover."""
     bytes_per_user: int
     """The summary, kept events and features, uncompressed."""
 
@@ -136,7 +136,7 @@ def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> Servin
     from vista.models.runtime import threads
     from vista.platform.batch_summarize.step import write_snapshot
     from vista.platform.inference import Inference
-    from vista.platform.scoring.scorer import Scorer
+    from vista.platform.scoring.scorer import open_scorer
 
     folder, settings = workspace.require("models"), config.summarize
     with workspace.draft("snapshots") as snapshot:
@@ -144,7 +144,7 @@ def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> Servin
             folder, "cpu", settings.precision, settings, catalog=probe.catalog
         )
         write_snapshot(probe, folder, None, snapshot, lambda work: [work(inference)(0)])
-    scorer = Scorer(workspace, snapshot, config.serve.precision)
+    scorer = open_scorer(workspace, snapshot, config.serve.precision)
     user = probe.read([0])
     entry = scorer.summaries.get(user.users[0].as_py())
 
@@ -169,6 +169,6 @@ def serving_cost(workspace: Workspace, probe: Dataset, config: Config) -> Servin
         history=entry.events,
         milliseconds=seconds * 1e3,
         events_read=min(entry.events, model.recent),
-        events_counted=min(entry.events, model.counted),
+        events_counted=entry.events * bool(model.counted),
         bytes_per_user=sum(array.nbytes for array in stored),
     )

@@ -3,22 +3,21 @@
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import torch
 
 from vista.data.catalog import blank
-from vista.data.columns import Array, Columns, from_arrow, take
+from vista.data.columns import Array, from_arrow, take
 from vista.data.examples import budgeted
 from vista.data.hashing import overlapping
 from vista.data.histories import Digests, Histories, Packed
-from vista.data.schema import TIME, USER
-from vista.data.signals import Signals
+from vista.data.schema import USER
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.summarizer.stack import StreamState
+from vista.platform.batch_summarize.contents import Contents
 from vista.platform.batch_summarize.reuse import OldPart, Since
 from vista.platform.inference import Inference
 from vista.store.prepared.dataset import Dataset
@@ -34,7 +33,6 @@ from vista.store.snapshots.snapshot import (
     quantize,
     read_back,
     state_name,
-    stored_tokens,
 )
 
 _ROW_GROUP_BYTES = 1 << 23
@@ -46,7 +44,7 @@ class BucketSummarizer:
     dataset: Dataset
     previous: Snapshot | None
     folder: Location
-    signals: Signals
+    contents: Contents
     since: Since | None = None
     """With it, only the users with something new are read."""
 
@@ -69,7 +67,13 @@ class BucketSummarizer:
             if bucket == 0:
                 unknown.write(self._unknown_user(read.histories))
         checked = read_back(self.folder, bucket, writers)
-        return Written(bucket, *checked, counts, *self._collect(read.histories.events.columns))
+        events = read.histories.events
+        new = (
+            self.since.uncounted(events.columns)
+            if self.since
+            else np.ones(events.offsets[-1], bool)
+        )
+        return Written(bucket, *checked, counts, self.contents.collect(events, new))
 
     def _read(self, bucket: int, old: OldPart) -> "_Read":
         if self.since:
@@ -84,7 +88,7 @@ class BucketSummarizer:
                 histories = histories.select(histories.firsts())
             users = histories.users
             carried, needed = np.zeros(len(users), bool), np.ones(len(users), bool)
-        digests = Digests(histories.events, self.dataset.schema.inputs.event)
+        digests = Digests(histories.events, self.contents.digested)
         rows = old.beginnings(histories, digests)
         rows[old.at("events", rows) != histories.events.lengths] = -1
         carried[needed] &= rows >= 0
@@ -103,13 +107,13 @@ class BucketSummarizer:
         resumable = old_states.beginnings(histories, digests)
         resumable[lengths < self.inference.limits.stream_from] = -1
         counts: Counter[str] = Counter()
-        size = self.signals.summary_tokens * self.signals.config.dim
+        size = self.contents.summary_tokens * self.contents.config.dim
         for run in budgeted(np.full(len(read.users), size / _ROW_GROUP_BYTES)):
             group = slice(run.start, run.stop)
             carried = read.carried[group]
             users = read.entry[group][~carried]
             values = np.empty((len(users), size), VALUES)
-            scale = np.empty((len(users), self.signals.summary_tokens), np.float32)
+            scale = np.empty((len(users), self.contents.summary_tokens), np.float32)
             same = read.same_summary[users] >= 0
             if same.any():
                 kept = old_rows.reader.rows(read.same_summary[users[same]], ["summary", "scale"])
@@ -139,17 +143,6 @@ class BucketSummarizer:
             )
         return counts
 
-    def _collect(self, events: Columns) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The parts of the item tables, up to the log's newest time and after it."""
-        if not self.signals.with_tables:
-            return {}, {}
-        events = self.since.uncounted(events) if self.since else events
-        newest = self.dataset.manifest.newest_time
-        if not (ahead := events[TIME] > newest).any():
-            return self.signals.collect(events, newest), {}
-        before, after = take(events, ~ahead), take(events, ahead)
-        return self.signals.collect(before, newest), self.signals.collect(after, newest)
-
     def _compute(
         self, events: Packed, users: Array, resume: dict[int, StreamState]
     ) -> tuple[Array, Array, dict[int, StreamState]]:
@@ -162,12 +155,8 @@ class BucketSummarizer:
     def _rows(
         self, histories: Histories, users: Array, digest: Array, values: Array, scale: Array
     ) -> pa.Table:
-        events, state = histories.events, self.signals.state
-        last = events.last(users, self.signals.kept_events)
-        kept = {name: last.columns[name] for name in self.signals.kept_columns}
-        if state:
-            items = {name: last.columns[name] for name in self.dataset.schema.inputs.event}
-            kept |= stored_tokens(self.inference.item_tokens(items))
+        events = histories.events
+        recent, state = self.contents.of_users(events, users, self.inference)
         return Summaries(
             histories.users.take(users),
             events.lengths[users],
@@ -175,9 +164,9 @@ class BucketSummarizer:
             digest,
             values,
             scale,
-            Packed(kept, last.offsets),
+            recent,
             take(histories.profiles, users),
-            state.of(events, users) if state else {},
+            state,
         ).to_table()
 
     def _unknown_user(self, like: Histories) -> pa.Table:

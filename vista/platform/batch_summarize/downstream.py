@@ -18,6 +18,7 @@ from vista.data.histories import Histories, Packed
 from vista.data.schema import USER
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
+from vista.platform.batch_summarize.contents import Contents
 from vista.progress import Progress
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
@@ -94,7 +95,7 @@ def _claim_models(workspace: Workspace, source: Workspace, progress: Progress) -
 class BucketCopier:
     source: Snapshot
     dataset: Dataset
-    trained: ModelManifest
+    contents: Contents
     forgotten: frozenset[str]
     folder: Location
 
@@ -132,9 +133,7 @@ class BucketCopier:
                 writers[0].write(self._rows(users[group], table.take(rows[group]), own))
             if bucket == 0:
                 writers[1].write(self._rows(contiguous(unknown[USER]), unknown, own))
-        collected = self.trained.signals.collect(
-            own.events.columns, self.dataset.manifest.newest_time
-        )
+        collected = self.contents.collect(own.events, np.ones(own.events.offsets[-1], bool))
         return Written(bucket, *read_back(self.folder, bucket, writers), Counter(), collected)
 
     def _rows(self, users: pa.Array, theirs: pa.Table, own: Histories) -> pa.Table:
@@ -142,7 +141,7 @@ class BucketCopier:
         row = pc.index_in(users, own.users).fill_null(-1).to_numpy()
         profiles = blank(schema.features_of("user"), len(users))
         overwrite(profiles, np.flatnonzero(row >= 0), take(own.profiles, row[row >= 0]))
-        none = {n: own.events.columns[n][:0] for n in self.trained.signals.kept_columns}
+        none = {n: own.events.columns[n][:0] for n in self.contents.kept_columns}
         recent = Packed(none, np.zeros(len(users) + 1, np.int64))
         copied = Summaries.from_batch(theirs.combine_chunks().to_batches()[0])
         return replace(copied, users=users, recent=recent, profiles=profiles, state={}).to_table()

@@ -1,29 +1,25 @@
 """What a refresh can take from the last snapshot, and which users it has to read."""
 
-import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import safetensors.numpy
 
-from vista.data.columns import Array, Columns, contiguous, from_arrow, take
+from vista.data.columns import Array, Columns, contiguous, from_arrow
 from vista.data.histories import Digests, Histories, row_digests
 from vista.data.schema import APPEND, TIME, USER
-from vista.data.signals import Signals
 from vista.files import Location
 from vista.store.prepared.dataset import Dataset
 from vista.store.prepared.segments import Index
 from vista.store.snapshots.snapshot import PartReader, Snapshot
-from vista.store.versioning.formats import Damaged, read_verified, verify
+from vista.store.versioning.formats import Damaged, verify
 
 
 @contextmanager
-def _not_needed() -> Iterator[None]:
+def not_needed() -> Iterator[None]:
     try:
         yield
     except Damaged as error:
@@ -40,7 +36,7 @@ class OldPart:
         if previous is None or name not in previous.manifest.checksums:
             return
         self.file = previous.folder / name
-        with _not_needed():
+        with not_needed():
             verify(self.file, *previous.manifest.accepted(name))
         self.reader = PartReader(stack.enter_context(self.file.open(seeks=True)))
         names = [each for each in ("events", "digest", "last_time") if each in self.schema.names]
@@ -82,18 +78,18 @@ class Since:
     joined_features: bool
     """Whether one has a new value of a feature that only the catalog has."""
     resumes_tables: bool
-    """Whether the signals' item tables need only the new events."""
+    """Whether the item tables need only the new events."""
     keeps_tables: bool
 
     @classmethod
-    def of(cls, previous: Snapshot, dataset: Dataset, signals: Signals) -> "Since | None":
-        """None where only the histories themselves can tell what has changed."""
+    def of(cls, previous: Snapshot, dataset: Dataset, files: Sequence[str]) -> "Since | None":
+        """None where only the histories can tell what has changed. `files` resume item tables."""
         old, new = previous.manifest, dataset.manifest
         if old.append is None or dataset.until is not None or dataset.schema.own_history:
             return None
         if old.append >= new.append and old.data_version != dataset.version:
             return None
-        with _not_needed():
+        with not_needed():
             before = previous.read("catalog/items.parquet")
         changed = {
             name
@@ -105,9 +101,9 @@ class Since:
         }
         logged = {f.column for f in dataset.schema.features_of("item") if not f.joined}
         resumes = old.append >= new.grown_since and old.newest_time <= new.newest_time
-        resumes &= all(_total_name(each.name) in old.checksums for each in signals.with_tables)
+        resumes &= all(name in old.checksums for name in files)
         features = bool(changed & logged), bool(changed - logged)
-        return cls(old.append, old.newest_time, *features, resumes, bool(signals.with_tables))
+        return cls(old.append, old.newest_time, *features, resumes, bool(files))
 
     def unchanged(self, index: Index, old: OldPart) -> tuple[Array, Array]:
         """Which users have nothing new of their own, and which users' events have to be read."""
@@ -118,34 +114,7 @@ class Since:
             needed |= (old.at("last_time", rows) > self.newest_time) | (not self.resumes_tables)
         return same, needed
 
-    def uncounted(self, events: Columns) -> Columns:
-        """The events that the item tables have yet to take in."""
-        if not self.resumes_tables:
-            return events
-        return take(events, (events[APPEND] > self.append) | (events[TIME] > self.newest_time))
-
-    def totals(self, previous: Snapshot, dataset: Dataset, signals: Signals) -> dict[str, Any]:
-        """What the item tables start from, as of the data's newest time."""
-        totals, elapsed = {}, dataset.manifest.newest_time - self.newest_time
-        for signal in signals.with_tables if self.resumes_tables else ():
-            name = _total_name(signal.name)
-            with _not_needed():
-                content = read_verified(previous.folder / name, previous.manifest.checksums[name])
-            arrays = safetensors.numpy.load(content)
-            part = signal.aged(tuple(arrays[str(at)] for at in range(len(arrays))), elapsed)
-            totals[signal.name] = signal.merge(None, part, len(dataset.catalog.popularity))
-        return totals
-
-
-def write_totals(totals: Mapping[str, Any], signals: Signals, folder: Location) -> dict[str, str]:
-    """For the next refresh to go on from. Returns the checksums."""
-    checksums = {}
-    for signal in (each for each in signals.with_tables if each.ages):
-        arrays = {str(at): array for at, array in enumerate(totals[signal.name])}
-        (folder / _total_name(signal.name)).write_bytes(content := safetensors.numpy.save(arrays))
-        checksums[_total_name(signal.name)] = hashlib.sha256(content).hexdigest()
-    return checksums
-
-
-def _total_name(signal: str) -> str:
-    return f"states/{signal}.safetensors"
+    def uncounted(self, events: Columns) -> Array:
+        """Which events the item tables have yet to take in."""
+        new = (events[APPEND] > self.append) | (events[TIME] > self.newest_time)
+        return new | (not self.resumes_tables)

@@ -4,26 +4,21 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from vista.config.load import Config
-from vista.data.catalog import Listed
 from vista.data.logs import parse_times
-from vista.data.schema import ITEM
-from vista.data.signals.base import ItemTable
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.batch_summarize.reuse import Since, write_totals
+from vista.platform.batch_summarize.reuse import Since, not_needed
 from vista.platform.cluster.connect import cluster, one_cluster
 from vista.platform.delivery.announce import announce
+from vista.platform.loader import suited
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
-from vista.store.prepared.dataset import Dataset, copy_catalog, write_item_tables
+from vista.store.prepared.dataset import Dataset, copy_catalog
 from vista.store.prepared.sources import read_forgotten
 from vista.store.removal.retention import retain
-from vista.store.snapshots import index
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest, Written
 from vista.store.versioning.formats import verify
 from vista.store.versioning.lease import Lease, leased
@@ -31,6 +26,7 @@ from vista.store.versioning.workspace import Workspace
 from vista.timetable import Timetable, stamp
 
 if TYPE_CHECKING:
+    from vista.platform.batch_summarize.contents import Contents
     from vista.platform.inference import Inference
 
 Runner = Callable[[Callable[["Inference"], Callable[[int], Written]]], Iterable[Written]]
@@ -92,9 +88,10 @@ def run_job(
             return write_snapshot(dataset, model, last, folder, run, progress)
         job = partial(run_job, config=config, progress=progress)
         with source_snapshot(workspace, trained, folder / "source", job, progress) as source:
-            copy = BucketCopier(source, dataset, trained, read_forgotten(workspace), folder)
+            contents = _contents(model, dataset)
+            copy = BucketCopier(source, dataset, contents, read_forgotten(workspace), folder)
             parts = (written for _, written in on_tasks(copy, copy.buckets))
-            return finish_snapshot(dataset, model, folder, parts, copy.buckets, progress, source)
+            return finish_snapshot(contents, folder, parts, copy.buckets, progress, source)
 
 
 def write_snapshot(
@@ -107,74 +104,58 @@ def write_snapshot(
 ) -> tuple[SnapshotManifest, Counter[str]]:
     from vista.platform.batch_summarize.bucket import BucketSummarizer
 
-    signals, buckets = ModelManifest.read(model).signals, len(dataset.manifest.buckets)
+    contents, buckets = _contents(model, dataset), len(dataset.manifest.buckets)
     previous = Snapshot.open(last) if last else None
     if previous and previous.manifest.model_version != model.name:
         previous = None
-    since = Since.of(previous, dataset, signals) if previous else None
-    totals = since.totals(previous, dataset, signals) if previous and since else None
+    since = Since.of(previous, dataset, contents.resumed_from) if previous else None
     work = partial(
         BucketSummarizer,
         dataset=dataset,
         previous=previous,
         folder=folder,
-        signals=signals,
+        contents=contents,
         since=since,
     )
-    return finish_snapshot(dataset, model, folder, run(work), buckets, progress, totals=totals)
+    resumed = previous if since and since.resumes_tables else None
+    return finish_snapshot(contents, folder, run(work), buckets, progress, resumed=resumed)
+
+
+def _contents(model: Location, dataset: Dataset) -> "Contents":
+    from vista.platform.batch_summarize.contents import Contents
+
+    return suited(ModelManifest.read(model), Contents)(model, dataset)
 
 
 def finish_snapshot(
-    dataset: Dataset,
-    model: Location,
+    contents: "Contents",
     folder: Location,
     parts: Iterable[Written],
     buckets: int,
     progress: Progress,
     source: Snapshot | None = None,
-    totals: dict[str, Any] | None = None,
+    resumed: Snapshot | None = None,
 ) -> tuple[SnapshotManifest, Counter[str]]:
     """Check the parts and write the manifest. A copy of a `source` is as old as that is.
 
-    The parts of the signals' item tables are added to `totals`.
+    The parts' events are added to the item tables of the `resumed` snapshot.
     """
-    trained, rows = ModelManifest.read(model), [0] * buckets
+    dataset, model, rows = contents.dataset, contents.model, [0] * buckets
     checksums: dict[str, str] = {}
     counts: Counter[str] = Counter()
-    signals, totals, ahead = trained.signals, dict(totals or {}), []
-
-    def add(collected: dict[str, Any]) -> None:
-        for each in signals.with_tables:
-            part, size = collected[each.name], len(dataset.catalog.popularity)
-            totals[each.name] = each.merge(totals.get(each.name), part, size)
-
+    with not_needed():
+        totals = contents.totals(resumed)
     with progress.bar("Summarizing", buckets) as advance:
         for done, written in enumerate(parts, 1):
             rows[written.bucket] = written.rows
             checksums |= written.checksums
             counts.update(written.counts)
-            add(written.collected)
-            ahead += [written.ahead] if written.ahead else []
+            totals.add(written.collected)
             advance(done, "")
-    check_users(rows, dataset)
-    whole = source is None and dataset.until is None
-    shared = write_totals(totals, signals, folder) if whole else {}
-    for collected in ahead:
-        add(collected)
-    made = np.array([dataset.manifest.newest_time])
-    tables = {
-        each.name: ItemTable(made, each.table(totals[each.name])[None])
-        for each in signals.with_tables
-    }
-    shared |= write_item_tables(tables, folder) | copy_catalog(dataset, folder)
-    items = dataset.catalog.vocabularies[ITEM]
-    if trained.lists and isinstance(items, Listed) and items.rows > index.EXACT_UP_TO:
-        from vista.platform.inference import Inference
-
-        with progress.bar("Indexing the items"):
-            inference = Inference.load(model, "cpu", "float32", catalog=dataset.catalog)
-            vectors = inference.searched_vectors(dataset.catalog, signals, tables)
-            shared |= index.Index.build(vectors).write(folder)
+        check_users(rows, dataset)
+        advance(buckets, "writing the items' tables")
+        whole = source is None and dataset.until is None
+        shared = totals.write(folder, resumable=whole) | copy_catalog(dataset, folder)
     for name, checksum in shared.items():
         verify(folder / name, checksum)
     checksums |= shared
@@ -183,8 +164,8 @@ def finish_snapshot(
         model_version=model.name,
         data_version=dataset.version,
         layout=dataset.manifest.layout,
-        seeds=signals.summary_tokens,
-        dim=source.manifest.dim if source else trained.model.dim,
+        seeds=contents.summary_tokens,
+        dim=source.manifest.dim if source else contents.config.dim,
         rows=sum(rows),
         bucket_rows=rows,
         newest_time=max(newest, source.manifest.newest_time) if source else newest,

@@ -94,7 +94,7 @@ def _results(dataset: ray.data.Dataset) -> Iterator[tuple[int, Any]]:
         raise errors[min(errors)]
 
 
-SMALL_JOB = 1 << 18
+SMALL_JOB = 1 << 20
 """Up to this many events, starting workers and importing torch in each outlasts their work."""
 
 
@@ -110,9 +110,10 @@ def over_buckets(
     model: Location,
     config: SummarizeConfig,
     weights: Weights = "published",
+    buckets: int | None = None,
 ) -> Iterator[Result]:
-    """Run a trained model over every bucket of the prepared data."""
-    sizes = [bucket.size for bucket in dataset.manifest.buckets]
+    """Run a trained model over every bucket of the prepared data, or over the first `buckets`."""
+    sizes = [bucket.size for bucket in dataset.manifest.buckets[:buckets]]
     share = allot("summarize", config.device, config.actors, without_gpus=len(sizes))
 
     def load() -> Callable[[int], Result]:

@@ -1,180 +1,47 @@
 """Judge lists from the whole catalogue on the held-out events, beside recent popularity's."""
 
-from collections.abc import Iterator, Mapping
-from functools import lru_cache
+from collections.abc import Mapping
 
 import numpy as np
-from pydantic import BaseModel
 
-from vista.config.steps import TrainConfig
-from vista.data.batches import ranker_inputs
-from vista.data.candidates import best_of, choose_candidates, exact_search, seen_items
-from vista.data.catalog import Catalog
-from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, take
-from vista.data.examples import Examples, horizon_of, lone_examples, steps
-from vista.data.hashing import uniform
-from vista.data.histories import Packed
+from vista.data.columns import Array, owners, ranges
+from vista.data.examples import horizon_of
+from vista.data.histories import Histories
 from vista.data.objective import Objective
-from vista.data.schema import ITEM, TIME
-from vista.data.signals import Signals
-from vista.data.signals.base import ItemTable
+from vista.data.schema import ITEM
 from vista.data.tasks import TaskMetrics
-from vista.models.retriever import SCALE
-from vista.models.vista import Mixes
-from vista.platform.cluster.world import World
-from vista.platform.evaluate.validation import HeldOutRows
-from vista.platform.inference import Inference
-from vista.store.models.manifests import ListPlan
 
 TOP = 10
 _GAINS = 1 / np.log2(np.arange(TOP) + 2)
-_LISTS, _SCORES, _EVENTS = 128, 1 << 25, 65_536
 
 
-class ListMetrics(BaseModel):
-    ndcg: float
-    recall: float
-    coverage: float
-    """The share of the log's items that are in any list."""
+def relevant(
+    histories: Histories, rows: Array, limit: Array, horizon: int, objective: Objective
+) -> Array:
+    """The positives among the `horizon` targets from each row, as rising `request << 32 | item`."""
+    index, offsets = ranges(rows, horizon_of(histories, rows, horizon, limit))
+    pairs = owners(offsets) << 32 | histories.targets.columns[ITEM][index]
+    return np.unique(pairs[objective.positives(histories.targets.columns, index)])
 
 
-class ListEvaluation:
-    """Sums for several orders of the same candidates, and last for the most popular items."""
+def list_metrics(lists: Array, ahead: Array, next_ones: Array, items: int) -> dict[str, float]:
+    """Of `[requests, TOP]` item rows, against what is `relevant` within the horizon and at once."""
 
-    def __init__(self, popularity: Array, orders: int = 1) -> None:
-        self.items, self.lists = np.count_nonzero(popularity), 0
-        self.sums = np.zeros((orders + 1, 2))
-        self.shown = np.zeros((orders + 1, len(popularity)), bool)
+    def ndcg_and_recall(pairs: Array) -> tuple[float, float]:
+        hits = np.isin(np.arange(len(lists))[:, None] << 32 | lists, pairs) & (lists > 0)
+        wanted = np.maximum(np.bincount(pairs >> 32, minlength=len(lists)), 1)
+        best = _GAINS.cumsum()[np.minimum(wanted, TOP) - 1]
+        return float(np.mean(hits @ _GAINS / best)), float(np.mean(hits.sum(1) / wanted))
 
-    def add(self, lists: list[Array], relevant: Array) -> None:
-        """One request's lists, best first, and the distinct items that it should have held."""
-        self.lists += 1
-        items = np.full((len(lists), TOP), -1)
-        for order, each in enumerate(lists):
-            items[order, : len(each)] = each
-        hits = (items[..., None] == relevant).any(2)
-        self.sums[:, 0] += hits @ _GAINS / _GAINS[: len(relevant)].sum()
-        self.sums[:, 1] += hits.sum(1) / len(relevant)
-        self.shown[np.nonzero(items >= 0)[0], items[items >= 0]] = True
-
-    def merge(self, other: "ListEvaluation") -> None:
-        self.lists += other.lists
-        self.sums += other.sums
-        self.shown |= other.shown
-
-    def metrics(self) -> list[ListMetrics]:
-        return [self._of(order) for order in range(len(self.sums) - 1)]
-
-    def beside(self, metrics: Mapping[str, TaskMetrics]) -> dict[str, TaskMetrics]:
-        """The tasks' metrics, with these added to the first's."""
-        if not self.lists:
-            return dict(metrics)
-        popular = {f"popular_{name}": value for name, value in self._of(-1)}
-        task = next(iter(metrics))
-        return {**metrics, task: metrics[task].model_copy(update=dict(self._of(0)) | popular)}
-
-    def _of(self, order: int) -> ListMetrics:
-        ndcg, recall = self.sums[order] / max(self.lists, 1)
-        return ListMetrics(ndcg=ndcg, recall=recall, coverage=self.shown[order].sum() / self.items)
+    ndcg, recall = ndcg_and_recall(ahead)
+    coverage = len(np.unique(lists[lists > 0])) / items
+    next_ndcg = ndcg_and_recall(next_ones)[0]
+    return {"ndcg": ndcg, "recall": recall, "coverage": coverage, "next_ndcg": next_ndcg}
 
 
-class ListJudge:
-    """Asks for a list at some held-out times, with the user's history up to then.
-
-    The relevant items are the positives among the next `train.horizon` events.
-    """
-
-    def __init__(
-        self,
-        inference: Inference,
-        catalog: Catalog,
-        signals: Signals,
-        tables: Mapping[str, ItemTable],
-        plan: ListPlan,
-        train: TrainConfig,
-    ) -> None:
-        self.inference, self.catalog, self.plan, self.train = inference, catalog, plan, train
-        self.signals, self.tables = signals, tables
-        self.objective = Objective.of(catalog.schema, plan.objective)
-        self.vectors = inference.item_vectors(catalog)
-        self.edges = next((table.edges for table in tables.values()), np.zeros(1, np.int64))
-        self.lag = next((table.lag for table in tables.values()), 0)
-        self._as_of = lru_cache(max(_SCORES // len(self.vectors), 1))(self._items_as_of)
-
-    def add_to(
-        self, total: ListEvaluation, rows: HeldOutRows, world: World, mixes: Mixes = None
-    ) -> None:
-        for examples in self._requests(rows, world):
-            self._judge(total, rows, examples, mixes)
-
-    def _requests(self, rows: HeldOutRows, world: World) -> Iterator[Examples]:
-        histories = rows.build.histories
-        index, _ = ranges(rows.first, histories.targets.offsets[1:])
-        index = index[self.objective.positives(histories.targets.columns, index)]
-        index = index[histories.visible[index] > 0]
-        index = index[run_starts(histories.tie_ends[index])]
-        # Evenly through each user's held-out times, from the first.
-        user, per_user = histories.target_user[index], self.plan.requests_per_user
-        place = np.arange(len(user)) - user.searchsorted(user)
-        chosen = run_starts(user, place * int(max(per_user, 1)) // np.bincount(user)[user])
-        first = index[chosen & (uniform(histories.keys[user], 1) < per_user)]
-        config, longest = self.signals.config, self.train.max_history
-        examples = rows.build.suited(lone_examples(histories, first, first + 1, config, longest))
-        lists = min(_LISTS, max(_SCORES // len(self.vectors), 1))
-        plan = steps(examples, np.arange(len(first)), lists, _EVENTS)
-        return map(examples.select, world.padded(plan))
-
-    def _judge(
-        self, total: ListEvaluation, rows: HeldOutRows, examples: Examples, mixes: Mixes
-    ) -> None:
-        build, schema = rows.build, self.catalog.schema
-        targets, past = build.histories.targets, build.past(examples)
-        requests = Packed(take(targets.columns, examples.first), np.arange(len(past.stop) + 1))
-        summaries = self.inference.summaries_of(build.history(examples), build.summaries(examples))
-        context = past.context(requests, schema)
-        cosines = (
-            self.inference.query(summaries, past.recent_events(schema), context) @ self.vectors.T
-        )
-
-        everyones = seen_items(*past.last_items(self.signals.seen_events))
-        draws = uniform(context[TIME])
-        lagged = context[TIME] - (draws * self.lag).astype(np.int64)
-        entries = np.maximum(self.edges.searchsorted(lagged, "right") - 1, 0)
-        chosen, popular = [np.empty(0, np.int64)], []
-        for at, scores in enumerate(cosines):
-            seen, (bias, favourites) = everyones.columns_of(at), self._as_of(entries[at])
-            scores += bias
-            search, repeats = exact_search(scores.copy()), self.plan.repeats
-            chosen.append(choose_candidates(search, TOP, seen, allow_seen=repeats))
-            favourites = favourites[: TOP + len(seen[ITEM])]
-            popular.append(favourites[repeats | ~np.isin(favourites, seen[ITEM])][:TOP])
-        offsets = offsets_of([len(each) for each in chosen[1:]])
-        columns = take(requests.columns, owners(offsets))
-        candidates = Packed(columns | self.catalog.describe(np.concatenate(chosen)), offsets)
-        inputs = ranker_inputs(
-            self.signals, build.features, past, candidates, draws[owners(offsets)]
-        )
-        outputs = self.inference.rank(summaries, *inputs, mixes)
-        if not np.isfinite(outputs).all():
-            raise FloatingPointError("A score is not finite.")
-
-        ends = targets.offsets[examples.user + 1]
-        stops = horizon_of(build.histories, examples.first, self.train.horizon, ends)
-        for at, items in enumerate(chosen[1:]):
-            window = slice(examples.first[at], stops[at])
-            positive = self.objective.positives(targets.columns, window)
-            relevant = np.unique(targets.columns[ITEM][window][positive])
-            own = outputs[offsets[at] : offsets[at + 1]]
-            if schema.positives_only:  # Each column is then an order of its own.
-                lists = list(items[np.argsort(-own, 0, kind="stable")[:TOP].T])
-            else:
-                lists = [items[self.objective.best_first(own, TOP, SCALE * cosines[at, items])]]
-            total.add([*lists, popular[at]], relevant)
-
-    def _items_as_of(self, entry: int) -> tuple[Array, Array]:
-        """Each item row's bias, and the most popular rows, in order."""
-        time, rows = self.edges[entry : entry + 1], np.arange(len(self.vectors))
-        bias = self.inference.item_bias(self.signals.item_rows(self.tables, rows, time)[0])
-        popularity = self.signals.popularity(self.tables, self.catalog.popularity, time[0])
-        best = best_of(popularity[1:], TOP + self.signals.seen_events) + 1
-        return bias, best[np.argsort(-popularity[best], kind="stable")]
+def with_lists(
+    metrics: Mapping[str, TaskMetrics], lists: Mapping[str, float]
+) -> dict[str, TaskMetrics]:
+    """The tasks' metrics, with these added to the first's."""
+    task = next(iter(metrics))
+    return {**metrics, task: metrics[task].model_copy(update=lists)}

@@ -1,23 +1,16 @@
 """One request's stage 2 and query vector, through ONNX Runtime."""
 
 import os
-from functools import cached_property
 
 import numpy as np
 import torch
 
-from vista.data.catalog import blank
 from vista.data.columns import Array, Columns
-from vista.data.schema import Schema
-from vista.data.signals import Signals
-from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
-from vista.models.one_request import CONTEXT, ITEMS, RECENT, SUMMARY, to_onnx, why_not_exportable
+from vista.models.stage_two import ITEMS, OneRequest, to_onnx, why_not_exportable
 from vista.platform.inference import Inference
 
 
-def why_not_compiled(inference: Inference, signals: Signals) -> str | None:
-    if signals.kept_events and not signals.state:
-        return "it reads raw events, as one from release 0.1.0 does. Train again with `vista train`"
+def why_not_compiled(inference: Inference) -> str | None:
     if inference.compute.device.type != "cpu" or inference.compute.dtype != torch.float32:
         return "only PyTorch runs it on a GPU or in bfloat16"
     assert not callable(inference.tables)
@@ -27,56 +20,26 @@ def why_not_compiled(inference: Inference, signals: Signals) -> str | None:
 class Compiled:
     """Each graph is exported on first use, which takes a fraction of a second."""
 
-    def __init__(self, inference: Inference, schema: Schema) -> None:
-        self.inference, self.schema, model = inference, schema, inference.model
-        self._recent = (TOKEN, *model.inputs.labels, GAP) if model.config.recent else ()
-        self._context = model.inputs.context
-        self.scale = float(model.calibration[1, 0])
-        """The first task's, which a term that is added to its outputs takes too."""
+    def __init__(self, inference: Inference) -> None:
+        self.inference = inference
+        self.sessions: dict[bool, Session] = {}
+        """The ranker's, under True, and the retriever's."""
 
-    def query(self, summary: Array, recent: Columns, context: Columns) -> Array:
-        """`[1, dim]`. `context` has one row."""
-        return self._retriever(self._inputs(summary, recent, context))
+    def __call__(self, inputs: Columns) -> Array:
+        """As `OneRequest`."""
+        if (ranks := ITEMS in inputs) not in self.sessions:
+            self.sessions[ranks] = Session(self._graph(inputs))
+        return self.sessions[ranks](inputs)
 
-    def rank(self, summary: Array, recent: Columns, context: Columns, items: Columns) -> Array:
-        """Raw outputs `[candidates, tasks]`, from the items' tokens and statistics."""
-        own = {ITEMS: items[TOKEN], STATISTICS: items[STATISTICS]}
-        return self._ranker(self._inputs(summary, recent, context) | own)
-
-    def graph(self, *, ranks: bool) -> bytes:
-        model, schema = self.inference.model, self.schema
-        dim, inputs, rows = model.config.dim, model.inputs, min(model.config.recent, 2)
-        summary = np.zeros((inputs.summary_tokens, inputs.cached or dim), np.float32)
-        recent = {TOKEN: np.zeros((rows, dim), np.float32), GAP: np.zeros(rows, np.float32)}
-        context: Columns = {GAP: np.zeros(1, np.float32), DEPTH: np.zeros(1, np.int64)}
-        example = self._inputs(
-            summary,
-            recent | schema.constant_labels(0, rows),
-            context | blank(schema.features_of("context", "user"), 1),
-        )
-        if ranks:
-            example[ITEMS] = np.zeros((3, dim), np.float32)
-            example[STATISTICS] = np.zeros((3, inputs.statistics), np.float32)
+    def _graph(self, inputs: Columns) -> bytes:
         assert not callable(self.inference.tables)
-        tensors = {name: torch.from_numpy(values) for name, values in example.items()}
-        return to_onnx(model, self.inference.tables, tensors)
-
-    def _inputs(self, summary: Array, recent: Columns, context: Columns) -> Columns:
-        inputs = {RECENT + name: recent[name] for name in self._recent}
-        return (
-            inputs | {CONTEXT + name: context[name] for name in self._context} | {SUMMARY: summary}
+        example = {name: torch.from_numpy(np.array(values)) for name, values in inputs.items()}
+        return to_onnx(
+            OneRequest(self.inference.model, self.inference.tables, list(example)), example
         )
 
-    @cached_property
-    def _ranker(self) -> "_Session":
-        return _Session(self.graph(ranks=True))
 
-    @cached_property
-    def _retriever(self) -> "_Session":
-        return _Session(self.graph(ranks=False))
-
-
-class _Session:
+class Session:
     def __init__(self, graph: bytes) -> None:
         # Unless told before it is imported, ONNX Runtime reports on its use to its makers.
         os.environ["ORT_DISABLE_TELEMETRY"] = "1"
@@ -86,6 +49,7 @@ class _Session:
         # A request's matrices are too small to share among threads.
         options.intra_op_num_threads, options.log_severity_level = 1, 3
         self.session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        self.graph = graph
         self.names = [each.name for each in self.session.get_inputs()]
 
     def __call__(self, inputs: Columns) -> Array:

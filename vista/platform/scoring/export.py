@@ -9,16 +9,17 @@ import onnx
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vista.data.catalog import Listed
-from vista.data.columns import Array, to_arrow
-from vista.data.schema import ITEM
-from vista.data.signals.counts import Counts
+from vista.data.catalog import Listed, blank
+from vista.data.columns import offsets_of, to_arrow
+from vista.data.schema import ITEM, TIME
 from vista.errors import VistaError
 from vista.files import Location
-from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
-from vista.models.one_request import CONTEXT, ITEMS, RECENT, SUMMARY
-from vista.platform.scoring.scorer import Scorer
+from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN, WEEK
+from vista.models.stage_two import CONTEXT, ITEMS, RECENT, REQUEST_STATISTICS, SUMMARY
+from vista.platform.loader import suited
+from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.progress import QUIET, Progress
+from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace
 
 _MEANINGS = {
@@ -27,7 +28,10 @@ _MEANINGS = {
     CONTEXT + GAP: "Seconds, or positions, since the row's `last_time`. -1 if it has no events.",
     CONTEXT + DEPTH: "The row's `events`.",
     ITEMS: "Each candidate's `token` in items.parquet.",
-    STATISTICS: "For each candidate, the signals under `statistics`, side by side.",
+    STATISTICS: "For each candidate, the parts under `statistics`, side by side.",
+    REQUEST_STATISTICS: "The parts under `request_statistics`, side by side.",
+    RECENT + WEEK: "How far through its week each of the row's `recent/time` is, from 0 to 1.",
+    CONTEXT + WEEK: "The same of the request's time. Weeks begin on Thursday, at 00:00 UTC.",
 }
 
 
@@ -35,39 +39,55 @@ def export(workspace: Workspace, out: str, progress: Progress = QUIET) -> None:
     folder = Location.of(out)
     if folder.is_file() or folder.children():
         raise VistaError(f"{out} is not empty. Give a new folder.")
-    scorer = Scorer(workspace, workspace.require("snapshots"), "float32")
+    scorer = open_scorer(workspace, workspace.require("snapshots"), "float32")
     if not scorer.compiled:
         raise VistaError(f"This model cannot be exported: {scorer.not_compiled}.")
     if not isinstance(scorer.catalog.vocabularies[ITEM], Listed):
         raise VistaError("This model cannot be exported: data.hash_rows keeps no item ids.")
-    graph, items = scorer.compiled.graph(ranks=True), io.BytesIO()
-    pq.write_table(_items(scorer), items)
+    trained = ModelManifest.read(workspace.root / "models" / scorer.manifest.model_version)
+    (graph, columns, facts), items = suited(trained, exported)(scorer), io.BytesIO()
+    pq.write_table(pa.table(_items(scorer) | columns), items)
     (folder / "ranker.onnx").write_bytes(graph)
     (folder / "items.parquet").write_bytes(items.getvalue())
-    (folder / "ranker.json").write_bytes(json.dumps(_description(scorer, graph), indent=2).encode())
+    description = _description(scorer, graph) | facts
+    (folder / "ranker.json").write_bytes(json.dumps(description, indent=2).encode())
     progress.say(f"Exported model {scorer.manifest.model_version} to {out}.")
 
 
-def _items(scorer: Scorer) -> pa.Table:
+def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]]:
+    """The graph, and what this kind of model adds to the items' columns and to the description."""
+    tables, statistics, rows = scorer.tables, scorer.statistics, np.arange(len(scorer.item_tokens))
+    request = blank(scorer.schema.features_of("context"), 2) | {TIME: np.zeros(2, np.int64)}
+    scorer.rank_one(scorer.unknown, request | scorer.catalog.describe(np.zeros(2, np.int32)))
+    columns = {STATISTICS: to_arrow(tables.statistics(rows))} if scorer.config.trends else {}
+    if near := tables.neighbours:
+        offsets = offsets_of(near.sizes)
+        columns["neighbours"] = to_arrow((near.keys & 0xFFFFFFFF).astype(np.int32), offsets)
+        columns |= {"pair_sums": to_arrow(near.sums, offsets), "pair_scale": pa.array(near.scale)}
+    of_requests, of_candidates = statistics.widths()
+    facts = {
+        "design": 2,
+        REQUEST_STATISTICS: of_requests,
+        STATISTICS: of_candidates,
+        "calendar": statistics.calendar,
+        "summed_columns": statistics.users.columns,
+        "items_time": tables.time,
+    }
+    return scorer.compiled.sessions[True].graph, columns, facts
+
+
+def _items(scorer: Scorer) -> dict[str, pa.Array]:
     """A row for each item row. The first, with no id, stands for any unknown item."""
-    rows, neighbours = np.arange(len(scorer.item_tokens)), scorer.inference.neighbours
-    ids = scorer.item_ids(rows[1:])
+    ids = scorer.item_ids(np.arange(1, len(scorer.item_tokens)))
     columns = {
         ITEM: pa.concat_arrays([pa.nulls(1, ids.type), ids]),
         TOKEN: to_arrow(scorer.item_tokens),
     }
     features = (f for f in scorer.schema.features_of("item") if f.kind == "categorical")
-    columns |= {each.column: to_arrow(scorer.catalog.items[each.column]) for each in features}
-    if neighbours:
-        offsets: Array = neighbours.offsets.take(np.arange(len(rows) + 1), mode="clip")
-        columns["neighbours"] = to_arrow(neighbours.items, offsets)
-        columns["strengths"] = to_arrow(neighbours.strengths, offsets)
-        columns["vector"] = to_arrow(neighbours.vectors_of(rows))
-    return pa.table(columns)
+    return columns | {each.column: to_arrow(scorer.catalog.items[each.column]) for each in features}
 
 
 def _description(scorer: Scorer, graph: bytes) -> dict[str, Any]:
-    assert scorer.compiled
     inputs = {}
     for each in onnx.load_from_string(graph).graph.input:
         kind, column = each.type.tensor_type, each.name.partition("/")[2]
@@ -82,16 +102,7 @@ def _description(scorer: Scorer, graph: bytes) -> dict[str, Any]:
             "shape": [axis.dim_param or axis.dim_value for axis in kind.shape.dim],
             "meaning": _MEANINGS.get(each.name, meaning),
         }
-    statistics: dict[str, Any] = {}
-    for signal in (each for each in scorer.signals.all if each.width):
-        statistics[signal.name] = {"width": signal.width}
-        if isinstance(signal, Counts):
-            own = {"columns": signal.kept_columns, "windows": signal.config.count_windows}
-            statistics[signal.name] |= own
-        elif signal.span and signal.span.lifetime:
-            statistics[signal.name] |= signal.span.model_dump(include={"lifetime", "refresh"})
-    schema, neighbours = scorer.schema, scorer.inference.neighbours
-    weights = scorer.compiled.scale * neighbours.weights[:, 0] if neighbours else np.zeros(2)
+    schema = scorer.schema
     kinds = schema.task_kinds or ["binary"] * len(schema.tasks)
     scales = [each and each._asdict() for each in schema.scales or [None] * len(kinds)]
     return {
@@ -100,10 +111,8 @@ def _description(scorer: Scorer, graph: bytes) -> dict[str, Any]:
         "clock": schema.clock,
         "positives_only": schema.positives_only,
         "inputs": inputs,
-        "statistics": statistics,
         "outputs": [
             {"task": task, "kind": kind, "scale": scale}
             for task, kind, scale in zip(schema.tasks, kinds, scales, strict=True)
         ],
-        "neighbours": dict(zip(("close", "distant"), weights.tolist(), strict=True)),
     }

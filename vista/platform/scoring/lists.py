@@ -11,15 +11,16 @@ import torch
 from vista.config.steps import Precision
 from vista.data.columns import Columns, contiguous, offsets_of, owners, take
 from vista.data.schema import ITEM, USER
+from vista.features.candidates import candidates_for
 from vista.files import Location
 from vista.platform.scoring.messages import RecommendRequest
 from vista.platform.scoring.requests import list_rules, objective_of, request_of
-from vista.platform.scoring.scorer import LIKELY, Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.store.snapshots.lookup import Entry
 from vista.store.versioning.workspace import Workspace
 
 LISTS = pa.schema({USER: pa.string(), "rank": pa.int32(), ITEM: pa.string(), "score": pa.float32()})
-_CANDIDATES = 8192
+_CANDIDATES = 1 << 14
 """About so many in one pass of the ranker."""
 Lists = tuple[int, pa.Table]
 """How many users were asked for, and their lists. An empty list has no row."""
@@ -35,7 +36,7 @@ class Lister:
     ) -> None:
         self.arguments = workspace, snapshot, precision, wanted
         request = request_of(RecommendRequest, {USER: 0, **wanted})
-        self.scorer = Scorer(workspace, snapshot, precision)
+        self.scorer = open_scorer(workspace, snapshot, precision)
         self.rules = list_rules(self.scorer, request)
         self.objective = objective_of(self.scorer, request)
 
@@ -61,15 +62,15 @@ class Lister:
 
     def _lists(self, users: pa.Array, entries: Sequence[Entry], given: Columns) -> pa.Table:
         scorer, top, tables = self.scorer, self.rules.top, []
-        size = max(_CANDIDATES // (64 + 2 * top), 1)
+        size = max(_CANDIDATES // candidates_for(top), 1)
         for start in range(0, len(users), size):
             part = slice(start, start + size)
             candidates = scorer.retrieve(entries[part], take(given, part), self.rules)
             outputs = scorer.outputs(entries[part], candidates)
-            lists, likely = [], candidates.columns.get(LIKELY)
-            for low, high in pairwise(candidates.offsets):
-                own = None if likely is None else likely[low:high]
-                lists.append(low + self.objective.best_first(outputs[low:high], top, own))
+            lists = [
+                low + self.objective.best_first(outputs[low:high], top, listed=True)
+                for low, high in pairwise(candidates.offsets)
+            ]
             best, offsets = np.concatenate(lists), offsets_of([len(each) for each in lists])
             user, items = owners(offsets), scorer.item_ids(candidates.columns[ITEM][best])
             rank = np.arange(len(best)) - offsets[user] + 1

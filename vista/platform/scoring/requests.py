@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from vista.data.candidates import RETRIEVED
 from vista.data.catalog import Listed
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
@@ -16,7 +15,9 @@ from vista.data.logs import BadValue, canonical_ids, parse_features, parse_label
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
+from vista.features.candidates import candidates_for
 from vista.models.inputs import GAP, TOKEN
+from vista.platform.ranking.search import Where
 from vista.platform.scoring.messages import (
     ListRequest,
     RecommendRequest,
@@ -24,8 +25,7 @@ from vista.platform.scoring.messages import (
     SimilarRequest,
     UserRequest,
 )
-from vista.platform.scoring.scorer import LIKELY, ListRules, Scorer
-from vista.platform.scoring.search import Where
+from vista.platform.scoring.scorer import ListRules, Scorer
 from vista.store.snapshots.lookup import Entry
 from vista.store.snapshots.snapshot import stored_tokens
 
@@ -57,9 +57,11 @@ class Query:
     entry: Entry
     candidates: Columns
     item_ids: list[Any]
+    """As the caller gave them."""
     top_k: int | None
     objective: Objective
-    likely: Array | None = None
+    listed: bool = False
+    """Whether the candidates were found in the catalogue."""
 
 
 def request_of(kind: type[Body], body: object) -> Body:
@@ -88,8 +90,7 @@ def encode(
     if isinstance(request, RecommendRequest):
         rules = list_rules(scorer, request)
         candidates = scorer.retrieve([entry], context, rules).columns
-        ids, likely = scorer.item_ids(candidates[ITEM]).to_pylist(), candidates.pop(LIKELY, None)
-        return Query(entry, candidates, ids, rules.top, objective, likely)
+        return Query(entry, candidates, [], rules.top, objective, listed=True)
     features = {feature.name for feature in scorer.schema.features_of("item")}
     for index, item in enumerate(request.items if _has_objects(request.items) else ()):
         if isinstance(item, dict):
@@ -138,7 +139,7 @@ def list_rules(scorer: Scorer, request: ListRequest) -> ListRules:
     excluded = list(map(row_of, _ids("exclude[{}]", request.exclude or [])))
     allow_seen = True
     if isinstance(request, RecommendRequest) and scorer.lists:
-        if request.seen == "exclude" and not scorer.signals.seen_events:
+        if request.seen == "exclude" and not scorer.seen_events:
             raise BadField("seen", "this model keeps no seen items. List them in `exclude`.")
         allow_seen = request.seen == "allow" if request.seen else scorer.lists.repeats
         if not allow_seen:
@@ -153,25 +154,24 @@ def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
     row = scorer.catalog.vocabularies[ITEM].encode_one(_ids(ITEM, [request.item_id])[0])
     if row == 0:
         raise BadField(ITEM, "this item is in neither the log nor the item table.")
-    vector = search.vectors[row, :-1]
-    nearest = search.nearest(vector, search.subset(rules.where), bias=False)
-    rows = np.sort(nearest(max(rules.top, RETRIEVED), np.array([row, *rules.excluded])))
-    cosines = search.vectors[rows, :-1] @ vector
-    best = np.argsort(-cosines, kind="stable")[: rules.top]
+    vector, barred = scorer.item_vector(row), np.array([row, *rules.excluded])
+    excluded, subset = Packed({ITEM: barred}, offsets_of([len(barred)])), search.subset(rules.where)
+    rows = search.nearest(vector[None], candidates_for(rules.top), excluded, subset)[0]
+    rows = rows[rows > 0][: rules.top]
     return {
-        "item_ids": scorer.item_ids(rows[best]).to_pylist(),
-        "scores": {"similarity": cosines[best].tolist()},
+        "item_ids": scorer.item_ids(rows).to_pylist(),
+        "scores": {"similarity": (search.vectors[rows] @ vector).tolist()},
         "model_version": scorer.manifest.model_version,
         "snapshot_id": scorer.snapshot_id,
     }
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
-    """One response per query. Unless the ranker is compiled, they share one pass of it."""
-    if scorer.compiled:
+    """One response per query. Unless the ranker is compiled, those of a kind share one pass."""
+    if scorer.compiled or len({query.listed for query in queries}) > 1:
         parts = [scorer.rank_one(query.entry, query.candidates) for query in queries]
     else:
-        offsets = offsets_of([len(query.item_ids) for query in queries])
+        offsets = offsets_of([len(query.candidates[ITEM]) for query in queries])
         candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
         parts = np.split(
             scorer.outputs([each.entry for each in queries], candidates), offsets[1:-1]
@@ -182,8 +182,9 @@ def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> li
     for query, own in zip(queries, parts, strict=True):
         ids = query.item_ids
         if query.top_k is not None:
-            best = query.objective.best_first(own, query.top_k, query.likely)
-            ids, own = [ids[index] for index in best], own[best]
+            best = query.objective.best_first(own, query.top_k, listed=query.listed)
+            own, rows = own[best], query.candidates[ITEM][best]
+            ids = scorer.item_ids(rows).to_pylist() if query.listed else [ids[at] for at in best]
         responses.append(
             {
                 "item_ids": ids,
@@ -303,7 +304,7 @@ def _with_recent(
     )
     known = set(held)
     usable = np.array([each not in known and each[1] < end for each in given])
-    count, state = scorer.signals.kept_events, scorer.signals.state
+    count, state = scorer.kept_events, entry.state
     if state and entry.events > len(entry.recent[TIME]):
         # Before the events that it keeps, a state cannot tell which it has counted.
         usable &= columns[TIME] > entry.recent[TIME].min(initial=entry.last_time)
@@ -312,8 +313,8 @@ def _with_recent(
     usable = np.flatnonzero(usable)
     new = take(columns, usable[np.argsort(columns[TIME][usable], kind="stable")])
     new[GAP] = np.full(len(usable), -1, np.float32)
-    if state:
-        entry = replace(entry, state=state.added(entry.state, entry.last_time, new))
+    entry = replace(entry, state=scorer.state_after(entry, new))
+    if scorer.keeps_tokens:
         new |= stored_tokens(scorer.tokens_of(new))
     merged = concatenate([entry.recent, new])
     merged = take(merged, np.argsort(merged[TIME], kind="stable"))

@@ -3,16 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import torch
 
 from vista.config.steps import Precision
 from vista.data import own_history
-from vista.data.batches import BatchBuilder, Past, ranker_inputs
-from vista.data.candidates import choose_candidates, seen_items
 from vista.data.catalog import Catalog, Listed, blank
 from vista.data.columns import (
     Array,
@@ -24,28 +21,29 @@ from vista.data.columns import (
     run_starts,
     take,
 )
-from vista.data.examples import budgeted, frozen_examples, steps
-from vista.data.histories import Histories, Packed, elapsed
+from vista.data.examples import budgeted
+from vista.data.histories import Histories, Packed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, USER, history_column
-from vista.data.signals.user_state import SEEN
+from vista.features.candidates import candidates_for
 from vista.files import Location
-from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
-from vista.models.retriever import SCALE
+from vista.models.inputs import TOKEN
 from vista.platform.inference import Inference
+from vista.platform.loader import suited
+from vista.platform.ranking.ranking import Ranking, Requests
+from vista.platform.ranking.search import ItemSearch, Where
+from vista.platform.ranking.users import Users
 from vista.platform.scoring.compiled import Compiled, why_not_compiled
-from vista.platform.scoring.search import ItemSearch, Where
-from vista.store.mapped import mapped_rows
 from vista.store.models.manifests import ModelManifest
-from vista.store.prepared.dataset import read_catalog, read_item_tables
+from vista.store.prepared.dataset import read_catalog
 from vista.store.snapshots.index import INDEX, Index
 from vista.store.snapshots.lookup import Entry, MappedSummaries
-from vista.store.snapshots.snapshot import Snapshot, dequantize, with_float_tokens
+from vista.store.snapshots.snapshot import SEEN, SUMS, Snapshot, SnapshotManifest
+from vista.store.snapshots.sums import read_tables
 from vista.store.versioning.formats import read_verified, verify
 from vista.store.versioning.workspace import Workspace
 
-LIKELY = "likely"
-"""A column of retrieved candidates: what `Objective.best_first` takes by that name."""
+_ONE = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True)
@@ -67,17 +65,37 @@ def why_no_lists(trained: ModelManifest, catalog: Catalog) -> str | None:
     return None
 
 
+def open_scorer(
+    workspace: Workspace,
+    snapshot: Location,
+    precision: Precision,
+    objective: Mapping[str, float] | None = None,
+    device: str = "cpu",
+    before: "Scorer | None" = None,
+) -> "Scorer":
+    """`before` is a scorer with the same settings, whose model is kept if it is this one."""
+    model = workspace.root / "models" / SnapshotManifest.read(snapshot).model_version
+    kind = suited(ModelManifest.read(model), Scorer)
+    return kind(model, snapshot, precision, objective, device, before)
+
+
+def read_index(snapshot: Snapshot) -> Index | None:
+    checksum = snapshot.manifest.checksums.get(INDEX)
+    return Index.from_bytes(read_verified(snapshot.folder / INDEX, checksum)) if checksum else None
+
+
 class Scorer:
+    """Its outputs have a column for each task, and then the log odds of being taken next."""
+
     def __init__(
         self,
-        workspace: Workspace,
+        model: Location,
         snapshot: Location,
         precision: Precision,
-        objective: Mapping[str, float] | None = None,
-        device: str = "cpu",
-        before: "Scorer | None" = None,
+        objective: Mapping[str, float] | None,
+        device: str,
+        before: "Scorer | None",
     ) -> None:
-        """`before` is a scorer with the same settings, whose model is kept if it is this one."""
         self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
         self.manifest = manifest = self.snapshot.manifest
         self.layout, self.schema = manifest.layout, manifest.layout.events
@@ -86,7 +104,6 @@ class Scorer:
             if name.startswith("catalog/"):
                 verify(snapshot / name, checksum)
         self.catalog = read_catalog(self.schema, snapshot / "catalog")
-        model = workspace.root / "models" / manifest.model_version
         if before and before._model_key != self._model_key:
             before = None
         self.inference: Inference = (
@@ -95,15 +112,27 @@ class Scorer:
             else Inference.load(model, device, precision, catalog=self.catalog)
         )
         trained = ModelManifest.read(model)
-        self.signals, self.tasks = trained.signals, self.schema.typed_tasks
+        self.config, self.tasks = trained.model, self.schema.typed_tasks
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
-        self.item_tables = read_item_tables(self.signals, snapshot, manifest.checksums)
         self.unknown = Entry.unknown(self.snapshot)
-        self.not_compiled = why_not_compiled(self.inference, self.signals)
-        self.compiled: Compiled | None = before.compiled if before else None
+        self.compiled: Any = before.compiled if before else None
         """Answers single requests. Files of rows and of users go through PyTorch in batches."""
+        self._load(model)
+
+    def _load(self, model: Location) -> None:
+        self.statistics = ModelManifest.read(model).statistics(self.schema)
+        self.seen_events, self.kept_events = self.statistics.seen_events, self.config.recent
+        self.keeps_tokens = True
+        """Whether a user's last events are stored as their items' tokens."""
+        self.tables, self.not_compiled = (
+            read_tables(self.snapshot),
+            why_not_compiled(self.inference),
+        )
         if not (self.compiled or self.not_compiled):
-            self.compiled = Compiled(self.inference, self.schema)
+            self.compiled = Compiled(self.inference)
+        snapshot = self.snapshot  # A cycle through `self` would keep its mapped files too long.
+        own = self.inference, self.statistics, self.catalog, self._items_key
+        self.ranking = Ranking(*own, lambda _: read_index(snapshot), self.compiled)
 
     @property
     def _model_key(self) -> tuple[str, str | None]:
@@ -115,14 +144,9 @@ class Scorer:
         """Names all that the items' tokens and vectors depend on."""
         return f"{self.snapshot.folder} {self.manifest.checksums} {self.inference.compute}"
 
-    @cached_property
+    @property
     def item_tokens(self) -> Array:
-        """Of each item row, with its features as the catalog has them."""
-        return mapped_rows(
-            len(self.catalog.popularity),
-            lambda rows: self.inference.item_tokens(self.catalog.describe(rows)),
-            f"tokens {self._items_key}",
-        )
+        return self.ranking.item_tokens
 
     def tokens_of(self, items: Columns) -> Array:
         """Where requests are compiled, items with features of their own bring a `TOKEN`."""
@@ -135,17 +159,14 @@ class Scorer:
         """Copied to this node on first use. A server with a key-value store never asks."""
         return MappedSummaries(self.snapshot)
 
-    @cached_property
+    @property
     def search(self) -> ItemSearch:
         """Built on first use, which scoring given candidates never makes."""
-        index, tables, catalog = None, self.item_tables, self.catalog
-        if INDEX in self.manifest.checksums:
-            content = read_verified(self.snapshot.folder / INDEX, self.manifest.checksums[INDEX])
-            index = Index.from_bytes(content)
-        key = f"vectors {self._items_key}"
-        vectors = self.inference.searched_vectors(catalog, self.signals, tables, key)
-        popularity = self.signals.popularity(tables, catalog.popularity, 0)
-        return ItemSearch(catalog, vectors, popularity, index)
+        return self.ranking.search
+
+    def item_vector(self, row: int) -> Array:
+        """Its products with the searched vectors are cosines."""
+        return np.asarray(self.search.vectors[row])
 
     def item_ids(self, rows: Array) -> pa.Array:
         vocabulary = self.catalog.vocabularies[ITEM]
@@ -163,105 +184,69 @@ class Scorer:
             self.manifest.newest_time + int(self.manifest.age_seconds * 1e6), entry.last_time
         )
 
+    def state_after(self, entry: Entry, new: Columns) -> dict[str, Columns]:
+        """The user's state with these further events, which are in order of time."""
+        state = dict(entry.state)
+        if SEEN in state:
+            state[SEEN] = {ITEM: np.union1d(state[SEEN][ITEM], new[ITEM])}
+        if SUMS in state:
+            before = Packed(state[SUMS], np.array([0, len(state[SUMS][TIME])]))
+            state[SUMS] = self.statistics.states(new, _ONE, _ONE + len(new[TIME]), before).columns
+        return state
+
     def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
-        """Raw `[candidates, tasks]`, for candidates with their time, item and context features."""
-        past, summaries = self._users(entries)
-
-        def of_states(columns: Columns, *_: object) -> Array:
-            own = (take(columns, slice(*each)) for each in pairwise(candidates.offsets))
-            return np.concatenate(list(map(self._statistics, entries, own)))
-
-        tables = self.item_tables
-        features = of_states if self.signals.state else self.signals.over(past.events, tables)
-        inputs = ranker_inputs(self.signals, features, past, candidates)
-        return self.inference.rank(summaries, *inputs)
+        """For each user's candidates, which have their time, item and context features."""
+        users = Users.of(entries, self.statistics)
+        return self._outputs(users, owners(candidates.offsets), candidates.columns)
 
     def rank_one(self, entry: Entry, candidates: Columns) -> Array:
         """As `outputs`, for one user's candidates, which share a time and a context."""
-        items = candidates[ITEM]
-        if not self.compiled:
-            return self.outputs([entry], Packed(candidates, np.array([0, len(items)])))
-        if len(items) == 0:
-            return np.empty((0, len(self.schema.tasks)), np.float32)
-        own = {TOKEN: self.tokens_of(candidates), STATISTICS: self._statistics(entry, candidates)}
-        outputs = self.compiled.rank(*self._one_user(entry, take(candidates, slice(1))), own)
-        if neighbours := self.inference.neighbours:
-            outputs[:, 0] += self.compiled.scale * neighbours.logits_of_one(
-                entry.recent[ITEM], items
-            )
-        return outputs
+        if len(candidates[ITEM]) == 0:
+            return np.empty((0, len(self.schema.tasks) + 1), np.float32)
+        requests = Requests(Users.of([entry], self.statistics), _ONE, take(candidates, slice(1)))
+        items = {name: values[None] for name, values in candidates.items()}
+        items[TOKEN] = self.tokens_of(candidates)[None]
+        return np.asarray(self.ranking.outputs(self.tables, requests, items)[0])
 
-    def _one_user(self, entry: Entry, request: Columns) -> tuple[Array, Columns, Columns]:
-        """The summary, the recent events, and the context of a `request` of one row."""
-        summary = dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale)
-        gap = elapsed(request[TIME], np.array(entry.last_time), self.schema)
-        known = {
-            GAP: gap if entry.events else np.full(1, -1, np.float32),
-            DEPTH: np.array([entry.events]),
-        }
-        return summary, with_float_tokens(entry.recent), entry.profile | request | known
-
-    def _statistics(self, entry: Entry, candidates: Columns) -> Array:
-        return self.signals.of_state(entry.state, entry.last_time, self.item_tables, candidates)
-
-    def queries(self, entries: Sequence[Entry], given: Columns) -> tuple[Array, Columns]:
-        """Each user's query vector, and the time and context, with any that are not `given`."""
-        requests = blank(self.schema.features_of("context"), len(entries)) | given
-        if TIME not in requests:
-            requests[TIME] = np.array([self.now(entry) for entry in entries])
-        if self.compiled and len(entries) == 1:
-            return self.compiled.query(*self._one_user(entries[0], requests)), requests
-        past, summaries = self._users(entries)
-        context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
-        return self.inference.query(summaries, past.recent_events(self.schema), context), requests
+    def of_own_histories(self, histories: Histories) -> Array:
+        """For rows that each bring their history. No snapshot holds it, so here stage 1 runs."""
+        assert histories.rows
+        user, seen = np.arange(len(histories)), histories.events.lengths
+        users = Users.at(histories, (user, seen, seen), self.inference, self.statistics, 1 << 62)
+        return self._outputs(users, user, histories.rows.columns)
 
     def retrieve(self, entries: Sequence[Entry], given: Columns, rules: ListRules) -> Packed:
         """Each user's candidates for a list. `given` may hold each one's time and context."""
-        queries, requests = self.queries(entries, given)
-        subset, chosen = self.search.subset(rules.where), []
-        for query, entry in zip(queries, entries, strict=True):
-            personal = entry.known or (entry.events and self.signals.config.recent)
-            search = self.search.nearest(query, subset) if personal else self.search.popular(subset)
-            chosen.append(
-                choose_candidates(
-                    search,
-                    rules.top,
-                    self._seen(entry),
-                    allow_seen=rules.allow_seen,
-                    excluded=np.array(rules.excluded, np.int64),
-                    allowed=subset.passes,
-                )
-            )
-        offsets = offsets_of([len(each) for each in chosen])
-        items = self.catalog.describe(np.concatenate(chosen))
-        if not self.schema.positives_only:
-            vectors = self.search.vectors[items[ITEM]]
-            cosines = (vectors[:, :-1] * queries[owners(offsets)]).sum(1)
-            items[LIKELY] = SCALE * (cosines + vectors[:, -1])
-        return Packed(take(requests, owners(offsets)) | items, offsets)
-
-    def _seen(self, entry: Entry) -> Columns:
-        reach = self.signals.seen_events
-        if reach and entry.state:
-            return entry.state[SEEN]
-        items = entry.recent[ITEM][max(len(entry.recent[ITEM]) - reach, 0) :]
-        return seen_items(items, np.array([0, len(items)])).columns
-
-    def _users(self, entries: Sequence[Entry]) -> tuple[Past, torch.Tensor]:
-        lengths = np.array([len(entry.recent[TIME]) for entry in entries])
-        stop = np.cumsum(lengths)
-        past = Past(
-            with_float_tokens(concatenate([entry.recent for entry in entries])),
-            stop - lengths,
-            stop,
-            np.minimum(lengths, self.signals.config.recent),
-            np.array([entry.events for entry in entries]),
-            np.array([entry.last_time for entry in entries]),
-            concatenate([entry.profile for entry in entries]),
+        requests = blank(self.schema.features_of("context"), len(entries)) | given
+        if TIME not in requests:
+            requests[TIME] = np.array([self.now(entry) for entry in entries])
+        barred = np.array(rules.excluded, np.int64)
+        lists = [barred if rules.allow_seen else np.append(barred, self._seen(e)) for e in entries]
+        excluded = Packed({ITEM: np.concatenate(lists)}, offsets_of([len(each) for each in lists]))
+        found = self._candidates(entries, requests, excluded, rules)
+        user, place = np.nonzero(found[ITEM])
+        items = self.catalog.describe(found[ITEM][user, place])
+        own = {name: values[user, place] for name, values in found.items()}
+        return Packed(
+            take(requests, user) | items | own, user.searchsorted(np.arange(len(entries) + 1))
         )
-        scale = np.stack([entry.scale for entry in entries])
-        values = np.stack([entry.values for entry in entries]).reshape(*scale.shape, -1)
-        return past, torch.from_numpy(dequantize(values, scale))
+
+    def _candidates(
+        self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules
+    ) -> Columns:
+        asked = Requests(Users.of(entries, self.statistics), np.arange(len(entries)), requests)
+        count, subset = candidates_for(rules.top), self.search.subset(rules.where)
+        return {ITEM: self.ranking.candidates(self.tables, asked, count, excluded, subset)}
+
+    def _seen(self, entry: Entry) -> Array:
+        return entry.state[SEEN][ITEM] if SEEN in entry.state else _ONE[:0]
+
+    def _outputs(self, users: Users, user: Array, rows: Columns) -> Array:
+        parts = [np.empty((0, len(self.schema.tasks) + 1), np.float32)]
+        for requests, items, places in self.ranking.tiled(users, user, rows):
+            outputs = self.ranking.outputs(self.tables, requests, items)
+            parts.append(outputs.reshape(-1, outputs.shape[2])[places])
+        return np.concatenate(parts)
 
 
 _TOKENS = 8192
@@ -281,9 +266,8 @@ def score_rows(scorer: Scorer, table: pa.Table) -> tuple[Array, int]:
     order = np.argsort(user, kind="stable")
     starts = np.flatnonzero(run_starts(user[order], np.arange(len(user)) // _TOKENS))
     sizes = np.diff(starts, append=len(user))
-    config = scorer.inference.model.config
     outputs, early = np.empty((len(user), len(scorer.schema.tasks)), np.float32), 0
-    for part in budgeted((sizes + scorer.signals.summary_tokens + config.recent) / _TOKENS):
+    for part in budgeted((sizes + scorer.manifest.seeds + scorer.config.recent) / _TOKENS):
         entries = [scorer.summaries.get(names[each]) for each in user[order[starts[part]]]]
         offsets = offsets_of(sizes[part])
         rows = order[starts[part.start] :][: offsets[-1]]
@@ -294,12 +278,11 @@ def score_rows(scorer: Scorer, table: pa.Table) -> tuple[Array, int]:
             np.array([(e.known, e.last_time) for e in entries]).repeat(sizes[part], 0).T
         )
         early += int((known & (candidates[TIME] <= last_time)).sum())
-        outputs[rows] = scorer.outputs(entries, Packed(candidates, offsets))
+        outputs[rows] = scorer.outputs(entries, Packed(candidates, offsets))[:, :-1]
     return outputs, early
 
 
 def _score_own_histories(scorer: Scorer, table: pa.Table) -> Array:
-    """No snapshot holds a history that comes with the row, so here alone stage 1 runs."""
     for name, values in scorer.schema.constant_labels(0, len(table)).items():
         table = table.append_column(name, pa.array(values))
     histories = own_history.from_rows(table, scorer.catalog).completed(scorer.catalog)
@@ -307,8 +290,6 @@ def _score_own_histories(scorer: Scorer, table: pa.Table) -> Array:
     if profiles:
         profiles = concatenate([scorer.summaries.get(u).profile for u in table[USER].to_pylist()])
     histories = Histories(histories.users, histories.events, profiles, histories.rows)
-    config = scorer.inference.model.config
-    examples = frozen_examples(histories, np.arange(len(table)), config)
-    build = BatchBuilder(histories, scorer.catalog, scorer.signals, negatives=0)
-    plan = steps(examples, np.arange(len(table)), _TOKENS // scorer.signals.summary_tokens, _TOKENS)
-    return np.concatenate([scorer.inference.score(build(examples.select(step))) for step in plan])
+    parts = budgeted(np.full(len(table), scorer.manifest.seeds / _TOKENS))
+    chosen = (histories.select(np.arange(part.start, part.stop)) for part in parts)
+    return np.concatenate([scorer.of_own_histories(each)[:, :-1] for each in chosen])

@@ -183,9 +183,9 @@ class _Source:
         return self.manifest.layout.events.typed_tasks
 
     def scored(self, progress: Progress) -> Iterator[tuple[pa.Table, Array]]:
-        from vista.platform.scoring.scorer import Scorer, score_rows
+        from vista.platform.scoring.scorer import open_scorer, score_rows
 
-        early, scorer = 0, Scorer(self.workspace, self.snapshot, self.config.serve.precision)
+        early, scorer = 0, open_scorer(self.workspace, self.snapshot, self.config.serve.precision)
         for table in self.tables(progress):
             outputs, count = score_rows(scorer, table)
             early += count

@@ -9,11 +9,12 @@ from itertools import groupby
 from typing import Any, Generic, TypeVar
 
 from vista.config.load import Config
+from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
 from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
 from vista.platform.scoring.requests import Query, answer, encode, similar, user_of
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.serve.metrics import Metrics, Peers
 from vista.store.delivery.keyvalue import StoreReader, Unavailable
 from vista.store.versioning.lease import Claim
@@ -101,7 +102,7 @@ class Follower:
         return pointer.version or self.workspace.require("snapshots").name, pointer.sequence
 
     def _load(self, snapshot: str, before: Scorer | None = None) -> Scorer:
-        scorer = Scorer(
+        scorer = open_scorer(
             self.workspace,
             self.workspace.root / "snapshots" / snapshot,
             self.precision,
@@ -186,7 +187,7 @@ class Service:
 
     @staticmethod
     def _cost(job: tuple[Scorer, Query]) -> float:
-        return (job[0].manifest.seeds + len(job[1].item_ids)) / _BATCH_TOKENS
+        return (job[0].manifest.seeds + len(job[1].candidates[ITEM])) / _BATCH_TOKENS
 
 
 Job = TypeVar("Job")

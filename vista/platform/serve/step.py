@@ -40,12 +40,12 @@ def serving(
     url = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
     with cluster(progress, workspace), ExitStack() as stack:
         with progress.bar("Starting the server"):
-            from vista.platform.scoring.scorer import Scorer
+            from vista.platform.scoring.scorer import open_scorer
             from vista.platform.serve.deployment import check_room, deploy, withdraw
 
             check_room(workspace, host, port, replace=detach)
             # A damaged pair gets its own message here. The replicas then share the mapped copy.
-            scorer = Scorer(workspace, snapshot, settings.precision, config.data.objective)
+            scorer = open_scorer(workspace, snapshot, settings.precision, config.data.objective)
             if local and not config.delivery.store:
                 scorer.summaries.get(None)
             if not detach:

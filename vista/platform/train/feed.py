@@ -1,46 +1,36 @@
-"""One worker's steps. It reads only its own share of the buckets, a group of them at a time."""
+"""One worker's steps, for all of the model but its heads."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from vista.data.batches import BatchBuilder, HostBatch
-from vista.data.columns import Array, Columns, owners, sums, take
-from vista.data.examples import Examples, training_examples
-from vista.data.hashing import bucket_of, combine, uniform
-from vista.data.histories import Histories
-from vista.data.next_items import ItemSampler, NextItems, RetrieverBatch, moments_of
-from vista.data.objective import Objective
-from vista.data.signals import Signals
-from vista.models.inputs import VECTOR
+from vista.data.batches import Batch, Batches
+from vista.data.columns import Array, Columns, ranges, sums, take
+from vista.data.examples import Examples, steps, training_examples
+from vista.data.hashing import combine
+from vista.data.next_items import ItemSampler, NextItems
+from vista.models.inputs import Inputs
 from vista.platform.cluster.world import World
-from vista.platform.evaluate.validation import HeldOutRows
-from vista.platform.train.plan import Share, rounds_of, shares_of, steps_of
+from vista.platform.train.groups import Group, Groups, count_ids, prefetched
+from vista.platform.train.plan import steps_of
 from vista.store.models.manifests import Position, RunManifest
 from vista.store.prepared.dataset import Dataset
-from vista.store.snapshots.archive import Archive
 
-_REPLAYED = 0.15
-_LIFETIMES = 64
-"""With short-lived items, an event's half-life in training."""
-_NEW_ITEMS, _DAY = 0.7, 86_400_000_000
-GROUP_SIZE = 1 << 22
-"""Events in a worker's memory at once."""
-_SAMPLE_SIZE = 1 << 22
-_STEPS_AHEAD = 2
+_REPLAYED = 0.5
+"""The chance that an epoch of the refit sees an earlier event again."""
+_VALIDATED, _VALIDATION_ROWS = 50_000, 4096
+"""About so many targets decide when to stop, in steps of so many."""
 
 
 @dataclass(frozen=True)
 class Step:
-    mine: HostBatch
+    batch: Batch
     """With ids that index `ids`."""
     ids: Columns
     penalty: Columns
     """For each of `ids`, the part of its once-per-epoch L2 penalty that falls due here."""
-    next_items: RetrieverBatch | None
     rows: int
     windows: int
     """These two count over all workers."""
@@ -49,255 +39,137 @@ class Step:
     """The share of the epoch that came before this step."""
 
 
-class Group:
-    """The buckets that a worker has in memory."""
-
-    def __init__(self, dataset: Dataset, share: Share, run: RunManifest) -> None:
-        self.share = share
-        self.histories: Histories = dataset.read(share.buckets)
-        self.held_out = run.holdout.first(self.histories)
-        archive = Archive.at(run.upstream.snapshots) if run.upstream else None
-        self.cached = archive.for_targets(self.histories) if archive else None
-        self._bucket = bucket_of(self.histories.keys, len(dataset.manifest.buckets))
-        self.own_users = share.holds(self._bucket, uniform(self.histories.keys, 2))
-        """For each user, whether it falls to this worker to count and validate them."""
-
-    def own_targets(self) -> Array:
-        """For each target, whether this worker trains on it. A long history may be divided."""
-        bucket = self._bucket[self.histories.target_user]
-        before = np.arange(len(bucket)) - bucket.searchsorted(bucket)
-        return self.share.holds(bucket, before / np.bincount(bucket)[bucket])
-
-    def own_events(self) -> Columns:
-        events = self.histories.events
-        if self.share.whole:
-            return events.columns
-        return take(events.columns, self.own_users[owners(events.offsets)])
-
-    @property
-    def fitted(self) -> Array:
-        """The targets that are not held out."""
-        user = self.histories.target_user
-        return np.flatnonzero(np.arange(len(user)) < self.held_out[user])
-
-    def training_columns(self) -> Columns:
-        """Those targets, with their users' features."""
-        histories, user, rows = self.histories, self.histories.target_user, self.fitted
-        return take(histories.targets.columns, rows) | take(histories.profiles, user[rows])
-
-
-class Feed:
-    """All workers must make it, and call it, in step: only `group` and `sample` are their own."""
-
-    def __init__(self, dataset: Dataset, run: RunManifest, world: World) -> None:
-        self.dataset, self.run, self.world = dataset, run, world
-        self.sizes = np.array([bucket.size for bucket in dataset.manifest.buckets])
-        self.signals = Signals(dataset.schema, run.model, run.span)
-        self.learns_lists = run.model.retrieves and dataset.schema.positives_only
+class Feed(Groups):
+    def __init__(self, dataset: Dataset, run: RunManifest, world: World, inputs: Inputs) -> None:
+        super().__init__(dataset, run, world)
+        self.inputs, self.objective = inputs, run.statistics(dataset.schema).objective
         self.sampler = ItemSampler(dataset.catalog.popularity, run.train.sampled_items)
-        self.batch_size = run.train.batch_size or min(
-            max(dataset.manifest.events // 256, 128), 1024
-        )
-        # Against random negatives, an embedding can memorize its few positives outright.
-        self.l2 = 15.0 if dataset.schema.positives_only else 4.0
-        if run.train.embedding_l2 is not None:
-            self.l2 = run.train.embedding_l2
-        self.l2 += run.train.embedding_regularizer / 2 * dataset.manifest.events
-        # Most short-lived items that a model is asked about are newer than it is. For those that
-        # live for hours, an embedding would only repeat its trends, as they were in training.
-        self.new_item_rate = 0.0
-        if run.span and run.span.lifetime and run.train.unknown_rate:
-            self.new_item_rate = 1.0 if run.span.lifetime < _DAY else _NEW_ITEMS
-        self._loaded: Group | None = None
+        regularizer = run.train.embedding_regularizer / 2 * dataset.manifest.events
+        self.l2 = (run.train.embedding_l2 or 0) + regularizer
         self._occurrences: dict[bool, Columns] = {}
-        since, lag = run.holdout.since or 0, run.holdout.refresh
-        self.item_tables = self.signals.replay(
-            lambda: map(Group.own_events, self.groups()),
-            len(dataset.catalog.popularity),
-            since,
-            world,
-        )
-        """The signals' tables through time."""
-        self.held_out_tables = {name: t.since(since, lag) for name, t in self.item_tables.items()}
-        """Frozen at the cut, or refreshed, as the summaries are."""
-
-    def group(self, share: Share) -> Group:
-        if self._loaded is None or self._loaded.share != share:
-            self._loaded = None  # Its memory is free for the next.
-            self._loaded = Group(self.dataset, share, self.run)
-        return self._loaded
-
-    def groups(self) -> Iterator[Group]:
-        """This worker's. All workers have as many, and together they hold each user once."""
-        return map(self._own, rounds_of(self.sizes, GROUP_SIZE, self.world.size))
-
-    def _own(self, buckets: Array) -> Group:
-        return self.group(shares_of(buckets, self.sizes, self.world.size)[self.world.rank])
-
-    def sample(self) -> Group:
-        """Random users, for what is fitted in one process. It bounds that time and memory."""
-        return self.group(Share(tuple(self.dataset.sample(_SAMPLE_SIZE))))
-
-    def occurrences(self, *, refit: bool) -> Columns:
-        """How often each id is a candidate in an epoch. Only the refit has the held-out rows."""
-        held_out = refit or self.run.state.counts_held_out
-        if held_out not in self._occurrences:
-            self._occurrences = {held_out: self._count_candidates(held_out)}
-        return self._occurrences[held_out]
-
-    def _count_candidates(self, held_out: bool) -> Columns:
-        catalog, rows = self.dataset.catalog, 0
-        counts = {name: np.zeros(size) for name, size in catalog.table_rows.items()}
-        for group in self.groups():
-            histories = group.histories
-            columns = histories.targets.columns | take(histories.profiles, histories.target_user)
-            counted = np.arange(len(histories.target_user)) if held_out else group.fitted
-            counted = counted[group.own_users[histories.target_user[counted]]]
-            rows += len(counted)
-            for name, count in counts.items():
-                count += _count(columns[name][counted], np.ones(len(counted)), len(count))
-        counts = {name: self.world.reduce(count, np.add) for name, count in counts.items()}
-        rows = sum(self.world.gather(rows))
-        if catalog.schema.positives_only:
-            pool = np.flatnonzero(catalog.popularity)
-            items = catalog.describe(pool)
-            for name, count in counts.items():
-                each = np.full(len(pool), rows / len(pool))
-                count += _count(items[name], each, len(count)) if name in items else count
-        return {name: np.where(count > 0, count, np.inf) for name, count in counts.items()}
-
-    def held_out(self) -> Iterator[HeldOutRows]:
-        tables, newest = self.held_out_tables, self.dataset.manifest.newest_time
-        for group in self.groups():
-            build = BatchBuilder(
-                group.histories, self.dataset.catalog, self.signals, tables, cached=group.cached
-            )
-            yield HeldOutRows(build, self.run.holdout, newest, group.own_users)
-
-    def _replayed(self, time: Array) -> Array | float:
-        """The chance that the refit sees an earlier event again. The newest count most."""
-        since = self.run.holdout.since
-        if since is None:
-            return _REPLAYED
-        held_out_for = max(self.dataset.manifest.newest_time - since, 1)
-        chance = np.exp2(np.minimum(time - since, 0) / (2 * held_out_for))
-        return np.minimum(chance, self._recency(time))
-
-    def _recency(self, time: Array) -> Array:
-        """The chance that an epoch uses an event of a log whose items are short-lived."""
-        span, since = self.run.span, self.run.holdout.since
-        if not (span and span.lifetime and since):
-            return np.ones(len(time))
-        chance = np.exp2(np.minimum(time - since, 0) / (_LIFETIMES * span.lifetime))
-        return chance if span.first_negative is None else chance * (time >= span.first_negative)
 
     def epoch(self, start: Position, *, refit: bool = False) -> Iterator[Step]:
         """The rest of the epoch that `start` is in. Every worker gets as many steps."""
-        seed, workers = [self.run.train.seed, start.epoch], self.world.size
-        rounds = rounds_of(self.sizes, GROUP_SIZE, workers, seed)
-        if start.workers != workers:
-            # Back to the round with the first unfinished bucket, so that no row is left out.
-            earlier = rounds_of(self.sizes, GROUP_SIZE, start.workers, seed)[: start.group]
-            ends = np.cumsum([len(each) for each in rounds])
-            place = int(ends.searchsorted(sum(map(len, earlier)), "right"))
-            start = Position(epoch=start.epoch, group=place, workers=workers)
+        start, rounds = self.rounds(start)
         for place in range(start.group, len(rounds)):
-            yield from self._round(start, rounds, place, refit)
+            step = start.step * (place == start.group)
+            at = Position(epoch=start.epoch, group=place, step=step, workers=self.world.size)
+            yield from self._round(at, rounds, refit)
 
-    def _round(
-        self, start: Position, rounds: list[Array], place: int, refit: bool
-    ) -> Iterator[Step]:
-        train, lists, world = self.run.train, self.run.lists, self.world
-        tables, occurrences = self.item_tables, self.occurrences(refit=refit)
-        group, seed = self._own(rounds[place]), [train.seed, start.epoch, place]
-        rng = np.random.default_rng([*seed, 1 + world.rank])
-        examples = self._examples(group, rng, refit)
-        plan = steps_of(examples, (self.batch_size, train.batch_events), world, rng, seed)
-        windows = sums(examples.window >= 0, examples.passes)
-        counts = np.stack([examples.pass_targets, windows], 1)
-        totals = world.reduce(np.array([counts[passes].sum(0) for passes in plan]), np.add)
-        build = BatchBuilder(
-            group.histories,
-            self.dataset.catalog,
-            self.signals,
-            tables,
-            int(rng.integers(1 << 62)),
-            0 if self.learns_lists else train.negatives,
-            train.unknown_rate,
-            group.cached,
-            self.new_item_rate,
-        )
+    def _round(self, start: Position, rounds: list[Array], refit: bool) -> Iterator[Step]:
+        train, occurrences = self.run.train, self.occurrences(refit=refit)
+        assert train.batch_size
+        group, seed = self.own(rounds[start.group]), [train.seed, start.epoch, start.group]
+        rng = np.random.default_rng([*seed, 1 + self.world.rank])
+        choice = {"refit": lambda _: _REPLAYED} if refit else {}
+        examples = self._examples(group, group.tuning, rng, **choice)
+        plan = steps_of(examples, (train.batch_size, train.batch_events), self.world, rng, seed)
+        counts = np.stack([examples.pass_targets, sums(examples.window >= 0, examples.passes)], 1)
+        totals = self.world.reduce(np.array([counts[passes].sum(0) for passes in plan]), np.add)
+        limit = group.histories.targets.offsets[1:] if refit else group.tuning
+        build = self._builder(group, limit, int(rng.integers(1 << 62)), train.unknown_rate)
 
         def step(number: int) -> Step:
-            own, next_items = examples.select(plan[number]), None
-            if lists:
-                next_items = NextItems(
-                    build,
-                    own,
-                    group.histories.targets.offsets[1:] if refit else group.held_out,
-                    self.sampler,
-                    moments_of(build, own),
-                    train,
-                    objective=Objective.of(self.dataset.schema, lists.objective),
-                    repeats=lists.repeats,
-                    seed=int(combine(build.seed, number)[0] >> np.uint64(2)),
-                )
-            others = next_items.parts if next_items else ()
-            mine, ids = build(own).compact(self.dataset.schema.inputs.looked_up, *others)
-            penalty = {
-                name: self.l2
-                * _count(mine.candidates.columns[name], mine.weights, len(rows))
-                / occurrences[name][rows]
-                for name, rows in ids.items()
-                if name != VECTOR
+            batch, ids = build(examples.select(plan[number]), number)
+            rows, windows = totals[number].tolist()
+            after = start.model_copy(update={"step": number + 1})
+            before = (start.group + number / len(plan)) / len(rounds)
+            penalty = self._penalty(batch, ids, occurrences)
+            return Step(batch, ids, penalty, rows, windows, after, before)
+
+        return prefetched(step, range(start.step, len(plan)))
+
+    def validation(self) -> Iterator[tuple[Batch, Columns]]:
+        """Always the same batches, of the targets that come after those being learned from."""
+        left = _VALIDATED
+        for group in self.groups():
+            user, ends = group.histories.target_user, group.histories.targets.offsets[1:]
+            limit, index = group.held_out if self.run.tuning else ends, np.arange(len(user))
+            wanted = (index >= group.tuning[user]) & (index < limit[user]) & group.own_users[user]
+            count = sum(self.world.gather(int(wanted.sum())))
+            yield from self._validation(group, limit, wanted, left / max(count, 1))
+            if (left := left - count) <= 0:
+                return
+
+    def _validation(
+        self, group: Group, limit: Array, wanted: Array, share: float
+    ) -> Iterator[tuple[Batch, Columns]]:
+        rng, events = np.random.default_rng(0), self.run.train.batch_events
+        examples = self._examples(group, limit, rng, only=wanted, kept=lambda _: share)
+        order, build = np.arange(len(examples.passes) - 1), self._builder(group, limit, 0, 0)
+        plan = self.world.padded(steps(examples, order, _VALIDATION_ROWS, events))
+        return prefetched(lambda at: build(examples.select(plan[at]), at), range(len(plan)))
+
+    def occurrences(self, *, refit: bool) -> Columns:
+        """How often each id is a target in an epoch."""
+        if refit not in self._occurrences:
+            counts = {
+                name: np.zeros(size) for name, size in self.dataset.catalog.table_rows.items()
             }
-            return Step(
-                mine,
-                ids,
-                penalty,
-                next_items.batch(ids) if next_items else None,
-                rows=int(totals[number, 0]),
-                windows=int(totals[number, 1]),
-                after=Position(epoch=start.epoch, group=place, step=number + 1, workers=world.size),
-                before=(place + number / len(plan)) / len(rounds),
+            for group in self.groups():
+                histories, user = group.histories, group.histories.target_user
+                columns = histories.targets.columns | take(histories.profiles, user)
+                weights = np.where(
+                    np.arange(len(user)) < group.tuning[user], _REPLAYED if refit else 1, refit
+                )
+                weights = weights * group.own_users[user]
+                for name, count in counts.items():
+                    count += count_ids(columns[name], weights, len(count))
+            counts = {name: self.world.reduce(count, np.add) for name, count in counts.items()}
+            self._occurrences = {refit: {n: np.maximum(c, 1) for n, c in counts.items()}}
+        return self._occurrences[refit]
+
+    def _penalty(self, batch: Batch, ids: Columns, occurrences: Columns) -> Columns:
+        histories, penalty = batch.histories, {}
+        rows, _ = ranges(batch.examples.first, batch.examples.stop)
+        user = histories.target_user[rows]
+        for name, counts in occurrences.items():
+            values = (
+                histories.profiles[name][user]
+                if name in histories.profiles
+                else histories.targets.columns[name][rows]
             )
+            at = ids[name].searchsorted(values).clip(max=len(ids[name]) - 1)
+            due = count_ids(at * (ids[name][at] == values), np.ones(len(rows)), len(ids[name]))
+            penalty[name] = self.l2 * due / counts[ids[name]]
+        return penalty
 
-        return prefetched(step, range(start.step if place == start.group else 0, len(plan)))
-
-    def _examples(self, group: Group, rng: np.random.Generator, refit: bool) -> Examples:
-        holdout = self.run.holdout
-        only = holdout.new(group.histories)
-        if not group.share.whole:
+    def _examples(
+        self, group: Group, limit: Array, rng: np.random.Generator, **choice: Any
+    ) -> Examples:
+        only = choice.pop("only", self.run.holdout.new(group.histories))
+        if not group.share.whole and "kept" not in choice:
             only = group.own_targets() if only is None else only & group.own_targets()
+        model, lists = self.run.model, not self.run.model.ranker_layers
         examples = training_examples(
-            group.histories,
-            group.held_out,
-            self.run.model,
-            self.run.train,
-            rng,
-            refit=self._replayed if refit else None,
-            kept=self._recency if holdout.refresh else None,
-            only=only,
-            refresh=holdout.refresh,
-            lists=self.learns_lists,
+            group.histories, limit, model, self.run.train, rng, only=only, lists=lists, **choice
         )
         return group.cached.regrouped(examples) if group.cached else examples
 
+    def _builder(
+        self, group: Group, limit: Array, seed: int, unknown_rate: float
+    ) -> Callable[[Examples, int], tuple[Batch, Columns]]:
+        histories, run = group.histories, self.run
+        build = Batches(
+            histories,
+            self.dataset.catalog,
+            run.model,
+            self.inputs,
+            group.cached,
+            seed,
+            run.train.negatives,
+            unknown_rate,
+            run.labelled_since,
+        )
+        firsts = group.first_takes(self.objective) if run.model.retrieves else None
 
-def prefetched(build: Callable[[int], Step], numbers: range) -> Iterator[Step]:
-    """Each number's step, built on a thread while those before it are trained on."""
-    with ThreadPoolExecutor(1, "prefetch") as thread:
-        ahead: deque[Future[Step]] = deque()
-        for number in numbers:
-            ahead.append(thread.submit(build, number))
-            if len(ahead) > _STEPS_AHEAD:
-                yield ahead.popleft().result()
-        yield from (each.result() for each in ahead)
+        def batch(examples: Examples, number: int) -> tuple[Batch, Columns]:
+            own, ahead = int(combine(seed, number)[0] >> np.uint64(2)), (run.train.horizon, limit)
+            next_items = (
+                None
+                if firsts is None
+                else NextItems.of(histories, examples, firsts, ahead, self.sampler, own)
+            )
+            return build(examples, next_items).compact(self.inputs.looked_up)
 
-
-def _count(ids: Array, weights: Array, size: int) -> Array:
-    """Weighted occurrences of each id but the unknown one."""
-    repeated = np.repeat(weights, ids.shape[1]) if ids.ndim == 2 else weights
-    counts = np.bincount(ids.ravel(), repeated, size).astype(np.float64)
-    counts[0] = 0
-    return counts
+        return batch

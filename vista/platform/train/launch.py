@@ -1,6 +1,7 @@
 """Run the trainer on each Ray Train worker and relay its progress, or run a small job here."""
 
 import logging
+import math
 import sys
 import tempfile
 import threading
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyarrow.fs
@@ -25,6 +27,8 @@ from vista.platform.cluster.allotment import Allotment, allot
 from vista.platform.cluster.ray_private import file_rendezvous, health_check_error
 from vista.platform.cluster.workers import runs_in_driver
 from vista.platform.cluster.world import World
+from vista.platform.loader import suited
+from vista.platform.train.budget import Budget
 from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
 from vista.platform.train.trainer import Trainer
@@ -35,17 +39,24 @@ from vista.store.prepared.dataset import Dataset
 _DEATHS = (ray.exceptions.RayActorError, health_check_error(), torch.distributed.DistError)
 
 
-def launch(dataset: Dataset, folder: Location, destination: Location, progress: Progress) -> None:
+def launch(
+    dataset: Dataset,
+    folder: Location,
+    destination: Location,
+    progress: Progress,
+    deadline: float = math.inf,
+) -> None:
     """Carry out the run recorded in `folder`, and write its model to `destination`."""
     config = RunManifest.read(folder).train
     share = allot("train", config.device, config.workers, without_gpus=1)
+    worker = partial(Worker, dataset, folder, destination, deadline=deadline)
     # A caller's own process group is not ours to train in.
     if runs_in_driver(dataset, config.workers, share) and not torch.distributed.is_initialized():
-        _train_in_driver(Worker(dataset, folder, destination, max(int(share.cpus), 1)), progress)
+        _train_in_driver(worker(max(int(share.cpus), 1)), progress)
         return
     for left in reversed(range(config.retries + 1)):
         try:
-            _attempt(dataset, folder, destination, share, progress)
+            _attempt(worker(max(int(share.cpus), 1)), share, progress)
         except _WorkerDied as error:
             step = RunManifest.read(folder).state.steps
             if not left:
@@ -83,18 +94,12 @@ class _WorkerDied(Exception):
     pass
 
 
-def _attempt(
-    dataset: Dataset,
-    folder: Location,
-    destination: Location,
-    share: Allotment,
-    progress: Progress,
-) -> None:
+def _attempt(worker: "Worker", share: Allotment, progress: Progress) -> None:
     queue: Any = ray.remote(num_cpus=0)(ProgressQueue).remote()
-    storage = folder / "ray"
+    storage = worker.folder / "ray"
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:
         trainer = ray.train.torch.TorchTrainer(
-            _on_ray_train(Worker(dataset, folder, destination, max(int(share.cpus), 1)), queue),
+            _on_ray_train(worker, queue),
             torch_config=file_rendezvous(rendezvous) if _on_loopback() else None,
             scaling_config=ray.train.ScalingConfig(
                 num_workers=share.workers,
@@ -102,7 +107,7 @@ def _attempt(
                 resources_per_worker={"CPU": share.cpus} | ({"GPU": 1} if share.gpus else {}),
             ),
             run_config=ray.train.RunConfig(
-                name=destination.name,
+                name=worker.destination.name,
                 storage_path=storage.path,
                 storage_filesystem=None
                 if storage.is_local
@@ -189,14 +194,18 @@ class Worker:
     folder: Location
     destination: Location
     threads: int
+    deadline: float = math.inf
 
     def train(self, device: torch.device, progress: Progress, advance: Advance) -> None:
         run = RunManifest.read(self.folder)
         with threads(self.threads):
             compute = Compute.on(device, run.train.precision, run.model.dim)
             tables = self._tables(run, device, progress)
-            trainer = OnlineTrainer if run.parent else Trainer
-            trainer(self.dataset, self.folder, tables, compute, advance).train(self.destination)
+            trainer, budget = (
+                suited(run, OnlineTrainer if run.parent else Trainer),
+                Budget(advance, self.deadline),
+            )
+            trainer(self.dataset, self.folder, tables, compute, budget).train(self.destination)
 
     def _tables(
         self, run: RunManifest, device: torch.device, progress: Progress

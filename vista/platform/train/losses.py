@@ -7,17 +7,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vista.data.batches import tensor, to_rows
-from vista.data.next_items import NextItems, RetrieverBatch
+from vista.data.batches import EVENTS, HISTORY, ITEMS, QUERIES, ROWS, Batch
+from vista.data.columns import owners
 from vista.data.tasks import Tasks
+from vista.data.tensors import tensor, to_tensors
+from vista.models.memory import Memory, Queries
 from vista.models.retriever import SCALE
 from vista.models.runtime import Compute
-from vista.models.tokens import Tables
+from vista.models.tokens import Rows, Tables, Windows
 from vista.models.vista import Vista
-from vista.platform.train.feed import Step
-
-_NEVER = -1e4
-"""A logit that is never drawn. With minus infinity, a query with no negatives would give NaN."""
+from vista.ops import Jagged
 
 
 class Losses(NamedTuple):
@@ -55,105 +54,102 @@ class LossReading:
         }
 
 
-def losses_of(
-    model: Vista, step: Step, rows: Tables, tasks: Tasks, compute: Compute, next_item_weight: float
-) -> Losses:
-    device = compute.device
-    batch = step.mine.batch(device, model.config.reconstruction_window)
-    with compute.autocast():
-        summaries, errors = model.first_stage(batch, rows)
-    next_item, logits = errors.new_zeros(0), None
-    if step.next_items:
-        next_item, logits, extra = _next_item(model, step.next_items, summaries, rows, compute)
+class Forward:
+    """One batch through all of the model but its heads."""
 
-    if step.next_items and logits is not None and model.corrects:
-        data = step.next_items.source
-        objective, weight = _lists(model, step, data, summaries, logits, rows, compute)
-        task = objective
-    else:
-        # The pooled signals also answer for themselves, so that they can be leaned on.
-        mixes = (1, 0) if model.poolings else (1,)
+    def __init__(self, model: Vista, batch: Batch, tables: Tables, compute: Compute) -> None:
+        self.model, self.batch, self.tables, self.compute = model, batch, tables, compute
+        examples = batch.examples
+        self.parts = {name: to_tensors(part, compute.device) for name, part in batch.parts.items()}
+        history = Rows(self.parts[HISTORY], self._tensor(batch.offsets))
+        cuts = Jagged(self._tensor(examples.cut - examples.start), self._tensor(examples.passes))
         with compute.autocast():
-            outputs = model.rank(summaries, batch.recent, batch.candidates, rows, mixes)
-        labels, weights = tensor(step.mine.labels, device), tensor(step.mine.weights, device)
-        each = tasks.loss(outputs, labels, weights)
-        task, objective = each[:, : labels.shape[1]].sum(), each.sum() / len(mixes)
-        weight = weights.sum() * labels.shape[1]
+            summaries, self.history = model.first_stage(history, tables, cuts)
+            summaries = summaries if batch.cached is None else self._tensor(batch.cached)
+            recent = self._tensor(batch.recent)
+            self.memory: Memory = model.memory(summaries, self.parts[EVENTS], recent, tables)
 
-    reconstruction = errors.sum() / max(step.windows, 1)
-    objective = objective + model.config.reconstruction_weight * step.rows * reconstruction
-    if step.next_items:
-        objective = objective + next_item_weight * (next_item.sum() + extra)
-    count = weight.new_full((), len(next_item))
-    return Losses(objective, task, weight, next_item.sum(), count, reconstruction)
+    def losses(self, tasks: Tasks, rows: int, windows: int, next_item_weight: float) -> Losses:
+        """`rows` and `windows` count over all workers."""
+        model, batch = self.model, self.batch
+        # Through the summaries, so that a worker whose share is empty still has a gradient.
+        objective = task = weight = next_item = count = self.history[:0].sum()
+        if batch.rows:
+            labels, weights = self._tensor(batch.rows.labels), self._tensor(batch.rows.weights)
+            # With an auxiliary loss on the factors' logits alone.
+            each = tasks.loss(self.logits(), labels, weights)
+            task, weight = each[:, : labels.shape[1]].sum(), weights.sum() * labels.shape[1]
+            objective = objective + each.sum() / (1 + bool(model.factors))
+        if batch.next_items:
+            weights, (each, normalizing) = self._tensor(batch.next_items.weights), self.next_items()
+            next_item, count = weights @ each, weights.sum()
+            objective = objective + next_item_weight * (next_item + normalizing)
+        reconstruction = self._reconstruction_errors().sum() / max(windows, 1)
+        objective = objective + model.config.reconstruction_weight * rows * reconstruction
+        return Losses(objective, task, weight, next_item, count, reconstruction)
 
+    def logits(self) -> Tensor:
+        """As `Vista.logits`, for each labelled row."""
+        rows, tokens, columns = self.batch.rows, self.model.tokens, self.parts[ROWS]
+        assert rows
+        example, members, place = map(self._tensor, (rows.example, rows.members, rows.place))
+        with self.compute.autocast():
+            context, items = tokens.context(columns, self.tables), tokens.item(columns, self.tables)
+            tiled = (F.embedding(members, each) for each in (context, items))
+            return (
+                self.model.logits(self.memory, example, *tiled).flatten(0, 1).index_select(0, place)
+            )
 
-def _next_item(
-    model: Vista, batch: RetrieverBatch, summaries: Tensor, rows: Tables, compute: Compute
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each target's sampled softmax loss, the sampled items' logits, and the normalizer's loss."""
-    retriever, device, data = model.retriever, compute.device, batch.source
-    assert retriever
-    events, queries, items = (
-        to_rows(e, device) for e in (batch.events, batch.queries, batch.items)
-    )
-    statistics, moment = tensor(batch.statistics, device), tensor(batch.moment, device)
-    sampled, targets = tensor(batch.sampled, device), tensor(batch.targets, device)
-    query = tensor(data.target_query, device)
-    with compute.autocast():
-        vectors, normalizers = model.query(
-            summaries, events, queries, rows, tensor(data.stop, device)
-        )
-        keys, bias = (
-            retriever.items(model.tokens.item(items.columns, rows)),
-            retriever.bias(statistics),
-        )
-    vectors = SCALE * vectors
-    # Less its chance of being sampled, an item stands for all those like it that were not.
-    offsets = bias.index_select(1, sampled) - tensor(data.log_chance, device)
-    offsets = F.embedding(moment, offsets) if len(offsets) > 1 else offsets
-    logits = torch.addmm(offsets, vectors, F.embedding(sampled, keys).T)
-    logits = logits.masked_fill_(tensor(batch.excluded, device), _NEVER)
+    def next_items(self) -> tuple[Tensor, Tensor]:
+        """Each wanted item's sampled softmax loss, and the normalizers' loss."""
+        data, (vectors, normalizers, sampled, own, odds) = self.batch.next_items, self._softmax()
+        assert data
+        row, total = self._tensor(data.wanted_by), odds.sum(1).clamp(min=1e-12)
+        # This has the gradient of the log of the total, at the cost of no more passes over `odds`.
+        slope = (vectors * (odds @ sampled)).sum(1) / total
+        log_total = torch.logaddexp(own, (total.log() + slope - slope.detach())[row])
+        wanted = log_total.detach() - np.log(data.pool)
+        return log_total - own, F.smooth_l1_loss(normalizers[row, 0], wanted, reduction="sum")
 
-    own = (F.embedding(query, vectors) * F.embedding(targets, keys)).sum(1)
-    own = own + bias[moment[query], targets]
-    total = torch.logaddexp(own, logits.logsumexp(1)[query])
-    wanted = total.detach() - np.log(data.pool)
-    return (
-        total - own,
-        logits.detach(),
-        F.smooth_l1_loss(normalizers[query], wanted, reduction="sum"),
-    )
+    def ranks(self) -> Tensor:
+        """For each query's wanted items, about how many of the catalogue's come before them."""
+        data, (*_, own, odds) = self.batch.next_items, self._softmax()
+        assert data
+        row, stands_for = self._tensor(data.wanted_by), self._tensor(np.exp(-data.log_chance))
+        before = (odds[row] > own.exp()[:, None] * stands_for).float() @ stands_for
+        return torch.where(own.isfinite(), before, torch.nan)[row < len(data.row)]
 
+    def _softmax(self) -> tuple[Tensor, ...]:
+        """Its rows' vectors and normalizers, the sampled keys, the wanted logits, and the odds."""
+        data, retriever, tokens = self.batch.next_items, self.model.retriever, self.model.tokens
+        assert data
+        assert retriever
+        with self.compute.autocast():
+            context = tokens.context(self.parts[QUERIES], self.tables)
+            soon = retriever(self.memory, Queries(*map(self._tensor, self.batch.queries)), context)
+            both = zip(soon, retriever.taste(self.memory), strict=True)
+            vectors, normalizers = map(torch.cat, both)
+            keys = F.normalize(tokens.item(self.parts[ITEMS], self.tables).float())
+        vectors, row = SCALE * vectors, self._tensor(data.wanted_by)
+        sampled, allowed = F.embedding(self._tensor(data.sampled), keys), self._tensor(data.allowed)
+        own = (F.embedding(row, vectors) * F.embedding(self._tensor(data.wanted), keys)).sum(1)
+        with torch.no_grad():
+            # Less its chance of being sampled, an item stands for all those like it that were not.
+            offsets = -self._tensor(data.log_chance)
+            odds = torch.addmm(offsets, vectors, sampled.T).exp_().mul_(allowed)
+        return vectors, normalizers, sampled, own, odds
 
-def _lists(
-    model: Vista,
-    step: Step,
-    data: NextItems,
-    summaries: Tensor,
-    logits: Tensor,
-    rows: Tables,
-    compute: Compute,
-) -> tuple[Tensor, Tensor]:
-    """Noise-contrastive estimation, with the retriever's own candidates as most of the noise.
+    def _reconstruction_errors(self) -> Tensor:
+        examples, decoder = self.batch.examples, self.model.decoder
+        chosen = np.flatnonzero(examples.window >= 0)
+        if decoder is None or len(chosen) == 0:
+            return self.history.new_zeros(0)
+        start = self.batch.offsets[owners(examples.passes)] + examples.window - examples.start
+        length = np.minimum(examples.cut - examples.window, decoder.window)
+        windows = Windows(*map(self._tensor, (chosen, start[chosen], length[chosen])))
+        with self.compute.autocast():
+            errors: Tensor = decoder(self.memory.summary, self.history, windows)
+        return errors
 
-    Each logit is judged less the log of how often its item is drawn. So wherever the negatives come
-    from, the model learns an item's log odds against a random one.
-    """
-    lists, device = data.lists, compute.device
-    assert lists
-    cumulative = logits[tensor(lists.query, device)].softmax(1).cumsum(1)
-    drawn = torch.searchsorted(cumulative, tensor(lists.draws, device) * cumulative[:, -1:])
-    # The step's one wait for the device: the host works out the drawn items' signals.
-    # Logits that are not finite put a draw past the end. The trainer then stops with its message.
-    batch = data.ranked(drawn.clamp(max=len(data.sampled) - 1).cpu().numpy(), step.ids)
-    inputs = to_rows(batch.recent, device), to_rows(batch.candidates, device)
-    with compute.autocast():
-        own = summaries.index_select(0, tensor(lists.example, device))
-        outputs, retrieved = model.rank(own, *inputs, rows, (1, 0)).T
-    noise = tensor(batch.retrieved, device) * retrieved.detach().exp() + tensor(batch.other, device)
-    labels, weights = tensor(batch.labels, device), tensor(batch.weights, device)
-    loss = F.binary_cross_entropy_with_logits(
-        outputs - noise.log(), labels, weights, reduction="sum"
-    )
-    return loss, weights.sum()
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return tensor(values, self.compute.device)

@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 
 from vista.config.load import Config
-from vista.data.examples import Holdout
+from vista.data.holdout import Holdout
 from vista.data.schema import APPEND, TIME
 from vista.errors import VistaError
+from vista.files import Location
+from vista.platform.loader import suited
 from vista.platform.train.defaults import with_defaults
 from vista.platform.train.step import SAMPLE, carry_out, find_upstream, new_run, resumed_run
 from vista.progress import QUIET, Progress
@@ -43,7 +45,7 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
             f"and online.min_events is {settings.min_events:,}."
         )
         return None
-    since, span = None, None
+    since = None
     if dataset.schema.clock:
         since = int(np.quantile(times, 1 - settings.holdout, method="higher"))
         # Later than all that the current model's data held, so late events are only learned from.
@@ -51,11 +53,6 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         if not times.min() < since <= times.max():
             progress.say("Not training yet: the new events have no newest part to hold out.")
             return None
-        if current.span:
-            # As long as the parent's, since the length fixes the trends' half-lives.
-            end = max(dataset.manifest.newest_time, since)
-            start = end - (current.span.end - current.span.start)
-            span = current.span.model_copy(update={"start": start, "end": end})
 
     # The weights that are judged are the ones served, and the held-out events wait for the next
     # run. Positions cannot mark those events, so there the model is refitted on them at once.
@@ -71,6 +68,7 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
     if current.upstream and current.model.source:
         upstream = find_upstream(current.model.source, dataset, current.upstream.model_version)
     plan = RunManifest(
+        legacy=current.legacy,
         data_version=dataset.version,
         model=current.model,
         train=with_defaults(config.train, **inherited).model_copy(update=changes),
@@ -81,11 +79,11 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
             pending=pending,
             refresh=current.holdout.refresh,
         ),
-        span=span,
         lists=current.lists,
         upstream=upstream,
         parent=Parent(model_version=folder.name, rate=settings.rate),
     )
+    plan = suited(current, continued)(plan, folder, dataset)
     if (last := workspace.current("runs")) and _retraining(RunManifest.read(last)):
         progress.say("Not training online: a full `vista train` is under way, or was interrupted.")
         return None
@@ -99,6 +97,11 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         (run / "checkpoints").remove()
         progress.say(f"Kept model {folder.name}: {verdict}. The events stay new for the next try.")
         return None
+
+
+def continued(plan: RunManifest, parent: Location, dataset: Dataset) -> RunManifest:
+    """With whatever else its kind of model takes over from its parent."""
+    return plan
 
 
 def _retraining(run: RunManifest) -> bool:

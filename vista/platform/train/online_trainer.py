@@ -1,61 +1,81 @@
 """What each worker runs for `vista train --online`."""
 
+from typing import Any
+
+from vista.data.tasks import TaskMetrics
+from vista.files import Location
 from vista.models.vista import Vista
-from vista.platform.train.feed import Step
+from vista.platform.evaluate.validation import validated
+from vista.platform.inference import Inference
+from vista.platform.loader import suited
+from vista.platform.train.budget import Budget
+from vista.platform.train.learner import Learner
 from vista.platform.train.tables import Prior
 from vista.platform.train.trainer import Trainer
-from vista.store.models.manifests import Parent
-from vista.store.models.weights import (
-    PRIOR,
-    load_shards,
-    read_dense,
-    read_neighbours,
-    read_tensors,
-)
+from vista.store.models.weights import PRIOR, load_shards, read_tensors
 
 _WARM_UP = 5
 
 
-class OnlineTrainer(Trainer):
-    """Carries a published model on through the events that are new to it, in one pass.
-
-    The calibration stays the parent's: one fitted on the held-out events would flatter the new
-    model in the comparison on those same events.
-    """
+class Continuing(Learner):
+    """Starts from a published model's weights."""
 
     @property
-    def parent(self) -> Parent:
+    def parent_folder(self) -> Location:
         assert self.run.parent
-        return self.run.parent
+        return self.run.parent.folder(self.folder)
 
     def _prior(self) -> Prior | None:
-        stored = dict(read_tensors(self.parent.folder(self.folder), "validated", PRIOR))
+        stored = dict(read_tensors(self.parent_folder, "validated", PRIOR))
         return Prior(**stored) if stored else None
 
-    def _new_model(self) -> Vista:
+    def _new_model(self) -> Any:
         checkpoint = self.config.activation_checkpointing
-        return read_dense(self.parent.folder(self.folder), checkpoint=checkpoint)
+        return suited(self.run, Inference).dense(self.parent_folder, checkpoint=checkpoint)
 
-    def _fit(self) -> None:
-        state, tables = self.state, self.weights.tables
+    def _load_tables(self) -> None:
+        tables = self.weights.tables
+        load_shards(self.parent_folder, list(tables.shards(replicas=True)))
+        tables.fill_untrained()  # New ids start as the unknown one, as the parent scores them.
+
+    def _rate(self, step: Any) -> float:
+        assert self.run.parent
+        return self.run.parent.rate * min((self.state.steps + 1) / _WARM_UP, 1) * (1 - step.before)
+
+
+class OnlineTrainer(Continuing, Trainer):
+    """Carries a published model on through the events that are new to it, in one pass.
+
+    The heads and the calibration stay the parent's: any that were fitted on the held-out events
+    would flatter the new model in the comparison on those same events.
+    """
+
+    def _fit(self, budget: Budget) -> None:
+        state = self.state
         if state.checkpoint is None:
-            load_shards(self.parent.folder(self.folder), list(tables.shards(replicas=True)))
-            # New ids start as the unknown one, which is how the parent scores them.
-            tables.fill_untrained()
-            self.neighbours = read_neighbours(self.parent.folder(self.folder))
-            if self.neighbours:
-                state.neighbours_weights = tuple(self.neighbours.weights[:, 0].tolist())
-            state.parent_metrics = self._metrics()
+            self._load_tables()
             self._save()
         for step in self.feed.epoch(state.position):
-            self._step(step, "the new events")
+            self._learn(step, self._rate(step))
+            budget.pace(step.before, "the new events")
             if state.steps % self.config.checkpoint_every == 0:
                 self._save()
         state.validated_at = state.steps
         self._save(best=True)
 
-    def _rate(self, step: Step) -> float:
-        return self.parent.rate * min((self.state.steps + 1) / _WARM_UP, 1) * (1 - step.before)
+    @property
+    def _refit_rate(self) -> float:
+        assert self.run.parent
+        return self.run.parent.rate
 
-    def _calibration(self, *, refitted: bool) -> list[tuple[float, float, float]]:
-        return self.weights.average.calibration.T.tolist()
+    def _finish(
+        self, inference: Inference, published: Vista | None, budget: Budget
+    ) -> dict[str, TaskMetrics]:
+        device, catalog = str(inference.compute.device), self.dataset.catalog
+        parent = Inference.load(self.parent_folder, device, self.config.precision, catalog=catalog)
+        self.state.parent_metrics, metrics = (
+            validated(self.dataset, self.run, each, part.titled("comparing")).metrics(self.tasks)
+            for each, part in zip((parent, inference), budget.evenly(2), strict=True)
+        )
+        self.run.write(self.folder)
+        return metrics

@@ -16,7 +16,7 @@ from torchrec.distributed.model_parallel import DistributedModelParallel
 from torchrec.distributed.planner import EmbeddingShardingPlanner, ParameterConstraints, Topology
 from torchrec.distributed.planner.types import PlannerError
 
-from vista.data.batches import tensor
+from vista.data.tensors import tensor
 from vista.errors import VistaError
 from vista.ops.torch_private import shard_placement
 from vista.platform.cluster.world import World

@@ -6,7 +6,7 @@ import tempfile
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,13 +20,12 @@ from torch.distributed.checkpoint.staging import BlockingAsyncStager
 from torch.utils.tensorboard import SummaryWriter
 
 from vista.config.steps import TrainConfig
-from vista.data.batches import tensor
 from vista.data.columns import Columns
+from vista.data.tensors import tensor
 from vista.errors import VistaError
 from vista.files import Location, scratch
 from vista.models.inputs import VECTOR
 from vista.models.runtime import Compute
-from vista.models.vista import Vista
 from vista.platform.cluster.world import World
 from vista.platform.train.losses import Losses
 from vista.platform.train.tables import TrainableTables
@@ -41,7 +40,7 @@ class TrainState:
 
     def __init__(
         self,
-        model: Vista,
+        model: Any,
         tables: TrainableTables,
         config: TrainConfig,
         compute: Compute,
@@ -51,7 +50,9 @@ class TrainState:
         self.compute, self.world = compute, world
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
         """A moving average of the dense weights. It is what is validated and published."""
-        parameters = list(model.parameters())
+        # The heads learn afterwards, by themselves.
+        self.named = {n: p for n, p in model.named_parameters() if "_head." not in n}
+        parameters = list(self.named.values())
         # All gradients are views of one buffer, with the losses at its end. One all-reduce then
         # serves a step, even where a worker's share is empty and leaves some layers unused.
         sizes = [parameter.numel() for parameter in parameters]
@@ -79,20 +80,15 @@ class TrainState:
         }
         return self.tables.lookup(rows, self.config.embedding_learning_rate * rate)
 
-    @torch.no_grad()
-    def finish(self, calibration: Sequence[tuple[float, float, float]]) -> None:
-        """Ready the weights for export, with each task's mix, scale and shift."""
-        self.tables.fill_untrained()
-        self.average.calibration.copy_(torch.tensor(calibration).T)
-
     def export(self, folder: Location) -> dict[str, str]:
         """Write the weights in the published format. Returns all workers' checksums."""
+        self.tables.fill_untrained()
         dense = self.average if self.world.leads else None
         mine = write_weights(folder, self.world.rank, dense, self.tables.shards())
         return {name: mark for each in self.world.gather(mine) for name, mark in each.items()}
 
     def state(self) -> dict[str, Any]:
-        adam = {name: self.optimizer.state[each] for name, each in self.model.named_parameters()}
+        adam = {name: self.optimizer.state[each] for name, each in self.named.items()}
         return {
             "dense": self.model.state_dict(),
             "average": self.average.state_dict(),

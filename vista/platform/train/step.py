@@ -1,5 +1,7 @@
 """`vista train`: start or resume a run, and publish its model."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -9,17 +11,17 @@ import numpy as np
 from vista.config.load import Config
 from vista.config.steps import TrainConfig
 from vista.data.columns import ranges
-from vista.data.examples import Holdout
 from vista.data.histories import Histories
+from vista.data.holdout import Holdout, Tuning
 from vista.data.objective import Objective
 from vista.data.schema import TIME, Schema
-from vista.data.signals.base import Span
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
 from vista.platform.cluster.connect import cluster
-from vista.platform.train.defaults import Shape, with_defaults
+from vista.platform.train.defaults import repeat_share, settled
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import (
+    FREE_TO_CHANGE,
     ListPlan,
     ModelManifest,
     RunManifest,
@@ -38,17 +40,20 @@ from vista.store.versioning.workspace import Workspace
 from vista.timetable import Timetable, ticking
 
 SAMPLE = 1 << 21
-_VALIDATION_LISTS = 10_000
+_LEAST_TUNING, _MOST_TUNING = 0.125, 0.6
+_REPEATS = 0.05
+"""Where more of the events repeat an item, lists may hold ones that their user has seen."""
 
 Judge = Callable[[RunManifest, ModelManifest], None]
 """Raises to keep a finished model from being published."""
 
 
 def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
+    deadline = time.time() + 60 * (config.train.minutes or math.inf)
     with reading_histories(workspace, config.summarize.lease_seconds, progress):
         dataset = Dataset.open(workspace.require("data"))
         folder = open_run(workspace, dataset, config, progress)
-        return carry_out(workspace, dataset, folder, config, progress)
+        return carry_out(workspace, dataset, folder, config, progress, deadline=deadline)
 
 
 def carry_out(
@@ -58,6 +63,7 @@ def carry_out(
     config: Config,
     progress: Progress,
     judge: Judge | None = None,
+    deadline: float = math.inf,
 ) -> ModelManifest:
     run = RunManifest.read(folder)
 
@@ -77,7 +83,7 @@ def carry_out(
             from vista.platform.train.launch import launch
 
             try:
-                launch(dataset, folder, destination, progress)
+                launch(dataset, folder, destination, progress, deadline)
                 manifest = ModelManifest.read(destination)
             except (VistaError, *STORAGE_ERRORS):
                 check_run(folder, destination.name)  # Its successor clears its files away.
@@ -109,54 +115,55 @@ def open_run(
     sample = dataset.read(dataset.sample(SAMPLE))
     plan, last = _plan(dataset, sample, config, progress), workspace.current("runs")
     run = RunManifest.read(last) if last else None
-    if run and not (run.finished or run.model.retrieves) and config.model.retriever_layers is None:
-        # A run from release 0.1.0 has no retriever, and goes on without one.
-        model = with_defaults(config.model, retriever_layers=0)
-        earlier = _plan(dataset, sample, config.model_copy(update={"model": model}), progress)
-        plan = earlier if run.resumes(earlier) else plan
+    if run and run.legacy and not run.parent and _agrees(run, config, dataset):
+        # It goes on as the model that it began as.
+        plan = run.model_copy(update={"train": run.train.model_copy(update=_free(config.train))})
     folder = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
     # So that a bare `vista train` resumes it.
     workspace.remember(config)
     return folder
 
 
+def _agrees(run: RunManifest, config: Config, dataset: Dataset) -> bool:
+    """Whether it is unfinished, of this data, and has each setting that is given."""
+    given = [(config.model, run.model), (config.train, run.train)]
+    return (not run.finished and run.data_version == dataset.version) and all(
+        getattr(ours, key) == getattr(theirs, key)
+        for ours, theirs in given
+        for key in ours.model_fields_set - FREE_TO_CHANGE - {"source"}
+    )
+
+
+def _free(train: TrainConfig) -> dict[str, object]:
+    return {key: getattr(train, key) for key in FREE_TO_CHANGE}
+
+
 def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progress) -> RunManifest:
-    shape, upstream, lists = Shape.of(dataset, sample), None, None
-    model, train = shape.settle(config.model, config.train)
+    schema, upstream, lists = dataset.schema, None, None
+    model, train = settled(config.model, config.train, dataset, sample, progress)
     holdout = _holdout(dataset, sample, train, progress)
-    span = None
-    # With a cut per user, other users' trends would come from after it.
-    if model.trends and dataset.schema.clock and holdout.since is not None:
-        start = min(int(np.quantile(sample.targets.columns[TIME], 0.01)), holdout.since - 1)
-        span = Span(start=start, end=max(dataset.manifest.newest_time, holdout.since))
-        if model.retrieves and (lifetime := shape.lifetime):
-            # Frozen for the whole held-out stretch, a snapshot would know none of its items.
-            timetable = Timetable.parse(config.summarize.every)
-            refresh = round(1e6 * (timetable.after(first := timetable.after(0)) - first))
-            span = Span(
-                start=span.start,
-                end=span.end,
-                lifetime=max(lifetime, refresh),
-                refresh=refresh,
-                first_negative=_first_negative(dataset.schema, sample, holdout.since, progress),
-            )
-            holdout = holdout.model_copy(update={"refresh": refresh})
+    if holdout.since is not None and schema.clock:
+        timetable = Timetable.parse(config.summarize.every)
+        refresh = round(1e6 * (timetable.after(first := timetable.after(0)) - first))
+        holdout = holdout.model_copy(update={"refresh": refresh})
     if model.source:
         upstream = find_upstream(model.source, dataset)
         check_coverage(upstream, sample, holdout, progress)
         model = model.downstream(Location.of(model.source).url, upstream.tokens)
+    repeats = repeat_share(sample)
     if model.retrieves:
-        asking = shape.users * np.mean(holdout.first(sample) < sample.targets.offsets[1:])
-        requests = min(_VALIDATION_LISTS / max(asking, 1), 16)
-        lists = ListPlan(
-            repeats=shape.repeats, requests_per_user=requests, objective=config.data.objective
-        )
+        lists = ListPlan(repeats=repeats > _REPEATS, objective=config.data.objective)
+    # Repeats are predicted by the heads alone, so the more there are, the more events those get.
+    share = min(_LEAST_TUNING + repeats, _MOST_TUNING)
+    tuning = Tuning.before(holdout, sample, share) if model.has_heads else None
+    since = holdout.since if tuning is None else tuning.since
     return RunManifest(
         data_version=dataset.version,
         model=model,
         train=train,
         holdout=holdout,
-        span=span,
+        tuning=tuning,
+        labelled_since=None if since is None else _first_negative(schema, sample, since, progress),
         lists=lists,
         upstream=upstream,
     )
@@ -170,8 +177,9 @@ def _first_negative(
     negatives = columns[TIME][~schema.strengths(columns).any(1) & (columns[TIME] < before)]
     if any(schema.scales) or len(negatives) == 0:
         return None
-    if (share := np.mean(columns[TIME] < negatives.min())) >= 0.01:
-        progress.say(f"The first {share:.0%} of the log has no negatives, so it is only history.")
+    if (share := np.mean(columns[TIME] < negatives.min())) < 0.01:
+        return None
+    progress.say(f"The first {share:.0%} of the log has no negatives, so it is only history.")
     return int(negatives.min())
 
 

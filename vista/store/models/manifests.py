@@ -1,16 +1,15 @@
-"""The records of a training run and of its model. Reading them does not import torch."""
+"""The records of a training run and of its model. Reading them imports no torch or Numba."""
 
 import time
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
-from vista.data.examples import Holdout
+from vista.data.holdout import Holdout, Tuning
+from vista.data.objective import Objective
 from vista.data.schema import Schema
-from vista.data.signals import Signals
-from vista.data.signals.base import Span
 from vista.data.tasks import TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
@@ -19,8 +18,18 @@ from vista.store.versioning.formats import MANIFEST, Manifest
 from vista.store.versioning.pointer import RunPointer
 from vista.store.versioning.workspace import Workspace
 
+if TYPE_CHECKING:
+    from vista.features.statistics import Statistics
+
 # These change where and how a run computes, and not what.
-_FREE_TO_CHANGE = {"workers", "device", "checkpoint_every", "retries", "activation_checkpointing"}
+FREE_TO_CHANGE = {
+    "workers",
+    "device",
+    "checkpoint_every",
+    "retries",
+    "activation_checkpointing",
+    "minutes",
+}
 
 
 class Position(BaseModel):
@@ -34,6 +43,8 @@ class Position(BaseModel):
 
 
 class RunState(BaseModel):
+    model_config = ConfigDict(extra="allow")  # A legacy run has more.
+
     recorded: float = Field(default_factory=time.time)
     phase: Literal["fit", "refit"] = "fit"
     position: Position = Position()
@@ -44,19 +55,12 @@ class RunState(BaseModel):
     checkpoint: str | None = None
     best_checkpoint: str | None = None
     best_loss: float = 0
-    """After recalibration. 0 where nothing is held out."""
-    best_lists: tuple[float, float] | None = None
-    """NDCG and AUC, where they are the criterion in place of the loss."""
-    base_logits: list[float] = []
-    """Of each task's rate among the held-out events."""
-    recalibration: list[tuple[float, float, float]] = []
-    """For each task, the best checkpoint's mix, scale and shift: see `Vista.calibration`."""
-    neighbours_weights: tuple[float, float] = (0, 0)
-    """Chosen on the held-out events. 0 where they do not help, and the model then keeps none."""
+    """Of the best checkpoint. 0 where nothing is held out."""
+    epochs: float = 0
+    best_epochs: float = 0
+    """How many have been trained, and how many had been at the best checkpoint."""
     parent_metrics: dict[str, TaskMetrics] = {}
     """Of the model being continued, on this run's held-out events."""
-    counts_held_out: bool = False
-    """Whether penalties are spread over the held-out rows too, as in a run begun by 0.1.0."""
 
 
 class Parent(BaseModel):
@@ -79,12 +83,12 @@ class Upstream(BaseModel):
 
 
 class ListPlan(BaseModel):
-    """What a model with a retriever knows of its log's shape."""
+    """What a model with a retriever puts in a list unless a request says otherwise."""
+
+    model_config = ConfigDict(extra="allow")  # A legacy model has more.
 
     repeats: bool
     """Whether users come back to items, so that a list may hold ones that they have seen."""
-    requests_per_user: float
-    """Lists that validation asks for, for each user who has held-out events."""
     objective: dict[str, float] | None = None
     """`data.objective`, which says what the retriever learns to find."""
 
@@ -97,19 +101,45 @@ def _run_of_first_release(old: dict[str, Any]) -> dict[str, Any]:
     return _without_a_retriever(old) | {"state": old["state"] | {"counts_held_out": True}}
 
 
-class RunManifest(Manifest):
-    FORMAT = 2
-    MIGRATIONS: ClassVar = {1: _run_of_first_release}
+def _as_legacy(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {"legacy": True}
 
+
+class Plan(Manifest):
+    """What a run sets out to train, which its model records too."""
+
+    model_config = ConfigDict(extra="allow")  # A legacy model has more.
+
+    legacy: bool = False
+    """Whether the model is of the design of releases 0.1.0 and 0.2.0, which `vista.legacy` runs."""
     data_version: str
     model: ModelConfig
     train: TrainConfig
     holdout: Holdout
-    span: Span | None = None
-    """Set if the model reads trends."""
+    tuning: Tuning | None = None
+    """Set if the run trains heads."""
+    labelled_since: int | None = None
+    """The time of the first negative. Earlier rows are only history."""
     lists: ListPlan | None = None
-    parent: Parent | None = None
     upstream: Upstream | None = None
+
+    def statistics(self, schema: Schema) -> "Statistics":
+        from vista.features.statistics import Statistics
+
+        objective = Objective.of(schema, self.lists.objective if self.lists else None)
+        return Statistics(schema, self.model, objective)
+
+    def inputs_for(self, schema: Schema, vector_width: int) -> Inputs:
+        return self.statistics(schema).inputs(
+            self.upstream.dim if self.upstream else 0, vector_width
+        )
+
+
+class RunManifest(Plan):
+    FORMAT = 3
+    MIGRATIONS: ClassVar = {1: _run_of_first_release, 2: _as_legacy}
+
+    parent: Parent | None = None
     state: RunState = Field(default_factory=RunState)
     model_version: str | None = None
     """Set once the run has published it."""
@@ -122,7 +152,7 @@ class RunManifest(Manifest):
 
     def resumes(self, plan: "RunManifest") -> bool:
         """Whether this is an interrupted run of the same plan."""
-        leave: dict[str, Any] = {"state": True, "train": _FREE_TO_CHANGE}
+        leave: dict[str, Any] = {"state": True, "train": FREE_TO_CHANGE}
         # A source publishes more snapshots meanwhile. The run goes on with those that it had.
         if self.upstream and all(
             (Location(url) / MANIFEST).is_file() for url in self.upstream.snapshots
@@ -150,27 +180,20 @@ Weights = Literal["validated", "published"]
 """Before and after the refit on the held-out events."""
 
 
-class ModelManifest(Manifest):
-    FORMAT = 2
-    MIGRATIONS: ClassVar = {1: lambda old: _without_a_retriever(old) | {"compact": False}}
+class ModelManifest(Plan):
+    FORMAT = 3
+    MIGRATIONS: ClassVar = {
+        1: lambda old: _without_a_retriever(old) | {"compact": False},
+        2: _as_legacy,
+    }
 
-    model: ModelConfig
-    train: TrainConfig
     events: Schema
     rows: dict[str, int]
     """Of each embedding table."""
     vector_width: int = 0
-    data_version: str
     append: int
     """That data's number. Events of later appends are new to this model."""
     newest_time: int
-    upstream: Upstream | None = None
-    holdout: Holdout
-    span: Span | None = None
-    """Set if the model reads trends."""
-    lists: ListPlan | None = None
-    compact: bool = True
-    """Whether its snapshots may keep a bounded state. Those of 0.1.0 keep the counted events."""
     steps: int
     metrics: dict[str, TaskMetrics]
     """Of the validated weights, on the held-out events."""
@@ -178,9 +201,5 @@ class ModelManifest(Manifest):
     """Checksums, by folder and file."""
 
     @property
-    def signals(self) -> Signals:
-        return Signals(self.events, self.model, self.span, compact=self.compact)
-
-    @property
     def inputs(self) -> Inputs:
-        return self.signals.inputs(self.upstream.dim if self.upstream else 0, self.vector_width)
+        return self.inputs_for(self.events, self.vector_width)

@@ -3,29 +3,22 @@
 import hashlib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors.torch
 import torch
-from safetensors import safe_open
-from torch import Tensor
+from torch import Tensor, nn
 
-from vista.data.columns import Array
-from vista.data.neighbours import Neighbours
 from vista.files import Location
-from vista.models.vista import Vista
+from vista.store.arrays import fill, slices
 from vista.store.mapped import NodeCopy, new_array
 from vista.store.models.manifests import ModelManifest, Weights
-from vista.store.versioning.formats import on_disk, read_verified
+from vista.store.versioning.formats import read_verified
 
-_DENSE = "dense.safetensors"
+DENSE = "dense.safetensors"
 PRIOR = "prior.safetensors"
-_NEIGHBOURS = "neighbours.safetensors"
-_CHUNK_BYTES = 1 << 19
-"""Small, since a read holds the interpreter's lock, and a server answers while it loads."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,7 @@ class Shard:
 
 
 def write_weights(
-    folder: Location, rank: int, dense: Vista | None, shards: Iterable[Shard]
+    folder: Location, rank: int, dense: nn.Module | None, shards: Iterable[Shard]
 ) -> dict[str, str]:
     """Write what one worker holds, so that no table is gathered. Returns checksums by file."""
     named = {f"{p.row},{p.column},{p.table}": p for p in shards}
@@ -52,7 +45,7 @@ def write_weights(
         },
     }
     if dense is not None:
-        files[_DENSE] = dense.state_dict()
+        files[DENSE] = dense.state_dict()
     checksums = {}
     for name, tensors in files.items():
         if tensors:
@@ -66,33 +59,11 @@ def write_tensors(file: Location, tensors: Mapping[str, Tensor]) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def write_neighbours(folder: Location, neighbours: Neighbours) -> dict[str, str]:
-    tensors = {name: torch.from_numpy(each) for name, each in vars(neighbours).items()}
-    return {_NEIGHBOURS: write_tensors(folder / _NEIGHBOURS, tensors)}
-
-
-def read_neighbours(folder: Location, weights: Weights = "published") -> Neighbours | None:
-    """Memory-mapped, from a copy that the node shares."""
-    files = _files(folder, weights, _NEIGHBOURS)
-
-    def build(copy: Path) -> None:
-        for name, stored, shape in _slices(files, copy):
-            _fill(new_array(copy, name, shape, stored[:1].dtype), stored)
-
-    if not files:
-        return None
-    copy = NodeCopy(str(files), build)
-    return Neighbours(*(copy.array(each.name) for each in fields(Neighbours)))
-
-
-def read_model(
-    folder: Location, device: torch.device, weights: Weights = "published"
-) -> tuple[Vista, dict[str, Tensor]]:
-    """The dense layers in evaluation mode, and the tables.
-
-    The tables stay on the host. They are read-only memory maps of a copy that the node shares.
-    """
-    manifest, files = ModelManifest.read(folder), _files(folder, weights, "tables")
+def read_tables(
+    folder: Location, manifest: ModelManifest, weights: Weights = "published"
+) -> dict[str, Tensor]:
+    """They stay on the host, as read-only memory maps of a copy that the node shares."""
+    files = files_of(folder, manifest, weights, "tables")
     # A column's name need not suit a file.
     numbers = {name: str(number) for number, name in enumerate(manifest.rows)}
 
@@ -101,43 +72,14 @@ def read_model(
             name: new_array(copy, numbers[name], (rows, manifest.model.dim), np.float32)
             for name, rows in manifest.rows.items()
         }
-        for key, stored, (rows, width) in _slices(files, copy):
+        for key, stored, (rows, width) in slices(files, copy):
             row, column, name = key.split(",", 2)
-            _fill(tables[name][int(row) :, int(column) :][:rows, :width], stored)
+            fill(tables[name][int(row) :, int(column) :][:rows, :width], stored)
 
     copy = NodeCopy(str(files), build)
-    model = read_dense(folder, weights).to(device).eval().requires_grad_(False)
     # Torch has no read-only tensors, and warns of that.
     with warnings.catch_warnings(action="ignore"):
-        return model, {name: torch.from_numpy(copy.array(each)) for name, each in numbers.items()}
-
-
-def _slices(
-    files: Mapping[Location, str], downloads: Path
-) -> Iterator[tuple[str, Any, tuple[int, ...]]]:
-    """Each tensor's name, a reader of its rows, and its shape."""
-    for file, checksum in files.items():
-        with on_disk(file, downloads, checksum) as path, safe_open(path, "numpy") as tensors:
-            for name in tensors.keys():  # noqa: SIM118
-                stored = tensors.get_slice(name)
-                shape = tuple(stored.get_shape())
-                yield name, stored if all(shape) else tensors.get_tensor(name), shape
-
-
-def _fill(destination: Array, stored: Any) -> None:
-    step = max(_CHUNK_BYTES // max(destination[:1].nbytes, 1), 1)
-    for start in range(0, len(destination), step):
-        stop = min(start + step, len(destination))
-        destination[start:stop] = stored[start:stop]
-
-
-def read_dense(
-    folder: Location, weights: Weights = "published", *, checkpoint: bool = False
-) -> Vista:
-    manifest = ModelManifest.read(folder)
-    model = Vista(manifest.model, manifest.inputs, checkpoint=checkpoint)
-    model.load_state_dict(dict(read_tensors(folder, weights, _DENSE)))
-    return model
+        return {name: torch.from_numpy(copy.array(each)) for name, each in numbers.items()}
 
 
 @torch.no_grad()
@@ -165,13 +107,15 @@ def _overlap(start: int, size: int, other: int, other_size: int) -> tuple[slice,
 
 
 def read_tensors(folder: Location, weights: Weights, prefix: str) -> Iterator[tuple[str, Tensor]]:
-    for file, checksum in _files(folder, weights, prefix).items():
+    for file, checksum in files_of(folder, ModelManifest.read(folder), weights, prefix).items():
         yield from safetensors.torch.load(read_verified(file, checksum)).items()
 
 
-def _files(folder: Location, weights: Weights, prefix: str) -> dict[Location, str]:
+def files_of(
+    folder: Location, manifest: ModelManifest, weights: Weights, prefix: str
+) -> dict[Location, str]:
     """With their checksums."""
-    checksums = ModelManifest.read(folder).weights
+    checksums = manifest.weights
     if weights not in checksums:
         weights = "validated"  # There was no refit.
     named = checksums[weights].items()

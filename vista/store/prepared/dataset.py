@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -18,8 +17,6 @@ from vista.data.funnels import Funnel
 from vista.data.histories import Histories
 from vista.data.logs import Layout
 from vista.data.schema import Schema
-from vista.data.signals import Signals
-from vista.data.signals.base import ItemTable
 from vista.files import Location
 from vista.store.prepared.segments import Segment, Segments
 from vista.store.versioning.formats import Manifest, decoding, read_verified
@@ -243,30 +240,3 @@ def _read(folder: Location, name: str, checksums: Checksums) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(read_verified(folder / name, checksums[name]))).read()
     with decoding(folder / name) as content:
         return pq.ParquetFile(pa.BufferReader(content)).read()
-
-
-def write_item_tables(tables: Mapping[str, ItemTable], folder: Location) -> dict[str, str]:
-    """Each signal's table, with one row per item row at each edge. Returns checksums by file."""
-    checksums = {}
-    for name, table in tables.items():
-        out, file = io.BytesIO(), folder / f"{name}.parquet"
-        rows = pa.table({name: to_arrow(table.values.reshape(-1, table.values.shape[2]))})
-        notes = {"edges": json.dumps(table.edges.tolist()), "lag": str(table.lag)}
-        pq.write_table(rows.replace_schema_metadata(notes), out, use_dictionary=False)
-        file.write_bytes(out.getvalue())
-        checksums[file.name] = hashlib.sha256(out.getvalue()).hexdigest()
-    return checksums
-
-
-def read_item_tables(
-    signals: Signals, folder: Location, checksums: Mapping[str, str]
-) -> dict[str, ItemTable]:
-    tables = {}
-    for name in (signal.name for signal in signals.with_tables):
-        content = read_verified(folder / f"{name}.parquet", checksums[f"{name}.parquet"])
-        table = pq.ParquetFile(pa.BufferReader(content)).read()
-        notes = table.schema.metadata or {}  # Format 1 has one edge, and no notes.
-        edges, values = np.array(json.loads(notes.get(b"edges", "[0]"))), from_arrow(table[name])
-        values = values.reshape(len(edges), -1, values.shape[1])
-        tables[name] = ItemTable(edges, values, int(notes.get(b"lag", 0)))
-    return tables

@@ -25,6 +25,10 @@ class Index:
         self._index = faiss_index
 
     @classmethod
+    def if_needed(cls, vectors: Array) -> "Index | None":
+        return cls.build(vectors) if len(vectors) > EXACT_UP_TO else None
+
+    @classmethod
     def build(cls, vectors: Array) -> "Index":
         import faiss
 

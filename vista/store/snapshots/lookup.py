@@ -15,13 +15,19 @@ import pyarrow.parquet as pq
 from vista.data.columns import Array, Columns, take
 from vista.data.hashing import hash_id, hash_ids
 from vista.data.schema import USER
-from vista.data.signals.user_state import State
 from vista.store.mapped import NodeCopy
-from vista.store.snapshots.snapshot import UNKNOWN_USER, Snapshot, Summaries, part_name, row_groups
+from vista.store.snapshots.snapshot import (
+    SUMS,
+    UNKNOWN_USER,
+    Snapshot,
+    Summaries,
+    part_name,
+    row_groups,
+)
 from vista.store.versioning.formats import check_format, on_disk
 
-FORMAT = 2
-"""Of a row that has a state. One without is written as format 1, which 0.1.0 can read."""
+FORMAT = 3
+"""Of a row that has `SUMS`. Any other is written in the earliest format that holds it."""
 _LARGEST_PLAIN = 2048
 
 
@@ -34,7 +40,7 @@ class Entry:
     scale: Array
     recent: Columns
     profile: Columns
-    state: State = field(default_factory=dict)
+    state: dict[str, Columns] = field(default_factory=dict)
 
     @classmethod
     def of(cls, summaries: Summaries, row: int) -> "Entry":
@@ -63,7 +69,7 @@ class Entry:
         }
         return msgpack.packb(
             {
-                "format": FORMAT if state else 1,
+                "format": FORMAT if SUMS in state else 1 + bool(state),
                 "events": self.events,
                 "last_time": self.last_time,
                 "summary": _listed(self.values),

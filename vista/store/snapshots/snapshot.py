@@ -28,13 +28,14 @@ from vista.data.hashing import combine, hash_ids
 from vista.data.histories import Digests, Packed
 from vista.data.logs import Layout
 from vista.data.schema import USER
-from vista.data.signals.user_state import COUNTS, SEEN
 from vista.files import Location
 from vista.models.inputs import TOKEN
 from vista.store.versioning.formats import Manifest, read_verified, verify
 
 UNKNOWN_USER = "unknown-user.parquet"
 """One row, with the summary of an empty history."""
+SEEN, SUMS = "seen", "sums"
+"""The tables of a user's state: their rising item rows, and their `UserSums`."""
 
 
 def part_name(bucket: int) -> str:
@@ -46,7 +47,7 @@ def state_name(bucket: int) -> str:
 
 
 class SnapshotManifest(Manifest):
-    FORMAT = 2
+    FORMAT = 3
 
     model_version: str
     data_version: str
@@ -97,7 +98,7 @@ class Summaries:
     recent: Packed
     profiles: Columns
     state: dict[str, Packed] = field(default_factory=dict)
-    """The tables of `UserState`, if the model has one."""
+    """Any further tables that the model keeps for each user."""
 
     def to_table(self) -> pa.Table:
         arrays = {
@@ -138,6 +139,7 @@ class Summaries:
 
         recent = packed("recent")
         assert recent
+        tables = dict.fromkeys(n.partition("/")[0] for n in batch.column_names if "/" in n)
         return cls(
             batch[USER],
             from_arrow(batch["events"]),
@@ -147,7 +149,11 @@ class Summaries:
             from_arrow(batch["scale"]),
             recent,
             columns_under("profile", batch),
-            {name: table for name in (SEEN, COUNTS) if (table := packed(name))},
+            {
+                name: table
+                for name in tables
+                if name not in ("recent", "profile") and (table := packed(name))
+            },
         )
 
 
@@ -322,10 +328,8 @@ class Written:
     checksums: dict[str, str]
     counts: Counter[str]
     """Users `carried` over, `resumed` from a state and `computed` whole; and `events` read."""
-    collected: dict[str, Any]
-    """The bucket's part of each signal's item table."""
-    ahead: dict[str, Any] = field(default_factory=dict)
-    """The same of any events after the log's newest time, which have not begun to age."""
+    collected: Any
+    """What `Contents.collect` made of the bucket's events."""
 
 
 def first_rows(folder: Location, count: int, columns: list[str]) -> pa.Table:

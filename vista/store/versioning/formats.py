@@ -66,7 +66,7 @@ class Versioned(BaseModel):
 
     @classmethod
     def migrated(cls, file: Location, content: dict[str, Any]) -> Self:
-        for number in range(content["format"], cls.FORMAT):
+        for number in range(content.pop("format"), cls.FORMAT):
             content = cls.MIGRATIONS.get(number, dict)(content)
         try:
             return cls.model_validate(content)

@@ -12,28 +12,23 @@ from tensorboard.backend.event_processing import event_accumulator  # type: igno
 
 from vista.config.load import Config
 from vista.config.steps import SummarizeConfig
-from vista.data.batches import BatchBuilder
-from vista.data.columns import Array, contiguous, from_arrow, owners, ranges
-from vista.data.examples import Examples
-from vista.data.schema import TIME, USER
+from vista.data.columns import Array, contiguous, from_arrow
+from vista.data.schema import USER
 from vista.data.tasks import Evaluation, TaskMetrics, Tasks
 from vista.files import Location, scratch
-from vista.platform.cluster.world import World
-from vista.platform.evaluate.validation import fitted_on_held_out, held_out_buckets
+from vista.platform.evaluate.validation import SAMPLE, validate
 from vista.platform.inference import Inference
+from vista.platform.loader import suited
 from vista.platform.scoring.messages import RecommendRequest
 from vista.platform.scoring.preview import Preview, Titles, preview
 from vista.platform.scoring.requests import answer, encode
-from vista.platform.scoring.scorer import Scorer
+from vista.platform.scoring.scorer import open_scorer
 from vista.progress import Progress
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.snapshot import SnapshotManifest, dequantize, first_rows
 from vista.store.versioning.formats import MANIFEST
 from vista.store.versioning.workspace import Workspace
-
-SAMPLE = 1 << 21
-"""Buckets, each a random sample of users, are read until they hold this many events."""
 
 
 @dataclass(frozen=True)
@@ -56,49 +51,19 @@ def score_held_out(
     dataset: Dataset, folder: Location, config: SummarizeConfig, progress: Progress
 ) -> HeldOut | None:
     """None if the sample has no held-out rows."""
-    read, manifest = held_out_buckets(dataset, folder), ModelManifest.read(folder)
     inference = Inference.load(
         folder, "cpu", config.precision, config, "validated", catalog=dataset.catalog
     )
-    buckets, parts = len(dataset.sample(SAMPLE)), []
-    with progress.bar("Scoring the held-out events", buckets) as advance:
-        for bucket in range(buckets):
-            rows = read(bucket)
-            for batch in rows.batches(World()):
-                places = _history_and_age(rows.build, batch.examples, manifest)
-                # Each sampled negative follows its positive, and shares its place.
-                history, age = (np.repeat(p, len(batch.users) // len(p)) for p in places)
-                scored = batch.users, batch.labels, inference.score(batch), rows.periods(batch)
-                parts.append((*scored, history, age))
-            advance(bucket + 1, "")
-    if not parts:
+    with progress.bar("Scoring the held-out events"):
+        rows = suited(ModelManifest.read(folder), validate)(dataset, folder, inference)
+    if not len(rows.users):
         return None
-    users, labels, outputs, periods, history, age = map(np.concatenate, zip(*parts, strict=True))
-    total, forward = Evaluation(dataset.schema.typed_tasks), outputs.copy()
-    total.add(users, labels, outputs, periods)
-    for task, fitted in enumerate(fitted_on_held_out(folder)):
-        scale, shift = total.columns[task].forward_fits(fitted)[periods].T
-        forward[:, task] = scale * outputs[:, task] + shift
-    return HeldOut(buckets, users, labels, outputs, total.tasks.scores(forward), history, age)
-
-
-def _history_and_age(
-    build: BatchBuilder, examples: Examples, manifest: ModelManifest
-) -> tuple[Array, Array]:
-    index, offsets = ranges(examples.first, examples.stop)
-    example = owners(offsets)
-    histories, seen = build.histories, examples.seen[example]
-    if cached := build.cached:
-        entry, time = cached.entry[index], histories.targets.columns[TIME][index]
-        age = (time - cached.last_time[entry]) * (entry > 0)
-        return cached.events[entry], age / 1e6 if manifest.events.clock else age
-    if not manifest.events.clock or manifest.events.own_history:
-        return seen, histories.visible[index] - seen
-    since, time = manifest.holdout.since, histories.targets.columns[TIME][index]
-    if refresh := manifest.holdout.refresh:
-        return seen, time % refresh / 1e6
-    cut = histories.events.time_before(examples.user[example], seen) if since is None else since
-    return seen, (time - cut) / 1e6
+    total, forward = rows.evaluation(dataset.schema.typed_tasks), rows.outputs.copy()
+    for task, fitted in enumerate(rows.fitted):
+        scale, shift = total.columns[task].forward_fits(fitted)[rows.periods].T
+        forward[:, task] = scale * rows.outputs[:, task] + shift
+    scored = rows.users, rows.labels, rows.outputs, total.tasks.scores(forward)
+    return HeldOut(len(dataset.sample(SAMPLE)), *scored, rows.history, rows.age)
 
 
 _PARTS = 6
@@ -227,7 +192,7 @@ _PREVIEWED = 4
 
 def preview_users(workspace: Workspace, snapshot: Location, config: Config) -> list[Preview] | str:
     """A few users' lists, from short histories to long ones, or else why there are none."""
-    scorer = Scorer(workspace, snapshot, config.serve.precision, config.data.objective)
+    scorer = open_scorer(workspace, snapshot, config.serve.precision, config.data.objective)
     if scorer.no_lists:
         return scorer.no_lists
     sample = first_rows(snapshot, USERS, [USER, "events"]).sort_by("events")[USER]

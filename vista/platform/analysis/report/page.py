@@ -165,7 +165,8 @@ class Page:
         yield tag(
             "p",
             "Training loss is that of single batches. The weights that do best in validation "
-            "are kept, and training goes back to them after a worse validation.",
+            "are kept, and training goes back to them after a worse validation. These curves are "
+            "from before the heads were trained, so they end below the model's figures.",
         )
         charts = []
         for key, name in _TRAINING_CURVES.items():

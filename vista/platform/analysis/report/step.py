@@ -23,7 +23,7 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         score_held_out,
     )
     from vista.platform.analysis.report.page import Page
-    from vista.platform.evaluate.validation import data_to_evaluate
+    from vista.platform.evaluate.step import data_to_evaluate
 
     dataset = data_to_evaluate(workspace, manifest, progress)
     snapshot = workspace.current("snapshots")

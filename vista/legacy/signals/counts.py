@@ -10,7 +10,7 @@ import numpy as np
 from vista.data.columns import Array, Columns
 from vista.data.histories import elapsed
 from vista.data.schema import ITEM, TIME, Schema
-from vista.data.signals.base import Candidates, Signal
+from vista.legacy.signals.base import Candidates, Signal
 
 
 class Counts(Signal):

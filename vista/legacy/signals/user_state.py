@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vista.data.candidates import HALF_LIFE, WEIGHT, seen_items
 from vista.data.columns import Array, Columns, concatenate, offsets_of, owners, run_starts, take
 from vista.data.histories import Packed, elapsed
 from vista.data.schema import ITEM, TIME
-from vista.data.signals.counts import Counts
+from vista.legacy.candidates import HALF_LIFE, WEIGHT, seen_items
+from vista.legacy.signals.counts import Counts
 
 SEEN, COUNTS = "seen", "counts"
 KEY, VALUES = "key", "values"

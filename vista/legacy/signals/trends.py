@@ -7,8 +7,8 @@ import numpy as np
 
 from vista.data.columns import Array, Columns, offsets_of
 from vista.data.schema import ITEM, TIME
-from vista.data.signals.base import Candidates, ItemTable, Signal, Workers
 from vista.files import scratch
+from vista.legacy.signals.base import Candidates, ItemTable, Signal, Workers
 
 _OF_SPAN = np.array([1 / 64, 1 / 12, 1])  # Half-lives, as shares of the span.
 _OF_LIFETIME = np.array([1 / 4, 1, 6])  # For short-lived items, in place of the first two.

@@ -4,29 +4,20 @@ They use `Vista`'s own weights and give its results. With one user there is noth
 arrange, which is most of what a small model spends its time on.
 """
 
-import io
-import threading
-import warnings
-from collections.abc import Mapping
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from vista.legacy.model import Vista
+from vista.legacy.retriever import BIAS_GAIN, CONTEXT_GAIN, SCALE
+from vista.legacy.target_attention import TargetAttention
 from vista.models.inputs import GAP, STATISTICS, TOKEN
 from vista.models.layers import Layer
 from vista.models.ranker.factors import Factors
-from vista.models.ranker.target_attention import TargetAttention
-from vista.models.retriever import BIAS_GAIN, CONTEXT_GAIN, SCALE
+from vista.models.stage_two import CONTEXT, ITEMS, RECENT, SUMMARY
 from vista.models.tokens import Tables
-from vista.models.vista import Vista
-
-SUMMARY, RECENT, CONTEXT, ITEMS = "summary", "recent/", "context/", "items"
-"""Names of inputs, and the prefixes of those that are columns."""
 
 _LARGEST_TABLES = 1 << 29
-_exporting = threading.Lock()
-"""PyTorch's exporter keeps global state."""
 
 
 def why_not_exportable(model: Vista, tables: Tables) -> str | None:
@@ -39,31 +30,7 @@ def why_not_exportable(model: Vista, tables: Tables) -> str | None:
     return None
 
 
-def to_onnx(model: Vista, tables: Tables, example: Mapping[str, Tensor]) -> bytes:
-    """The ranker's graph if `example` has `ITEMS`, and else the retriever's.
-
-    The context's embedding tables become part of it.
-    """
-    axes = {name: {0: "recent"} for name in example if name.startswith(RECENT)}
-    axes |= {name: {0: "candidates"} for name in example if name in (ITEMS, STATISTICS)}
-    axes |= {n: {1: f"{n} values"} for n, v in example.items() if CONTEXT in n and v.ndim == 2}
-    out = io.BytesIO()
-    # The newer exporter takes ten seconds and more, and a server exports each model that it loads.
-    with _exporting, warnings.catch_warnings(action="ignore"), torch.no_grad():
-        torch.onnx.export(
-            _OneRequest(model, tables, list(example)).eval(),
-            tuple(example.values()),
-            out,  # type: ignore[arg-type]
-            input_names=list(example),
-            output_names=["outputs" if ITEMS in example else "query"],
-            dynamic_axes=axes,
-            opset_version=18,
-            dynamo=False,
-        )
-    return out.getvalue()
-
-
-class _OneRequest(nn.Module):
+class OneRequest(nn.Module):
     def __init__(self, model: Vista, tables: Tables, names: list[str]) -> None:
         super().__init__()
         self.model, self.tables, self.names = model, tables, names

@@ -1,7 +1,7 @@
 """A model's signals, together. `base.Signal` says what one is."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,23 @@ import numpy as np
 from vista.config.model import ModelConfig
 from vista.data.columns import Array, Columns
 from vista.data.schema import ITEM, TIME, Schema
-from vista.data.signals.base import Candidates, ItemTable, Signal, Span, Workers
-from vista.data.signals.counts import Counts
-from vista.data.signals.trends import Trends
-from vista.data.signals.user_state import State, UserState
-from vista.models.inputs import GAP, Inputs
+from vista.legacy.signals.base import Candidates, ItemTable, Signal, Span, Workers
+from vista.legacy.signals.counts import Counts
+from vista.legacy.signals.trends import Trends
+from vista.legacy.signals.user_state import State, UserState
+from vista.models import inputs
+from vista.models.inputs import GAP
 
 Features = Callable[[Columns, Array, Array, Array | float], Array]
 """From candidates, the range of events that each sees, and draws of the tables' lag."""
+
+
+@dataclass(frozen=True)
+class Inputs(inputs.Inputs):
+    poolings: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    """Builds the module of each signal that adds tokens to the summary."""
+    item_statistics: tuple[int, ...] = ()
+    """Which of the statistics depend on the item alone."""
 
 
 class PooledTokens(Signal):
@@ -70,7 +79,7 @@ class Signals:
     def inputs(self, cached: int = 0, vector_width: int = 0) -> Inputs:
         of_items = [at < each.table_width for each in self.all for at in range(each.width)]
         return replace(
-            self.schema.inputs,
+            Inputs(**vars(self.schema.inputs)),
             positives_only=self.schema.positives_only,
             item_statistics=tuple(np.flatnonzero(of_items).tolist()),
             statistics=sum(each.width for each in self.all),

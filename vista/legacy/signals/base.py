@@ -12,7 +12,7 @@ from vista.data.columns import Array, Columns
 from vista.data.schema import Schema
 
 if TYPE_CHECKING:
-    from vista.models.tokens import Pooling
+    from vista.models.ranker.factors import Factors
 
 Value = TypeVar("Value")
 
@@ -166,6 +166,6 @@ class Signal:
         """
         raise NotImplementedError
 
-    def pooling(self) -> "Pooling":
+    def pooling(self) -> "Factors":
         """The learned module that makes and reads its tokens."""
         raise NotImplementedError

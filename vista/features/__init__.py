@@ -1,0 +1,1 @@
+"""What the ranker is told beside the summary. All of it is read from decayed sums."""

@@ -1,0 +1,108 @@
+"""Which items a list's ranker is given. Training, validation and serving choose them alike."""
+
+import numpy as np
+
+from vista.data.columns import Array
+from vista.data.histories import Packed
+from vista.data.schema import ITEM
+from vista.features.kernels import keep_best, kernel, plain, slot_of
+from vista.features.statistics import ItemTables, Statistics
+from vista.features.user import States, strongest_items
+
+CANDIDATES = 128
+"""For any list of up to 100 items, so that a shorter one is the start of a longer."""
+_OWN, _NEIGHBOURS = 64, 80
+_ANY = plain(np.zeros(0), bool)
+
+
+def candidates_for(top: int) -> int:
+    return CANDIDATES if top <= 100 else 2 * top
+
+
+def choose_candidates(
+    statistics: Statistics,
+    tables: ItemTables,
+    states: States,
+    state: Array,
+    retrieved: Array,
+    excluded: Packed,
+    allowed: Array | None = None,
+) -> Array:
+    """As many item rows for each request as were `retrieved`, padded with 0.
+
+    The user's own items, their neighbours, the rising items and the retriever's take turns.
+
+    Args:
+        state: For each request, its user's among `states`.
+        retrieved: `[requests, count]`, best first and padded with 0.
+        excluded: The items that each request may not be given.
+        allowed: For each item row, whether it passes the requests' filter.
+    """
+    config = statistics.config
+    own = strongest_items(states, state, _OWN * bool(config.counted), 0.5)[0]
+    near = own[:, :0]
+    if tables.neighbours:
+        near = tables.neighbours.strongest(*statistics.sources(states, state), _NEIGHBOURS)
+    rising = tables.rising[None, : None if config.trends else 0]
+    sources = own, own, near, rising, retrieved
+    return take_turns(sources, retrieved.shape[1], excluded, allowed)
+
+
+def take_turns(
+    sources: tuple[Array, ...], count: int, excluded: Packed, allowed: Array | None = None
+) -> Array:
+    """`[requests, count]` distinct items, from sources that have one row each or one for all."""
+    chosen = np.zeros((len(excluded.lengths), count), np.int32)
+    # Always five, so that one compiled loop serves every caller.
+    five = tuple(plain(each, np.int64) for each in (*sources, *[chosen[:, :0]] * 5)[:5])
+    passes = _ANY if allowed is None else plain(allowed, bool)
+    _take_turns(five, *_left_out(excluded), passes, chosen)
+    return chosen
+
+
+def highest(scores: Array, count: int, excluded: Packed, allowed: Array) -> Array:
+    """`[requests, count]`: the best columns of `scores`, which is overwritten, padded with 0."""
+    chosen = np.zeros((len(scores), count), np.int64)
+    _highest(scores, *_left_out(excluded), plain(allowed, bool), chosen)
+    return chosen
+
+
+def _left_out(excluded: Packed) -> tuple[Array, Array]:
+    return plain(excluded.columns[ITEM], np.int64), plain(excluded.offsets, np.int64)
+
+
+@kernel
+def _highest(scores: Array, excluded: Array, offsets: Array, allowed: Array, chosen: Array) -> None:
+    best = np.zeros(chosen.shape[1])
+    for request in range(len(scores)):
+        row, best[:], floor = scores[request], -np.inf, -np.inf
+        for item in excluded[offsets[request] : offsets[request + 1]]:
+            row[item] = -np.inf
+        for item in range(len(row)):
+            if row[item] > floor and allowed[item]:
+                keep_best(chosen[request], best, item, np.float64(row[item]))
+                floor = best[-1]
+
+
+@kernel
+def _take_turns(
+    sources: tuple, excluded: Array, offsets: Array, allowed: Array, chosen: Array
+) -> None:
+    for request in range(len(chosen)):
+        barred = excluded[offsets[request] : offsets[request + 1]]
+        taken = np.zeros(4 << int(np.log2(len(barred) + chosen.shape[1])), np.int64)
+        for item in barred:
+            taken[slot_of(taken, item)] = item
+        places, count, before = np.zeros(len(sources), np.int64), 0, -1
+        while before < count < chosen.shape[1]:
+            before = count
+            for number in range(len(sources)):
+                source = sources[number][min(request, len(sources[number]) - 1)]
+                while places[number] < len(source) and count < chosen.shape[1]:
+                    item = source[places[number]]
+                    places[number] += 1
+                    slot = slot_of(taken, item)
+                    if item and not taken[slot] and (len(allowed) == 0 or allowed[item]):
+                        taken[slot] = chosen[request, count] = item
+                        count += 1
+                        break

@@ -1,0 +1,120 @@
+"""Each item's decayed sums over all users: its traffic, labels, repeats, rhythm and age."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vista.data.calendar import phases
+from vista.data.columns import Array, Columns
+from vista.data.schema import ITEM, TIME, Schema
+from vista.features.kernels import day_of, halved, kernel, plain
+
+HALF_LIVES = np.array([1 / 96, 1 / 16, 1 / 2, 3, 14, 90, np.inf])
+"""In days, from a quarter of an hour."""
+_RATED = np.array([1, 3, 6])
+"""The half-lives at which labels and repeats are summed too."""
+_PHASED = 5
+_NEVER = np.iinfo(np.int64).max
+_TYPICAL = 3000
+"""Shares of traffic are told apart down to about one in so many."""
+
+REPEAT, LABELS = "repeat", "labels"
+"""Columns of events: whether the user had the item before, and `UserSums.labels` of them."""
+
+
+@dataclass
+class ItemSums:
+    """The sums as of `time`, which is that of the newest event, by item row."""
+
+    schema: Schema
+    sums: Array
+    """Events at each half-life, then repeats and each label at `_RATED`, then the four phases."""
+    first: Array
+    last: Array
+    time: int = -_NEVER
+
+    @classmethod
+    def empty(cls, schema: Schema, rows: int, labels: int) -> "ItemSums":
+        width = len(HALF_LIVES) + len(_RATED) * (1 + labels) + 4
+        never = np.full(rows, _NEVER)
+        return cls(schema, np.zeros((rows, width)), never, -never)
+
+    def add(self, events: Columns, newest: int) -> None:
+        """Take these events in. Any after `newest` count as of then."""
+        if len(events[TIME]) == 0:
+            return
+        time, day = np.minimum(events[TIME], newest), day_of(self.schema)
+        # Positions of different users are not one scale, so without a clock nothing fades.
+        rates = self.schema.clock / (HALF_LIVES * day)
+        now = max(self.time, int(time.max()))
+        terms = np.column_stack([events[REPEAT], events[LABELS]])
+        scales = np.concatenate(
+            [np.arange(len(rates)), np.tile(_RATED, terms.shape[1]), [_PHASED] * 4]
+        )
+        self.sums *= np.exp2(-float(now - self.time) * rates)[scales]
+        self.time = now
+        own = plain(events[ITEM], np.int64), plain(time, np.int64), plain(terms, np.float32)
+        _add(self.sums, self.first, self.last, (*own, phases(time)), now, rates)
+
+    @property
+    def traffic(self) -> Array:
+        """`[items, half-lives]`: the events, or with labels the positives where they are summed."""
+        count = len(HALF_LIVES)
+        if self.schema.positives_only:
+            return self.sums[:, :count]
+        return self.sums[:, count + len(_RATED) :][:, : len(_RATED)]
+
+    def statistics(self, rows: Array, totals: Array) -> Array:
+        """`[*rows.shape, width]`, given the sums over all items. The last four are phases."""
+        rows, places = np.unique(rows, return_inverse=True)
+        sums, count, clock = self.sums[rows], len(HALF_LIVES), self.schema.clock
+        events, rated = sums[:, :count], sums[:, count:-4].reshape(len(rows), -1, len(_RATED))
+        share = np.log1p(_TYPICAL * events / (totals[:count] + 1))
+        usual = (totals[count:-4].reshape(-1, len(_RATED)) + 1) / (totals[_RATED] + 2)
+        lift = np.log((rated + 1) / (events[:, None, _RATED] * usual + 1))
+        known, day = self.first[rows] != _NEVER, day_of(self.schema)
+        ages = np.stack([self.first[rows], self.last[rows]], 1).astype(np.float64)
+        ages = np.log1p((self.time - ages) * (known[:, None] * clock * 96 / day)) / 2
+        rhythm = sums[:, -4:] - events[:, _PHASED, None] * totals[-4:] / (totals[_PHASED] + 1)
+        rhythm *= clock / (events[:, _PHASED, None] + 10)
+        parts = share, lift.reshape(len(rows), -1), np.log1p(events[:, -1:]), known[:, None]
+        return np.concatenate([*parts, ages, rhythm], 1, dtype=np.float32)[places]
+
+
+def statistics_width(labels: int) -> int:
+    """Of what `at_times` gives."""
+    return len(HALF_LIVES) + len(_RATED) * (1 + labels) + 6
+
+
+def at_times(statistics: Array, early: Array, circles: Array) -> Array:
+    """Items' `[requests, candidates, ...]` statistics, as each request sees them.
+
+    Args:
+        early: By how many days each is dated before the snapshot. Traffic from well after a
+            request says nothing of it, and fades.
+        circles: Each one's phases, along which an item's rhythm is taken.
+    """
+    rhythm = statistics[..., -4:] * circles[:, None]
+    statistics[..., -4:-2] = rhythm[..., :2] + rhythm[..., 2:]
+    if early.any():
+        statistics[..., : len(HALF_LIVES)] *= np.exp2(-early[:, None, None] / HALF_LIVES)
+    return statistics[..., :-2]
+
+
+@kernel
+def _add(sums: Array, first: Array, last: Array, events: tuple, now: int, rates: Array) -> None:
+    items, times, terms, circles = events
+    weights = np.zeros(len(rates))
+    for event in range(len(items)):
+        item, time = items[event], times[event]
+        first[item], last[item] = min(first[item], time), max(last[item], time)
+        for at in range(len(rates)):
+            weights[at] = halved((now - time) * rates[at])
+            sums[item, at] += weights[at]
+        column = len(rates)
+        for term in range(terms.shape[1]):
+            for at in _RATED:
+                sums[item, column] += weights[at] * terms[event, term]
+                column += 1
+        for at in range(4):
+            sums[item, column + at] += weights[_PHASED] * circles[event, at]

@@ -1,0 +1,200 @@
+"""From the decayed sums to the ranker's statistics: one function, for training and for serving."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from vista.config.model import ModelConfig
+from vista.data.calendar import phases
+from vista.data.columns import Array, Columns, owners, repeats, run_starts, take
+from vista.data.histories import Packed
+from vista.data.objective import Objective
+from vista.data.schema import ITEM, TIME, Schema
+from vista.features import pairs
+from vista.features.items import LABELS, REPEAT, ItemSums, at_times, statistics_width
+from vista.features.kernels import day_of
+from vista.features.pairs import Neighbours, PairSums
+from vista.features.user import States, UserSums, strongest_items
+from vista.models.inputs import Inputs
+
+NEW, PAIRED = "new", "paired"
+_SOURCES = 64
+"""Of a user's items, so many bring their neighbours."""
+_RISING, _FEW_EVENTS = 512, 200
+
+
+@dataclass(frozen=True)
+class ItemTables:
+    """What a snapshot knows of the items, from all users' events up to `time`."""
+
+    time: int
+    statistics: Callable[[Array], Array]
+    """Of these item rows, as `ItemSums.statistics` has them."""
+    rising: Array
+    """The item rows with most of the traffic, over all half-lives, best first."""
+    neighbours: Neighbours | None
+
+
+@dataclass
+class SharedSums:
+    """The sums over all users, which each refresh adds its events to."""
+
+    items: ItemSums
+    pairs: PairSums | None
+
+    def add(self, arrivals: Packed, newest: int) -> None:
+        """Take in what `Statistics.arrivals` gave. Any event after `newest` counts as of then."""
+        columns = arrivals.columns
+        self.items.add(take(columns, columns[NEW]), newest)
+        if self.pairs:
+            paired = np.flatnonzero(columns[PAIRED])
+            item, time, new = (columns[name][paired] for name in (ITEM, TIME, NEW))
+            offsets = paired.searchsorted(arrivals.offsets)
+            self.pairs.add(item, np.minimum(time, newest), new, offsets, self._day)
+
+    def tables(self) -> ItemTables:
+        """Views of the sums, good until the next `add`."""
+        items, totals = self.items, self.items.sums.sum(0)
+        shares = items.traffic @ (1 / (items.traffic.sum(0) + _FEW_EVENTS))
+        return ItemTables(
+            items.time,
+            partial(items.statistics, totals=totals),
+            best_first(shares, _RISING),
+            self.pairs.neighbours(items.time, self._day) if self.pairs else None,
+        )
+
+    @property
+    def _day(self) -> float:
+        return day_of(self.items.schema) * self.items.schema.clock
+
+
+def best_first(scores: Array, count: int) -> Array:
+    """The item rows with the highest scores above 0, at most `count`."""
+    rows = np.flatnonzero(scores[1:] > 0) + 1
+    if len(rows) > count:
+        rows = rows[scores[rows] >= np.partition(scores[rows], -count)[-count]]
+    return rows[np.argsort(-scores[rows], kind="stable")[:count]]
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Which sums a model reads, and how they become numbers about requests and candidates."""
+
+    schema: Schema
+    config: ModelConfig
+    objective: Objective
+    """It says which events are positives."""
+
+    @cached_property
+    def calendar(self) -> bool:
+        return self.config.calendar and self.schema.clock
+
+    @cached_property
+    def users(self) -> UserSums:
+        return UserSums(self.schema, self.calendar)
+
+    @cached_property
+    def keeps_user_sums(self) -> bool:
+        return bool(self.config.counted or self.config.neighbours)
+
+    @property
+    def seen_events(self) -> int:
+        return self.config.seen_events * (self.config.retrieves and not self.config.source)
+
+    def widths(self) -> tuple[dict[str, int], dict[str, int]]:
+        """The parts of a request's statistics and of a candidate's, in order."""
+        config, users, counts = self.config, self.users, bool(self.config.counted)
+        of_requests = {
+            "known": 1,
+            "calendar": 4 * self.calendar,
+            "user": counts * users.request_width,
+            "items": 2 * config.trends,
+        }
+        return of_requests, {
+            "user": counts * users.candidate_width,
+            "items": config.trends * statistics_width(users.labels),
+            "pairs": bool(config.neighbours) * pairs.WIDTH,
+        }
+
+    def inputs(self, cached: int = 0, vector_width: int = 0) -> Inputs:
+        config, (of_requests, of_candidates) = self.config, self.widths()
+        return replace(
+            self.schema.inputs,
+            positives_only=self.schema.positives_only,
+            calendar=self.calendar,
+            request_statistics=sum(of_requests.values()),
+            statistics=sum(of_candidates.values()),
+            summary_tokens=config.summary_tokens,
+            cached=cached,
+            vector_width=vector_width,
+        )
+
+    def labels(self, events: Columns) -> Array:
+        """`[events, UserSums.labels]`."""
+        if self.schema.positives_only:
+            return np.empty((len(events[TIME]), 0), np.float32)
+        positive = self.objective.positives(events, slice(None))
+        return np.column_stack([positive, self.schema.strengths(events)]).astype(np.float32)
+
+    def states(
+        self, events: Columns, start: Array, stop: Array, before: Packed | None = None
+    ) -> Packed:
+        """As `UserSums.after`."""
+        stop = stop if self.keeps_user_sums else start
+        return self.users.after(events, self.labels(events), start, stop, before)
+
+    def no_sums(self, rows: int, origin: int) -> SharedSums:
+        most = self.config.neighbours
+        items = ItemSums.empty(self.schema, rows, self.users.labels)
+        return SharedSums(items, PairSums.empty(rows, origin, most) if most else None)
+
+    def arrivals(self, events: Packed, news: Iterable[Array]) -> Iterable[Packed]:
+        """For each rising array of packed rows: those events, with all that their sums need."""
+        user, labels = owners(events.offsets), self.labels(events.columns)
+        columns = {name: events.columns[name] for name in (ITEM, TIME)}
+        paired = (columns[ITEM] > 0) & (labels[:, 0] > 0 if labels.shape[1] else True)
+        columns |= {LABELS: labels, PAIRED: paired, REPEAT: repeats(user, columns[ITEM])}
+        positives = np.flatnonzero(paired)
+        before: Array = np.cumsum(paired) - paired
+        for new in news:
+            # Each run of new events brings the positives before it, which its first pair with.
+            heads = new[run_starts(new - np.arange(len(new)), user[new])]
+            places = before[heads][:, None] - np.arange(1, pairs.WINDOW + 1)
+            earlier = positives[places[places >= before[events.offsets[user[heads]]][:, None]]]
+            rows = np.union1d(new, earlier)
+            is_new = np.zeros(len(rows), bool)
+            is_new[rows.searchsorted(new)] = True
+            offsets = np.append(np.flatnonzero(run_starts(user[rows])), len(rows))
+            yield Packed(take(columns, rows) | {NEW: is_new}, offsets)
+
+    def sources(self, states: States, state: Array) -> tuple[Array, Array]:
+        return strongest_items(states, state, _SOURCES, 2.0)
+
+    def __call__(
+        self, tables: ItemTables, states: States, state: Array, requests: Columns, items: Columns
+    ) -> tuple[Array, Array]:
+        """`[requests, request_statistics]` and `[requests, candidates, statistics]`.
+
+        Args:
+            state: For each request, its user's among `states`.
+            requests: Their time and context.
+            items: `[requests, candidates]` item rows, with their features.
+        """
+        config, time, rows = self.config, requests[TIME], items[ITEM]
+        circles = phases(time) * np.float32(self.calendar)
+        known = states.offsets[state + 1] > states.offsets[state]
+        of_requests = [known[:, None], circles[:, : 4 * self.calendar]]
+        of_candidates = [np.empty((*rows.shape, 0), np.float32)]
+        if config.counted:
+            of_requests.append(self.users.of_requests(states, state, requests))
+            of_candidates.append(self.users.of_candidates(states, state, requests, items))
+        if config.trends:
+            late = (time - float(tables.time)) * (self.schema.clock / day_of(self.schema))
+            apart = np.maximum(late[:, None] * [1, -1], 0)
+            of_requests.append(np.log1p(96 * apart) / 2)
+            of_candidates.append(at_times(tables.statistics(rows), apart[:, 1], circles))
+        if tables.neighbours:
+            of_candidates.append(tables.neighbours.evidence(*self.sources(states, state), rows))
+        return np.concatenate(of_requests, 1, dtype=np.float32), np.concatenate(of_candidates, 2)

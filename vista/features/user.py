@@ -1,0 +1,363 @@
+"""A user's decayed sums: over all their events, for each item, and for each category.
+
+Events are added one at a time, and the sums are rounded and bounded after each. So the state after
+a history is the same wherever the history is cut: training, a refresh and a request's `recent`
+all call `UserSums.after`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from vista.data.calendar import phases
+from vista.data.columns import Array, Columns, offsets_of
+from vista.data.histories import Packed
+from vista.data.schema import ITEM, TIME, Schema
+from vista.features.kernels import VISIT, day_of, halved, keep_best, kernel, plain, slot_of
+
+KEY, STEP, SUMS = "key", "step", "sums"
+"""With `TIME`, a state's columns. A step is a distinct time of the user's, such as one basket."""
+
+_STEPS = np.array([2, 8, 32, 256, 2048], np.float32)
+_DAYS = np.array([1 / 24, 1, 7, 30, 180], np.float32)
+"""Half-lives. The sums after these fade at the longest in steps, but for the quick labels."""
+_QUICK, _LONG, _SLOW = 1, 3, 4
+_EVENTS, _VISITS, _GAPS, _PHASES, _LABELS = 6, 10, 11, 12, 16
+"""The first `_EVENTS` sums count events. Those up to `_VISITS` count a burst of them as one."""
+
+ITEMS, VALUES = 192, 64
+"""The most items that a state holds, and the most values of all other columns together."""
+_ITEM = 1 << 32
+_FULL, _BRIEF = 19, 7
+"""Numbers that describe an item or the whole history, and a category. Labels add to both."""
+
+
+class States(NamedTuple):
+    """Packed states, as the kernels read them. Each begins with the row of all events, if any."""
+
+    key: Array
+    time: Array
+    step: Array
+    sums: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, rows: Packed) -> "States":
+        kinds = {KEY: np.uint64, TIME: np.int64, STEP: np.uint32, SUMS: np.uint16}
+        key, *rest = (plain(rows.columns[name], kind) for name, kind in kinds.items())
+        return cls(key.view(np.int64), *rest, plain(rows.offsets, np.int64))  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True)
+class UserSums:
+    """Makes users' states from their events, and describes candidates from them.
+
+    A state has a row for each key, which is `number << 32 | value` for the `number`th of `columns`,
+    from 1. A column that is full drops the value that has counted least of late.
+    """
+
+    schema: Schema
+    calendar: bool
+
+    @cached_property
+    def item_columns(self) -> list[str]:
+        return [f.column for f in self.schema.features_of("item") if f.kind == "categorical"]
+
+    @cached_property
+    def context_columns(self) -> list[str]:
+        features = () if self.schema.own_history else self.schema.features_of("context")
+        return [f.column for f in features if f.kind == "categorical"]
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return [ITEM, *self.item_columns, *self.context_columns]
+
+    @cached_property
+    def labels(self) -> int:
+        """Whether an event was a positive, and each task's label. A log without any has none."""
+        return 0 if self.schema.positives_only else 1 + len(self.schema.tasks)
+
+    @property
+    def request_width(self) -> int:
+        return self._width(_FULL) + len(self.context_columns) * self._width(_BRIEF)
+
+    @property
+    def candidate_width(self) -> int:
+        return self._width(_FULL) + len(self.item_columns) * self._width(_BRIEF)
+
+    @cached_property
+    def empty(self) -> Packed:
+        return Packed(self._rows(0), np.zeros(2, np.int64))
+
+    def after(
+        self,
+        events: Columns,
+        labels: Array,
+        start: Array,
+        stop: Array,
+        before: Packed | None = None,
+    ) -> Packed:
+        """The state after each range of packed events, each added to the state `before`.
+
+        A range that extends the one before it costs only its further events.
+        """
+        time = events[TIME]
+        keys = np.stack([np.ones(len(time), np.int32), *(events[n] for n in self.columns)], 1)
+        circles = (1 + phases(time)) / 2 if self.calendar else np.zeros((len(time), 4))
+        terms = plain(np.concatenate([circles, labels], 1), np.float32)
+        others = len(self.columns) - 1
+        room = np.array([1, ITEMS, *[max(VALUES // max(others, 1), 4)] * others])
+        before = before or self.empty
+        most = np.minimum((stop - start)[:, None], room).sum(1) + before.offsets[-1]
+        out, lengths = self._rows(int(most.sum())), np.zeros(len(stop), np.int64)
+        _add_events(
+            States.of(before),
+            (plain(keys, np.int32), plain(time, np.int64), terms),
+            plain(np.stack([start, stop], 1), np.int64),
+            room,
+            day_of(self.schema),
+            (out[KEY].view(np.int64), out[TIME], out[STEP], out[SUMS], lengths),
+        )
+        offsets = offsets_of(lengths)
+        return Packed({name: values[: offsets[-1]] for name, values in out.items()}, offsets)
+
+    def of_requests(self, states: States, state: Array, requests: Columns) -> Array:
+        """`[requests, request_width]`: of each one's whole history, and of its context."""
+        values = [np.zeros(len(state), np.int32), *(requests[n] for n in self.context_columns)]
+        first = 2 + len(self.item_columns)
+        numbers = [0, *range(first, first + len(self.context_columns))]
+        return self._describe(states, state, requests, [v[:, None] for v in values], numbers)[:, 0]
+
+    def of_candidates(
+        self, states: States, state: Array, requests: Columns, items: Columns
+    ) -> Array:
+        """`[requests, candidates, candidate_width]`, from `[requests, candidates]` columns."""
+        values = [items[name] for name in (ITEM, *self.item_columns)]
+        return self._describe(states, state, requests, values, list(range(1, 1 + len(values))))
+
+    def _describe(
+        self,
+        states: States,
+        state: Array,
+        requests: Columns,
+        values: list[Array],
+        numbers: list[int],
+    ) -> Array:
+        keys = np.stack(values, 2) + (np.array(numbers) << 32)
+        width = self._width(_FULL) + (len(values) - 1) * self._width(_BRIEF)
+        out, time = np.zeros((*keys.shape[:2], width), np.float32), requests[TIME]
+        circles = phases(time) * np.float32(self.calendar)
+        asked = plain(state, np.int64), plain(time, np.int64), circles
+        _describe_keys(states, asked, keys, day_of(self.schema), out)
+        return out
+
+    def _width(self, numbers: int) -> int:
+        return numbers + 2 * self.labels
+
+    def _rows(self, count: int) -> Columns:
+        return {
+            KEY: np.empty(count, np.uint64),
+            TIME: np.empty(count, np.int64),
+            STEP: np.empty(count, np.uint32),
+            SUMS: np.empty((count, _LABELS + 2 * self.labels), np.uint16),
+        }
+
+
+def strongest_items(states: States, state: Array, count: int, quick: float) -> tuple[Array, Array]:
+    """Each state's `count` main items, padded with 0, and three weights of each, quick to slow.
+
+    They are chosen by the slow weight plus `quick` times the quickest.
+    """
+    items = np.zeros((len(state), count), np.int64)
+    weights = np.zeros((len(state), count, 3), np.float32)
+    _strongest(states, plain(state, np.int64), quick, items, weights)
+    return items, weights
+
+
+@kernel
+def _decoded(code: int) -> float:
+    """A sum is kept as 16 bits of the float32 of one more: 4 of its exponent, 12 of the rest."""
+    return np.int32((np.int32(code) << 11) + 0x3F800000).view(np.float32) - np.float32(1)  # type: ignore[return-value]
+
+
+@kernel
+def _encoded(value: float) -> int:
+    bits = int(np.float32(value + 1).view(np.int32))
+    return min((bits - 0x3F800000 + 1024) >> 11, 0xFFFF)
+
+
+@kernel
+def _faded(sums: Array, steps: float, days: float, out: Array) -> None:
+    """A row's sums, so much later."""
+    for at in range(5):
+        out[at] = halved(steps / _STEPS[at])
+        out[5 + at] = halved(days / _DAYS[at])
+    quick = (len(sums) + _LABELS) // 2
+    for at in range(_VISITS, len(sums)):
+        out[at] = out[_SLOW if at < quick else _QUICK]
+    for at in range(len(sums)):
+        out[at] *= _decoded(sums[at])
+
+
+@kernel
+def _add_events(
+    before: States, events: tuple, ranges: Array, room: Array, day: float, out: tuple
+) -> None:
+    values, times, terms = events
+    width, first = before.sums.shape[1], np.cumsum(room) - room
+    labels, size = (width - _LABELS) // 2, room.sum()
+    key, time, step = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    sums, worth = np.zeros((size, width), np.uint16), np.zeros(size)
+    used, faded = np.zeros(len(room), np.int64), np.zeros(width, np.float32)
+    done = written = 0
+    for number in range(len(ranges)):
+        start, stop = ranges[number]
+        if number == 0 or start != ranges[number - 1, 0] or stop < done:
+            done, used[:] = start, 0
+            for row in range(len(before.key)):
+                column = before.key[row] >> 32
+                slot = first[column] + used[column]
+                used[column] += 1
+                key[slot], time[slot] = before.key[row], before.time[row]
+                step[slot] = before.step[row]
+                for at in range(width):
+                    sums[slot, at] = before.sums[row, at]
+                worth[slot] = _worth(sums[slot], step[slot])
+        for event in range(done, stop):
+            # An event that comes late counts as of the newest.
+            now = max(times[event], time[0]) if used[0] else times[event]
+            steps = step[0] + (now > time[0]) if used[0] else 1
+            for column in range(len(room)):
+                if values[event, column] == 0:  # Unknown values are not one value.
+                    continue
+                wanted = column << 32 | values[event, column] if column else 0
+                slot, end = first[column], first[column] + used[column]
+                while slot < end and key[slot] != wanted:
+                    slot += 1
+                if slot == end:
+                    if used[column] == room[column]:
+                        slot = _weakest(worth, key, first[column], end)
+                    else:
+                        used[column] += 1
+                    key[slot], time[slot], step[slot], sums[slot, :] = wanted, now, 0, 0
+                days = (now - time[slot]) / day
+                _faded(sums[slot], float(steps - step[slot]), days, faded)
+                visit = step[slot] == 0 or days > VISIT
+                for at in range(_VISITS + 1):
+                    faded[at] += 1 if at < _EVENTS else visit
+                faded[_GAPS] += days
+                for at in range(4 + labels):
+                    faded[_PHASES + at] += terms[event, at]
+                for at in range(labels):
+                    faded[_LABELS + labels + at] += terms[event, 4 + at]
+                for at in range(width):
+                    sums[slot, at] = _encoded(faded[at])
+                time[slot], step[slot], worth[slot] = now, steps, _worth(sums[slot], steps)
+        done = stop
+        for column in range(len(room)):
+            for slot in range(first[column], first[column] + used[column]):
+                out[0][written], out[1][written] = key[slot], time[slot]
+                out[2][written] = step[slot]
+                for at in range(width):
+                    out[3][written, at] = sums[slot, at]
+                written += 1
+        out[4][number] = used.sum()
+
+
+@kernel
+def _worth(sums: Array, step: int) -> float:
+    """The log of a long sum, but for a term that all rows share at any later step."""
+    return np.log2(_decoded(sums[_LONG])) + step / np.float64(_STEPS[_LONG])
+
+
+@kernel
+def _weakest(worth: Array, key: Array, start: int, stop: int) -> int:
+    weakest = start
+    for slot in range(start + 1, stop):
+        if worth[slot] < worth[weakest] or (
+            worth[slot] == worth[weakest] and key[slot] < key[weakest]
+        ):
+            weakest = slot
+    return weakest
+
+
+@kernel
+def _describe_keys(states: States, asked: tuple, keys: Array, day: float, out: Array) -> None:
+    """The first of each candidate's keys is described in full, and the others briefly."""
+    which, times, circles = asked
+    labels = (states.sums.shape[1] - _LABELS) // 2
+    s, table, rows = np.zeros(states.sums.shape[1], np.float32), keys[0, 0, :0], keys[0, 0, :0]
+    for request in range(len(which)):
+        low, high = states.offsets[which[request]], states.offsets[which[request] + 1]
+        if low == high:
+            continue
+        if request == 0 or which[request] != which[request - 1]:
+            size = 4 << int(np.log2(high - low))
+            table, rows = np.zeros(size, np.int64), np.full(size, -1)
+            for row in range(low, high):
+                slot = slot_of(table, states.key[row] + 1)
+                table[slot], rows[slot] = states.key[row] + 1, row
+        now, events = circles[request], _decoded(states.sums[low, _SLOW])
+        for candidate in range(keys.shape[1]):
+            for column in range(keys.shape[2]):
+                row = rows[slot_of(table, keys[request, candidate, column] + 1)]
+                if row < 0:
+                    continue
+                steps = float(states.step[low] - states.step[row])
+                days = max(times[request] - states.time[row], 0) / day
+                _faded(states.sums[row], steps, days, s)
+                start = _FULL + (column - 1) * _BRIEF + column * 2 * labels if column else 0
+                o = out[request, candidate, start:]
+                for at in range(2 * labels):
+                    count = s[_SLOW if at < labels else _QUICK]
+                    hits = s[_LABELS + at]
+                    o[at] = np.log((hits + 0.5) / (max(count - hits, 0) + 0.5))
+                o = o[2 * labels :]
+                o[0], o[1] = 1, np.log1p(np.float32(days * 1440)) / 4
+                o[2], o[3], o[4] = np.log1p(s[0]), np.log1p(s[2]), np.log1p(s[_SLOW])
+                o[5] = s[_SLOW] / (events + 1)
+                gap = s[_GAPS] / max(s[_VISITS] - 1, 0.5)
+                o[6] = np.log((days + 1e-3) / (gap + 1e-3)) / 2 if gap > 0 else 0
+                if column:
+                    continue
+                o[7], o[8] = np.log1p(s[1]), np.log1p(s[3])
+                for at in range(5):
+                    o[9 + at] = np.log1p(s[5 + at])
+                o[14], o[15] = np.log1p(np.float32(steps)), np.log1p(np.float32(gap * 24)) / 2
+                o[16] = s[_VISITS] / (_decoded(states.sums[low, _VISITS]) + 1)
+                for at in range(2):
+                    cosine = 2 * s[_PHASES + at] - s[_SLOW]
+                    sine = 2 * s[_PHASES + 2 + at] - s[_SLOW]
+                    o[17 + at] = (cosine * now[at] + sine * now[2 + at]) / (s[_SLOW] + 2)
+
+
+@kernel
+def _strongest(states: States, which: Array, quick: float, items: Array, weights: Array) -> None:
+    best, scores = np.zeros(items.shape[1], np.int64), np.zeros(items.shape[1])
+    own = np.zeros((ITEMS + 1, 3), np.float32)
+    for request in range(len(which)):
+        low, high = states.offsets[which[request]], states.offsets[which[request] + 1]
+        scores[:] = 0
+        for row in range(low + 1, min(high, low + 1 + ITEMS)):
+            if states.key[row] >> 32 != 1:
+                break
+            sums, steps = states.sums[row], float(states.step[low] - states.step[row])
+            liked = 1.0
+            if len(sums) > _LABELS:
+                liked = min(_decoded(sums[_LABELS]) / _decoded(sums[_SLOW]), liked)
+            w = own[row - low]
+            w[0] = liked / ((1 + steps) * (1 + steps))
+            w[1] = liked * np.sqrt(_decoded(sums[_QUICK]) * halved(2 * steps / _STEPS[_QUICK]))
+            w[2] = 0
+            for at in (2, _LONG):
+                w[2] += liked * np.sqrt(_decoded(sums[at]) * halved(steps / _STEPS[at])) / 2
+            # The key breaks ties, which the order of the rows must not.
+            tie = 1 + 1e-12 * (states.key[row] - _ITEM)
+            keep_best(best, scores, row, (w[2] + quick * w[0]) * tie)
+        for at in range(len(best)):
+            if scores[at] > 0:
+                items[request, at] = states.key[best[at]] - _ITEM
+                for kind in range(3):
+                    weights[request, at, kind] = own[best[at] - low, kind]

@@ -1,0 +1,60 @@
+"""The ranker's last layers, which weigh all the evidence about a candidate."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+_HIDDEN, _LINEAR_GAIN = 64, 0.3
+
+
+class Standardize(nn.Module):
+    """Centres and scales numbers as in a sample, and holds them to its range.
+
+    So a request unlike any in training, such as one to a very old snapshot, is taken as the
+    nearest that was.
+    """
+
+    low: Tensor
+    high: Tensor
+    center: Tensor
+    gain: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        for name, value in {"low": -1e4, "high": 1e4, "center": 0.0, "gain": 1.0}.items():
+            self.register_buffer(name, torch.full((width,), value))
+
+    def calibrate(self, sample: Tensor) -> None:
+        self.low, self.high = sample.aminmax(dim=0)
+        # The floor keeps a number that hardly varies from being blown up into noise.
+        self.center, self.gain = sample.mean(0), (sample.var(0, correction=0) + 0.04).rsqrt()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (torch.minimum(torch.maximum(x, self.low), self.high) - self.center) * self.gain
+
+
+class Head(nn.Module):
+    """A small network, and a linear term, on numbers about a request and about each candidate.
+
+    It is trained on events that the rest of the model has not seen, so it learns how far each piece
+    of evidence can be trusted, and not how well that has memorized.
+    """
+
+    def __init__(self, requests: int, candidates: int, outputs: int) -> None:
+        super().__init__()
+        self.of_requests, self.of_candidates = Standardize(requests), Standardize(candidates)
+        self.request = nn.Linear(requests, _HIDDEN)
+        self.candidate = nn.Linear(candidates, _HIDDEN, bias=False)
+        self.deeper = nn.Linear(_HIDDEN, _HIDDEN // 2)
+        self.out = nn.Linear(_HIDDEN // 2, outputs)
+        self.linear = nn.Linear(candidates, outputs, bias=False)
+        for parameter in (*self.out.parameters(), self.linear.weight):
+            nn.init.zeros_(parameter)
+
+    def forward(self, requests: Tensor, candidates: Tensor) -> Tensor:
+        """`[requests, candidates, outputs]`, from numbers for each request and each candidate."""
+        request = self.request(self.of_requests(requests))[:, None]
+        candidates = self.of_candidates(candidates)
+        hidden = F.relu(self.deeper(F.relu(self.candidate(candidates) + request)))
+        out: Tensor = self.out(hidden) + _LINEAR_GAIN * self.linear(candidates)
+        return out

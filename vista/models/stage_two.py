@@ -1,0 +1,85 @@
+"""Stage 2 on named inputs. PyTorch runs it on batches, and ONNX Runtime on one request."""
+
+import io
+import threading
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from vista.models.inputs import GAP, STATISTICS
+from vista.models.tokens import Tables
+from vista.models.vista import Vista
+
+SUMMARY, SLOTS, EXAMPLE, ITEMS = "summary", "slots", "example", "items"
+REQUEST_STATISTICS = "request_statistics"
+RECENT, CONTEXT = "recent/", "context/"
+"""The prefixes of the inputs that are columns."""
+
+_LARGEST_TABLES = 1 << 29
+_exporting = threading.Lock()
+"""PyTorch's exporter keeps global state."""
+
+
+def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor]) -> Tensor:
+    """The query vectors. Given `ITEMS` too, the evidence; and given statistics, the outputs."""
+    recent, context = (
+        {name.removeprefix(prefix): each for name, each in given.items() if name.startswith(prefix)}
+        for prefix in (RECENT, CONTEXT)
+    )
+    memory = model.memory(given[SUMMARY], recent, given[SLOTS], tables)
+    asked = memory, given[EXAMPLE], model.tokens.context(context, tables)
+    if ITEMS not in given:
+        return model.query(*asked)
+    if STATISTICS not in given:
+        return model.evidence(*asked, given[ITEMS])
+    outputs: Tensor = model(*asked, given[ITEMS], (given[REQUEST_STATISTICS], given[STATISTICS]))
+    return outputs
+
+
+class OneRequest(nn.Module):
+    """Takes one user's inputs, which have no axis of users or of requests."""
+
+    def __init__(self, model: Vista, tables: Tables, names: list[str]) -> None:
+        super().__init__()
+        self.model, self.tables, self.names = model, tables, names
+
+    def forward(self, *values: Tensor) -> Tensor:
+        given, window = dict(zip(self.names, values, strict=True)), self.model.config.recent
+        events = given[RECENT + GAP].shape[0] if window else 0
+        given[SLOTS] = (torch.arange(1 - window, 1) + events).clamp(min=0)
+        for name in given.keys() & {SUMMARY, SLOTS, ITEMS, STATISTICS, REQUEST_STATISTICS}:
+            given[name] = given[name][None]
+        given[EXAMPLE] = torch.zeros(1, dtype=torch.int64)
+        return stage_two(self.model, self.tables, given)[0]
+
+
+def why_not_exportable(model: Vista, tables: Tables) -> str | None:
+    config = model.config
+    if sum(tables[name].nbytes for name in model.inputs.context_ids) > _LARGEST_TABLES:
+        return "its context and user features' tables take over 512 MiB"
+    if config.architecture != "vista" or config.ranker_attention != "softmax":
+        return "it needs model.architecture=vista and model.ranker_attention=softmax"
+    return None
+
+
+def to_onnx(graph: nn.Module, example: Mapping[str, Tensor]) -> bytes:
+    """The ranker if `example` has `ITEMS`, and else the retriever, with the context's tables."""
+    axes = {name: {0: "recent"} for name in example if name.startswith(RECENT)}
+    axes |= {name: {0: "candidates"} for name in example if name in (ITEMS, STATISTICS)}
+    axes |= {n: {1: f"{n} values"} for n, v in example.items() if CONTEXT in n and v.ndim == 2}
+    out = io.BytesIO()
+    # The newer exporter takes ten seconds and more, and a server exports each model that it loads.
+    with _exporting, warnings.catch_warnings(action="ignore"), torch.no_grad():
+        torch.onnx.export(
+            graph.eval(),
+            tuple(example.values()),
+            out,  # type: ignore[arg-type]
+            input_names=list(example),
+            output_names=["outputs" if ITEMS in example else "query"],
+            dynamic_axes=axes,
+            opset_version=18,
+            dynamo=False,
+        )
+    return out.getvalue()

@@ -1,0 +1,204 @@
+"""Ask requests of the replayed snapshots, and keep what the model's heads would have been given.
+
+The heads then train on those numbers, and validation needs only the heads to score them.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vista.data.batches import with_negatives
+from vista.data.columns import Array, Columns, overwrite, run_starts, take
+from vista.data.hashing import combine, uniform
+from vista.data.histories import Histories, Packed
+from vista.data.schema import ITEM, TIME
+from vista.features.candidates import CANDIDATES, take_turns
+from vista.features.statistics import ItemTables, SharedSums, best_first
+from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, USER, Stretch
+from vista.platform.evaluate.lists import TOP, relevant
+from vista.platform.ranking.ranking import Ranking, Requests
+from vista.platform.ranking.users import Users
+from vista.store.snapshots.archive import Archive
+
+REQUESTS, FEATURES, LABELS = "requests", "features", "labels"
+"""Each request's statistics, and its candidates' inputs to the heads and their labels."""
+PRESENT, POPULAR = "present", "popular"
+"""Of lists alone: which items are no padding or duplicate, and the most popular items."""
+
+_MISSED, RANDOM = 8, 16
+"""Besides its candidates, a list has so many of the positives that those missed, and so many
+items at random. These teach the head to score any item."""
+_NEXT = 0.5
+"""The share of a list's labels for what came next. The rest is for all within the horizon."""
+_UNKNOWN = 0.02
+"""The share of rows whose item is hidden, so that the head learns to score an unknown one."""
+_LISTS = 256
+
+
+class Recording:
+    """Some requests, and for each the arrays that `ask` fills in."""
+
+    def __init__(self, stretch: Stretch, asked: Columns, ranking: Ranking) -> None:
+        self.stretch, self.asked, self.ranking = stretch, asked, ranking
+        self.plan, self.schema = stretch.replay.plan, ranking.catalog.schema
+        self.histories: Histories = stretch.histories
+        """Those that the requests' `USER` indexes."""
+        self.arrays: Columns = {}
+
+    def __len__(self) -> int:
+        return len(self.asked[ROW])
+
+    def read_users(self) -> Users:
+        asked, ranking, plan = self.asked, self.ranking, self.plan
+        moments = asked[USER], asked[CUT], asked[SEEN]
+        upstream = plan.upstream and Archive.at(plan.upstream.snapshots)
+        cached = upstream.for_targets(self.stretch.histories) if upstream else None
+        entry = cached.entry[asked[ROW]] if cached else asked[USER]
+        starts = run_starts(*moments, entry)
+        self.user = starts.cumsum() - 1
+        """Each request's among the users that come back."""
+        user, cut, seen = (each[starts] for each in moments)
+        own = ranking.inference, ranking.statistics, plan.train.max_history
+        users = Users.at(self.histories, (user, cut, seen), *own)
+        if cached is None:
+            return users
+        names = "values", "scale", "events", "last_time"
+        return replace(users, **{name: getattr(cached, name)[entry[starts]] for name in names})
+
+    def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
+        """Record these requests, whose snapshot this is."""
+        raise NotImplementedError
+
+    def _keep(self, chosen: Array, arrays: Columns) -> None:
+        for name, values in arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((len(self), *values.shape[1:]), values.dtype)
+            self.arrays[name][chosen] = values
+
+
+class Rows(Recording):
+    """Logged rows. Without labels, each comes with one negative, which is always the same."""
+
+    def __init__(self, stretch: Stretch, asked: Columns, ranking: Ranking) -> None:
+        copies = 1 + ranking.catalog.schema.positives_only
+        super().__init__(stretch, {n: v.repeat(copies) for n, v in asked.items()}, ranking)
+        self.copy = np.arange(len(self)) % copies
+
+    def read_users(self) -> Users:
+        users = super().read_users()
+        self.events, self.last_time = users.events[self.user], users.last_time[self.user]
+        return users
+
+    def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
+        rows, ranking, done = self.asked[ROW][chosen], self.ranking, 0
+        columns = take(self.histories.targets.columns, rows)
+        if self.schema.positives_only:
+            columns |= with_negatives(self.histories, ranking.catalog, rows, self.copy[chosen], 0)
+        if self.stretch.varied:
+            hidden = np.flatnonzero(uniform(rows, 2) < _UNKNOWN)
+            overwrite(columns, hidden, ranking.catalog.describe(np.zeros(len(hidden), np.int32)))
+        labels = np.stack(
+            [columns[name] for name in self.schema.label_columns], 1, dtype=np.float32
+        )
+        self._keep(chosen, {LABELS: labels})
+        for requests, items, places in ranking.tiled(users, self.user[chosen], columns):
+            of_requests, features = ranking.features(tables, requests, items)
+            tile, slot = np.divmod(places, features.shape[1])
+            arrays = {REQUESTS: of_requests[tile], FEATURES: features[tile, slot][:, None]}
+            self._keep(chosen[done : (done := done + len(places))], arrays)
+
+
+class Lists(Recording):
+    """Lists, each with the candidates that serving would choose, and then some more items."""
+
+    def __init__(self, stretch: Stretch, asked: Columns, ranking: Ranking) -> None:
+        super().__init__(stretch, asked, ranking)
+        if stretch.varied and not self.plan.upstream:
+            self.asked, self.histories = stretch.with_visitors(asked, self.schema)
+
+    def relevant(self, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """What these should have held: within the horizon, and at once."""
+        asked, objective = take(self.asked, chosen), self.ranking.statistics.objective
+        own = self.stretch.histories, asked[ROW], asked[LIMIT]
+        return relevant(*own, self.plan.train.horizon, objective), relevant(*own, 1, objective)
+
+    def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
+        assert self.plan.lists
+        ranking, events = self.ranking, self.histories.events
+        reach, everything = ranking.statistics.seen_events, ranking.search.subset(())
+        names = [TIME, *(feature.column for feature in self.schema.features_of("context"))]
+        for part in np.array_split(chosen, -(-len(chosen) // _LISTS)):
+            rows, stop = self.asked[ROW][part], users.stop[self.user[part]]
+            columns = {name: self.stretch.histories.targets.columns[name][rows] for name in names}
+            requests = Requests(users.select(self.user[part]), np.arange(len(part)), columns)
+            start = stop - np.minimum(self.asked[SEEN][part], reach)
+            items_only = Packed({ITEM: events.columns[ITEM]}, events.offsets)
+            excluded = items_only.spans(stop if self.plan.lists.repeats else start, stop)
+            found = ranking.candidates(tables, requests, CANDIDATES, excluded, everything)
+            arrays = self._completed(part, found)
+            of_requests, features = ranking.features(
+                tables, requests, ranking.catalog.describe(arrays[ITEM])
+            )
+            arrays |= {REQUESTS: of_requests, FEATURES: features.astype(np.float16)}
+            if not self.stretch.varied:
+                most = TOP + int(excluded.lengths.max())
+                ranked = (best_first(each, most)[None] for each in sums.items.traffic.T)
+                arrays[POPULAR] = np.stack([take_turns((r,), TOP, excluded) for r in ranked], 1)
+            self._keep(part, arrays)
+
+    def _completed(self, chosen: Array, candidates: Array) -> Columns:
+        """All items, which of them are present, and their labels.
+
+        A list's labels sum to 1. Positives that are left out pass theirs to the `_MISSED` kept.
+        """
+        (pairs, soon), count = self.relevant(chosen), len(chosen)
+        request, rows = pairs >> 32, self.asked[ROW][chosen]
+        shares = (1 - _NEXT) / np.bincount(request)[request]
+        shares[pairs.searchsorted(soon)] += _NEXT / np.bincount(soon >> 32)[soon >> 32]
+        numbered = np.arange(count)[:, None] << 32
+
+        lost = np.flatnonzero(~np.isin(pairs, numbered | candidates))
+        draws = uniform(rows[request[lost]], pairs[lost] & 0xFFFFFFFF) / shares[lost]
+        lost = lost[np.lexsort((draws, request[lost]))]
+        place = np.arange(len(lost)) - request[lost].searchsorted(request[lost])
+        kept, missed = lost[place < _MISSED], np.zeros((count, _MISSED), np.int32)
+        missed[request[kept], place[place < _MISSED]] = pairs[kept] & 0xFFFFFFFF
+        totals = [np.bincount(request[each], shares[each], count) for each in (lost, kept)]
+        shares[lost] *= np.where(
+            place < _MISSED, totals[0][request[lost]] / totals[1][request[lost]], 0
+        )
+
+        pool = self.ranking.catalog.logged
+        random = pool[combine(rows[:, None], np.arange(RANDOM), 1) % np.uint64(len(pool))]
+        items = np.concatenate([candidates, missed, random], 1)
+        keys, first = (numbered | items).ravel(), np.zeros(items.size, bool)
+        first[np.unique(keys, return_index=True)[1]] = True
+        present = first.reshape(items.shape) & (items > 0)
+        at = pairs.searchsorted(keys).clip(max=len(pairs) - 1)
+        labels = (shares[at] * (pairs[at] == keys)).reshape(items.shape) * present
+        present[:, -RANDOM:] = True  # A random item may happen to be a candidate too.
+        return {ITEM: items, LABELS: labels.astype(np.float32), PRESENT: present}
+
+
+def record(recordings: Sequence[Recording], advance: Callable[[float], object]) -> None:
+    """Fill them all in, with one replay."""
+    asking = [
+        (each, each.read_users(), dict(_by_snapshot(each))) for each in recordings if len(each)
+    ]
+    numbers = {number for *_, chosen in asking for number in chosen}
+    total, done = sum(map(len, recordings)), 0
+    for number, sums in recordings[0].stretch.replay.snapshots(numbers):
+        tables = sums.tables()
+        for recording, users, chosen in asking:
+            if number in chosen:
+                recording.ask(users, chosen[number], sums, tables)
+                done += len(chosen[number])
+        advance(done / total)
+
+
+def _by_snapshot(recording: Recording) -> Iterator[tuple[int, Array]]:
+    snapshot = recording.asked[SNAPSHOT]
+    order = np.argsort(snapshot, kind="stable")
+    for chosen in np.split(order, np.flatnonzero(run_starts(snapshot[order]))[1:]):
+        yield int(snapshot[chosen[0]]), chosen

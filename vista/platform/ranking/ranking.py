@@ -1,0 +1,159 @@
+"""A model over a catalogue: it finds a request's candidates, and scores them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vista.data.catalog import Catalog
+from vista.data.columns import Array, Columns, last_rows, ranges, run_starts, take, tiles_of
+from vista.data.histories import Packed, row_digests
+from vista.data.schema import ITEM, TIME
+from vista.data.tensors import model_columns, with_past
+from vista.features.candidates import choose_candidates
+from vista.features.statistics import ItemTables, Statistics
+from vista.models.inputs import GAP, STATISTICS, TOKEN, WEEK
+from vista.models.stage_two import (
+    CONTEXT,
+    EXAMPLE,
+    ITEMS,
+    RECENT,
+    REQUEST_STATISTICS,
+    SLOTS,
+    SUMMARY,
+)
+from vista.platform.inference import Inference
+from vista.platform.ranking.search import ItemSearch, Subset
+from vista.platform.ranking.users import Users
+from vista.store.mapped import mapped_rows
+from vista.store.snapshots.index import Index
+from vista.store.snapshots.snapshot import dequantize
+
+_TOKENS = 1 << 15
+"""About so many tokens of candidates and of memories go through the model at once."""
+
+
+@dataclass(frozen=True)
+class Requests:
+    users: Users
+    user: Array
+    """Each request's, rising."""
+    columns: Columns
+    """Their times and context."""
+
+
+@dataclass
+class Ranking:
+    inference: Inference
+    statistics: Statistics
+    catalog: Catalog
+    key: str | None = None
+    """Names all that the items' tokens depend on. A node's processes share those of one key."""
+    index: Callable[[Array], Index | None] = Index.if_needed
+    """Takes the items' vectors."""
+    compiled: Callable[[Columns], Array] | None = None
+    """Runs stage 2 for a single request."""
+
+    @cached_property
+    def item_tokens(self) -> Array:
+        """Of each item row, with its features as the catalog has them."""
+        rows, key = len(self.catalog.popularity), self.key and f"tokens {self.key}"
+        return mapped_rows(rows, self._tokens, key)
+
+    @cached_property
+    def search(self) -> ItemSearch:
+        def unit(rows: Array) -> Array:
+            tokens = self.item_tokens[rows]
+            return tokens / np.maximum(np.linalg.norm(tokens, axis=1, keepdims=True), 1e-12)
+
+        vectors = mapped_rows(len(self.item_tokens), unit, self.key and f"vectors {self.key}")
+        return ItemSearch(self.catalog, vectors, self.index(vectors))
+
+    def queries(self, requests: Requests) -> Array:
+        """`[requests, dim]`: the retriever's vectors to search by."""
+        return self._stage_two(requests, {})
+
+    def candidates(
+        self, tables: ItemTables, requests: Requests, count: int, excluded: Packed, subset: Subset
+    ) -> Array:
+        """`[requests, count]` item rows, padded with 0."""
+        retrieved = self.search.nearest(self.queries(requests), count, excluded, subset)
+        state = requests.users.states, requests.users.state[requests.user]
+        return choose_candidates(
+            self.statistics, tables, *state, retrieved, excluded, subset.passes
+        )
+
+    def outputs(self, tables: ItemTables, requests: Requests, items: Columns) -> Array:
+        """As `Vista.forward`, for `[requests, candidates]` items with their features.
+
+        Any whose features are not the catalog's bring a `TOKEN`.
+        """
+        of_requests, of_items = self._statistics(tables, requests, items)
+        own = {ITEMS: self._tokens_of(items), REQUEST_STATISTICS: of_requests, STATISTICS: of_items}
+        return self._stage_two(requests, own)
+
+    def features(
+        self, tables: ItemTables, requests: Requests, items: Columns
+    ) -> tuple[Array, Array]:
+        """What `Vista.heads` takes to give those outputs."""
+        of_requests, of_items = self._statistics(tables, requests, items)
+        evidence = self._stage_two(requests, {ITEMS: self._tokens_of(items)})
+        return of_requests, np.concatenate([evidence, of_items], 2)
+
+    def tiled(
+        self, users: Users, user: Array, rows: Columns
+    ) -> Iterator[tuple[Requests, Columns, Array]]:
+        """Rows that each have an item, a time and a context, as batches of requests.
+
+        Each batch comes with its items, and the places among those of the rows that it covers.
+        """
+        schema, inputs = self.catalog.schema, self.inference.model.inputs
+        names = [TIME, *(feature.column for feature in schema.features_of("context"))]
+        members, place = tiles_of(run_starts(user, row_digests({n: rows[n] for n in names})))
+        items = {name: rows[name] for name in inputs.item}
+        width, memory = members.shape[1], inputs.summary_tokens + self.statistics.config.recent
+        size = max(_TOKENS // (width + memory), 1)
+        for start in range(0, len(members), size):
+            own = members[start : start + size]
+            distinct, which = np.unique(user[own[:, 0]], return_inverse=True)
+            columns = {name: rows[name][own[:, 0]] for name in names}
+            tokens = self.inference.item_tokens(take(items, own.ravel())).reshape(*own.shape, -1)
+            places = place[own[0, 0] : own[-1, -1] + 1] - start * width
+            asked = Requests(users.select(distinct), which, columns)
+            yield asked, take(items, own) | {TOKEN: tokens}, places
+
+    def _tokens(self, rows: Array) -> Array:
+        return self.inference.item_tokens(self.catalog.describe(rows))
+
+    def _tokens_of(self, items: Columns) -> Array:
+        return items[TOKEN] if TOKEN in items else self.item_tokens.take(items[ITEM], 0)
+
+    def _statistics(
+        self, tables: ItemTables, requests: Requests, items: Columns
+    ) -> tuple[Array, Array]:
+        users = requests.users
+        return self.statistics(
+            tables, users.states, users.state[requests.user], requests.columns, items
+        )
+
+    def _stage_two(self, requests: Requests, items: Columns) -> Array:
+        users, user, inputs = requests.users, requests.user, self.inference.model.inputs
+        window, names = self.statistics.config.recent, inputs.event
+        if TOKEN in users.past:
+            names = (TOKEN, *inputs.labels, GAP, *[WEEK] * inputs.calendar)
+        one = self.compiled and len(user) == 1 and TOKEN in users.past
+        stop, count = users.stop, users.recent
+        read = slice(stop[0] - count[0], stop[0]) if one else ranges(stop - count, stop)[0]
+        recent = model_columns(names if window else (), users.past, read)
+        known = users.events[user], users.last_time[user], self.catalog.schema
+        context = with_past(take(users.profiles, user) | requests.columns, *known)
+        given = {RECENT + name: values for name, values in recent.items()} | {
+            CONTEXT + name: values
+            for name, values in model_columns(inputs.context, context, slice(None)).items()
+        }
+        batched = items | {SUMMARY: dequantize(users.values, users.scale)}
+        if one and self.compiled:
+            return self.compiled(given | {name: each[0] for name, each in batched.items()})[None]
+        slots = last_rows(count.cumsum(), count, min(max(count.max(), 1), window))
+        return self.inference.stage_two(given | batched | {SLOTS: slots, EXAMPLE: user})

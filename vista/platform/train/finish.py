@@ -1,0 +1,106 @@
+"""The end of a run, on its first worker: train the heads, calibrate, and validate."""
+
+import copy
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from vista.data.tasks import TaskMetrics
+from vista.models.vista import Vista
+from vista.platform.evaluate.recording import Recording, Rows, record
+from vista.platform.evaluate.validation import LISTS, HeldOut
+from vista.platform.inference import Inference
+from vista.platform.train.budget import Budget
+from vista.platform.train.heads import HeadTrainer
+from vista.store.models.manifests import RunManifest
+from vista.store.prepared.dataset import Dataset
+
+_TUNING_LISTS, _PROBED_LISTS, _PROBED_ROWS = 24_000, 256, 0.02
+_USUAL_STEPS = 750
+"""With fewer `train.max_steps`, the heads have use for fewer requests."""
+_RECORDED, _FITTED = 0.6, 0.9
+"""Shares of the time that is left, by which the recording ends, and then the heads' training."""
+_WITH_SUMS = 2.5
+"""A request takes so many times as long in the replay as it does against empty sums."""
+
+
+class _Job(NamedTuple):
+    """One head's trainer, with its requests from the tuning events and from the held-out ones."""
+
+    trainer: HeadTrainer
+    tuning: Recording
+    newest: Recording
+
+
+def finish(
+    dataset: Dataset,
+    run: RunManifest,
+    inference: Inference,
+    published: Vista | None,
+    budget: Budget,
+) -> dict[str, TaskMetrics]:
+    """Complete the validated model, which `inference` has, and give `published` its heads."""
+    model: Vista = inference.model
+    held_out, tasks = HeldOut(dataset, run, inference), dataset.schema.typed_tasks
+    timely = _affordable(held_out, budget) if run.train.minutes else 1
+    steps = run.train.max_steps or math.inf
+    share = min(timely, max(steps / _USUAL_STEPS, _PROBED_ROWS))
+    rows = held_out.rows(held_out.newest, timely)
+    lists = held_out.lists(held_out.newest, int(LISTS * share))
+    jobs, common = [], (tasks, run.train.seed, steps)
+    if run.tuning and run.lists and model.next_head:
+        earlier = held_out.lists(held_out.tuning, int(_TUNING_LISTS * share))
+        jobs.append(_Job(HeadTrainer(model, model.next_head, *common), earlier, lists))
+    if run.tuning and (head := model.task_head or (None if run.lists else model.next_head)):
+        trainer = HeadTrainer(model, head, *common)
+        jobs.append(_Job(trainer, held_out.rows(held_out.tuning, share), rows))
+
+    recording, fitting, refitting = budget.split(_RECORDED, _FITTED)
+    record([rows, lists, *(job.tuning for job in jobs)], recording.titled("replaying events"))
+    for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
+        job.trainer.fit(job.tuning, part.titled("training the heads"))
+    _calibrate(model, held_out, rows)
+    metrics = held_out.validation(model, rows, lists).metrics(tasks)
+    if published:
+        validated = copy.deepcopy(model.state_dict())
+        for job, part in zip(jobs, refitting.evenly(len(jobs)), strict=True):
+            job.trainer.refit(job.tuning, job.newest, part.titled("refitting the heads"))
+        bases = _calibrate(model, held_out, rows)
+        if not jobs:
+            # The network's refit has learned the newest base rates, so the scale turns about those.
+            model.calibration[1] = (1 - model.calibration[0]) * bases
+        names = "next_head.", "task_head.", "calibration"
+        own = {name: each for name, each in model.state_dict().items() if name.startswith(names)}
+        published.load_state_dict(own, strict=False)
+        model.load_state_dict(validated)
+    return metrics
+
+
+def _calibrate(model: Vista, held_out: HeldOut, rows: Rows) -> torch.Tensor:
+    """Fit each task's scale and shift on these rows. Returns the outputs of their base rates."""
+    model.calibration.copy_(torch.tensor([[1.0], [0.0]]))
+    tasks = held_out.dataset.schema.typed_tasks
+    columns = held_out.validation(model, rows).evaluation(tasks).columns
+    model.calibration.copy_(torch.tensor([column.fit()[:2] for column in columns]).T)
+    return model.calibration.new_tensor([column.base() for column in columns])
+
+
+def _affordable(held_out: HeldOut, budget: Budget) -> float:
+    """The share of the usual requests that there is time to record, going by a few."""
+    lists = held_out.lists(held_out.tuning, _PROBED_LISTS)
+    rows = held_out.rows(held_out.newest, _PROBED_ROWS)
+    stretches = 2 - held_out.dataset.schema.positives_only
+    usual = LISTS + _TUNING_LISTS, stretches * len(rows) / _PROBED_ROWS
+    sums = held_out.ranking.statistics.no_sums(len(held_out.dataset.catalog.popularity), 0)
+    seconds = 1e-9
+    for probe, count in zip((lists, rows), usual, strict=True):
+        if len(probe):
+            users = probe.read_users()
+            probe.ask(users, np.arange(1), sums, sums.tables())  # Compiled loops load on first use.
+            began = time.monotonic()
+            probe.ask(users, np.arange(len(probe)), sums, sums.tables())
+            seconds += _WITH_SUMS * (time.monotonic() - began) * count / len(probe)
+    return float(np.clip(_RECORDED * budget.seconds_left / seconds, _PROBED_ROWS, 1))

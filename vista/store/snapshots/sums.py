@@ -1,0 +1,64 @@
+"""A snapshot's files about items: what serving reads, and the sums that a refresh goes on from."""
+
+from functools import partial
+
+import numpy as np
+import safetensors.numpy
+
+from vista.data.columns import Array
+from vista.features.pairs import Neighbours, PairSums
+from vista.features.statistics import ItemTables, SharedSums, Statistics
+from vista.files import Location
+from vista.store.arrays import mapped_arrays, write_arrays
+from vista.store.snapshots.snapshot import Snapshot
+from vista.store.versioning.formats import read_verified
+
+TABLES, SHARED_SUMS = "items.safetensors", "states/sums.safetensors"
+_CHUNK = 1 << 16
+
+
+def write_tables(sums: SharedSums, folder: Location) -> dict[str, str]:
+    tables, rows = sums.tables(), np.arange(len(sums.items.sums))
+    parts = np.array_split(rows, len(rows) // _CHUNK + 1)
+    arrays = {
+        "time": np.array([tables.time]),
+        "statistics": np.concatenate([tables.statistics(each) for each in parts]),
+        "rising": tables.rising,
+    }
+    if tables.neighbours:
+        arrays |= {f"neighbours.{n}": v for n, v in tables.neighbours.compact()._asdict().items()}
+    return {TABLES: write_arrays(folder / TABLES, arrays)}
+
+
+def read_tables(snapshot: Snapshot) -> ItemTables:
+    arrays = mapped_arrays({snapshot.folder / TABLES: snapshot.manifest.checksums[TABLES]})
+    pairs: list[Array | None] = [arrays.get(f"neighbours.{name}") for name in Neighbours._fields]
+    return ItemTables(
+        int(arrays["time"][0]),
+        partial(arrays["statistics"].take, axis=0),
+        arrays["rising"],
+        None if pairs[0] is None else Neighbours.of(*pairs),  # type: ignore[arg-type]
+    )
+
+
+def write_sums(sums: SharedSums, folder: Location) -> dict[str, str]:
+    items, pairs = sums.items, sums.pairs
+    arrays = {"sums": items.sums, "first": items.first, "last": items.last}
+    arrays["time"] = np.array([items.time])
+    if pairs:
+        arrays |= {"keys": pairs.keys[: pairs.size], "pair_sums": pairs.sums[: pairs.size]}
+        arrays |= {"mass": pairs.mass, "origin": np.array([pairs.origin])}
+    return {SHARED_SUMS: write_arrays(folder / SHARED_SUMS, arrays)}
+
+
+def read_sums(snapshot: Snapshot, statistics: Statistics, rows: int) -> SharedSums:
+    """With room for `rows` items, which may be more than it had."""
+    content = read_verified(snapshot.folder / SHARED_SUMS, snapshot.manifest.checksums[SHARED_SUMS])
+    arrays, sums = safetensors.numpy.load(content), statistics.no_sums(rows, 0)
+    had, sums.items.time = len(arrays["sums"]), int(arrays["time"][0])
+    for name in ("sums", "first", "last"):
+        getattr(sums.items, name)[:had] = arrays[name]
+    if sums.pairs:
+        mass, origin = np.pad(arrays["mass"], (0, rows - had)), int(arrays["origin"][0])
+        sums.pairs = PairSums(arrays["keys"], arrays["pair_sums"], mass, origin, sums.pairs.most)
+    return sums
