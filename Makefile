@@ -18,6 +18,7 @@ $(INSTALLED): requirements/$(ACCELERATOR).txt pyproject.toml
 	$(BIN)/uv pip uninstall --quiet --python $(BIN)/python fbgemm-gpu fbgemm-gpu-cpu
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --compile-bytecode \
 		--requirement $< --editable .
+	$(BIN)/python -m scripts.compile_kernels
 	touch $@
 
 # The S3 and Valkey servers that tests start. Without them, those tests are skipped.

@@ -66,23 +66,31 @@ class Planted:
     def grocery(self, users: int = 400, baskets: int = 12) -> Figures:
         """Of a visitor's top 10, the further items of the kind that their five events are of.
 
-        Half of all purchases are of 20 bestsellers. A household also buys from 2 of 12 kinds.
+        Four purchases in ten are of bestsellers, and the first of those is in most baskets. The
+        rest are of the household's kind, one of 12 with 15 items each, and often its favourites.
         """
-        rng, count = np.random.default_rng(0), users * baskets * 8
-        user, basket = np.divmod(np.arange(count) // 8, baskets)
-        kind = rng.integers(0, 12, (users, 2))[user, rng.integers(0, 2, count)]
-        favourites = rng.integers(0, 20, (users, 4))[user, rng.integers(0, 4, count)]
-        within = np.where(rng.random(count) < 0.5, favourites, rng.integers(0, 20, count))
-        bestseller = np.minimum(rng.geometric(0.2, count), 20) - 1
-        item = np.where(rng.random(count) < 0.5, bestseller, 20 + 20 * kind + within)
+        rng, count = np.random.default_rng(0), users * baskets * 12
+        user, basket = np.divmod(np.arange(count) // 12, baskets)
+        favourites = rng.integers(0, 15, (users, 5))[user, rng.integers(0, 5, count)]
+        within = np.where(rng.random(count) < 0.3, favourites, rng.integers(0, 15, count))
+        bestseller = np.minimum(rng.geometric(0.35, count), 20) - 1
+        item = np.where(rng.random(count) < 0.4, bestseller, 20 + 15 * (user % 12) + within)
+        held = np.zeros((users * baskets, 200))
+        held[np.arange(count) // 12, item] = 1
+        (user, basket), item = np.divmod(np.nonzero(held)[0], baskets), np.nonzero(held)[1]
+        order = rng.permutation(len(item))
         time = MONDAY + (7 * basket + user % 7) * DAY + 8 * HOUR + 60 * user
-        ranker, found = self._ranker("grocery", _log(user, item, time)), []
-        for first in range(20, 260, 20):
-            taken = first + rng.permutation(20)[:5]
+        ranker, found = self._ranker("grocery", _log(user[order], item[order], time[order])), []
+        for first in range(20, 200, 15):
+            taken = first + rng.permutation(15)[:5]
             recent = [{"item_id": each} for each in taken.tolist()]
-            top = np.setdiff1d(_listed(ranker, "visitor", 10, recent=recent), taken)
-            found.append(np.sum((top >= first) & (top < first + 20)))
-        return {"mean": float(np.mean(found)), "fewest": float(min(found))}
+            together = held[:, taken].sum(1) @ held
+            together[taken] = 0
+            tops = _listed(ranker, "visitor", 10, recent=recent), np.argsort(-together)[:10]
+            more = np.setdiff1d(np.arange(first, first + 15), taken)
+            found.append([np.isin(top, more).sum() for top in tops])
+        ours, counted = np.array(found, float).T
+        return {"mean": ours.mean(), "fewest": ours.min(), "by co-occurrence": counted.mean()}
 
     def unrelated(self, users: int = 500, events: int = 15) -> Figures:
         """Four tastes of 50 items: NDCG and shares on taste, without and with random features."""

@@ -8,9 +8,9 @@ import psutil
 import ray
 
 import vista
+from tests.support import stored_weights
 from vista.files import TEMPORARY
 from vista.store.models.manifests import RunManifest
-from vista.store.models.weights import read_model
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import SEGMENTS
 
@@ -24,7 +24,7 @@ def assert_whole(workspace):
     facts = vista.status(workspace.root.url)
     dataset = Dataset.open(workspace.current("data"))
     assert dataset.read(range(len(dataset.manifest.buckets))).events.offsets[-1] == facts["events"]
-    read_model(workspace.current("models"), "cpu")
+    stored_weights(workspace.current("models"))
     assert vista.Ranker(workspace.root.url).score(0, [1])["summary"]["status"] == "hit"
 
 

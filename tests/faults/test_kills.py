@@ -11,10 +11,9 @@ import torch
 import vista
 from tests.faults.commands import SHORT, options, watch
 from tests.faults.states import age, assert_no_debris, assert_whole, joined, ray_workers, steps_done
-from tests.support import CPU, Lines, copy_of, later_events, started, until, write
+from tests.support import Lines, copy_of, later_events, started, stored_weights, until, write
 from vista.platform.train.step import train
 from vista.store.models.manifests import ModelManifest
-from vista.store.models.weights import read_model
 
 
 @pytest.mark.parametrize(
@@ -54,8 +53,7 @@ def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(copy, tmp_path,
 
 
 def weights(workspace):
-    model, tables = read_model(workspace.current("models"), CPU)
-    return model.state_dict() | tables
+    return stored_weights(workspace.current("models"))
 
 
 @pytest.mark.slow

@@ -99,7 +99,7 @@ def test_numeric_tasks_predict_their_means(tmp_path):
     log |= {"watch": responds * rng.lognormal(3, 0.5, 4000), "rating": 2 + 3 * responds}
     settings = {"data.tasks": ["watch", "rating"], "data.kinds": {"rating": "numeric"}}
     table = pa.table(log | {"category": log["item_id"] % 4})
-    metrics = vista.run(table, tmp_path, settings=settings | QUICK)
+    metrics = vista.run(table, tmp_path, settings=settings | QUICK | {"train.epochs": 8})
     assert all(each["ne"] < 0.85 and each["mae"] < each["rmse"] for each in metrics.values())
     assert vista.evaluate(tmp_path)["watch"] == pytest.approx(metrics["watch"], abs=1e-3)
     user, item = np.divmod(np.setdiff1d(range(6000), 100 * log["user_id"] + log["item_id"]), 100)

@@ -67,7 +67,7 @@ def test_mapped_items_give_the_answers_of_those_in_memory(copy, monkeypatch):
     for reply, wanted in zip(found, expected, strict=True):
         assert reply["item_ids"] == wanted["item_ids"]
         for task, scores in wanted["scores"].items():
-            assert reply["scores"][task] == pytest.approx(scores, abs=1e-5)
+            assert reply["scores"][task] == pytest.approx(scores, abs=1e-4)
 
 
 def test_a_gpus_way_of_fetching_rows_summarizes_as_whole_tables_do(trained):

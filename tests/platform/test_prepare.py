@@ -9,7 +9,7 @@ import pytest
 
 from tests.support import Lines, events_by_user, later_events, log, prepared, write
 from vista.data.columns import ranges
-from vista.data.examples import Holdout
+from vista.data.holdout import Holdout
 from vista.errors import VistaError
 from vista.platform.admin.status import status
 from vista.platform.prepare import job

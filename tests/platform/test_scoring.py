@@ -159,7 +159,9 @@ def test_recent_likes_raise_a_categorys_scores_and_dislikes_lower_them(scorer):
         """Item `i` has category `i % 12`, and users' tastes are for categories."""
         seen, *others = range(user % 12, 60, 12)
         events = [{"item_id": seen, "timestamp": LATER - n, "label": label} for n in (9, 5, 1)]
-        reply = ask(scorer, user_id=user, items=others, recent=None if label is None else events)
+        if label is None:  # As lately active, with no more to go by.
+            events = [events[0] | {"label": 1}, events[2] | {"label": 0}]
+        reply = ask(scorer, user_id=user, items=others, recent=events)
         return np.mean(reply["scores"]["label"])
 
     liked, plain, disliked = np.array(

@@ -9,19 +9,17 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import torch
 
-from tests.support import CPU, REQUESTS, copy_of, prepared, rich_log, train_here, write
-from vista.data.batches import BatchBuilder
-from vista.data.examples import frozen_examples
+from tests.support import REQUESTS, copy_of, prepared, rich_log, train_here, write
+from vista.data.holdout import Holdout
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.connect import free_port
-from vista.platform.scoring.scorer import open_scorer
+from vista.platform.evaluate.validation import validated
+from vista.platform.inference import Inference
 from vista.platform.scoring.step import score
 from vista.platform.serve.step import serving
-from vista.store.models.weights import read_model
-from vista.store.prepared.dataset import Dataset
+from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace
 
 
@@ -79,21 +77,14 @@ def test_trainer_files_and_http_agree(server, tmp_path):
             expected, abs=1e-5
         )
 
-    # The trainer's forward pass, with these rows appended to the histories as its targets.
+    # As training replays them, with these rows appended to the histories and held out.
     copy = copy_of(server.workspace, tmp_path)
-    histories = prepared(copy, rows).read(range(4))
-    time = histories.events.columns["time"]
-    new = np.flatnonzero(time >= 1_708_000_000 * 10**6)
-    first = histories.events.offsets[1:] - np.bincount(
-        histories.target_user[new], minlength=len(histories)
-    )
-    model, tables = read_model(copy.current("models"), CPU)
-    catalog = Dataset.open(copy.current("data")).catalog
-    scorer = open_scorer(copy, copy.current("snapshots"), "auto")
-    build = BatchBuilder(histories, catalog, scorer.signals, scorer.item_tables)
-    with torch.no_grad():
-        logits = model(build(frozen_examples(histories, first, model.config)).batch(CPU, 4), tables)
-    np.testing.assert_allclose(logits.sigmoid()[np.argsort(time[new])], from_file, atol=5e-3)
+    dataset, model = prepared(copy, rows), copy.current("models")
+    changes = {"holdout": Holdout(share=0.1, since=1_708_000_000 * 10**6), "tuning": None}
+    plan = ModelManifest.read(model).model_copy(update=changes | {"lists": None})
+    replayed = validated(dataset, plan, Inference.load(model, "cpu", "float32"), lambda done: None)
+    scores = dataset.schema.typed_tasks.scores(replayed.outputs)
+    np.testing.assert_allclose(np.sort(scores, 0), np.sort(from_file, 0), atol=5e-3)
 
 
 @pytest.mark.parametrize(

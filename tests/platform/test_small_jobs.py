@@ -5,14 +5,13 @@ import warnings
 import pytest
 import torch
 
-from tests.support import CPU, SMALL, Lines, log, prepared, train_here, write
+from tests.support import SMALL, Lines, log, prepared, stored_weights, train_here, write
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster import workers
 from vista.platform.cluster.connect import EMBEDDED
 from vista.platform.prepare import job
 from vista.platform.prepare.step import prepare
 from vista.platform.train.step import train
-from vista.store.models.weights import read_model
 from vista.store.prepared.segments import _HEADER
 from vista.store.versioning.workspace import Workspace
 
@@ -34,7 +33,7 @@ def process_state():
 
 def test_a_small_job_starts_no_worker_and_leaves_the_process_as_it_was(workspace, monkeypatch):
     prepared(workspace, log(600), *SMALL, "train.max_steps=6", "model.dropout=0")
-    plain = read_model(train_here(workspace), CPU)[1]
+    plain = stored_weights(train_here(workspace))["item_id"]
     monkeypatch.delattr("vista.platform.train.launch._attempt")
     monkeypatch.delattr(workers, "on_actors")
     before, said = process_state(), Lines()
@@ -42,7 +41,7 @@ def test_a_small_job_starts_no_worker_and_leaves_the_process_as_it_was(workspace
     assert process_state() == before
     assert "1 cpu worker(s), with TorchRec" in said.text
     assert summarize(workspace, workspace.config()).rows == len(set(log(600)[0].to_pylist()))
-    tables = read_model(workspace.current("models"), CPU)[1]
+    tables = stored_weights(workspace.current("models"))["item_id"]
     torch.testing.assert_close(tables, plain, atol=2e-4, rtol=0)
 
 

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 
+from vista.legacy.signals.trends import mapped
 from vista.platform.cluster.world import World
 from vista.platform.train.sharded import Sharded
 from vista.platform.train.state import save_in_background
@@ -72,7 +73,7 @@ def main(folder, rank):
         held = torch.tensor(sum(shard.values.numel() for shard in tables.shards()))
         assert World.current().sum(held) == sum(ROWS.values()) * DIM
     assert World.current().reduce([rank], operator.add) == [0, 1]
-    assert World.current().mapped([np.ones(2, np.float32)] * 2).tolist() == [1] * 4
+    assert mapped(World.current(), [np.ones(2, np.float32)] * 2).tolist() == [1] * 4
     dist.barrier()
     # Gloo's threads can abort an interpreter that is shutting down, after every check has passed.
     os._exit(0)

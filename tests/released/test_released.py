@@ -16,7 +16,7 @@ import pytest
 import redis
 
 import vista
-from benchmarks.release import unpack_first_release
+from benchmarks.release import unpack_release
 from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, is_up_to_date
 from tests.released.record import INDEX_FROM, NOW
@@ -119,7 +119,7 @@ def test_its_other_workspaces_take_a_new_user_where_they_now_lie(quick, release,
 def test_a_server_of_the_first_release_names_a_newer_snapshot_and_keeps_serving(quick, tmp_path):
     root, port = shutil.copytree(RELEASES[0] / "ws", tmp_path / "ws"), free_port()
     recorded = json.loads((RELEASES[0] / "expected.json").read_text())
-    unpack_first_release(tmp_path)
+    unpack_release("0.1.0", tmp_path)
     old, output = os.environ | {"PYTHONPATH": str(tmp_path)}, tmp_path / "output"
     words = ["serve", "-w", root, "--port", port, "--set", "serve.poll_seconds=0.2"]
     with (

@@ -68,7 +68,7 @@ class TrainConfig(Section):
     embedding_learning_rate: PositiveFloat = 0.15
     """The learning rate of the embedding tables, which use row-wise Adagrad."""
     embedding_l2: float | None = Field(default=None, ge=0)
-    """Penalty per epoch on each embedding's squared norm. Unset means 4."""
+    """Penalty per epoch on each embedding's squared norm. Unset means 4 to 15, by the log."""
     embedding_regularizer: float = Field(default=0, ge=0)
     """As in FuxiCTR: half of this times the tables' squared norm is added to the mean loss."""
     embedding_init: PositiveFloat | None = None
@@ -76,7 +76,7 @@ class TrainConfig(Section):
     cooccurrence: float | None = Field(default=None, ge=0)
     """How strongly an item's embedding is pulled toward those of items with the same users.
 
-    0 turns it off. Unset means 2 with `model.factors`, else 0.
+    0 turns it off. Unset means 2, or 0 with `model.factors=false`.
     """
     weight_decay: float = Field(default=0.1, ge=0)
     """AdamW's weight decay, on the linear layers."""

@@ -1,7 +1,7 @@
 """Each kind of task in one place: how its labels are stored, its loss, its link and its metrics.
 
-The model gives one raw output per task. Histories and signals know only a label's strength, from 0
-to 1, so nothing else in VISTA depends on a task's kind.
+The model gives one raw output per task. Histories and their sums know only a label's strength,
+from 0 to 1, so nothing else in VISTA depends on a task's kind.
 """
 
 from abc import ABC, abstractmethod

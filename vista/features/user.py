@@ -24,13 +24,13 @@ _STEPS = np.array([2, 8, 32, 256, 2048], np.float32)
 _DAYS = np.array([1 / 24, 1, 7, 30, 180], np.float32)
 """Half-lives. The sums after these fade at the longest in steps, but for the quick labels."""
 _QUICK, _LONG, _SLOW = 1, 3, 4
-_EVENTS, _VISITS, _GAPS, _PHASES, _LABELS = 6, 10, 11, 12, 16
+_EVENTS, _VISITS, _GAPS, _UNEVEN, _PHASES, _LABELS = 6, 10, 11, 12, 13, 17
 """The first `_EVENTS` sums count events. Those up to `_VISITS` count a burst of them as one."""
 
 ITEMS, VALUES = 192, 64
 """The most items that a state holds, and the most values of all other columns together."""
 _ITEM = 1 << 32
-_FULL, _BRIEF = 19, 7
+_FULL, _BRIEF = 21, 7
 """Numbers that describe an item or the whole history, and a category. Labels add to both."""
 
 
@@ -202,6 +202,18 @@ def _faded(sums: Array, steps: float, days: float, out: Array) -> None:
 
 
 @kernel
+def _gap(sums: Array) -> float:
+    """The mean days between visits."""
+    return sums[_GAPS] / max(sums[_VISITS] - 1, 0.5)
+
+
+@kernel
+def _lateness(sums: Array, days: float) -> float:
+    """From -1 to 1, and 0 if so many days are the usual gap."""
+    return (days - _gap(sums)) / (days + _gap(sums) + 1e-9)
+
+
+@kernel
 def _add_events(
     before: States, events: tuple, ranges: Array, room: Array, day: float, out: tuple
 ) -> None:
@@ -245,6 +257,8 @@ def _add_events(
                 days = (now - time[slot]) / day
                 _faded(sums[slot], float(steps - step[slot]), days, faded)
                 visit = step[slot] == 0 or days > VISIT
+                if visit and faded[_GAPS] > VISIT:
+                    faded[_UNEVEN] += abs(_lateness(faded, days))
                 for at in range(_VISITS + 1):
                     faded[at] += 1 if at < _EVENTS else visit
                 faded[_GAPS] += days
@@ -318,7 +332,7 @@ def _describe_keys(states: States, asked: tuple, keys: Array, day: float, out: A
                 o[0], o[1] = 1, np.log1p(np.float32(days * 1440)) / 4
                 o[2], o[3], o[4] = np.log1p(s[0]), np.log1p(s[2]), np.log1p(s[_SLOW])
                 o[5] = s[_SLOW] / (events + 1)
-                gap = s[_GAPS] / max(s[_VISITS] - 1, 0.5)
+                gap = _gap(s)
                 o[6] = np.log((days + 1e-3) / (gap + 1e-3)) / 2 if gap > 0 else 0
                 if column:
                     continue
@@ -331,6 +345,9 @@ def _describe_keys(states: States, asked: tuple, keys: Array, day: float, out: A
                     cosine = 2 * s[_PHASES + at] - s[_SLOW]
                     sine = 2 * s[_PHASES + 2 + at] - s[_SLOW]
                     o[17 + at] = (cosine * now[at] + sine * now[2 + at]) / (s[_SLOW] + 2)
+                # The more even its gaps have been, the more sharply an item falls due.
+                o[19] = uneven = (s[_UNEVEN] + 0.25) / max(s[_VISITS] - 1.4, 0.6)
+                o[20] = np.log1p(halved(abs(_lateness(s, days)) / uneven) / uneven)
 
 
 @kernel

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vista.data.columns import Array, Columns, sums, take
+from vista.data.columns import Array, Columns, owners, sums, take
 from vista.data.examples import Examples, training_examples
 from vista.data.hashing import combine
 from vista.data.next_items import ItemSampler
@@ -70,7 +70,7 @@ class Feed(Groups):
         self._occurrences: dict[bool, Columns] = {}
         since, lag = run.holdout.since or 0, run.holdout.refresh
         self.item_tables = self.signals.replay(
-            lambda: map(Group.own_events, self.groups()),
+            lambda: map(_own_events, self.groups()),
             len(dataset.catalog.popularity),
             since,
             world,
@@ -216,3 +216,10 @@ class Feed(Groups):
             lists=self.learns_lists,
         )
         return group.cached.regrouped(examples) if group.cached else examples
+
+
+def _own_events(group: Group) -> Columns:
+    events = group.histories.events
+    if group.share.whole:
+        return events.columns
+    return take(events.columns, group.own_users[owners(events.offsets)])

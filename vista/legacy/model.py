@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
@@ -160,7 +161,7 @@ class Vista(nn.Module):
                 if self.config.recent:
                     terms = pooling.terms(seen, self.tokens.labels(recent.columns))
                 own = pooling.pool(terms, recent.offsets[:-1], recent.offsets[1:])
-            plain = plain + pooling(own, items, context)
+            plain = plain + _factor_logits(pooling, own, items, context)
         if retrieved is not None:
             plain, network = retrieved, network + plain
         if mixes is not None:
@@ -233,3 +234,16 @@ class Vista(nn.Module):
             terms = pooling.terms(item, self.tokens.labels(history.columns))
             summaries = torch.cat([summaries, pooling.pool(terms, starts, stops)], 1)
         return summaries, events
+
+
+def _factor_logits(factors: Factors, pooled: Tensor, items: Jagged, context: Tensor) -> Tensor:
+    """`[candidates, tasks]`, from each example's tokens."""
+    owner = owners(items.offsets, len(items.values))
+    with torch.autocast(pooled.device.type, enabled=False):
+        weights, offset = factors.linear_form(pooled.float())
+        weights = F.embedding(owner, weights.flatten(1)).unflatten(1, weights.shape[1:])
+        return (
+            (items.values[..., None] * weights).sum(1)
+            + context.float() @ factors.context_bias
+            + F.embedding(owner, offset)
+        )

@@ -23,8 +23,8 @@ class Workers(Protocol):
     def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
         """All workers' values merged, on every worker."""
 
-    def mapped(self, chunks: Iterable[Array]) -> Array:
-        """The float32 chunks, which every worker has, end to end in a file that a node shares."""
+    def gather(self, value: Value) -> list[Value]:
+        """Every worker's value, on every worker."""
 
 
 class Span(BaseModel):

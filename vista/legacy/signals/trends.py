@@ -1,5 +1,6 @@
 """Each item's recent traffic and label rates, over all users, as of a point in time."""
 
+import os
 import tempfile
 from collections.abc import Iterable, Iterator
 
@@ -97,7 +98,7 @@ class Trends(Signal):
         edges = np.linspace(span.start, span.end, max(count, _FEWEST_EDGES)).astype(np.int64)
         edges = np.union1d(edges, [since])
         totals = self._totals(parts, rows, edges, workers)
-        values = workers.mapped(chunk for total in totals for chunk in self._rows(total))
+        values = mapped(workers, (chunk for total in totals for chunk in self._rows(total)))
         lag = 2 * span.refresh if span.refresh else span.end - since
         return ItemTable(edges, values.reshape(len(edges), rows, -1), lag)
 
@@ -175,3 +176,18 @@ def item_lifetime(events: Columns) -> int:
     np.minimum.at(first, item, events[TIME])
     ages = events[TIME] - first[item]
     return int(np.median(ages[ages > 0])) if ages.any() else np.iinfo(np.int64).max
+
+
+def mapped(workers: Workers, chunks: Iterable[Array]) -> Array:
+    """The float32 chunks, which every worker has, end to end in a file that a node shares."""
+    with tempfile.NamedTemporaryFile(dir=scratch()) as own:
+        # The first that a worker can see is that of its node's first worker.
+        path = next(filter(os.path.exists, workers.gather(own.name)))
+        for chunk in chunks:
+            if path == own.name:
+                own.write(chunk.tobytes())
+        own.flush()
+        workers.gather(None)
+        values = np.asarray(np.memmap(path, np.float32, "r"))
+        workers.gather(None)  # The file loses its name only once all have opened it.
+    return values

@@ -6,11 +6,7 @@ It has next to no dense weights, so it learns from a few hundred users, whom a n
 from collections.abc import Callable
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-
-from vista.ops import Jagged
-from vista.ops.jagged import owners
 
 WINDOWS = (4, 16, 64)
 """Counts of last events over which residuals are averaged, besides the whole history."""
@@ -88,18 +84,6 @@ class Factors(nn.Module):
             covariance = products - (residual @ self.task_gain) * items / (events + 1)
             tokens = [items / (events + _MEAN_PRIOR), covariance / (events + _COVARIANCE_PRIOR)]
             return torch.stack([*tokens, torch.cat(late, 1) @ self.surprises], 1)
-
-    def forward(self, pooled: Tensor, items: Jagged, context: Tensor) -> Tensor:
-        """Logits `[candidates, tasks]`, from each example's tokens."""
-        owner = owners(items.offsets, len(items.values))
-        with torch.autocast(pooled.device.type, enabled=False):
-            weights, offset = self.linear_form(pooled.float())
-            weights = F.embedding(owner, weights.flatten(1)).unflatten(1, (self.dim, self.tasks))
-            return (
-                (items.values[..., None] * weights).sum(1)
-                + context.float() @ self.context_bias
-                + F.embedding(owner, offset)
-            )
 
     def linear_form(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
         """Each example's weights on an item, `[examples, dim, tasks]`, and its offsets."""

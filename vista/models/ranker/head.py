@@ -40,6 +40,9 @@ class Head(nn.Module):
     of evidence can be trusted, and not how well that has memorized.
     """
 
+    trust: Tensor
+    """For each output, the share of the head's that counts."""
+
     def __init__(self, requests: int, candidates: int, outputs: int) -> None:
         super().__init__()
         self.of_requests, self.of_candidates = Standardize(requests), Standardize(candidates)
@@ -48,6 +51,7 @@ class Head(nn.Module):
         self.deeper = nn.Linear(_HIDDEN, _HIDDEN // 2)
         self.out = nn.Linear(_HIDDEN // 2, outputs)
         self.linear = nn.Linear(candidates, outputs, bias=False)
+        self.register_buffer("trust", torch.ones(outputs))
         for parameter in (*self.out.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
@@ -56,5 +60,4 @@ class Head(nn.Module):
         request = self.request(self.of_requests(requests))[:, None]
         candidates = self.of_candidates(candidates)
         hidden = F.relu(self.deeper(F.relu(self.candidate(candidates) + request)))
-        out: Tensor = self.out(hidden) + _LINEAR_GAIN * self.linear(candidates)
-        return out
+        return self.trust * (self.out(hidden) + _LINEAR_GAIN * self.linear(candidates))

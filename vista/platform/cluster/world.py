@@ -1,8 +1,6 @@
 """The workers of one run. Alone, with no process group, every collective is a no-op."""
 
-import os
-import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -11,7 +9,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from vista.data.columns import Array
-from vista.files import scratch
 
 Value = TypeVar("Value")
 
@@ -60,20 +57,6 @@ class World:
                 dist.recv_object_list(box, self.rank + distance)
                 value = merge(value, box[0])
         return self.from_leader(lambda: value)
-
-    def mapped(self, chunks: Iterable[Array]) -> Array:
-        """The float32 chunks, which every worker has, end to end in a file that a node shares."""
-        with tempfile.NamedTemporaryFile(dir=scratch()) as own:
-            # The first that a worker can see is that of its node's first worker.
-            path = next(filter(os.path.exists, self.gather(own.name)))
-            for chunk in chunks:
-                if path == own.name:
-                    own.write(chunk.tobytes())
-            own.flush()
-            self.gather(None)
-            values = np.asarray(np.memmap(path, np.float32, "r"))
-            self.gather(None)  # The file loses its name only once all have opened it.
-        return values
 
     def padded(self, steps: list[Array]) -> list[Array]:
         """With empty steps, up to the most that any worker has. Sharded lookups need them all."""

@@ -17,6 +17,8 @@ ROW, USER, CUT, SEEN, SNAPSHOT, LIMIT = "row", "user", "cut", "seen", "snapshot"
 """A request's columns: the packed target that it is asked at, whose history it reads, the events
 in its summary and with its `recent`, its snapshot, and where the targets that judge it end."""
 
+UNKNOWN = 0.04
+"""The share of rows whose user is hidden, and whose item, so that a head learns cold starts."""
 _VISIT_STARTS = 4
 """So many times as likely to be asked at as the middle of a visit."""
 _WITH_RECENT, _VISITORS, _VISITOR_EVENTS = 0.15, 0.1, 8
@@ -38,6 +40,8 @@ class Stretch:
         asked, histories = self._all(late=self.varied), self.histories
         live = self.varied & (self._draws(asked, 4) < _WITH_RECENT)
         asked[SEEN] = np.where(live, histories.visible[asked[ROW]], asked[CUT])
+        unknown = self.varied & (self._draws(asked, 10) < UNKNOWN)
+        asked[CUT], asked[SEEN] = asked[CUT] * ~unknown, asked[SEEN] * ~unknown
         since = self.replay.plan.labelled_since
         if self.varied and since is not None:
             return take(asked, histories.targets.columns[TIME][asked[ROW]] >= since)
@@ -69,12 +73,18 @@ class Stretch:
         """
         histories, draws = self.histories, self._draws(asked, 6) / _VISITORS
         chosen, events = np.flatnonzero(draws < 1), histories.events
-        count = np.minimum((draws[chosen] * _VISITOR_EVENTS).astype(np.int64), asked[SEEN][chosen])
+        asked = {name: values.copy() for name, values in asked.items()}
+        wanted = (draws[chosen] * _VISITOR_EVENTS).astype(np.int64)
+        count = np.minimum(wanted, asked[SEEN][chosen])
         stop = events.offsets[asked[USER][chosen]] + asked[SEEN][chosen]
+        if schema.positives_only and histories.targets is events:
+            # A visitor has the first items of a basket, and wants the rest.
+            inside = np.minimum(wanted, histories.tie_ends[stop] - stop - 1)
+            count, stop = np.where(inside > 0, inside, count), stop + inside
+            asked[ROW][chosen] = stop
         own = events.spans(stop - count, stop)
         visitor, now = owners(own.offsets), histories.targets.columns[TIME][asked[ROW][chosen]]
         own.columns[TIME] = now[visitor] + np.arange(len(visitor)) - own.offsets[visitor + 1]
-        asked = {name: values.copy() for name, values in asked.items()}
         asked[USER][chosen] = len(histories) + np.arange(len(chosen))
         asked[CUT][chosen], asked[SEEN][chosen] = 0, count
         profiles = concatenate([histories.profiles, blank(schema.features_of("user"), len(chosen))])

@@ -15,7 +15,7 @@ from vista.data.histories import Histories, Packed
 from vista.data.schema import ITEM, TIME
 from vista.features.candidates import CANDIDATES, take_turns
 from vista.features.statistics import ItemTables, SharedSums, best_first
-from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, USER, Stretch
+from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, UNKNOWN, USER, Stretch
 from vista.platform.evaluate.lists import TOP, relevant
 from vista.platform.ranking.ranking import Ranking, Requests
 from vista.platform.ranking.users import Users
@@ -29,10 +29,8 @@ PRESENT, POPULAR = "present", "popular"
 _MISSED, RANDOM = 8, 16
 """Besides its candidates, a list has so many of the positives that those missed, and so many
 items at random. These teach the head to score any item."""
-_NEXT = 0.5
+_NEXT, _NEXT_OF_VISITORS = 0.5, 0.9
 """The share of a list's labels for what came next. The rest is for all within the horizon."""
-_UNKNOWN = 0.02
-"""The share of rows whose item is hidden, so that the head learns to score an unknown one."""
 _LISTS = 256
 
 
@@ -96,7 +94,7 @@ class Rows(Recording):
         if self.schema.positives_only:
             columns |= with_negatives(self.histories, ranking.catalog, rows, self.copy[chosen], 0)
         if self.stretch.varied:
-            hidden = np.flatnonzero(uniform(rows, 2) < _UNKNOWN)
+            hidden = np.flatnonzero(uniform(rows, 2) < UNKNOWN)
             overwrite(columns, hidden, ranking.catalog.describe(np.zeros(len(hidden), np.int32)))
         labels = np.stack(
             [columns[name] for name in self.schema.label_columns], 1, dtype=np.float32
@@ -154,8 +152,10 @@ class Lists(Recording):
         """
         (pairs, soon), count = self.relevant(chosen), len(chosen)
         request, rows = pairs >> 32, self.asked[ROW][chosen]
-        shares = (1 - _NEXT) / np.bincount(request)[request]
-        shares[pairs.searchsorted(soon)] += _NEXT / np.bincount(soon >> 32)[soon >> 32]
+        known = self.asked[USER][chosen] < len(self.stretch.histories)
+        next_share = np.where(known, _NEXT, _NEXT_OF_VISITORS)
+        shares = ((1 - next_share) / np.bincount(request))[request]
+        shares[pairs.searchsorted(soon)] += (next_share / np.bincount(soon >> 32))[soon >> 32]
         numbered = np.arange(count)[:, None] << 32
 
         lost = np.flatnonzero(~np.isin(pairs, numbered | candidates))

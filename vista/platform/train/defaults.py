@@ -33,7 +33,8 @@ def settled(
     sparse = float(np.clip(np.log10(200 * max(data.items, 1) / data.events), 0, 1))
     if model.factors and not model.summarizes:
         progress.say("model.factors no longer applies to a model without a summary of its own.")
-    model = model.model_copy(update={"factors": model.summarizes and model.factors is not False})
+    factors = model.factors is not False
+    model = model.model_copy(update={"factors": model.summarizes and factors})
     model = with_defaults(model, retriever_layers=2)
     needs_network = labelled or not model.retrieves or model.architecture != "vista"
     model = with_defaults(model, ranker_layers=int(needs_network))
@@ -49,8 +50,8 @@ def settled(
     train = with_defaults(
         train,
         epochs=int(np.clip(_EVENTS_TO_READ // (data.events + _USER_WORK * data.users), 1, 20)),
-        embedding_l2=4.0,
-        cooccurrence=2.0 * bool(model.factors),
+        embedding_l2=4.0 if labelled else round(4 + 11 * sparse, 1),
+        cooccurrence=2.0 * factors,
     )
     if model.retrieves and not labelled:
         model = with_defaults(model, dim=64, dropout=round(0.1 + 0.2 * sparse, 2))

@@ -3,12 +3,14 @@
 import copy
 import math
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from vista.data.tasks import TaskMetrics
+from vista.data.columns import Array
+from vista.data.tasks import Accumulator, TaskMetrics
 from vista.models.vista import Vista
 from vista.platform.evaluate.recording import Recording, Rows, record
 from vista.platform.evaluate.validation import LISTS, HeldOut
@@ -23,6 +25,8 @@ _USUAL_STEPS = 750
 """With fewer `train.max_steps`, the heads have use for fewer requests."""
 _RECORDED, _FITTED = 0.6, 0.9
 """Shares of the time that is left, by which the recording ends, and then the heads' training."""
+_CLEAR_GAIN, _LEAST_TRUST = 0.04, 0.3
+"""A head that lowers the held-out loss by this share is trusted in full."""
 _WITH_SUMS = 2.5
 """A request takes so many times as long in the replay as it does against empty sums."""
 
@@ -62,16 +66,19 @@ def finish(
     record([rows, lists, *(job.tuning for job in jobs)], recording.titled("replaying events"))
     for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
         job.trainer.fit(job.tuning, part.titled("training the heads"))
-    _calibrate(model, held_out, rows)
+    trust = _trust(model, held_out, rows)
+    _calibrate(model, held_out, rows, trust)
     metrics = held_out.validation(model, rows, lists).metrics(tasks)
     if published:
         validated = copy.deepcopy(model.state_dict())
         for job, part in zip(jobs, refitting.evenly(len(jobs)), strict=True):
             job.trainer.refit(job.tuning, job.newest, part.titled("refitting the heads"))
-        bases = _calibrate(model, held_out, rows)
-        if not jobs:
-            # The network's refit has learned the newest base rates, so the scale turns about those.
-            model.calibration[1] = (1 - model.calibration[0]) * bases
+        bases = _calibrate(model, held_out, rows, trust)
+        # The refit leaves the network no less confident than it was, so a scale above 1 does not
+        # carry over. It turns about the newest base rates, which a network alone has learned.
+        scale, shift = model.calibration
+        middle = (bases - shift) / scale if jobs else bases
+        shift.copy_(bases - scale.clamp_(max=1) * middle)
         names = "next_head.", "task_head.", "calibration"
         own = {name: each for name, each in model.state_dict().items() if name.startswith(names)}
         published.load_state_dict(own, strict=False)
@@ -79,13 +86,31 @@ def finish(
     return metrics
 
 
-def _calibrate(model: Vista, held_out: HeldOut, rows: Rows) -> torch.Tensor:
+def _trust(model: Vista, held_out: HeldOut, rows: Rows) -> Array:
+    """For each task, the share of its head's output to keep.
+
+    What a head adds to a network that was nearly as good is mostly peculiar to the tuning events.
+    """
+    without, whole = (
+        np.array([column.fit().loss for column in _columns(model, held_out, rows, np.array(trust))])
+        for trust in (0.0, 1.0)
+    )
+    return np.clip((without - whole) / (_CLEAR_GAIN * without + 1e-12), _LEAST_TRUST, 1)
+
+
+def _calibrate(model: Vista, held_out: HeldOut, rows: Rows, trust: Array) -> torch.Tensor:
     """Fit each task's scale and shift on these rows. Returns the outputs of their base rates."""
-    model.calibration.copy_(torch.tensor([[1.0], [0.0]]))
-    tasks = held_out.dataset.schema.typed_tasks
-    columns = held_out.validation(model, rows).evaluation(tasks).columns
+    columns = _columns(model, held_out, rows, trust)
     model.calibration.copy_(torch.tensor([column.fit()[:2] for column in columns]).T)
     return model.calibration.new_tensor([column.base() for column in columns])
+
+
+def _columns(model: Vista, held_out: HeldOut, rows: Rows, trust: Array) -> Sequence[Accumulator]:
+    """Each task's outputs with this trust in its head, and no calibration."""
+    model.calibration.copy_(torch.tensor([[1.0], [0.0]]))
+    if model.task_head:
+        model.task_head.trust.copy_(torch.from_numpy(trust))
+    return held_out.validation(model, rows).evaluation(held_out.dataset.schema.typed_tasks).columns
 
 
 def _affordable(held_out: HeldOut, budget: Budget) -> float:

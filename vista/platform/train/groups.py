@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from vista.data.columns import Array, Columns, owners, repeats, take
+from vista.data.columns import Array, Columns, repeats, take
 from vista.data.hashing import bucket_of, uniform
 from vista.data.histories import Histories
 from vista.data.objective import Objective
@@ -49,12 +49,6 @@ class Group:
         bucket = self._bucket[self.histories.target_user]
         before = np.arange(len(bucket)) - bucket.searchsorted(bucket)
         return self.share.holds(bucket, before / np.bincount(bucket)[bucket])
-
-    def own_events(self) -> Columns:
-        events = self.histories.events
-        if self.share.whole:
-            return events.columns
-        return take(events.columns, self.own_users[owners(events.offsets)])
 
     @property
     def fitted(self) -> Array:

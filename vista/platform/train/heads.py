@@ -22,7 +22,7 @@ from vista.platform.evaluate.asking import ROW
 from vista.platform.evaluate.recording import FEATURES, LABELS, PRESENT, RANDOM, REQUESTS, Recording
 
 _WEIGHT_DECAY, _WARM_UP, _REFIT_RATE = 0.3, 20, 0.4
-_FEWEST_STEPS, _LENGTHS = 600, np.array([1 / 9, 1 / 3, 1])
+_USUAL_STEPS, _MOST_EPOCHS, _LENGTHS = 600, 50, np.array([1 / 9, 1 / 3, 1])
 """Ever longer schedules are tried, as shares of the longest, until one does worse."""
 _CHECKED, _MOST_CHECKED = 0.1, 1 << 18
 """The share of requests that judge the schedules, and the most candidates that they have."""
@@ -64,8 +64,9 @@ class HeadTrainer:
         most = _MOST_CHECKED // recording.arrays[FEATURES].shape[1]
         checked, rest = np.split(order, [min(int(_CHECKED * len(order)), most)])
         schedule, first = _schedule(recording), copy.deepcopy(self.head.state_dict())
-        longest = max(schedule.epochs * len(rest) / schedule.requests, _FEWEST_STEPS)
-        longest = min(longest, self.most_steps)
+        epoch = len(rest) / schedule.requests
+        usual = np.clip(_USUAL_STEPS, schedule.epochs * epoch, _MOST_EPOCHS * epoch)
+        longest = min(usual, self.most_steps)
         lowest, best, shares = np.inf, first, _LENGTHS / _LENGTHS.sum()
         for steps, share, end in zip(longest * _LENGTHS, shares, shares.cumsum(), strict=True):
             self.head.load_state_dict(first)
@@ -88,6 +89,7 @@ class HeadTrainer:
         self, parts: Sequence[tuple[Recording, Array]], steps: float, rate: float, pace: Pace
     ) -> None:
         """At `rate` times the usual learning rate, which falls to 0."""
+        self.head.trust.fill_(1)
         parameters = list(self.head.requires_grad_().parameters())
         rng, schedule = np.random.default_rng(self.seed), _schedule(parts[0][0])
         optimizer = torch.optim.AdamW(parameters, weight_decay=_WEIGHT_DECAY, fused=True)
