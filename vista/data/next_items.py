@@ -15,7 +15,7 @@ from vista.data.schema import ITEM
 
 _TASTES = 8
 """At most so many of the items within an example's horizon train its taste vector."""
-_LONGEST_TILE = 32
+_LONGEST_TILE = 12
 
 
 class ItemSampler:
@@ -53,8 +53,8 @@ class NextItems:
     wanted_by: Array
     """Each one's row of the softmax."""
     weights: Array
-    allowed: Array
-    """`[softmax rows, sampled]`: all but what the user has taken by then."""
+    barred: Array
+    """Places in the flattened `[softmax rows, sampled]`: what the user has taken by then."""
     pool: int
     """How many items were sampled from."""
 
@@ -108,7 +108,7 @@ class NextItems:
             items.searchsorted(wanted),
             np.concatenate([np.cumsum(new) - 1, count + taster]),
             np.concatenate([np.ones(len(targets)), shares], dtype=np.float32),
-            since[owners(examples.passes)[of_row]] >= until[:, None],
+            np.flatnonzero(since[owners(examples.passes)[of_row]] < until[:, None]),
             len(sampler.items),
         )
 
@@ -135,7 +135,7 @@ def query_tiles(example: Array, last: Array, floor: Array, window: int) -> tuple
     """
     starts = run_starts(example)
     ahead = last - last[starts][np.cumsum(starts) - 1]
-    size = int(np.clip(2 * ahead.mean() + 2, 2, _LONGEST_TILE)) if len(last) else 1
+    size = int(np.clip(1.5 * len(last) / max(starts.sum(), 1), 1, _LONGEST_TILE))
     starts = run_starts(example, ahead // size)
     longest = np.diff(np.flatnonzero(starts), append=len(starts)).max(initial=1)
     members, place = tiles_of(starts, longest)

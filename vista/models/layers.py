@@ -23,7 +23,18 @@ def dropped(x: Tensor, rate: float) -> Tensor:
     """Dropout, several times quicker on a CPU than PyTorch's own."""
     if not rate:
         return x
-    return x * torch.rand(x.shape, device=x.device).ge_(rate).div_(1 - rate)
+    words = torch.empty(x.numel() // 8 + 1, dtype=torch.int64, device=x.device)
+    draws = words.random_(-(1 << 63), None).view(torch.uint8)[: x.numel()].view(x.shape)
+    least = min(round(256 * rate), 255)
+    return x * draws.float().ge_(least).mul_(256 / (256 - least))
+
+
+def gathered(x: Tensor, index: Tensor) -> Tensor:
+    """`x[index]`, whose backward pass is several times quicker on a CPU."""
+    if torch.jit.is_tracing():  # One operation in ONNX.
+        return x[index]
+    rows = x.flatten(1) if x.ndim > 2 else x
+    return rows.index_select(0, index.flatten()).view(*index.shape, *x.shape[1:])
 
 
 class SGLU(nn.Module):

@@ -5,14 +5,33 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
-from vista.models.layers import Layer, dropped, normalize
+from vista.models.layers import SGLU, dropped, gathered, normalize
 from vista.models.memory import Memory, Queries
 
 SCALE = 12.0
 """Logits are cosines times this. Unbounded products memorize the few events of a rare item."""
 LONGEST_WINDOW = 64
+_HEADS = 2
 # Learning-rate multipliers.
 _CONTEXT_GAIN, _BIAS_GAIN = 4.0, 4.0
+
+
+class _Layer(nn.Module):
+    """Each head reads whole tokens, so keys and values need no projection of their own."""
+
+    def __init__(self, dim: int, hidden: int, window: int) -> None:
+        super().__init__()
+        self.query = nn.Linear(dim, _HEADS * dim, bias=False)
+        self.out = nn.Linear(_HEADS * dim, dim, bias=False)
+        self.sglu = SGLU(dim, hidden)
+        fading = torch.linspace(0.25, 1.25, _HEADS)[:, None] * torch.arange(window).log1p()
+        self.bias = nn.Parameter(F.pad(-fading / _BIAS_GAIN, (0, 1)))
+        """For each head, by an event's distance from the last, and then for the summary."""
+        # It starts as a mean of the user's items, so that items which go together draw together
+        # from the first step, in either order.
+        with torch.no_grad():
+            self.out.weight.copy_(torch.eye(dim).repeat(1, _HEADS) / _HEADS)
+            self.sglu.down.weight.mul_(0.1)
 
 
 class Retriever(nn.Module):
@@ -24,59 +43,44 @@ class Retriever(nn.Module):
 
     def __init__(self, config: ModelConfig, summary_tokens: int) -> None:
         super().__init__()
-        dim, count = config.dim, config.retriever_layers or 0
-        self.dim, self.heads, self.dropout = dim, config.heads, config.dropout
+        self.dim = dim = config.dim
+        self.dropout = config.dropout
         self.window = min(config.recent, LONGEST_WINDOW)
         self.layers = nn.ModuleList(
-            Layer(dim, self.heads, config.hidden, normalize_attention=False) for _ in range(count)
+            _Layer(dim, config.hidden, self.window) for _ in range(config.retriever_layers or 0)
         )
-        rates = torch.linspace(0, 1.5, self.heads)
-        fading = torch.arange(self.window + 1.0).log1p()[:, None] * rates
-        self.position_bias = nn.Parameter((-fading / _BIAS_GAIN).repeat(count, 1, 1))
         self.out, self.normalizer = nn.Linear(dim, dim), nn.Linear(dim, 1)
         self.of_summary = nn.Linear(summary_tokens * dim, dim)
         self.taste_normalizer = nn.Linear(dim, 1)
-        # It starts as a mean of the user's items, so that items which go together draw together
-        # from the first step, in either order.
         with torch.no_grad():
             self.out.weight.zero_()
             self.of_summary.weight.mul_(0.1)
-            for layer in self.layers:
-                assert isinstance(layer, Layer)
-                nn.init.eye_(layer.value.weight)
-                nn.init.eye_(layer.out.weight)
-                layer.sglu.down.weight.mul_(0.1)
 
     def forward(self, memory: Memory, queries: Queries, context: Tensor) -> tuple[Tensor, Tensor]:
         """The next item's vector `[queries, dim]`, and its normalizer `[queries, 1]`.
 
         A query starts as the last event, and attends to the summary and the events before it.
-        Events never attend to one another. So training on every position of a history costs one
-        projection an event, and gives each position exactly what a request would get.
+        Events never attend to one another. So training on every position of a history gives each
+        position exactly what a request would get.
         """
-        x = self._dropped(self._normalize(memory.events))
-        z = F.embedding(queries.last, x) + _CONTEXT_GAIN * context
+        x, dim = self._dropped(self._normalize(memory.events)), self.dim
+        z = gathered(x, queries.last) + _CONTEXT_GAIN * context
+        summary = torch.cat([memory.summary, self._normalize(memory.pooled[:, :1])], 1)
+        tokens = torch.cat([gathered(summary, queries.example), gathered(x, queries.rows)], 1)
+
         distance = queries.last[queries.members][..., None] - queries.rows[:, None]
         hidden = (distance < 0) | (distance >= self.window) | (queries.rows[:, None] == 0)
-        distance = torch.where(hidden, self.window, distance)
-        seeds, width = memory.summary.shape[1], self.dim // self.heads
-
-        def split(tiles: Tensor) -> Tensor:
-            return tiles.reshape(*tiles.shape[:2], self.heads, width).transpose(1, 2)
-
-        def keyed(linear: nn.Linear) -> Tensor:
-            summary = linear(memory.summary).index_select(0, queries.example)
-            return split(torch.cat([summary, F.embedding(queries.rows, linear(x))], 1))
-
-        for layer, by_distance in zip(self.layers, self.position_bias, strict=True):
-            assert isinstance(layer, Layer)
-            by_distance = F.pad(_BIAS_GAIN * by_distance[:-1], (0, 0, 0, 1), value=-1e4)
-            bias = F.pad(F.embedding(distance, by_distance).permute(0, 3, 1, 2), (seeds, 0))
-            q = split(F.embedding(queries.members, layer.query(self._normalize(z)) * width**-0.5))
-            weights = (q @ keyed(layer.key).transpose(2, 3) + bias).softmax(3)
-            attended = (weights.to(q.dtype) @ keyed(layer.value)).transpose(1, 2)
-            attended = attended.reshape(-1, self.dim).index_select(0, queries.place)
-            z = z + self._dropped(layer.out(attended))
+        slots = torch.where(hidden, self.window + 1, distance)
+        slots = F.pad(slots, (summary.shape[1], 0), value=self.window)[:, :, None]
+        slots = slots + (self.window + 2) * torch.arange(_HEADS, device=slots.device)[:, None]
+        for layer in self.layers:
+            assert isinstance(layer, _Layer)
+            bias = gathered(F.pad(_BIAS_GAIN * layer.bias, (0, 1), value=-1e4).flatten(), slots)
+            q = gathered(layer.query(self._normalize(z)) * dim**-0.5, queries.members)
+            q = q.reshape(q.shape[0], _HEADS * q.shape[1], dim)
+            weights = (q @ tokens.transpose(1, 2) + bias.flatten(1, 2)).softmax(2).to(q.dtype)
+            read = gathered((weights @ tokens).reshape(-1, _HEADS * dim), queries.place)
+            z = z + self._dropped(layer.out(read))
             z = z + self._dropped(layer.sglu(self._normalize(z)))
         z = self._normalize(z)
         return F.normalize((z + self.out(z)).float()), self.normalizer(z.detach()).float()

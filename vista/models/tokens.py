@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from vista.models.inputs import DEPTH, GAP, TOKEN, VECTOR, WEEK, Inputs
+from vista.models.layers import gathered
 
 Tables = Mapping[str, Tensor]
 """Embeddings by id column, each `[rows, dim]`. Row 0 is the unknown id's.
@@ -140,7 +141,7 @@ class Tokens(nn.Module):
         """The `item`, what the user did with it, and when: `[events, dim]`."""
         did = self.labels(columns) * 2 - 1
         # The gain lets a liked and a disliked item point different ways.
-        rest = F.embedding(_scale(columns[GAP]), self.event_gap) + did @ self.action
+        rest = gathered(self.event_gap, _scale(columns[GAP])) + did @ self.action
         gain = 1 + did @ self.gain
         if self.calendar is not None:
             waves = _waves(columns[WEEK][:, None] * self.cycles)
@@ -149,8 +150,8 @@ class Tokens(nn.Module):
 
     def context(self, columns: Mapping[str, Tensor], tables: Tables) -> Tensor:
         """All about a candidate but its item, `[candidates, dim]`."""
-        x = F.embedding(_scale(columns[GAP]), self.candidate_gap)
-        x = x + F.embedding(_scale(columns[DEPTH]), self.depth)
+        x = gathered(self.candidate_gap, _scale(columns[GAP]))
+        x = x + gathered(self.depth, _scale(columns[DEPTH]))
         for name in self.inputs.context_ids:
             x = x.add(_lookup(tables[name], columns[name]), alpha=self.feature_gain)
         if self.calendar is not None:
@@ -162,12 +163,12 @@ def _lookup(table: Tensor, ids: Tensor) -> Tensor:
     # An id that is newer than the table is unknown to it.
     ids = ids * (ids < len(table))
     if ids.ndim == 1:
-        return F.embedding(ids, table)
+        return gathered(table, ids)
     # The mean of a cell's known values, or the unknown row if it has none.
     known = (ids > 0).to(table.dtype)
     count = known.sum(1, keepdim=True)
     if torch.jit.is_tracing():  # A bag would become a loop in ONNX.
-        total = (F.embedding(ids, table) * known[..., None]).sum(1)
+        total = (gathered(table, ids) * known[..., None]).sum(1)
         return torch.where(count > 0, total / count.clamp(min=1), table[:1])
     known[:, :1] += count == 0
     return F.embedding_bag(ids, table, mode="sum", per_sample_weights=known / count.clamp(min=1))

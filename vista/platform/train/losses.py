@@ -11,6 +11,7 @@ from vista.data.batches import EVENTS, HISTORY, ITEMS, QUERIES, ROWS, Batch
 from vista.data.columns import owners
 from vista.data.tasks import Tasks
 from vista.data.tensors import tensor, to_tensors
+from vista.models.layers import gathered
 from vista.models.memory import Memory, Queries
 from vista.models.retriever import SCALE
 from vista.models.runtime import Compute
@@ -95,7 +96,7 @@ class Forward:
         example, members, place = map(self._tensor, (rows.example, rows.members, rows.place))
         with self.compute.autocast():
             context, items = tokens.context(columns, self.tables), tokens.item(columns, self.tables)
-            tiled = (F.embedding(members, each) for each in (context, items))
+            tiled = (gathered(each, members) for each in (context, items))
             return (
                 self.model.logits(self.memory, example, *tiled).flatten(0, 1).index_select(0, place)
             )
@@ -131,12 +132,13 @@ class Forward:
             vectors, normalizers = map(torch.cat, both)
             keys = F.normalize(tokens.item(self.parts[ITEMS], self.tables).float())
         vectors, row = SCALE * vectors, self._tensor(data.wanted_by)
-        sampled, allowed = F.embedding(self._tensor(data.sampled), keys), self._tensor(data.allowed)
-        own = (F.embedding(row, vectors) * F.embedding(self._tensor(data.wanted), keys)).sum(1)
+        sampled = gathered(keys, self._tensor(data.sampled))
+        own = (gathered(vectors, row) * gathered(keys, self._tensor(data.wanted))).sum(1)
         with torch.no_grad():
             # Less its chance of being sampled, an item stands for all those like it that were not.
             offsets = -self._tensor(data.log_chance)
-            odds = torch.addmm(offsets, vectors, sampled.T).exp_().mul_(allowed)
+            odds = torch.addmm(offsets, vectors, sampled.T).exp_()
+            odds.view(-1).index_fill_(0, self._tensor(data.barred), 0)
         return vectors, normalizers, sampled, own, odds
 
     def _reconstruction_errors(self) -> Tensor:
