@@ -20,7 +20,7 @@ def main() -> None:
     states = States.of(statistics.states(events.columns, zero, zero + 2))
     retrieved = highest(np.zeros((1, 3), np.float32), 2, events, np.ones(3, bool))
     items = choose_candidates(statistics, sums.tables(), states, zero, retrieved, events)
-    statistics(sums.tables(), states, zero, {TIME: zero}, {ITEM: items})
+    statistics(sums.tables(), states, zero, {TIME: zero}, {ITEM: items}, listed=True)
 
 
 if __name__ == "__main__":

@@ -79,8 +79,14 @@ def test_a_compiled_request_gives_what_pytorch_does(positives_only, settings):
         slots = last_rows(
             np.array([events]), np.array([events]), min(max(events, 1), config.recent)
         )
-        for own in ({SUMMARY: summary}, {SUMMARY: summary} | ranked):
+        listed = ranked | {STATISTICS: floats(count, inputs.statistics + inputs.pairs)}
+        for items, for_list in [
+            ({}, True),
+            (listed, True),
+            *[(ranked, False)] * (not positives_only),
+        ]:
+            own = {SUMMARY: summary} | items
             batch = {name: values[None] for name, values in own.items()}
             batch |= {SLOTS: slots, EXAMPLE: np.zeros(1, np.int64)}
-            (expected,) = inference.stage_two(given | batch)
-            assert compiled(given | own) == pytest.approx(expected, abs=2e-4)
+            (expected,) = inference.stage_two(given | batch, for_list)
+            assert compiled(given | own, for_list) == pytest.approx(expected, abs=2e-4)

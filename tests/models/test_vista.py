@@ -13,6 +13,7 @@ from vista.data.columns import last_rows
 from vista.legacy.fused import FusedLayer
 from vista.models.inputs import Inputs
 from vista.models.layers import Layer
+from vista.models.memory import Asked
 from vista.models.ranker.target_attention import TargetAttention
 from vista.models.runtime import compute_dtype
 from vista.models.summarizer.reconstruction import Reconstruction
@@ -27,6 +28,7 @@ INPUTS = Inputs(
     ("price",),
     ("tab",),
     statistics=2,
+    request_statistics=2,
     calendar=True,
 )
 ROWS = {"item": 30, "tags": 6, "tab": 3}
@@ -71,7 +73,8 @@ def scores(model, tables, users):
         model.tokens.context(requests.columns, tables),
         requests.columns["statistics"],
     )
-    return model(memory, torch.arange(len(users)), context, items, (numbers, statistics))
+    asked = Asked(memory, torch.arange(len(users)), context)
+    return model(asked, items, (numbers, statistics), listed=model.config.retrieves)
 
 
 @pytest.mark.parametrize("ranker", ["softmax", "qla"])

@@ -51,14 +51,15 @@ def test_features_are_equal_on_a_history_that_overflows_every_bound(here, worksp
     def features(tables, users):
         request = {name: values[:1] for name, values in served.candidates.items()}
         items = {name: values[None] for name, values in served.candidates.items()}
-        own = after.statistics(tables, users.states, users.state, request, items)
+        own = after.statistics(tables, users.states, users.state, request, items, listed=True)
         return [*own, users.events, users.last_time, users.past[TIME][users.stop[0] - 4 :][:4]]
 
     histories = dataset.read(range(len(dataset.manifest.buckets)))
     user = zero + histories.users.index("0").as_py()
     moments = user, histories.events.lengths[user], histories.events.lengths[user]
     holdout = Holdout(share=0.1, since=now * 10**6)
-    replay = Replay(dataset, plan.model_copy(update={"holdout": holdout, "tuning": None}))
+    plan = plan.model_copy(update={"holdout": holdout, "tuning": None})
+    replay = Replay(dataset, plan, histories.events.columns[TIME])
     ((_, sums),) = replay.snapshots([0])
     trained = features(
         sums.tables(), Users.at(histories, moments, after.inference, after.statistics, 9)

@@ -70,7 +70,7 @@ class ModelConfig(Section):
     neighbours: int = Field(default=64, ge=0)
     """How many related items a snapshot keeps for each item.
 
-    They bring candidates, and evidence for the ranker. The paper has 0.
+    They bring a list its candidates, and evidence for their order. The paper has 0.
     """
     trends: bool = True
     """Tell the ranker each item's recent popularity, age, labels and rate of repeats.
@@ -120,7 +120,7 @@ class ModelConfig(Section):
     @property
     def has_heads(self) -> bool:
         """Whether there is any evidence to weigh besides the ranking network's."""
-        return bool(self.retrieves or self.counted or self.neighbours or self.trends)
+        return bool(self.retrieves or self.counted or self.trends)
 
     def downstream(self, source: str, tokens: int) -> Self:
         """Reading summaries of so many tokens, and nothing of its own log's histories."""

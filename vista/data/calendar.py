@@ -4,12 +4,13 @@ import numpy as np
 
 from vista.data.columns import Array
 
-_PERIODS = np.array([86_400_000_000, 7 * 86_400_000_000])
+_WEEK = 7 * 86_400_000_000
+_TURNS = (2 * np.pi * np.array([7, 1])).astype(np.float32)
 
 
 def through_the_week(time: Array) -> Array:
     """From 0 to 1. Weeks begin on Thursday, as 1970 did."""
-    return (time % _PERIODS[1] / _PERIODS[1]).astype(np.float32)
+    return (time % _WEEK / _WEEK).astype(np.float32)
 
 
 def phases(time: Array) -> Array:
@@ -18,5 +19,5 @@ def phases(time: Array) -> Array:
     The product of two times' phases is the cosine of the angle between them, so no time zone is
     needed.
     """
-    angles = (time[..., None] % _PERIODS * (2 * np.pi / _PERIODS)).astype(np.float32)
+    angles = through_the_week(time)[..., None] * _TURNS
     return np.concatenate([np.cos(angles), np.sin(angles)], -1)

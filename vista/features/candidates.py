@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vista.data.columns import Array
+from vista.data.columns import Array, owners
 from vista.data.histories import Packed
 from vista.data.schema import ITEM
-from vista.features.kernels import keep_best, kernel, plain, slot_of
+from vista.features.kernels import kernel, plain, slot_of
 from vista.features.statistics import ItemTables, Statistics
 from vista.features.user import States, strongest_items
 
@@ -56,32 +56,20 @@ def take_turns(
     # Always five, so that one compiled loop serves every caller.
     five = tuple(plain(each, np.int64) for each in (*sources, *[chosen[:, :0]] * 5)[:5])
     passes = _ANY if allowed is None else plain(allowed, bool)
-    _take_turns(five, *_left_out(excluded), passes, chosen)
+    barred = plain(excluded.columns[ITEM], np.int64), plain(excluded.offsets, np.int64)
+    _take_turns(five, *barred, passes, chosen)
     return chosen
 
 
 def highest(scores: Array, count: int, excluded: Packed, allowed: Array) -> Array:
     """`[requests, count]`: the best columns of `scores`, which is overwritten, padded with 0."""
-    chosen = np.zeros((len(scores), count), np.int64)
-    _highest(scores, *_left_out(excluded), plain(allowed, bool), chosen)
+    items, offsets = excluded.columns[ITEM], excluded.offsets
+    scores[:, ~allowed] = scores[owners(offsets), items[offsets[0] : offsets[-1]]] = -np.inf
+    most, row = min(count, scores.shape[1]), np.arange(len(scores))[:, None]
+    best, chosen = scores.argpartition(-most)[:, -most:], np.zeros((len(scores), count), np.int64)
+    best = best[row, np.lexsort((best, -scores[row, best]))]
+    chosen[:, :most] = best * (scores[row, best] > -np.inf)
     return chosen
-
-
-def _left_out(excluded: Packed) -> tuple[Array, Array]:
-    return plain(excluded.columns[ITEM], np.int64), plain(excluded.offsets, np.int64)
-
-
-@kernel
-def _highest(scores: Array, excluded: Array, offsets: Array, allowed: Array, chosen: Array) -> None:
-    best = np.zeros(chosen.shape[1])
-    for request in range(len(scores)):
-        row, best[:], floor = scores[request], -np.inf, -np.inf
-        for item in excluded[offsets[request] : offsets[request + 1]]:
-            row[item] = -np.inf
-        for item in range(len(row)):
-            if row[item] > floor and allowed[item]:
-                keep_best(chosen[request], best, item, np.float64(row[item]))
-                floor = best[-1]
 
 
 @kernel

@@ -9,17 +9,17 @@ from vista.data.columns import Array, Columns
 from vista.data.schema import ITEM, TIME, Schema
 from vista.features.kernels import day_of, halved, kernel, plain
 
-HALF_LIVES = np.array([1 / 96, 1 / 16, 1 / 2, 3, 14, 90, np.inf])
-"""In days, from a quarter of an hour."""
-_RATED = np.array([1, 3, 6])
-"""The half-lives at which labels and repeats are summed too."""
-_PHASED = 5
+HALF_LIVES = np.array([1 / 384, 1 / 96, 1 / 16, 1 / 2, 3, 14, 90, np.inf])
+"""In days, from under four minutes."""
+_RATED = np.array([2, 4, 7])
+"""The half-lives at which `TERMS` are summed too."""
+_PHASED = 6
 _NEVER = np.iinfo(np.int64).max
 _TYPICAL = 3000
 """Shares of traffic are told apart down to about one in so many."""
 
-REPEAT, LABELS = "repeat", "labels"
-"""Columns of events: whether the user had the item before, and `UserSums.labels` of them."""
+TERMS = "terms"
+"""A column of events: whether each is a repeat, whether it opens a visit, and its labels."""
 
 
 @dataclass
@@ -28,14 +28,14 @@ class ItemSums:
 
     schema: Schema
     sums: Array
-    """Events at each half-life, then repeats and each label at `_RATED`, then the four phases."""
+    """Events at each half-life, then each of `TERMS` at `_RATED`, then the four phases."""
     first: Array
     last: Array
     time: int = -_NEVER
 
     @classmethod
     def empty(cls, schema: Schema, rows: int, labels: int) -> "ItemSums":
-        width = len(HALF_LIVES) + len(_RATED) * (1 + labels) + 4
+        width = len(HALF_LIVES) + len(_RATED) * (2 + labels) + 4
         never = np.full(rows, _NEVER)
         return cls(schema, np.zeros((rows, width)), never, -never)
 
@@ -47,7 +47,7 @@ class ItemSums:
         # Positions of different users are not one scale, so without a clock nothing fades.
         rates = self.schema.clock / (HALF_LIVES * day)
         now = max(self.time, int(time.max()))
-        terms = np.column_stack([events[REPEAT], events[LABELS]])
+        terms = events[TERMS]
         scales = np.concatenate(
             [np.arange(len(rates)), np.tile(_RATED, terms.shape[1]), [_PHASED] * 4]
         )
@@ -62,7 +62,7 @@ class ItemSums:
         count = len(HALF_LIVES)
         if self.schema.positives_only:
             return self.sums[:, :count]
-        return self.sums[:, count + len(_RATED) :][:, : len(_RATED)]
+        return self.sums[:, count + 2 * len(_RATED) :][:, : len(_RATED)]
 
     def statistics(self, rows: Array, totals: Array) -> Array:
         """`[*rows.shape, width]`, given the sums over all items. The last four are phases."""
@@ -83,21 +83,13 @@ class ItemSums:
 
 def statistics_width(labels: int) -> int:
     """Of what `at_times` gives."""
-    return len(HALF_LIVES) + len(_RATED) * (1 + labels) + 6
+    return len(HALF_LIVES) + len(_RATED) * (2 + labels) + 6
 
 
-def at_times(statistics: Array, early: Array, circles: Array) -> Array:
-    """Items' `[requests, candidates, ...]` statistics, as each request sees them.
-
-    Args:
-        early: By how many days each is dated before the snapshot. Traffic from well after a
-            request says nothing of it, and fades.
-        circles: Each one's phases, along which an item's rhythm is taken.
-    """
+def at_times(statistics: Array, circles: Array) -> Array:
+    """Items' `[requests, candidates, ...]` statistics, with their rhythm at each one's phases."""
     rhythm = statistics[..., -4:] * circles[:, None]
     statistics[..., -4:-2] = rhythm[..., :2] + rhythm[..., 2:]
-    if early.any():
-        statistics[..., : len(HALF_LIVES)] *= np.exp2(-early[:, None, None] / HALF_LIVES)
     return statistics[..., :-2]
 
 

@@ -13,8 +13,8 @@ from vista.data.histories import Packed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Schema
 from vista.features import pairs
-from vista.features.items import LABELS, REPEAT, ItemSums, at_times, statistics_width
-from vista.features.kernels import day_of
+from vista.features.items import TERMS, ItemSums, at_times, statistics_width
+from vista.features.kernels import VISIT, day_of
 from vista.features.pairs import Neighbours, PairSums
 from vista.features.user import States, UserSums, strongest_items
 from vista.models.inputs import Inputs
@@ -100,6 +100,11 @@ class Statistics:
         return bool(self.config.counted or self.config.neighbours)
 
     @property
+    def scores_as_lists(self) -> bool:
+        """Whether the list head gives the scores too."""
+        return self.schema.positives_only and self.config.retrieves
+
+    @property
     def seen_events(self) -> int:
         return self.config.seen_events * (self.config.retrieves and not self.config.source)
 
@@ -125,7 +130,8 @@ class Statistics:
             positives_only=self.schema.positives_only,
             calendar=self.calendar,
             request_statistics=sum(of_requests.values()),
-            statistics=sum(of_candidates.values()),
+            statistics=of_candidates["user"] + of_candidates["items"],
+            pairs=of_candidates["pairs"],
             summary_tokens=config.summary_tokens,
             cached=cached,
             vector_width=vector_width,
@@ -155,7 +161,10 @@ class Statistics:
         user, labels = owners(events.offsets), self.labels(events.columns)
         columns = {name: events.columns[name] for name in (ITEM, TIME)}
         paired = (columns[ITEM] > 0) & (labels[:, 0] > 0 if labels.shape[1] else True)
-        columns |= {LABELS: labels, PAIRED: paired, REPEAT: repeats(user, columns[ITEM])}
+        gaps = np.diff(columns[TIME], prepend=0)
+        opens = run_starts(user) | (gaps > VISIT * day_of(self.schema))
+        terms = np.column_stack([repeats(user, columns[ITEM]), opens, labels])
+        columns |= {TERMS: terms, PAIRED: paired}
         positives = np.flatnonzero(paired)
         before: Array = np.cumsum(paired) - paired
         for new in news:
@@ -173,7 +182,13 @@ class Statistics:
         return strongest_items(states, state, _SOURCES, 2.0)
 
     def __call__(
-        self, tables: ItemTables, states: States, state: Array, requests: Columns, items: Columns
+        self,
+        tables: ItemTables,
+        states: States,
+        state: Array,
+        requests: Columns,
+        items: Columns,
+        listed: bool,
     ) -> tuple[Array, Array]:
         """`[requests, request_statistics]` and `[requests, candidates, statistics]`.
 
@@ -181,6 +196,7 @@ class Statistics:
             state: For each request, its user's among `states`.
             requests: Their time and context.
             items: `[requests, candidates]` item rows, with their features.
+            listed: Whether to add the pairs' evidence, which only the list head reads.
         """
         config, time, rows = self.config, requests[TIME], items[ITEM]
         circles = phases(time) * np.float32(self.calendar)
@@ -192,9 +208,9 @@ class Statistics:
             of_candidates.append(self.users.of_candidates(states, state, requests, items))
         if config.trends:
             late = (time - float(tables.time)) * (self.schema.clock / day_of(self.schema))
-            apart = np.maximum(late[:, None] * [1, -1], 0)
-            of_requests.append(np.log1p(96 * apart) / 2)
-            of_candidates.append(at_times(tables.statistics(rows), apart[:, 1], circles))
-        if tables.neighbours:
+            # Traffic from after a request is as far off as that from so long before it.
+            of_requests.append(np.stack([np.log1p(96 * np.abs(late)) / 2, late < 0], 1))
+            of_candidates.append(at_times(tables.statistics(rows), circles))
+        if listed and tables.neighbours:
             of_candidates.append(tables.neighbours.evidence(*self.sources(states, state), rows))
         return np.concatenate(of_requests, 1, dtype=np.float32), np.concatenate(of_candidates, 2)

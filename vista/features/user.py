@@ -340,6 +340,8 @@ def _describe_keys(states: States, asked: tuple, keys: Array, day: float, out: A
                 for at in range(5):
                     o[9 + at] = np.log1p(s[5 + at])
                 o[14], o[15] = np.log1p(np.float32(steps)), np.log1p(np.float32(gap * 24)) / 2
+                if row == low:  # These two would be constant.
+                    o[0], o[14] = np.log(high - low), np.log(states.step[low])
                 o[16] = s[_VISITS] / (_decoded(states.sums[low, _VISITS]) + 1)
                 for at in range(2):
                     cosine = 2 * s[_PHASES + at] - s[_SLOW]

@@ -86,7 +86,7 @@ class Scorer(scorer.Scorer):
         outputs = [self.inference.score(build(examples.select(step))) for step in plan]
         return _with_likely(np.concatenate(outputs), {})
 
-    def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
+    def outputs(self, entries: Sequence[Entry], candidates: Packed, listed: bool = False) -> Array:
         """Raw `[candidates, tasks]`, for candidates with their time, item and context features."""
         past, summaries = self._users(entries)
 
@@ -99,7 +99,7 @@ class Scorer(scorer.Scorer):
         inputs = ranker_inputs(self.signals, features, past, candidates)
         return _with_likely(self.inference.rank(summaries, *inputs), candidates.columns)
 
-    def rank_one(self, entry: Entry, candidates: Columns) -> Array:
+    def rank_one(self, entry: Entry, candidates: Columns, listed: bool = False) -> Array:
         """As `outputs`, for one user's candidates, which share a time and a context."""
         items = candidates[ITEM]
         if not self.compiled:

@@ -16,7 +16,7 @@ VECTOR = "vector"
 TOKEN = "token"
 """An item's id and features, already embedded. Rows that have it need none of those columns."""
 STATISTICS = "statistics"
-"""For a candidate, the `Inputs.statistics` numbers from its signals."""
+"""For a candidate, the numbers from the decayed sums."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Inputs:
     vector_width: int = 0
     calendar: bool = False
     statistics: int = 0
+    pairs: int = 0
     request_statistics: int = 0
     positives_only: bool = False
     summary_tokens: int = 0

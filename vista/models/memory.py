@@ -20,6 +20,16 @@ class Memory(NamedTuple):
     """`[examples, slots]` packed rows: any padding, and then the events from the oldest."""
 
 
+class Asked(NamedTuple):
+    """Requests, with all but their candidates."""
+
+    memory: Memory
+    example: Tensor
+    """`[requests]`, rising: whose memory each reads."""
+    context: Tensor
+    """`[requests, dim]`, from `Tokens.context`."""
+
+
 class Queries(NamedTuple):
     """Requests to the retriever, in tiles that share an example and a run of its events."""
 

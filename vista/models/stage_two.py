@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from vista.models.inputs import GAP, STATISTICS
+from vista.models.memory import Asked
 from vista.models.tokens import Tables
 from vista.models.vista import Vista
 
@@ -22,28 +23,29 @@ _exporting = threading.Lock()
 """PyTorch's exporter keeps global state."""
 
 
-def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor]) -> Tensor:
+def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor], listed: bool) -> Tensor:
     """The query vectors. Given `ITEMS` too, the evidence; and given statistics, the outputs."""
     recent, context = (
         {name.removeprefix(prefix): each for name, each in given.items() if name.startswith(prefix)}
         for prefix in (RECENT, CONTEXT)
     )
     memory = model.memory(given[SUMMARY], recent, given[SLOTS], tables)
-    asked = memory, given[EXAMPLE], model.tokens.context(context, tables)
+    asked = Asked(memory, given[EXAMPLE], model.tokens.context(context, tables))
     if ITEMS not in given:
-        return model.query(*asked)
+        return model.query(asked)
     if STATISTICS not in given:
-        return model.evidence(*asked, given[ITEMS])
-    outputs: Tensor = model(*asked, given[ITEMS], (given[REQUEST_STATISTICS], given[STATISTICS]))
-    return outputs
+        return model.evidence(asked, given[ITEMS], listed)
+    return model.forward(
+        asked, given[ITEMS], (given[REQUEST_STATISTICS], given[STATISTICS]), listed
+    )
 
 
 class OneRequest(nn.Module):
     """Takes one user's inputs, which have no axis of users or of requests."""
 
-    def __init__(self, model: Vista, tables: Tables, names: list[str]) -> None:
+    def __init__(self, model: Vista, tables: Tables, names: list[str], listed: bool) -> None:
         super().__init__()
-        self.model, self.tables, self.names = model, tables, names
+        self.model, self.tables, self.names, self.listed = model, tables, names, listed
 
     def forward(self, *values: Tensor) -> Tensor:
         given, window = dict(zip(self.names, values, strict=True)), self.model.config.recent
@@ -52,7 +54,7 @@ class OneRequest(nn.Module):
         for name in given.keys() & {SUMMARY, SLOTS, ITEMS, STATISTICS, REQUEST_STATISTICS}:
             given[name] = given[name][None]
         given[EXAMPLE] = torch.zeros(1, dtype=torch.int64)
-        return stage_two(self.model, self.tables, given)[0]
+        return stage_two(self.model, self.tables, given, self.listed)[0]
 
 
 def why_not_exportable(model: Vista, tables: Tables) -> str | None:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from vista.config.model import ModelConfig
 from vista.models.inputs import Inputs
 from vista.models.layers import sizes_by_bounds
-from vista.models.memory import Memory, Queries
+from vista.models.memory import Asked, Memory, Queries
 from vista.models.ranker.factors import Factors
 from vista.models.ranker.head import Head
 from vista.models.ranker.network import Adapter, RankingNetwork
@@ -27,15 +27,16 @@ _CHUNK = 1 << 15
 _FEATURE_GAIN = 0.25
 """A feature's few values get far more updates than an item does, and would drown it."""
 _SIMILARITIES = 5
+Numbers = tuple[Tensor, Tensor]
 
 
 class Vista(nn.Module):
     """Stage 1 compresses a history into a summary. Stage 2 scores candidates against that.
 
-    Stage 2 gathers `evidence` about each candidate: the retriever's logits, the ranking network's,
-    and its likeness to the recent events. Two heads weigh that with the statistics from decayed
-    sums. One says how likely the item is to be taken next. With labels, the other gives the tasks'
-    outputs. Training, files and the exported graph all run the same `forward`.
+    Two heads weigh the learned parts' `evidence` with the statistics from decayed sums. The task
+    head reads the ranking network's logits, and gives the tasks' outputs. The list head also reads
+    the retriever's evidence and the pairs', and says how likely an item is to be taken next.
+    Without labels, that is the score too. Training, files and the exported graph all run `forward`.
     """
 
     calibration: Tensor
@@ -54,72 +55,61 @@ class Vista(nn.Module):
         self.decoder = Reconstruction(config) if reconstructs else None
         self.retriever = Retriever(config, inputs.summary_tokens) if config.retrieves else None
         self.network = RankingNetwork(config, tasks) if config.ranker_layers else None
-        self.similarities = bool(config.recent) and config.architecture == "vista"
-        own = tasks * bool(self.network) * (1 + bool(self.factors)) + 2 * config.retrieves
-        own += _SIMILARITIES * self.similarities
-        head = partial(Head, inputs.request_statistics, own + inputs.statistics)
-        lists = config.retrieves or (inputs.positives_only and config.has_heads)
-        self.next_head = head(1) if lists else None
-        self.task_head = head(tasks) if config.has_heads and not inputs.positives_only else None
+        self.retrieved = (
+            3 + _SIMILARITIES * bool(config.recent) + bool(self.factors)
+        ) * config.retrieves
+        logits = tasks * bool(self.network) * (1 + bool(self.factors))
+        self.evidence_width = self.retrieved + logits
+        head, width = partial(Head, inputs.request_statistics), logits + inputs.statistics
+        self.list_head = head(self.retrieved + width + inputs.pairs, 1) if self.retriever else None
+        scores = config.has_heads and not (inputs.positives_only and self.retriever)
+        self.task_head = head(width, tasks) if scores else None
+        self._of_tasks = slice(self.retrieved, self.retrieved + width)
         self.register_buffer("calibration", torch.tensor([[1.0], [0.0]]).repeat(1, tasks))
 
-    def forward(
-        self,
-        memory: Memory,
-        example: Tensor,
-        context: Tensor,
-        items: Tensor,
-        statistics: tuple[Tensor, Tensor],
-    ) -> Tensor:
-        """`[requests, candidates, tasks + 1]`: the tasks' outputs, then the next item's log odds.
+    def forward(self, asked: Asked, items: Tensor, statistics: Numbers, listed: bool) -> Tensor:
+        """`[requests, candidates, tasks + 1]`: the tasks' outputs, then the list head's.
 
         Args:
-            example: `[requests]`, rising: whose memory each reads.
-            context: `[requests, dim]`, from `Tokens.context`.
             items: `[requests, candidates, dim]`, from `Tokens.item`.
             statistics: For each request, and for each candidate.
+            listed: Whether to run the list head, for which the statistics end with the pairs'.
         """
-        evidence = self.evidence(memory, example, context, items)
-        return self.heads(statistics[0], torch.cat([evidence, statistics[1]], 2))
+        evidence = self.evidence(asked, items, listed)
+        return self.heads(statistics[0], torch.cat([evidence, statistics[1]], 2), listed)
 
-    def evidence(self, memory: Memory, example: Tensor, context: Tensor, items: Tensor) -> Tensor:
-        """What the learned parts say of each candidate. Any network's logits come first."""
-        parts = [self.logits(memory, example, context[:, None], items)] if self.network else []
-        unit = F.normalize(items.float(), dim=2)
-        if self.retriever:
-            vectors, normalizers = self._vectors(memory, example, context)
-            parts.append(unit @ (SCALE * vectors) - normalizers)
-        if self.similarities:
-            rows = memory.recent.index_select(0, example)
-            alike = unit @ F.embedding(rows, F.normalize(memory.items.float())).transpose(1, 2)
-            present = (rows > 0).float()
-            age = present.flip(1).cumsum(1).flip(1).clamp(min=1)
-            liked = F.embedding(rows, 2 * memory.labels[:, :1] - 1)[..., 0]
-            weights = torch.stack([age**-8, age**-1, present, liked], 2) * present[..., None]
-            means = alike @ (weights / (weights.abs().sum(1, keepdim=True) + 0.5))
-            parts += [4 * means, 4 * alike.amax(2, keepdim=True).relu()]  # Padding gives 0.
+    def evidence(self, asked: Asked, items: Tensor, listed: bool) -> Tensor:
+        """What the learned parts say of each candidate: the retriever, and then the network."""
+        (memory, example, context), parts = asked, []
+        if listed:
+            norms = items.float().norm(dim=2, keepdim=True)
+            unit, (vectors, normalizers) = items / (norms + 1e-12), self._vectors(asked)
+            parts = [unit @ (SCALE * vectors) - normalizers, norms.log1p()]
+            if self.factors:
+                mean = F.normalize(memory.pooled[:, 0].float()).index_select(0, example)
+                parts.append(unit @ (4 * mean[..., None]))
+            if self.config.recent:
+                parts += _likeness(memory, example, unit)
+        if self.network:
+            parts.append(self.logits(memory, example, context[:, None], items))
         return torch.cat([each.float() for each in parts], 2)
 
-    def heads(self, requests: Tensor, candidates: Tensor) -> Tensor:
+    def heads(self, requests: Tensor, candidates: Tensor, listed: bool) -> Tensor:
         """`forward`, from its heads' inputs."""
         with torch.autocast(requests.device.type, enabled=False):
-            likely = self.start_of(candidates, tasks=False)
-            if self.next_head:
-                likely = likely + self.next_head(requests, candidates)
-            outputs = (
-                likely if self.inputs.positives_only else self.start_of(candidates, tasks=True)
-            )
-            if self.task_head:
-                outputs = outputs + self.task_head(requests, candidates)
-            return torch.cat([outputs * self.calibration[0] + self.calibration[1], likely], 2)
+            outputs = likely = self.uncalibrated(requests, candidates, listed)
+            if listed and self.task_head:
+                outputs = self.uncalibrated(requests, candidates[..., self._of_tasks], False)
+            outputs = outputs * self.calibration[0] + self.calibration[1]
+            return torch.cat([outputs, likely[..., :1]], 2)
 
-    def start_of(self, candidates: Tensor, *, tasks: bool) -> Tensor:
-        """The evidence that a head adds its output to, and so all that an untrained one gives."""
-        count = len(self.inputs.labels)
-        if tasks or not self.retriever:
-            return candidates[..., : count if tasks else 1]
-        first = count * bool(self.network) * (1 + bool(self.factors))
-        return candidates[..., first : first + 1] / 2
+    def uncalibrated(self, requests: Tensor, candidates: Tensor, listed: bool) -> Tensor:
+        """One head's output, added to the evidence that an untrained head goes by."""
+        start = candidates[..., :1] / 2 if listed else candidates[..., : len(self.inputs.labels)]
+        return start + head(requests, candidates) if (head := self.head(listed)) else start
+
+    def head(self, listed: bool) -> Head | None:
+        return self.list_head if listed else self.task_head
 
     def logits(self, memory: Memory, example: Tensor, context: Tensor, items: Tensor) -> Tensor:
         """The network's, `[tiles, size, tasks]`. With factors: the sum of both, then theirs."""
@@ -134,14 +124,15 @@ class Vista(nn.Module):
             factors = factors + context.float() @ self.factors.context_bias
         return torch.cat([logits + factors, factors], 2)
 
-    def query(self, memory: Memory, example: Tensor, context: Tensor) -> Tensor:
+    def query(self, asked: Asked) -> Tensor:
         """The vector to search items by, `[requests, dim]`."""
-        vectors, _ = self._vectors(memory, example, context)
+        vectors, _ = self._vectors(asked)
         return vectors[..., 0] + vectors[..., 1] / 2
 
-    def _vectors(self, memory: Memory, example: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def _vectors(self, asked: Asked) -> tuple[Tensor, Tensor]:
         """The retriever's two vectors, `[requests, dim, 2]`, and normalizers `[requests, 1, 2]`."""
         assert self.retriever
+        memory, example, context = asked
         rows = memory.recent.index_select(0, example)
         each = torch.arange(example.shape[0], device=example.device)
         last = F.pad(rows, (1, 0))[:, -1]
@@ -238,3 +229,15 @@ class Vista(nn.Module):
             # Every event is alike in what the user did, so its token starts as its item.
             self.tokens.gain.zero_()
             self.tokens.action.zero_()
+
+
+def _likeness(memory: Memory, example: Tensor, unit: Tensor) -> list[Tensor]:
+    """Candidates' cosines with the recent events' items: four weighted means, and the largest."""
+    rows = memory.recent.index_select(0, example)
+    alike = unit @ F.embedding(rows, F.normalize(memory.items.float())).transpose(1, 2)
+    present = (rows > 0).float()
+    age = present.flip(1).cumsum(1).flip(1).clamp(min=1)
+    liked = F.embedding(rows, 2 * memory.labels[:, :1] - 1)[..., 0]
+    weights = torch.stack([age**-8, age**-1, present, liked], 2) * present[..., None]
+    means = alike @ (weights / (weights.abs().sum(1, keepdim=True) + 0.5))
+    return [4 * means, 4 * alike.amax(2, keepdim=True).relu()]  # Padding gives 0.

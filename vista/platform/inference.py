@@ -173,7 +173,7 @@ class Inference:
             yield summaries.float().cpu().numpy()
 
     @torch.inference_mode()
-    def stage_two(self, given: Columns) -> Array:
+    def stage_two(self, given: Columns, listed: bool) -> Array:
         """As `vista.models.stage_two.stage_two`."""
         tables = self.tables
         if callable(tables):
@@ -187,7 +187,7 @@ class Inference:
             for prefix, part in zip(parts, fetched, strict=True):
                 given = given | {prefix + name: values for name, values in part.columns.items()}
         with self.compute.autocast():
-            found = stage_two(self.model, tables, to_tensors(given, self.compute.device))
+            found = stage_two(self.model, tables, to_tensors(given, self.compute.device), listed)
         return found.float().cpu().numpy()
 
     @torch.inference_mode()

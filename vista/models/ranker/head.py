@@ -29,8 +29,10 @@ class Standardize(nn.Module):
         # The floor keeps a number that hardly varies from being blown up into noise.
         self.center, self.gain = sample.mean(0), (sample.var(0, correction=0) + 0.04).rsqrt()
 
-    def forward(self, x: Tensor) -> Tensor:
-        return (torch.minimum(torch.maximum(x, self.low), self.high) - self.center) * self.gain
+    def forward(self, x: Tensor, weight: Tensor) -> Tensor:
+        """A linear map of the standardized numbers. Scaling the weight is the lesser work."""
+        x = x if self.training else torch.minimum(torch.maximum(x, self.low), self.high)
+        return F.linear(x, weight * self.gain, -(weight @ (self.gain * self.center)))
 
 
 class Head(nn.Module):
@@ -57,7 +59,8 @@ class Head(nn.Module):
 
     def forward(self, requests: Tensor, candidates: Tensor) -> Tensor:
         """`[requests, candidates, outputs]`, from numbers for each request and each candidate."""
-        request = self.request(self.of_requests(requests))[:, None]
-        candidates = self.of_candidates(candidates)
-        hidden = F.relu(self.deeper(F.relu(self.candidate(candidates) + request)))
-        return self.trust * (self.out(hidden) + _LINEAR_GAIN * self.linear(candidates))
+        request = self.of_requests(requests, self.request.weight) + self.request.bias
+        hidden = self.of_candidates(candidates, self.candidate.weight) + request[:, None]
+        linear = self.of_candidates(candidates, _LINEAR_GAIN * self.linear.weight)
+        out: Tensor = self.trust * (self.out(F.silu(self.deeper(F.silu(hidden)))) + linear)
+        return out

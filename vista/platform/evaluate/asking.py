@@ -21,6 +21,8 @@ UNKNOWN = 0.04
 """The share of rows whose user is hidden, and whose item, so that a head learns cold starts."""
 _VISIT_STARTS = 4
 """So many times as likely to be asked at as the middle of a visit."""
+_WHILE_AWAY = 0.5
+"""The share of lists whose snapshot is from any time since the user's last event."""
 _WITH_RECENT, _VISITORS, _VISITOR_EVENTS = 0.15, 0.1, 8
 
 
@@ -34,6 +36,8 @@ class Stretch:
     stop: Array
     varied: bool
     """Whether to add what the schedule does not give: late refreshes, and visitors."""
+    fitted: bool = False
+    """Whether the embeddings learned from these, so that only the sums can be asked of them."""
 
     def rows(self) -> Columns:
         """Every target, scored from its user's row in a snapshot."""
@@ -50,16 +54,21 @@ class Stretch:
     def lists(self, count: int, objective: Objective) -> Columns:
         """At most `count` times at which a user took something, with their history up to then."""
         asked, histories, schema = self._all(late=False), self.histories, objective.schema
-        asked[SNAPSHOT] = self._all(late=self.varied)[SNAPSHOT]
         asked[SEEN] = histories.visible[asked[ROW]]
         # A snapshot that is made after a request's date holds all that came before the request.
-        asked[CUT] = np.where(self._scheduled(asked), asked[CUT], asked[SEEN])
+        asked[CUT] = np.where(self._scheduled(asked), asked[CUT], asked[SEEN]) * (not self.fitted)
         wanted = objective.positives(histories.targets.columns, asked[ROW])
         asked = take(asked, wanted & (self.varied | (asked[SEEN] > 0)))
         asked = take(asked, run_starts(histories.tie_ends[asked[ROW]]))
 
-        before = histories.events.time_before(asked[USER], asked[SEEN])
-        gap = histories.targets.columns[TIME][asked[ROW]] - before
+        time = histories.targets.columns[TIME][asked[ROW]]
+        gap = time - histories.events.time_before(asked[USER], asked[SEEN])
+        if self.varied and len(edges := self.replay.edges):
+            away = gap * (self._draws(asked, 11) < _WHILE_AWAY)
+            lag = np.minimum(
+                np.maximum(away, self.replay.plan.holdout.refresh or 0), time - edges[self._oldest]
+            )
+            asked[SNAPSHOT] = self._at(time - (lag * self._draws(asked, 12)).astype(np.int64))
         weight = np.where(gap > VISIT * day_of(schema), _VISIT_STARTS, 1.0)
         # Validation weighs users alike. Training also has use for the busy ones' many events.
         weight /= np.bincount(asked[USER], weight)[asked[USER]] ** (0.5 if self.varied else 1)
@@ -95,25 +104,32 @@ class Stretch:
         """With `late`, half the users' snapshots are refreshed less often, down to never."""
         histories, (row, offsets) = self.histories, ranges(self.first, self.stop)
         user, time = owners(offsets), histories.targets.columns[TIME][row]
-        snapshot = np.maximum(self.replay.arrival(histories, user, time) - 1, 0)
-        asked = {ROW: row, USER: user, LIMIT: self.stop[user]}
-        period = time // (self.replay.plan.holdout.refresh or 1 << 62) * self._scheduled(asked)
-        if late:
-            keys, most = histories.keys[user], 2 * snapshot.max(initial=0) + 1
-            every = (most ** np.maximum(2 * uniform(keys, 7) - 1, 0) ** 1.5).astype(np.int64)
-            phase = (uniform(keys, 8) * every).astype(np.int64)
-            snapshot = np.maximum(snapshot - (snapshot + phase) % every, 0)
-            period = period * (every == 1)
+        asked, made = {ROW: row, USER: user, LIMIT: self.stop[user]}, 0 * time
+        snapshot = self.replay.arrival(histories, user, time) - 1
+        if len(edges := self.replay.edges):
+            keys, every = histories.keys[user], self.replay.plan.holdout.refresh or 1 << 62
+            most = max(2 * (edges[-1] - edges[self._oldest]) / every, 1) if late else 1
+            every = every * (most ** np.maximum(2 * uniform(keys, 7) - 1, 0) ** 1.5).astype(int)
+            phase = (late * uniform(keys, 8) * every).astype(np.int64)
+            made = (time - (time + phase) % every) * self._scheduled(asked)
+            snapshot = self._at(made)
         own = histories.visible[row] * (histories.rows is not None)
-        starts = run_starts(user, snapshot, period, own)
-        return asked | {
-            SNAPSHOT: snapshot,
-            CUT: histories.visible[row[starts]][starts.cumsum() - 1],
-        }
+        starts = run_starts(user, snapshot, made, own)
+        cut = histories.visible[row[starts]][starts.cumsum() - 1]
+        return asked | {SNAPSHOT: snapshot, CUT: cut}
+
+    @property
+    def _oldest(self) -> int:
+        """The oldest snapshot that they may be asked of."""
+        start = self.replay.tuned_since if self.varied else self.replay.plan.holdout.since
+        return 0 if self.fitted else int(self.replay.edges.searchsorted(start or 0))
+
+    def _at(self, time: Array) -> Array:
+        return np.maximum(self.replay.edges.searchsorted(time, "right") - 1, self._oldest)
 
     def _scheduled(self, asked: Columns) -> Array:
         time, edges = self.histories.targets.columns[TIME][asked[ROW]], self.replay.edges
-        return time >= edges[0] if len(edges) else np.zeros(len(time), bool)
+        return time >= edges[self._oldest] if len(edges) else np.zeros(len(time), bool)
 
     def _draws(self, asked: Columns, key: int) -> Array:
         histories, user = self.histories, self.histories.target_user[asked[ROW]]

@@ -29,8 +29,8 @@ PRESENT, POPULAR = "present", "popular"
 _MISSED, RANDOM = 8, 16
 """Besides its candidates, a list has so many of the positives that those missed, and so many
 items at random. These teach the head to score any item."""
-_NEXT, _NEXT_OF_VISITORS = 0.5, 0.9
-"""The share of a list's labels for what came next. The rest is for all within the horizon."""
+_HORIZONS, _FADING, _FADING_OF_VISITORS = 3, 1, 2
+"""A list's labels reach so many horizons ahead. Each falls with this power of its item's place."""
 _LISTS = 256
 
 
@@ -43,6 +43,7 @@ class Recording:
         self.histories: Histories = stretch.histories
         """Those that the requests' `USER` indexes."""
         self.arrays: Columns = {}
+        self.listed = isinstance(self, Lists) or ranking.statistics.scores_as_lists
 
     def __len__(self) -> int:
         return len(self.asked[ROW])
@@ -100,7 +101,9 @@ class Rows(Recording):
             [columns[name] for name in self.schema.label_columns], 1, dtype=np.float32
         )
         self._keep(chosen, {LABELS: labels})
-        for requests, items, places in ranking.tiled(users, self.user[chosen], columns):
+        for requests, items, places in ranking.tiled(
+            users, self.user[chosen], columns, self.listed
+        ):
             of_requests, features = ranking.features(tables, requests, items)
             tile, slot = np.divmod(places, features.shape[1])
             arrays = {REQUESTS: of_requests[tile], FEATURES: features[tile, slot][:, None]}
@@ -115,11 +118,10 @@ class Lists(Recording):
         if stretch.varied and not self.plan.upstream:
             self.asked, self.histories = stretch.with_visitors(asked, self.schema)
 
-    def relevant(self, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """What these should have held: within the horizon, and at once."""
-        asked, objective = take(self.asked, chosen), self.ranking.statistics.objective
-        own = self.stretch.histories, asked[ROW], asked[LIMIT]
-        return relevant(*own, self.plan.train.horizon, objective), relevant(*own, 1, objective)
+    def relevant(self, events: int, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """As `vista.platform.evaluate.lists.relevant`."""
+        own = self.stretch.histories, self.asked[ROW][chosen], self.asked[LIMIT][chosen]
+        return relevant(*own, events, self.ranking.statistics.objective)
 
     def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
         assert self.plan.lists
@@ -129,7 +131,12 @@ class Lists(Recording):
         for part in np.array_split(chosen, -(-len(chosen) // _LISTS)):
             rows, stop = self.asked[ROW][part], users.stop[self.user[part]]
             columns = {name: self.stretch.histories.targets.columns[name][rows] for name in names}
-            requests = Requests(users.select(self.user[part]), np.arange(len(part)), columns)
+            requests = Requests(
+                users.select(self.user[part]),
+                np.arange(len(part)),
+                columns,
+                learned=not self.stretch.fitted,
+            )
             start = stop - np.minimum(self.asked[SEEN][part], reach)
             items_only = Packed({ITEM: events.columns[ITEM]}, events.offsets)
             excluded = items_only.spans(stop if self.plan.lists.repeats else start, stop)
@@ -148,14 +155,15 @@ class Lists(Recording):
     def _completed(self, chosen: Array, candidates: Array) -> Columns:
         """All items, which of them are present, and their labels.
 
-        A list's labels sum to 1. Positives that are left out pass theirs to the `_MISSED` kept.
+        The next event or basket counts most, and later items ever less, so that one list serves
+        both it and the visits to come. Positives that are left out pass their labels to the
+        `_MISSED` kept.
         """
-        (pairs, soon), count = self.relevant(chosen), len(chosen)
-        request, rows = pairs >> 32, self.asked[ROW][chosen]
+        pairs, before = self.relevant(_HORIZONS * self.plan.train.horizon, chosen)
+        request, rows, count = pairs >> 32, self.asked[ROW][chosen], len(chosen)
         known = self.asked[USER][chosen] < len(self.stretch.histories)
-        next_share = np.where(known, _NEXT, _NEXT_OF_VISITORS)
-        shares = ((1 - next_share) / np.bincount(request))[request]
-        shares[pairs.searchsorted(soon)] += (next_share / np.bincount(soon >> 32))[soon >> 32]
+        shares = (1.0 + before) ** -np.where(known, _FADING, _FADING_OF_VISITORS)[request]
+        shares /= np.sqrt(np.bincount(request, shares))[request]
         numbered = np.arange(count)[:, None] << 32
 
         lost = np.flatnonzero(~np.isin(pairs, numbered | candidates))

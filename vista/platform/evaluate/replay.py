@@ -17,39 +17,48 @@ from vista.files import scratch
 from vista.store.models.manifests import Plan
 from vista.store.prepared.dataset import Dataset
 
-_MOST_SNAPSHOTS, _FEWEST_SNAPSHOTS, _ITEM_ROWS, _EVENTS = 512, 16, 1 << 26, 256
-"""Each snapshot costs a pass over the items, and needs so many of the log's events to be worth it.
-Beyond these, only every so many is made."""
+_MOST_SNAPSHOTS, _FEWEST_SNAPSHOTS, _ITEM_ROWS, _EVENTS = 192, 8, 1 << 25, 512
+"""Each snapshot costs a pass over the items, and needs so many events to be worth it."""
+_OPENING = 0.1
+"""The share of the events that come before the first snapshot."""
 _NEVER = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
 class Replay:
-    """Snapshot 0 holds the events that the embeddings learned from. The others arrive later.
+    """With a cut by time, snapshots are made all through the log.
 
-    With a clock they arrive by the schedule. Where users are each cut at their own time, all
-    tuning events arrive together, and then all held-out ones.
+    Where users are each cut at their own time, there are three: of the events that the embeddings
+    learned from, with the tuning events, and with the held-out ones too.
     """
 
     dataset: Dataset
     plan: Plan
+    times: Array
+    """Of a sample of the events."""
 
     @cached_property
     def edges(self) -> Array:
         """Snapshot `i` holds the events before `edges[i]`. Empty if the cut is not by time."""
-        holdout, tuning = self.plan.holdout, self.plan.tuning
-        newest = self.dataset.manifest.newest_time
+        holdout, data = self.plan.holdout, self.dataset.manifest
         if holdout.since is None:
             return np.zeros(0, np.int64)
-        start = holdout.since if tuning is None or tuning.since is None else tuning.since
-        if holdout.refresh is None:
-            return np.union1d(start, holdout.since)
-        rows = len(self.dataset.catalog.popularity)
-        most = min(_ITEM_ROWS // rows, self.dataset.manifest.events // _EVENTS)
+        most = min(_ITEM_ROWS // len(self.dataset.catalog.popularity), data.events // _EVENTS)
         most = int(np.clip(most, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS))
-        step = holdout.refresh * ((newest - start) // (holdout.refresh * most) + 1)
-        grid = np.arange(start // step + 1, newest // step + 1) * step
-        return np.union1d(grid, [start, holdout.since])
+        edges = np.union1d(self.tuned_since, holdout.since)
+        if holdout.refresh is None:
+            return edges
+        step = holdout.refresh * (
+            (data.newest_time - holdout.since) // (holdout.refresh * most) + 1
+        )
+        scheduled = np.arange(holdout.since // step + 1, data.newest_time // step + 1) * step
+        spread = np.quantile(self.times, np.linspace(_OPENING, 1, most), method="lower")
+        return np.unique(np.concatenate([edges, scheduled, spread]))
+
+    @property
+    def tuned_since(self) -> int:
+        since = self.plan.tuning.since if self.plan.tuning else None
+        return (self.plan.holdout.since or 0) if since is None else since
 
     def cuts(self, histories: Histories) -> tuple[Array, Array]:
         """Each user's first tuning target, and their first held-out one."""
@@ -64,7 +73,10 @@ class Replay:
             for first in self.cuts(histories)
         )
         if len(self.edges):
-            return np.maximum(self.edges.searchsorted(time, "right"), tuning)
+            # A user's tuning events may be early, and still arrive with the others.
+            return self.edges.searchsorted(
+                np.where(tuning, np.maximum(time, self.tuned_since), time), "right"
+            )
         return tuning.astype(np.int64) + held_out
 
     def snapshots(self, wanted: Iterable[int]) -> Iterator[tuple[int, SharedSums]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from vista.data.columns import Array, take
+from vista.data.columns import Array, sums, take
 from vista.data.hashing import uniform
 from vista.data.histories import Histories
 from vista.data.schema import ITEM, TIME
@@ -35,7 +35,7 @@ from vista.store.prepared.dataset import Dataset
 
 SAMPLE = 1 << 21
 """Buckets, each a random sample of the users, are read until they hold this many events."""
-LISTS = 6000
+LISTS = 5000
 _SUMMARY_BYTES, _SEARCHED = 1 << 29, 1 << 36
 """Bounds on the summaries that a stretch holds, and on its lists times the items."""
 _CANDIDATES = 1 << 15
@@ -71,13 +71,19 @@ class HeldOut:
     """The requests of a sample of the users, which `record` then asks."""
 
     def __init__(self, dataset: Dataset, plan: Plan, inference: Inference) -> None:
-        self.dataset, self.plan, self.replay = dataset, plan, Replay(dataset, plan)
+        self.dataset, self.plan = dataset, plan
         self.ranking = Ranking(inference, plan.statistics(dataset.schema), dataset.catalog)
         self.histories: Histories = dataset.read(dataset.sample(SAMPLE))
+        self.replay = Replay(dataset, plan, self.histories.targets.columns[TIME])
         tuning, held_out = self.replay.cuts(self.histories)
         ends = self.histories.targets.offsets[1:]
         self.tuning = Stretch(self.replay, self.histories, tuning, held_out, varied=True)
         self.newest = Stretch(self.replay, self.histories, held_out, ends, varied=False)
+        first, targets = tuning, self.histories.targets
+        if len(edges := self.replay.edges):
+            first = targets.offsets[:-1] + sums(targets.columns[TIME] < edges[0], targets.offsets)
+        own = np.minimum(first, tuning), tuning
+        self.fitted = Stretch(self.replay, self.histories, *own, varied=True, fitted=True)
 
     def rows(self, stretch: Stretch, share: float = 1) -> Rows:
         """Those of this `share` of the users, or of as many as memory allows."""
@@ -120,7 +126,8 @@ class HeldOut:
         outputs = outputs_of(model, lists)[:, :CANDIDATES]
         outputs[items == 0] = -np.inf
         best = self.ranking.statistics.objective.best_first(outputs, TOP, listed=True)
-        wanted = *lists.relevant(), len(self.dataset.catalog.logged)
+        pairs, before = lists.relevant(self.plan.train.horizon)
+        wanted = pairs, pairs[before == 0], len(self.dataset.catalog.logged)
         popular = (list_metrics(each, *wanted) for each in lists.arrays[POPULAR].swapaxes(0, 1))
         strongest = max(popular, key=lambda figures: figures["ndcg"])
         figures = list_metrics(np.take_along_axis(items, best, 1), *wanted)
@@ -139,10 +146,8 @@ def outputs_of(model: Vista, recording: Recording) -> Array:
     requests, features = recording.arrays[REQUESTS], recording.arrays[FEATURES]
     size, device, parts = max(_CANDIDATES // features.shape[1], 1), model.calibration.device, []
     for start in range(0, len(requests), size):
-        given = (
-            tensor(each[start : start + size], device).float() for each in (requests, features)
-        )
-        parts.append(model.heads(*given).cpu().numpy())
+        one, other = (tensor(e[start : start + size], device).float() for e in (requests, features))
+        parts.append(model.heads(one, other, recording.listed).cpu().numpy())
     if not np.isfinite(outputs := np.concatenate(parts)).all():
         raise FloatingPointError("A score is not finite.")
     return outputs

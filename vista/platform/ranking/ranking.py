@@ -41,6 +41,10 @@ class Requests:
     """Each request's, rising."""
     columns: Columns
     """Their times and context."""
+    listed: bool = True
+    """Whether they need the list head."""
+    learned: bool = True
+    """Whether to ask the learned parts. They must not be asked of events that they learned from."""
 
 
 @dataclass
@@ -52,7 +56,7 @@ class Ranking:
     """Names all that the items' tokens depend on. A node's processes share those of one key."""
     index: Callable[[Array], Index | None] = Index.if_needed
     """Takes the items' vectors."""
-    compiled: Callable[[Columns], Array] | None = None
+    compiled: Callable[[Columns, bool], Array] | None = None
     """Runs stage 2 for a single request."""
 
     @cached_property
@@ -78,7 +82,9 @@ class Ranking:
         self, tables: ItemTables, requests: Requests, count: int, excluded: Packed, subset: Subset
     ) -> Array:
         """`[requests, count]` item rows, padded with 0."""
-        retrieved = self.search.nearest(self.queries(requests), count, excluded, subset)
+        retrieved = np.zeros((len(requests.user), count), np.int64)
+        if requests.learned:
+            retrieved = self.search.nearest(self.queries(requests), count, excluded, subset)
         state = requests.users.states, requests.users.state[requests.user]
         return choose_candidates(
             self.statistics, tables, *state, retrieved, excluded, subset.passes
@@ -98,11 +104,13 @@ class Ranking:
     ) -> tuple[Array, Array]:
         """What `Vista.heads` takes to give those outputs."""
         of_requests, of_items = self._statistics(tables, requests, items)
-        evidence = self._stage_two(requests, {ITEMS: self._tokens_of(items)})
+        evidence = np.zeros((*of_items.shape[:2], self.inference.model.evidence_width), np.float32)
+        if requests.learned:
+            evidence = self._stage_two(requests, {ITEMS: self._tokens_of(items)})
         return of_requests, np.concatenate([evidence, of_items], 2)
 
     def tiled(
-        self, users: Users, user: Array, rows: Columns
+        self, users: Users, user: Array, rows: Columns, listed: bool
     ) -> Iterator[tuple[Requests, Columns, Array]]:
         """Rows that each have an item, a time and a context, as batches of requests.
 
@@ -120,7 +128,7 @@ class Ranking:
             columns = {name: rows[name][own[:, 0]] for name in names}
             tokens = self.inference.item_tokens(take(items, own.ravel())).reshape(*own.shape, -1)
             places = place[own[0, 0] : own[-1, -1] + 1] - start * width
-            asked = Requests(users.select(distinct), which, columns)
+            asked = Requests(users.select(distinct), which, columns, listed)
             yield asked, take(items, own) | {TOKEN: tokens}, places
 
     def _tokens(self, rows: Array) -> Array:
@@ -134,7 +142,12 @@ class Ranking:
     ) -> tuple[Array, Array]:
         users = requests.users
         return self.statistics(
-            tables, users.states, users.state[requests.user], requests.columns, items
+            tables,
+            users.states,
+            users.state[requests.user],
+            requests.columns,
+            items,
+            requests.listed,
         )
 
     def _stage_two(self, requests: Requests, items: Columns) -> Array:
@@ -154,6 +167,9 @@ class Ranking:
         }
         batched = items | {SUMMARY: dequantize(users.values, users.scale)}
         if one and self.compiled:
-            return self.compiled(given | {name: each[0] for name, each in batched.items()})[None]
+            given |= {name: each[0] for name, each in batched.items()}
+            return self.compiled(given, requests.listed)[None]
         slots = last_rows(count.cumsum(), count, min(max(count.max(), 1), window))
-        return self.inference.stage_two(given | batched | {SLOTS: slots, EXAMPLE: user})
+        return self.inference.stage_two(
+            given | batched | {SLOTS: slots, EXAMPLE: user}, requests.listed
+        )

@@ -22,21 +22,18 @@ class Compiled:
 
     def __init__(self, inference: Inference) -> None:
         self.inference = inference
-        self.sessions: dict[bool, Session] = {}
-        """The ranker's, under True, and the retriever's."""
+        self.sessions: dict[tuple[bool, bool], Session] = {}
+        """By whether they rank, and whether for a list."""
 
-    def __call__(self, inputs: Columns) -> Array:
+    def __call__(self, inputs: Columns, listed: bool) -> Array:
         """As `OneRequest`."""
-        if (ranks := ITEMS in inputs) not in self.sessions:
-            self.sessions[ranks] = Session(self._graph(inputs))
-        return self.sessions[ranks](inputs)
-
-    def _graph(self, inputs: Columns) -> bytes:
-        assert not callable(self.inference.tables)
-        example = {name: torch.from_numpy(np.array(values)) for name, values in inputs.items()}
-        return to_onnx(
-            OneRequest(self.inference.model, self.inference.tables, list(example)), example
-        )
+        if (kind := (ITEMS in inputs, listed)) not in self.sessions:
+            model, tables = self.inference.model, self.inference.tables
+            assert not callable(tables)
+            example = {name: torch.from_numpy(np.array(each)) for name, each in inputs.items()}
+            graph = OneRequest(model, tables, list(example), listed)
+            self.sessions[kind] = Session(to_onnx(graph, example))
+        return self.sessions[kind](inputs)
 
 
 class Session:

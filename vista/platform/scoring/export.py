@@ -60,11 +60,12 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
     request = blank(scorer.schema.features_of("context"), 2) | {TIME: np.zeros(2, np.int64)}
     scorer.rank_one(scorer.unknown, request | scorer.catalog.describe(np.zeros(2, np.int32)))
     columns = {STATISTICS: to_arrow(tables.statistics(rows))} if scorer.config.trends else {}
-    if near := tables.neighbours:
+    of_requests, of_candidates = statistics.widths()
+    of_candidates["pairs"] *= statistics.scores_as_lists
+    if of_candidates["pairs"] and (near := tables.neighbours):
         offsets = offsets_of(near.sizes)
         columns["neighbours"] = to_arrow((near.keys & 0xFFFFFFFF).astype(np.int32), offsets)
         columns |= {"pair_sums": to_arrow(near.sums, offsets), "pair_scale": pa.array(near.scale)}
-    of_requests, of_candidates = statistics.widths()
     facts = {
         "design": 2,
         REQUEST_STATISTICS: of_requests,
@@ -73,7 +74,7 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
         "summed_columns": statistics.users.columns,
         "items_time": tables.time,
     }
-    return scorer.compiled.sessions[True].graph, columns, facts
+    return scorer.compiled.sessions[True, statistics.scores_as_lists].graph, columns, facts
 
 
 def _items(scorer: Scorer) -> dict[str, pa.Array]:

@@ -66,7 +66,7 @@ class Lister:
         for start in range(0, len(users), size):
             part = slice(start, start + size)
             candidates = scorer.retrieve(entries[part], take(given, part), self.rules)
-            outputs = scorer.outputs(entries[part], candidates)
+            outputs = scorer.outputs(entries[part], candidates, listed=True)
             lists = [
                 low + self.objective.best_first(outputs[low:high], top, listed=True)
                 for low, high in pairwise(candidates.offsets)

@@ -169,13 +169,12 @@ def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
     """One response per query. Unless the ranker is compiled, those of a kind share one pass."""
     if scorer.compiled or len({query.listed for query in queries}) > 1:
-        parts = [scorer.rank_one(query.entry, query.candidates) for query in queries]
+        parts = [scorer.rank_one(each.entry, each.candidates, each.listed) for each in queries]
     else:
         offsets = offsets_of([len(query.candidates[ITEM]) for query in queries])
         candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
-        parts = np.split(
-            scorer.outputs([each.entry for each in queries], candidates), offsets[1:-1]
-        )
+        outputs = scorer.outputs([each.entry for each in queries], candidates, queries[0].listed)
+        parts = np.split(outputs, offsets[1:-1])
     age = scorer.manifest.age_seconds
     found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
     responses = []

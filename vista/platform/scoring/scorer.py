@@ -85,7 +85,7 @@ def read_index(snapshot: Snapshot) -> Index | None:
 
 
 class Scorer:
-    """Its outputs have a column for each task, and then the log odds of being taken next."""
+    """Its outputs have a column for each task, and one that orders those that are `listed`."""
 
     def __init__(
         self,
@@ -194,16 +194,20 @@ class Scorer:
             state[SUMS] = self.statistics.states(new, _ONE, _ONE + len(new[TIME]), before).columns
         return state
 
-    def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
+    def outputs(self, entries: Sequence[Entry], candidates: Packed, listed: bool = False) -> Array:
         """For each user's candidates, which have their time, item and context features."""
         users = Users.of(entries, self.statistics)
-        return self._outputs(users, owners(candidates.offsets), candidates.columns)
+        return self._outputs(users, owners(candidates.offsets), candidates.columns, listed)
 
-    def rank_one(self, entry: Entry, candidates: Columns) -> Array:
+    def rank_one(self, entry: Entry, candidates: Columns, listed: bool = False) -> Array:
         """As `outputs`, for one user's candidates, which share a time and a context."""
         if len(candidates[ITEM]) == 0:
             return np.empty((0, len(self.schema.tasks) + 1), np.float32)
-        requests = Requests(Users.of([entry], self.statistics), _ONE, take(candidates, slice(1)))
+        users, listed = (
+            Users.of([entry], self.statistics),
+            listed or self.statistics.scores_as_lists,
+        )
+        requests = Requests(users, _ONE, take(candidates, slice(1)), listed)
         items = {name: values[None] for name, values in candidates.items()}
         items[TOKEN] = self.tokens_of(candidates)[None]
         return np.asarray(self.ranking.outputs(self.tables, requests, items)[0])
@@ -213,7 +217,7 @@ class Scorer:
         assert histories.rows
         user, seen = np.arange(len(histories)), histories.events.lengths
         users = Users.at(histories, (user, seen, seen), self.inference, self.statistics, 1 << 62)
-        return self._outputs(users, user, histories.rows.columns)
+        return self._outputs(users, user, histories.rows.columns, False)
 
     def retrieve(self, entries: Sequence[Entry], given: Columns, rules: ListRules) -> Packed:
         """Each user's candidates for a list. `given` may hold each one's time and context."""
@@ -241,9 +245,10 @@ class Scorer:
     def _seen(self, entry: Entry) -> Array:
         return entry.state[SEEN][ITEM] if SEEN in entry.state else _ONE[:0]
 
-    def _outputs(self, users: Users, user: Array, rows: Columns) -> Array:
+    def _outputs(self, users: Users, user: Array, rows: Columns, listed: bool) -> Array:
         parts = [np.empty((0, len(self.schema.tasks) + 1), np.float32)]
-        for requests, items, places in self.ranking.tiled(users, user, rows):
+        listed = listed or self.statistics.scores_as_lists
+        for requests, items, places in self.ranking.tiled(users, user, rows, listed):
             outputs = self.ranking.outputs(self.tables, requests, items)
             parts.append(outputs.reshape(-1, outputs.shape[2])[places])
         return np.concatenate(parts)

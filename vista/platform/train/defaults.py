@@ -36,6 +36,8 @@ def settled(
     factors = model.factors is not False
     model = model.model_copy(update={"factors": model.summarizes and factors})
     model = with_defaults(model, retriever_layers=2)
+    if not model.retrieves:  # Pairs serve lists alone.
+        model = model.model_copy(update={"neighbours": 0})
     needs_network = labelled or not model.retrieves or model.architecture != "vista"
     model = with_defaults(model, ranker_layers=int(needs_network))
     if needs_network and not model.ranker_layers:

@@ -4,7 +4,6 @@ import copy
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,27 +15,19 @@ from vista.platform.evaluate.recording import Recording, Rows, record
 from vista.platform.evaluate.validation import LISTS, HeldOut
 from vista.platform.inference import Inference
 from vista.platform.train.budget import Budget
-from vista.platform.train.heads import HeadTrainer
+from vista.platform.train.heads import USUAL_STEPS, standardize, train_head
 from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset
 
-_TUNING_LISTS, _PROBED_LISTS, _PROBED_ROWS = 24_000, 256, 0.02
-_USUAL_STEPS = 750
-"""With fewer `train.max_steps`, the heads have use for fewer requests."""
-_RECORDED, _FITTED = 0.6, 0.9
+_TUNING_LISTS, _FITTED_LISTS, _PROBED_LISTS, _PROBED_ROWS = 15_000, 12_000, 256, 0.02
+_BEFORE_REFIT = 0.35
+"""The share of the heads' steps that come before they may see the held-out events."""
+_RECORDED, _FITTED = 0.6, 0.75
 """Shares of the time that is left, by which the recording ends, and then the heads' training."""
 _CLEAR_GAIN, _LEAST_TRUST = 0.04, 0.3
 """A head that lowers the held-out loss by this share is trusted in full."""
 _WITH_SUMS = 2.5
 """A request takes so many times as long in the replay as it does against empty sums."""
-
-
-class _Job(NamedTuple):
-    """One head's trainer, with its requests from the tuning events and from the held-out ones."""
-
-    trainer: HeadTrainer
-    tuning: Recording
-    newest: Recording
 
 
 def finish(
@@ -50,36 +41,42 @@ def finish(
     model: Vista = inference.model
     held_out, tasks = HeldOut(dataset, run, inference), dataset.schema.typed_tasks
     timely = _affordable(held_out, budget) if run.train.minutes else 1
-    steps = run.train.max_steps or math.inf
-    share = min(timely, max(steps / _USUAL_STEPS, _PROBED_ROWS))
+    # With few steps, the heads have use for fewer requests.
+    steps = (run.train.max_steps or math.inf) / (_BEFORE_REFIT * USUAL_STEPS)
+    share = min(timely, max(steps, _PROBED_ROWS))
     rows = held_out.rows(held_out.newest, timely)
     lists = held_out.lists(held_out.newest, int(LISTS * share))
-    jobs, common = [], (tasks, run.train.seed, steps)
-    if run.tuning and run.lists and model.next_head:
-        earlier = held_out.lists(held_out.tuning, int(_TUNING_LISTS * share))
-        jobs.append(_Job(HeadTrainer(model, model.next_head, *common), earlier, lists))
-    if run.tuning and (head := model.task_head or (None if run.lists else model.next_head)):
-        trainer = HeadTrainer(model, head, *common)
-        jobs.append(_Job(trainer, held_out.rows(held_out.tuning, share), rows))
+    jobs: list[list[Recording]] = []  # For each head. The last recording is held out.
+    if run.tuning and model.list_head:
+        counts = (held_out.tuning, _TUNING_LISTS), (held_out.fitted, _FITTED_LISTS)
+        jobs.append([*(held_out.lists(each, int(count * share)) for each, count in counts), lists])
+    if run.tuning and model.task_head:
+        jobs.append([held_out.rows(held_out.tuning, share), rows])
 
     recording, fitting, refitting = budget.split(_RECORDED, _FITTED)
-    record([rows, lists, *(job.tuning for job in jobs)], recording.titled("replaying events"))
+    record(
+        [rows, lists, *(e for job in jobs for e in job[:-1])], recording.titled("replaying events")
+    )
+    jobs = [job for job in jobs if any(job[:-1])]
     for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
-        job.trainer.fit(job.tuning, part.titled("training the heads"))
+        standardize(model, [each for each in job if each])
+        earlier, share = [each for each in job[:-1] if each], _BEFORE_REFIT if published else 1
+        train_head(model, earlier, share, part.titled("training the heads"))
     trust = _trust(model, held_out, rows)
     _calibrate(model, held_out, rows, trust)
     metrics = held_out.validation(model, rows, lists).metrics(tasks)
     if published:
         validated = copy.deepcopy(model.state_dict())
         for job, part in zip(jobs, refitting.evenly(len(jobs)), strict=True):
-            job.trainer.refit(job.tuning, job.newest, part.titled("refitting the heads"))
+            pace = part.titled("refitting the heads")
+            train_head(model, [each for each in job if each], 1 - _BEFORE_REFIT, pace)
         bases = _calibrate(model, held_out, rows, trust)
         # The refit leaves the network no less confident than it was, so a scale above 1 does not
         # carry over. It turns about the newest base rates, which a network alone has learned.
         scale, shift = model.calibration
         middle = (bases - shift) / scale if jobs else bases
         shift.copy_(bases - scale.clamp_(max=1) * middle)
-        names = "next_head.", "task_head.", "calibration"
+        names = "list_head.", "task_head.", "calibration"
         own = {name: each for name, each in model.state_dict().items() if name.startswith(names)}
         published.load_state_dict(own, strict=False)
         model.load_state_dict(validated)
@@ -118,7 +115,7 @@ def _affordable(held_out: HeldOut, budget: Budget) -> float:
     lists = held_out.lists(held_out.tuning, _PROBED_LISTS)
     rows = held_out.rows(held_out.newest, _PROBED_ROWS)
     stretches = 2 - held_out.dataset.schema.positives_only
-    usual = LISTS + _TUNING_LISTS, stretches * len(rows) / _PROBED_ROWS
+    usual = LISTS + _TUNING_LISTS + _FITTED_LISTS / 2, stretches * len(rows) / _PROBED_ROWS
     sums = held_out.ranking.statistics.no_sums(len(held_out.dataset.catalog.popularity), 0)
     seconds = 1e-9
     for probe, count in zip((lists, rows), usual, strict=True):

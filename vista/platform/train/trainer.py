@@ -94,7 +94,6 @@ class Trainer(Learner):
                     self._validate()
         if state.validated_at != state.steps:
             self._validate()
-        self.checkpoints.restore_best()
 
     def _refit(self, budget: Budget) -> None:
         state, first, done = self.state, self.config.epochs, 0.0
