@@ -1,6 +1,7 @@
 """Clocks and gauges."""
 
 import random
+import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -47,6 +48,19 @@ def children_cpu() -> float:
         with suppress(psutil.NoSuchProcess):
             total += sum(child.cpu_times()[:2])
     return total
+
+
+def cpu_until_done(command: subprocess.Popen[bytes]) -> float:
+    """CPU seconds of a command and its descendants. These are polled, since Ray waits for none."""
+    root, seconds = psutil.Process(command.pid), {}
+    while command.poll() is None:
+        for process in [root, *root.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                seconds[process] = sum(process.cpu_times()[:2])
+        time.sleep(0.5)
+    if command.returncode:
+        raise subprocess.CalledProcessError(command.returncode, command.args)
+    return float(sum(seconds.values()))
 
 
 @contextmanager

@@ -73,6 +73,17 @@ def defaults(data: Path) -> Jobs:
         yield each, "default", partial(each.by_command, "default", [])
 
 
+def release(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in LISTS):
+        yield each, "0.2.0", partial(each.by_command, "0.2.0", [], "0.2.0")
+
+
+def budget(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in ("online-retail", "globo-news")):
+        options = _options(["train.minutes=2"])
+        yield each, "two minutes", partial(each.by_command, "two minutes", options)
+
+
 def peers(data: Path, chosen: Sequence[str] = tuple(PEERS)) -> Jobs:
     for peer in dict.fromkeys(chosen):
         for each in (Benchmark(data / name) for name in PEERS[peer][1]):
@@ -213,6 +224,8 @@ TABLES = {
     table.__name__: table
     for table in (
         defaults,
+        release,
+        budget,
         peers,
         summary,
         planted,
@@ -231,6 +244,8 @@ TABLES = {
         downstream,
     )
 }
+_IN_PROCESS = {"sequential", "baselines", "ablations", "distant", "downstream"}
+"""The tables whose runs share one prepared copy of each log."""
 
 
 def main() -> None:
@@ -252,7 +267,7 @@ def main() -> None:
         if not chosen:
             print(f"{table} has no such run on {', '.join(only)}.", file=sys.stderr)
         with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
-            failed += run_jobs(iter(chosen), pool, prepare=table != "peers")
+            failed += run_jobs(iter(chosen), pool, prepare=table in _IN_PROCESS)
     if failed:
         sys.exit(f"{failed} of the runs failed. The others are kept, and will not be repeated.")
 
@@ -262,7 +277,7 @@ def run_jobs(jobs: Jobs, pool: Executor, prepare: bool = True) -> int:
     running, failed = {}, 0
     for benchmark, name, job in jobs:
         benchmark.place("").mkdir(parents=True, exist_ok=True)
-        if prepare and (benchmark.folder.parent.name != "generated" or benchmark.folder.exists()):
+        if prepare:
             benchmark.prepare()
         file = benchmark.place(f"{name}.json")
         if file.exists():

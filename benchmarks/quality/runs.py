@@ -18,6 +18,8 @@ import torch
 
 from benchmarks.local import fit_locally
 from benchmarks.quality.lists import list_metrics, write_users
+from benchmarks.release import unpack_release
+from benchmarks.timing import cpu_until_done
 from vista.data.schema import Schema
 from vista.data.tasks import Evaluation
 from vista.errors import VistaError
@@ -26,6 +28,7 @@ from vista.store.models.manifests import ModelManifest
 from vista.store.versioning.workspace import Workspace
 
 OUT = Path("build/quality").absolute()
+_CODE = Path(__file__).parents[2]
 COLUMNS = {
     "amazon-beauty": [],
     "kuairand-pure": ["data.tasks=[is_click,long_view,is_like]", "data.context_features=[tab]"],
@@ -73,21 +76,23 @@ class Benchmark:
             raise VistaError(f'{self.name} has no finished run "{run}". Run `{table}` first.')
         return workspace
 
-    def by_command(self, run: str, options: Sequence[str]) -> Result:
+    def by_command(self, run: str, options: Sequence[str], release: str | None = None) -> Result:
         """`vista run`, `score` and `recommend`. On one core, so that runs go side by side."""
-        place = self.place(run)
+        place, code = self.place(run), _CODE
         shutil.rmtree(place, ignore_errors=True)
-        start = time.perf_counter()
-        self._vista("run", place / "ws", options)
-        result: Result = {"seconds": time.perf_counter() - start, "tasks": {}}
+        if release:
+            (code := place / "code").mkdir(parents=True)
+            unpack_release(release, code)
+        result: Result = {"seconds": self._vista("run", place / "ws", options, code), "tasks": {}}
+        scores, lists = place / "scores.parquet", place / "lists.parquet"
         if self.name in SCORES:
-            _call(["score", self.test, "-w", place / "ws", "--out", place / "scores.parquet"])
-            result["tasks"] = self.metrics(pq.read_table(place / "scores.parquet"))
+            _call(["score", self.test, "-w", place / "ws", "--out", scores], code)
+            result["tasks"] = self.metrics(pq.read_table(scores))
         workspace = Workspace.at(place / "ws")
         if self.name in LISTS and ModelManifest.read(workspace.require("models")).lists:
             write_users(self.test, users := place / "users.parquet")
-            _call(["recommend", users, "-w", place / "ws", "--out", place / "lists.parquet"])
-            result["lists"] = list_metrics(self.folder, pq.read_table(place / "lists.parquet"))
+            _call(["recommend", users, "-w", place / "ws", "--out", lists], code)
+            result["lists"] = list_metrics(self.folder, pq.read_table(lists))
         return result
 
     def downstream_of(self, run: str, start: str, every: str) -> Result:
@@ -122,9 +127,12 @@ class Benchmark:
         score([self.test], workspace, str(place / "scores.parquet"), config)
         return self.metrics(pq.read_table(place / "scores.parquet"))
 
-    def _vista(self, verb: str, workspace: Path, options: Sequence[str]) -> None:
+    def _vista(
+        self, verb: str, workspace: Path, options: Sequence[str], code: Path = _CODE
+    ) -> float:
         columns = [word for each in COLUMNS.get(self.name, []) for word in ("--set", each)]
-        _call([verb, self.folder / "train.parquet", "-w", workspace, *columns, *options])
+        log = self.folder / "train.parquet"
+        return _call([verb, log, "-w", workspace, *columns, *options], code)
 
     def metrics(self, scores: pa.Table) -> Result:
         """Of a `score_<task>` column for each task, with a row for each test row."""
@@ -148,11 +156,13 @@ def keep(job: Callable[[], Result], file: Path) -> None:
     draft.replace(file)
 
 
-def _call(arguments: Sequence[object]) -> None:
+def _call(arguments: Sequence[object], code: Path = _CODE) -> float:
+    """Returns the command's CPU seconds."""
     one_core = {"RAY_OVERRIDE_RESOURCES": json.dumps({"CPU": 1}), "OMP_NUM_THREADS": "1"}
-    subprocess.run(
+    command = subprocess.Popen(
         [sys.executable, "-m", "vista", *map(str, arguments)],
-        env=os.environ | one_core,
+        cwd=code,
+        env=os.environ | one_core | {"PYTHONPATH": str(code)},
         stdout=subprocess.DEVNULL,
-        check=True,
     )
+    return cpu_until_done(command)

@@ -37,9 +37,9 @@ def test_a_query_reads_only_earlier_events_and_wants_only_new_items_that_are_not
         if query < len(data.row):
             taken = set(item[own[time[own] <= time[row]]])
             assert set(wanted) == taken - set(item[earlier])
-            assert set(data.items[data.sampled[~data.allowed[query]]]) == taken & set(
-                sampler(seed)[0]
-            )
+            rows, columns = np.divmod(data.barred, len(data.sampled))
+            barred = data.items[data.sampled[columns[rows == query]]]
+            assert set(barred) == taken & set(sampler(seed)[0])
             assert (
                 read[: last[query]][-min(len(earlier), 3) :].tolist() == item[earlier[-3:]].tolist()
             )

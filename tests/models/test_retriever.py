@@ -14,13 +14,11 @@ def one_query(model, summary, events, context):
     """The formula, for a request that brings just its own last events."""
     events = normalize(events[max(len(events) - model.window, 0) :])
     z = 4 * context + (events[-1] if len(events) else 0)
-    for layer, bias in zip(model.layers, model.position_bias, strict=True):
-        memory = torch.cat([summary, events])
-        q = layer.query(normalize(z)).view(2, 8)
-        k, v = (each(memory).view(-1, 2, 8) for each in (layer.key, layer.value))
-        scores = (q * k).sum(-1) / 8**0.5
-        scores[len(summary) :] += 4 * bias[: len(events)].flip(0)
-        z = z + layer.out((scores.softmax(0)[..., None] * v).sum(0).flatten())
+    for layer in model.layers:
+        memory, q = torch.cat([summary, events]), layer.query(normalize(z)).view(2, 16)
+        by_distance = layer.bias[:, : len(events)].flip(1)
+        bias = torch.cat([layer.bias[:, -1:].expand(2, len(summary)), by_distance], 1)
+        z = z + layer.out(((q @ memory.T / 4 + 4 * bias).softmax(1) @ memory).flatten())
         z = z + layer.sglu(normalize(z))
     z = normalize(z)
     return F.normalize(z + model.out(z), dim=0)
