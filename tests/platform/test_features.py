@@ -59,7 +59,7 @@ def test_features_are_equal_on_a_history_that_overflows_every_bound(here, worksp
     moments = user, histories.events.lengths[user], histories.events.lengths[user]
     holdout = Holdout(share=0.1, since=now * 10**6)
     plan = plan.model_copy(update={"holdout": holdout, "tuning": None})
-    replay = Replay(dataset, plan, histories.events.columns[TIME])
+    replay = Replay(dataset, plan, histories.events.columns)
     ((_, sums),) = replay.snapshots([0])
     trained = features(
         sums.tables(), Users.at(histories, moments, after.inference, after.statistics, 9)

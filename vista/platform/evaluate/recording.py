@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from vista.data.batches import with_negatives
-from vista.data.columns import Array, Columns, overwrite, run_starts, take
+from vista.data.columns import Array, Columns, overwrite, repeats, run_starts, take
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Histories, Packed
 from vista.data.schema import ITEM, TIME
@@ -18,6 +18,7 @@ from vista.features.statistics import ItemTables, SharedSums, best_first
 from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, UNKNOWN, USER, Stretch
 from vista.platform.evaluate.lists import TOP, relevant
 from vista.platform.ranking.ranking import Ranking, Requests
+from vista.platform.ranking.search import Subset
 from vista.platform.ranking.users import Users
 from vista.store.snapshots.archive import Archive
 
@@ -31,6 +32,8 @@ _MISSED, RANDOM = 8, 16
 items at random. These teach the head to score any item."""
 _HORIZONS, _FADING, _FADING_OF_VISITORS = 3, 1, 2
 """A list's labels reach so many horizons ahead. Each falls with this power of its item's place."""
+_FADING_OF_REPEATS = 1 / 3
+"""A habit depends less on the last few events than a new item does."""
 _LISTS = 256
 
 
@@ -115,10 +118,11 @@ class Lists(Recording):
 
     def __init__(self, stretch: Stretch, asked: Columns, ranking: Ranking) -> None:
         super().__init__(stretch, asked, ranking)
+        self.repeated = repeats(self.histories.target_user, self.histories.targets.columns[ITEM])
         if stretch.varied and not self.plan.upstream:
             self.asked, self.histories = stretch.with_visitors(asked, self.schema)
 
-    def relevant(self, events: int, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+    def relevant(self, events: int, chosen: Array | slice = slice(None)) -> tuple[Array, ...]:
         """As `vista.platform.evaluate.lists.relevant`."""
         own = self.stretch.histories, self.asked[ROW][chosen], self.asked[LIMIT][chosen]
         return relevant(*own, events, self.ranking.statistics.objective)
@@ -126,7 +130,7 @@ class Lists(Recording):
     def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
         assert self.plan.lists
         ranking, events = self.ranking, self.histories.events
-        reach, everything = ranking.statistics.seen_events, ranking.search.subset(())
+        reach, catalogue = ranking.statistics.seen_events, Subset(self.stretch.replay.catalogue(sums))
         names = [TIME, *(feature.column for feature in self.schema.features_of("context"))]
         for part in np.array_split(chosen, -(-len(chosen) // _LISTS)):
             rows, stop = self.asked[ROW][part], users.stop[self.user[part]]
@@ -140,7 +144,7 @@ class Lists(Recording):
             start = stop - np.minimum(self.asked[SEEN][part], reach)
             items_only = Packed({ITEM: events.columns[ITEM]}, events.offsets)
             excluded = items_only.spans(stop if self.plan.lists.repeats else start, stop)
-            found = ranking.candidates(tables, requests, CANDIDATES, excluded, everything)
+            found = ranking.candidates(tables, requests, CANDIDATES, excluded, catalogue)
             arrays = self._completed(part, found)
             of_requests, features = ranking.features(
                 tables, requests, ranking.catalog.describe(arrays[ITEM])
@@ -159,10 +163,11 @@ class Lists(Recording):
         both it and the visits to come. Positives that are left out pass their labels to the
         `_MISSED` kept.
         """
-        pairs, before = self.relevant(_HORIZONS * self.plan.train.horizon, chosen)
+        pairs, before, target = self.relevant(_HORIZONS * self.plan.train.horizon, chosen)
         request, rows, count = pairs >> 32, self.asked[ROW][chosen], len(chosen)
         known = self.asked[USER][chosen] < len(self.stretch.histories)
-        shares = (1.0 + before) ** -np.where(known, _FADING, _FADING_OF_VISITORS)[request]
+        fading = np.where(self.repeated[target], _FADING_OF_REPEATS, _FADING)
+        shares = (1.0 + before) ** -np.where(known[request], fading, _FADING_OF_VISITORS)
         shares /= np.sqrt(np.bincount(request, shares))[request]
         numbered = np.arange(count)[:, None] << 32
 

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from vista.data.columns import Array, owners
+from vista.data.columns import Array, Columns, owners
 from vista.data.histories import Histories
-from vista.data.schema import TIME
+from vista.data.schema import ITEM, TIME
 from vista.features.statistics import SharedSums
 from vista.files import scratch
 from vista.store.models.manifests import Plan
@@ -34,8 +34,8 @@ class Replay:
 
     dataset: Dataset
     plan: Plan
-    times: Array
-    """Of a sample of the events."""
+    sample: Columns
+    """Some of the log's events."""
 
     @cached_property
     def edges(self) -> Array:
@@ -52,7 +52,7 @@ class Replay:
             (data.newest_time - holdout.since) // (holdout.refresh * most) + 1
         )
         scheduled = np.arange(holdout.since // step + 1, data.newest_time // step + 1) * step
-        spread = np.quantile(self.times, np.linspace(_OPENING, 1, most), method="lower")
+        spread = np.quantile(self.sample[TIME], np.linspace(_OPENING, 1, most), method="lower")
         return np.unique(np.concatenate([edges, scheduled, spread]))
 
     @property
@@ -78,6 +78,23 @@ class Replay:
                 np.where(tuning, np.maximum(time, self.tuned_since), time), "right"
             )
         return tuning.astype(np.int64) + held_out
+
+    def catalogue(self, sums: SharedSums) -> Array:
+        """For each item row, whether a list from this snapshot may hold it.
+
+        Today's item table may list items that have no events yet. An earlier one is taken to have
+        had as many, and those the next to get any.
+        """
+        listed, order = sums.items.last >= sums.items.first, self._by_first_event
+        listed[order[~listed[order]][: len(order) - len(self.dataset.catalog.logged)]] = True
+        listed[0] = False
+        return listed
+
+    @cached_property
+    def _by_first_event(self) -> Array:
+        first = np.full(len(self.dataset.catalog.popularity), _NEVER)
+        np.minimum.at(first, self.sample[ITEM], self.sample[TIME])
+        return 1 + np.argsort(first[1:], kind="stable")
 
     def snapshots(self, wanted: Iterable[int]) -> Iterator[tuple[int, SharedSums]]:
         """The sums of each wanted snapshot, in rising order. The next one changes them."""

@@ -74,7 +74,7 @@ class HeldOut:
         self.dataset, self.plan = dataset, plan
         self.ranking = Ranking(inference, plan.statistics(dataset.schema), dataset.catalog)
         self.histories: Histories = dataset.read(dataset.sample(SAMPLE))
-        self.replay = Replay(dataset, plan, self.histories.targets.columns[TIME])
+        self.replay = Replay(dataset, plan, self.histories.targets.columns)
         tuning, held_out = self.replay.cuts(self.histories)
         ends = self.histories.targets.offsets[1:]
         self.tuning = Stretch(self.replay, self.histories, tuning, held_out, varied=True)
@@ -126,7 +126,7 @@ class HeldOut:
         outputs = outputs_of(model, lists)[:, :CANDIDATES]
         outputs[items == 0] = -np.inf
         best = self.ranking.statistics.objective.best_first(outputs, TOP, listed=True)
-        pairs, before = lists.relevant(self.plan.train.horizon)
+        pairs, before, _ = lists.relevant(self.plan.train.horizon)
         wanted = pairs, pairs[before == 0], len(self.dataset.catalog.logged)
         popular = (list_metrics(each, *wanted) for each in lists.arrays[POPULAR].swapaxes(0, 1))
         strongest = max(popular, key=lambda figures: figures["ndcg"])

@@ -9,20 +9,32 @@ from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.columns import repeats
 from vista.data.histories import Histories
-from vista.data.schema import ITEM
+from vista.data.schema import ITEM, TIME
 from vista.errors import VistaError
 from vista.progress import Progress
 from vista.store.prepared.dataset import Dataset
 
 Settings = TypeVar("Settings", bound=Section)
 
-_EVENTS_TO_READ, _USER_WORK = 4_500_000, 8
+_EVENTS_TO_READ, _USER_WORK = 6_400_000, 8
 """Over all epochs, which takes one core a few minutes. A user costs as much as so many events."""
+_NEWEST = 0.2
 
 
 def repeat_share(sample: Histories) -> float:
     """Of the events, those that repeat an earlier item of their user."""
     return float(repeats(sample.target_user, sample.targets.columns[ITEM]).mean())
+
+
+def _learnable_share(sample: Histories) -> float:
+    """Of the newest events, those that embeddings can predict: of an older item, new to its user.
+
+    The decayed sums see to the others, so a log of those needs few epochs.
+    """
+    item, time = (sample.targets.columns[name] for name in (ITEM, TIME))
+    newest = time >= np.quantile(time, 1 - _NEWEST, method="lower")
+    learnable = ~repeats(sample.target_user, item) & (np.isin(item, item[~newest]) | newest.all())
+    return float(learnable[newest].mean())
 
 
 def settled(
@@ -49,9 +61,10 @@ def settled(
         progress.say("model.count_windows no longer applies: counts fade at fixed half-lives.")
     if model.counted and "counted" in model.model_fields_set:
         progress.say("model.counted no longer bounds the counts: they cover the whole history.")
+    epochs = _EVENTS_TO_READ * _learnable_share(sample) / (data.events + _USER_WORK * data.users)
     train = with_defaults(
         train,
-        epochs=int(np.clip(_EVENTS_TO_READ // (data.events + _USER_WORK * data.users), 1, 20)),
+        epochs=int(np.clip(round(epochs), 1, 20)),
         embedding_l2=4.0 if labelled else round(4 + 11 * sparse, 1),
         cooccurrence=2.0 * factors,
     )

@@ -11,6 +11,7 @@ from vista.data.columns import Array, Columns, ranges, sums, take
 from vista.data.examples import Examples, steps, training_examples
 from vista.data.hashing import combine
 from vista.data.next_items import ItemSampler, NextItems
+from vista.data.schema import ITEM
 from vista.models.inputs import Inputs
 from vista.platform.cluster.world import World
 from vista.platform.train.groups import Group, Groups, count_ids, prefetched
@@ -43,7 +44,6 @@ class Feed(Groups):
     def __init__(self, dataset: Dataset, run: RunManifest, world: World, inputs: Inputs) -> None:
         super().__init__(dataset, run, world)
         self.inputs, self.objective = inputs, run.statistics(dataset.schema).objective
-        self.sampler = ItemSampler(dataset.catalog.popularity, run.train.sampled_items)
         regularizer = run.train.embedding_regularizer / 2 * dataset.manifest.events
         self.l2 = (run.train.embedding_l2 or 0) + regularizer
         self._occurrences: dict[bool, Columns] = {}
@@ -67,7 +67,7 @@ class Feed(Groups):
         counts = np.stack([examples.pass_targets, sums(examples.window >= 0, examples.passes)], 1)
         totals = self.world.reduce(np.array([counts[passes].sum(0) for passes in plan]), np.add)
         limit = group.histories.targets.offsets[1:] if refit else group.tuning
-        build = self._builder(group, limit, int(rng.integers(1 << 62)), train.unknown_rate)
+        build = self._builder(group, limit, int(rng.integers(1 << 62)), train.unknown_rate, refit)
 
         def step(number: int) -> Step:
             batch, ids = build(examples.select(plan[number]), number)
@@ -96,7 +96,7 @@ class Feed(Groups):
     ) -> Iterator[tuple[Batch, Columns]]:
         rng, events = np.random.default_rng(0), self.run.train.batch_events
         examples = self._examples(group, limit, rng, only=wanted, kept=lambda _: share)
-        order, build = np.arange(len(examples.passes) - 1), self._builder(group, limit, 0, 0)
+        order, build = np.arange(len(examples.passes) - 1), self._builder(group, limit, 0, 0, False)
         plan = self.world.padded(steps(examples, order, _VALIDATION_ROWS, events))
         return prefetched(lambda at: build(examples.select(plan[at]), at), range(len(plan)))
 
@@ -115,8 +115,7 @@ class Feed(Groups):
                 weights = weights * group.own_users[user]
                 for name, count in counts.items():
                     count += count_ids(columns[name], weights, len(count))
-            counts = {name: self.world.reduce(count, np.add) for name, count in counts.items()}
-            self._occurrences = {refit: {n: np.maximum(c, 1) for n, c in counts.items()}}
+            self._occurrences = {refit: {n: self.world.reduce(c, np.add) for n, c in counts.items()}}
         return self._occurrences[refit]
 
     def _penalty(self, batch: Batch, ids: Columns, occurrences: Columns) -> Columns:
@@ -131,7 +130,7 @@ class Feed(Groups):
             )
             at = ids[name].searchsorted(values).clip(max=len(ids[name]) - 1)
             due = count_ids(at * (ids[name][at] == values), np.ones(len(rows)), len(ids[name]))
-            penalty[name] = self.l2 * due / counts[ids[name]]
+            penalty[name] = self.l2 * due / np.maximum(counts[ids[name]], 1)
         return penalty
 
     def _examples(
@@ -147,7 +146,7 @@ class Feed(Groups):
         return group.cached.regrouped(examples) if group.cached else examples
 
     def _builder(
-        self, group: Group, limit: Array, seed: int, unknown_rate: float
+        self, group: Group, limit: Array, seed: int, unknown_rate: float, refit: bool
     ) -> Callable[[Examples, int], tuple[Batch, Columns]]:
         histories, run = group.histories, self.run
         build = Batches(
@@ -161,6 +160,8 @@ class Feed(Groups):
             unknown_rate,
             run.labelled_since,
         )
+        # An item that comes later in the log must not be learned as one that nobody wants.
+        sampler = ItemSampler(self.occurrences(refit=refit)[ITEM], run.train.sampled_items)
         firsts = group.first_takes(self.objective) if run.model.retrieves else None
 
         def batch(examples: Examples, number: int) -> tuple[Batch, Columns]:
@@ -168,7 +169,7 @@ class Feed(Groups):
             next_items = (
                 None
                 if firsts is None
-                else NextItems.of(histories, examples, firsts, ahead, self.sampler, own)
+                else NextItems.of(histories, examples, firsts, ahead, sampler, own)
             )
             return build(examples, next_items).compact(self.inputs.looked_up)
 
