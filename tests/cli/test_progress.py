@@ -23,3 +23,9 @@ def test_a_log_that_is_no_terminal_gets_lines_of_progress(capsys, monkeypatch):
     with common.Terminal().bar("Training", 4) as advance:
         advance(1, "[epoch] 1")
         until(lambda: "so far, [epoch] 1, 25%" in capsys.readouterr().err, 10)
+
+
+def test_a_narrow_terminal_cuts_no_figure_short(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "20")
+    common.print_table(["task"], ["AUC", "NE", "bytes/user"], [["click", 0.93456, None, "12,345"]])
+    assert capsys.readouterr().out.split()[4:] == ["click", "0.9346", "-", "12,345"]

@@ -8,7 +8,6 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
-from rich.table import Table
 
 from vista.cli.common import (
     AsJson,
@@ -20,6 +19,7 @@ from vista.cli.common import (
     opened,
     out,
     print_metrics,
+    print_table,
 )
 from vista.config.load import load_config, parse_yaml
 from vista.config.model import Architecture
@@ -114,11 +114,8 @@ def inspect(
     found = inspect(logs, config, workspace)
     out.print("\n".join(found.reading))
     if found.events:
-        table = Table(*found.events[0], box=None)
-        for event in found.events:
-            table.add_row(*event.values())
         out.print("\nSome events, as they are understood:")
-        out.print(table)
+        print_table(found.events[0], (), (list(event.values()) for event in found.events))
     out.print("\n".join(["\nDoubts:", *found.doubts]) if found.doubts else "\nThere are no doubts.")
 
 
@@ -360,28 +357,16 @@ def export(
 def _print_comparison(results: Mapping[str, "Result"]) -> None:
     from vista.platform.analysis.compare import CANDIDATES
 
-    table = Table("model", "task", box=None)
-    for header in (
-        "AUC",
-        "GAUC",
-        "NE",
-        "NDCG@10",
-        "recall@10",
-        "coverage",
-        "ms",
-        "events read",
-        "bytes/user",
-    ):
-        table.add_column(header, justify="right")
+    rows = []
     for name, result in results.items():
         cost = result.cost
         costs = [f"{cost.milliseconds:.2f}", f"{cost.events_read:,}", f"{cost.bytes_per_user:,}"]
         for row, (task, figures) in enumerate(result.metrics.items()):
             values = [figures.auc, figures.gauc, figures.ne]
             values += [figures.ndcg, figures.recall, figures.coverage]
-            quality = ["-" if value is None else f"{value:.4f}" for value in values]
-            table.add_row("" if row else name, task, *quality, *(() if row else costs))
-    out.print(table)
+            rows.append(["" if row else name, task, *values, *(() if row else costs)])
+    quality = ["AUC", "GAUC", "NE", "NDCG@10", "recall@10", "coverage"]
+    print_table(["model", "task"], [*quality, "ms", "events read", "bytes/user"], rows)
     out.print("Quality is on the held-out events.")
     if (first := next(iter(result.metrics.values()))).popular_ndcg is not None:
         out.print(

@@ -3,14 +3,15 @@
 Results go to standard output, and bars and errors to standard error.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 from rich import progress as bars
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from vista.config.load import Config
@@ -48,8 +49,8 @@ def opened(
 
 
 # Ids and paths are the user's own text, so nothing in them is markup, and no line is folded.
-out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+_console = partial(Console, markup=False, highlight=False, emoji=False, soft_wrap=True)
+out, err = _console(), _console(stderr=True)
 LINE_SECONDS = 15.0
 
 
@@ -91,25 +92,27 @@ class _PaceColumn(bars.ProgressColumn):
         return Text(self.pace.describe())
 
 
+def print_table(names: Iterable[str], figures: Iterable[str], rows: Iterable[Sequence]) -> None:
+    """Columns of `names`, and then of `figures`. A cell is text, a float, or None for no figure."""
+    table = Table(*names, *(Column(each, justify="right") for each in figures), box=None)
+    for row in rows:
+        cells = ("-" if cell is None else cell for cell in row)
+        table.add_row(*(f"{cell:.4f}" if isinstance(cell, float) else cell for cell in cells))
+    # To fit the terminal's own width, Rich would cut figures short.
+    _console(width=1 << 16).print(table)
+
+
 def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
     from vista.data.tasks import LIST_TITLES, titles_of
 
-    table, titles = Table("task", box=None), titles_of(metrics.values())
-    for header in ("rows", *titles.values()):
-        table.add_column(header, justify="right")
-    for task, figures in metrics.items():
-        values = dict(figures)
-        cells = ["-" if values.get(key) is None else f"{values[key]:.4f}" for key in titles]
-        table.add_row(task, f"{values['rows']:,}", *cells)
+    titles, tasks = titles_of(metrics.values()), {t: dict(each) for t, each in metrics.items()}
+    rows = ([task, f"{each['rows']:,}", *map(each.get, titles)] for task, each in tasks.items())
     out.print(title)
-    out.print(table)
+    print_table(["task"], ["rows", *titles.values()], rows)
 
-    first = dict(next(iter(metrics.values())))
+    first = next(iter(tasks.values()))
     if first.get("ndcg") is not None:
-        table = Table("top ten of all items", box=None)
         titles = {key: title for key, title in LIST_TITLES.items() if first.get(key) is not None}
-        for header in titles.values():
-            table.add_column(header, justify="right")
-        for name, prefix in (("this model", ""), ("recent popularity", "popular_")):
-            table.add_row(name, *(f"{first[prefix + key]:.4f}" for key in titles))
-        out.print(table)
+        lists = {"this model": "", "recent popularity": "popular_"}
+        rows = ([name, *(first[prefix + key] for key in titles)] for name, prefix in lists.items())
+        print_table(["top ten of all items"], titles.values(), rows)
