@@ -1,4 +1,4 @@
-"""Ray's and PyTorch's private names are used in one module each, and are still where we expect."""
+"""Ray's and PyTorch's private names have modules of their own, and are still where we expect."""
 
 import ast
 import pkgutil
@@ -9,6 +9,7 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "vista"
 HOMES = [SOURCE / "ops/torch_private.py", SOURCE / "platform/cluster/ray_private.py"]
+HOMES += [SOURCE / "legacy/torch_private.py"]
 
 
 def private_names(file):

@@ -4,6 +4,7 @@
 """
 
 from importlib import import_module
+from typing import Any
 
 _HOMES = {
     "Inference": "inference",
@@ -12,11 +13,12 @@ _HOMES = {
     "Trainer": "trainer",
     "OnlineTrainer": "online_trainer",
     "continued": "plans",
+    "resumed": "plans",
     "validate": "judge",
     "exported": "export",
 }
 
 
-def counterpart(name: str) -> object:
+def legacy_part(name: str) -> Any:
     """Imported on first use, since most of them need torch."""
     return getattr(import_module(f"vista.legacy.{_HOMES[name]}"), name)

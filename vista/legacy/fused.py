@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from vista.legacy.torch_private import onednn_linear, onednn_linear_then, onednn_weight
 from vista.models.layers import Layer, normalize
-from vista.ops.torch_private import onednn_linear, onednn_linear_then, onednn_weight
 
 _USUAL_ROWS = 256
 

@@ -26,7 +26,7 @@ from vista.legacy.stored import (
     write_item_tables,
     write_neighbours,
 )
-from vista.legacy.validation import HeldOutRows
+from vista.legacy.validation import HeldOutRows, merge
 from vista.models.tokens import Tables
 from vista.platform.cluster.world import World
 from vista.platform.inference import with_vectors
@@ -50,7 +50,10 @@ _NEIGHBOUR_WIDTH, _NEIGHBOUR_ITERATIONS = 32, 24
 
 
 def _merged(total: Total, other: Total) -> Total:
-    total.merge(other)
+    if isinstance(total, Evaluation):
+        merge(total, other)
+    else:
+        total.merge(other)
     return total
 
 
@@ -60,15 +63,12 @@ def _merit(ndcg: float, auc: float) -> float:
 
 
 class Trainer(Learner):
+    RECORD = RunManifest
     run: RunManifest
     state: RunState
     feed: Feed
     neighbours: Neighbours | None = None
     note = ""
-
-    @staticmethod
-    def _read_run(folder: Location) -> RunManifest:
-        return RunManifest.read(folder)
 
     def _new_feed(self) -> Feed:
         return Feed(self.dataset, self.run, self.world)

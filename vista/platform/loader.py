@@ -1,8 +1,8 @@
 """Picks the code that runs a stored model. Nothing else reaches into `vista.legacy`."""
 
-from typing import TypeVar, cast
+from typing import TypeVar
 
-from vista.legacy import counterpart
+from vista.legacy import legacy_part
 from vista.store.models.manifests import Plan
 
 Part = TypeVar("Part")
@@ -10,4 +10,4 @@ Part = TypeVar("Part")
 
 def suited(plan: Plan, part: Part) -> Part:
     """This class or function or, for a model of release 0.1.0 or 0.2.0, its namesake."""
-    return cast(Part, counterpart(part.__name__)) if plan.legacy else part  # type: ignore[attr-defined]
+    return legacy_part(part.__name__) if plan.legacy else part  # type: ignore[attr-defined]

@@ -37,6 +37,8 @@ DIVERGED = (
 
 
 class Learner(ABC):
+    RECORD: type[RunManifest] = RunManifest
+
     def __init__(
         self,
         dataset: Dataset,
@@ -47,7 +49,7 @@ class Learner(ABC):
     ) -> None:
         """Start, or carry on, the run recorded in `folder`."""
         self.dataset, self.folder, self.budget = dataset, folder, budget
-        self.world, self.run = World.current(), self._read_run(folder)
+        self.world, self.run = World.current(), self.RECORD.read(folder)
         self.config, self.state = self.run.train, self.run.state
         self.feed = self._new_feed()
         self.tasks, self.prior = dataset.schema.typed_tasks, self._prior()
@@ -69,10 +71,6 @@ class Learner(ABC):
 
     @abstractmethod
     def _losses(self, step: Any, tables: Tables) -> Losses: ...
-
-    @staticmethod
-    def _read_run(folder: Location) -> RunManifest:
-        return RunManifest.read(folder)
 
     def _take_over(self, destination: Location) -> None:
         self.checkpoints.owner = destination.name

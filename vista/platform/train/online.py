@@ -9,8 +9,7 @@ from vista.config.load import Config
 from vista.data.holdout import Holdout
 from vista.data.schema import APPEND, TIME
 from vista.errors import VistaError
-from vista.files import Location
-from vista.platform.loader import suited
+from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import with_defaults
 from vista.platform.train.step import SAMPLE, carry_out, find_upstream, new_run, resumed_run
 from vista.progress import QUIET, Progress
@@ -83,7 +82,8 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         upstream=upstream,
         parent=Parent(model_version=folder.name, rate=settings.rate),
     )
-    plan = suited(current, continued)(plan, folder, dataset)
+    if plan.legacy:
+        plan = legacy_part("continued")(plan, folder, dataset)
     if (last := workspace.current("runs")) and _retraining(RunManifest.read(last)):
         progress.say("Not training online: a full `vista train` is under way, or was interrupted.")
         return None
@@ -97,11 +97,6 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         (run / "checkpoints").remove()
         progress.say(f"Kept model {folder.name}: {verdict}. The events stay new for the next try.")
         return None
-
-
-def continued(plan: RunManifest, parent: Location, dataset: Dataset) -> RunManifest:
-    """With whatever else its kind of model takes over from its parent."""
-    return plan
 
 
 def _retraining(run: RunManifest) -> bool:

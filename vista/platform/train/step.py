@@ -18,10 +18,10 @@ from vista.data.schema import TIME, Schema
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
 from vista.platform.cluster.connect import cluster
+from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import repeat_share, settled
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import (
-    FREE_TO_CHANGE,
     ListPlan,
     ModelManifest,
     RunManifest,
@@ -114,28 +114,12 @@ def open_run(
         progress.say(objective.describe())
     sample = dataset.read(dataset.sample(SAMPLE))
     plan, last = _plan(dataset, sample, config, progress), workspace.current("runs")
-    run = RunManifest.read(last) if last else None
-    if run and run.legacy and not run.parent and _agrees(run, config, dataset):
-        # It goes on as the model that it began as.
-        plan = run.model_copy(update={"train": run.train.model_copy(update=_free(config.train))})
+    if last and (run := RunManifest.read(last)).legacy:
+        plan = legacy_part("resumed")(run, config, dataset) or plan
     folder = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
     # So that a bare `vista train` resumes it.
     workspace.remember(config)
     return folder
-
-
-def _agrees(run: RunManifest, config: Config, dataset: Dataset) -> bool:
-    """Whether it is unfinished, of this data, and has each setting that is given."""
-    given = [(config.model, run.model), (config.train, run.train)]
-    return (not run.finished and run.data_version == dataset.version) and all(
-        getattr(ours, key) == getattr(theirs, key)
-        for ours, theirs in given
-        for key in ours.model_fields_set - FREE_TO_CHANGE - {"source"}
-    )
-
-
-def _free(train: TrainConfig) -> dict[str, object]:
-    return {key: getattr(train, key) for key in FREE_TO_CHANGE}
 
 
 def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progress) -> RunManifest:
