@@ -12,9 +12,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from benchmarks.timing import best
 from vista.config.load import load_config
+from vista.config.model import Attention
 from vista.models.layers import normalize
 from vista.models.runtime import compute_dtype
-from vista.models.summarizer.summarizer import Attention, Summarizer, build_summarizer
+from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import Jagged
 from vista.ops.activations import ACTIVATIONS
 
@@ -27,7 +28,7 @@ SKEWED = [16_000, 6_000, 3_500, 2_000, 1_400, 1_000, 700, 450, 300, 220, 160, 11
 
 def production(attention: Attention) -> Summarizer:
     torch.manual_seed(0)
-    return build_summarizer(MODEL.model_copy(update={"attention": attention}))
+    return Summarizer(MODEL.model_copy(update={"attention": attention}))
 
 
 def against_softmax() -> dict[str, Any]:
@@ -112,7 +113,7 @@ def useful_flops(attention: Attention, events: int) -> int:
 def padded_reference(model: Summarizer, history: Jagged) -> Tensor:
     """A "qla" summarizer on `[users, seeds + longest, dim]`. It too skips unused outputs."""
     stack: Any = model.stack
-    phi, psi = ACTIVATIONS[stack.settings.inner], ACTIVATIONS[stack.settings.outer]
+    phi, psi = ACTIVATIONS[stack.inner], ACTIVATIONS[stack.outer]
     lengths, seeds = history.lengths, len(stack.seeds)
     x = pad_sequence(list(history.values.split(lengths.tolist())), batch_first=True)
     distance = lengths[:, None] - 1 - torch.arange(-seeds, x.shape[1])

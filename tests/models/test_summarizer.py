@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.stage1 import padded_reference
 from tests.ops.cases import offsets
+from vista.config.model import ModelConfig
 from vista.models.layers import normalize
 from vista.models.runtime import compute_dtype
 from vista.models.summarizer import stack
@@ -16,7 +17,7 @@ from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import QKV, Jagged, qla
 
 DIM, SEEDS, BLOCK, CHUNK = 16, 3, 4, 24
-SIZES = {"dim": DIM, "heads": 2, "layers": 3, "seeds": SEEDS, "block": BLOCK, "hidden": 24}
+SIZES = {"dim": DIM, "heads": 2, "seeds": SEEDS, "block": BLOCK, "hidden": 24}
 LENGTHS = [0, 1, 3, 4, 5, 0, 61, 24, 9, 0]
 QUICK = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 every_mode = pytest.mark.parametrize("attention", ["qla", "qla_causal", "softmax"])
@@ -30,10 +31,10 @@ def small_chunks():
         yield
 
 
-def make(attention, **changes):
+def make(attention, layers=3, outer="silu", checkpoint=False, **changes):
     torch.manual_seed(0)
-    arguments = {**SIZES, "inner": "silu", "outer": "silu", **changes}
-    return Summarizer(attention=attention, **arguments).double()
+    changes |= {"attention": attention, "summarizer_layers": layers, "outer_activation": outer}
+    return Summarizer(ModelConfig(**SIZES | changes), checkpoint).double()
 
 
 def histories(lengths, dtype=torch.float64):
@@ -58,7 +59,7 @@ def gradients(model, history, summary):
 def naive(model, x):
     """One user's summary, with every row through every layer and the reference attention."""
     stack, events = model.stack, len(x)
-    options = {"inner": stack.settings.inner, "outer": stack.settings.outer, "backend": "reference"}
+    options = {"inner": stack.inner, "outer": stack.outer, "backend": "reference"}
     if model.attention != "qla_causal":
         x = stack.distance(x, torch.arange(events).flip(0))
     x = torch.cat([x, stack.seeds])
@@ -254,10 +255,11 @@ def test_unusable_states_and_tokens_are_explained():
 @pytest.mark.parametrize(
     ("attention", "changes", "message"),
     [
-        ("linear", {}, "attention must be one of"),
-        ("qla", {"heads": 3}, "multiple of heads"),
-        ("qla", {"layers": 0}, "layers must be at least 1"),
-        ("qla", {"outer": "relu"}, "outer must be one of"),
+        ("linear", {}, r"attention\s+Input should be 'qla'"),
+        ("qla", {"heads": 3}, "must divide dim"),
+        ("qla", {"layers": 0}, r"layers\s+Input should be greater than 0"),
+        ("qla", {"outer": "relu"}, r"outer_activation\s+Input should be 'silu'"),
+        ("qla", {"seeds": 0}, "seeds must be at least 1"),
     ],
 )
 def test_bad_settings_are_explained(attention, changes, message):

@@ -7,6 +7,7 @@ import torch
 
 from benchmarks.gpu_attention import against_sdpa
 from tests.ops.cases import Case, offsets
+from vista.config.model import ModelConfig
 from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import QKV, Jagged, qla, triton_ops
 from vista.ops.segments import Segments
@@ -106,8 +107,8 @@ def test_operators_are_registered_correctly():
 @pytest.mark.parametrize("attention", ["qla", "qla_causal"])
 def test_summarizer_on_the_kernels_matches_the_cpu_path(attention, monkeypatch):
     torch.manual_seed(0)
-    sizes = {"dim": 16, "heads": 2, "layers": 2, "seeds": 3, "block": 4, "hidden": 16}
-    model = Summarizer(attention=attention, inner="silu", outer="silu", **sizes)
+    sizes = {"dim": 16, "heads": 2, "summarizer_layers": 2, "seeds": 3, "block": 4, "hidden": 16}
+    model = Summarizer(ModelConfig(attention=attention, **sizes))
     x, weights = torch.randn(11, 16), torch.randn(3, 3, 16)
 
     def run(device):

@@ -7,6 +7,7 @@ from pydantic import Field, PositiveInt, model_validator
 from vista.config.base import Section
 
 Activation = Literal["silu", "shifted_elu", "identity"]
+Attention = Literal["qla", "qla_causal", "softmax"]
 Architecture = Literal["vista", "din", "two_tower", "mha", "sasrec", "hstu"]
 
 
@@ -34,7 +35,7 @@ class ModelConfig(Section):
 
     With 0, the ranker sees only the recent events.
     """
-    attention: Literal["qla", "qla_causal", "softmax"] = "qla_causal"
+    attention: Attention = "qla_causal"
     """The summarizer's attention."""
     block: PositiveInt = 16
     """Events per block of `qla_causal`."""

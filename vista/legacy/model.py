@@ -19,7 +19,7 @@ from vista.models.ranker.network import Adapter
 from vista.models.runtime import tune_host_memory
 from vista.models.summarizer.reconstruction import Reconstruction
 from vista.models.summarizer.stack import StreamState
-from vista.models.summarizer.summarizer import build_summarizer
+from vista.models.summarizer.summarizer import Summarizer
 from vista.models.tokens import Rows, Tables, Tokens, Windows
 from vista.ops import Jagged
 from vista.ops.jagged import owners
@@ -55,7 +55,7 @@ class Vista(nn.Module):
         tune_host_memory()
         self.config, self.inputs, tasks = config, inputs, len(inputs.labels)
         self.tokens = Tokens(inputs, config.dim)
-        self.summarizer = build_summarizer(config, checkpoint) if config.summarizes else None
+        self.summarizer = Summarizer(config, checkpoint) if config.summarizes else None
         self.adapter = Adapter(config.seeds, inputs.cached, config.dim) if inputs.cached else None
         self.ranker = RankingNetwork(config, inputs)
         self.poolings = [build() for build in inputs.poolings.values()]

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from vista.config.model import ModelConfig
+
 
 def sizes_by_bounds(module: nn.Module, x: Tensor) -> bool:
     """Whether to size tensors by bounds, since reading a count would stall a GPU's training."""
@@ -47,8 +49,7 @@ class SGLU(nn.Module):
         self.down = nn.Linear(hidden, dim, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        out: Tensor = self.down(self.gate(x) * self.up(x))
-        return out
+        return self.down(self.gate(x) * self.up(x))
 
 
 class Layer(nn.Module):
@@ -73,5 +74,9 @@ class Layer(nn.Module):
         """Add the attention's output, `[..., heads, head_dim]`, and then the SGLU's to `x`."""
         attended = attended.flatten(-2)
         x = x + self.out(normalize(attended) if self.normalize_attention else attended)
-        out: Tensor = x + self.sglu(normalize(x))
-        return out
+        return x + self.sglu(normalize(x))
+
+
+def stacked(config: ModelConfig, count: int, *, linear: bool) -> nn.ModuleList:
+    shape = config.dim, config.heads, config.hidden
+    return nn.ModuleList(Layer(*shape, normalize_attention=linear) for _ in range(count))

@@ -8,19 +8,15 @@ from dataclasses import dataclass
 import torch
 
 from vista.config.steps import Precision
-from vista.ops.torch_private import (
-    cpu_has_bfloat16,
-)
+from vista.ops.torch_private import cpu_has_bfloat16
 
 
 def compute_dtype(precision: Precision, device: torch.device | str) -> torch.dtype:
     """The dtype for `torch.autocast`. "auto" is bfloat16 where the hardware multiplies in it."""
     if precision == "auto":
         return torch.bfloat16 if _has_bfloat16(torch.device(device)) else torch.float32
-    if precision == "float32":
-        return torch.float32
-    if precision == "bfloat16":
-        return torch.bfloat16
+    if precision in ("float32", "bfloat16"):
+        return getattr(torch, precision)
     raise ValueError(f"precision must be auto, float32 or bfloat16; got {precision!r}.")
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from vista.config.model import ModelConfig
+from vista.config.model import Attention, ModelConfig
 from vista.models.layers import normalize
 from vista.models.ranker.target_attention import TargetAttention
 from vista.models.ranker.tiles import CandidateTiles
-from vista.models.summarizer.summarizer import Attention, build_summarizer
+from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import Jagged
 from vista.ops.jagged import check_offsets
 
@@ -45,7 +45,7 @@ class Model(nn.Module):
             attention=attention,
             block=block,
         )
-        self._summarizer, self._reader = build_summarizer(config), TargetAttention(config)
+        self._summarizer, self._reader = Summarizer(config), TargetAttention(config)
 
     def summarize(self, history: Jagged) -> Tensor:
         """Compress each history, `[events, dim]` packed, into `[users, seeds, dim]`."""

@@ -11,12 +11,8 @@ def shifted_elu(x: Tensor) -> Tensor:
     return F.elu(x - 1) + 1
 
 
-def identity(x: Tensor) -> Tensor:
-    return x
-
-
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "identity": identity,
+    "identity": lambda x: x,
     "silu": F.silu,
     "shifted_elu": shifted_elu,
 }

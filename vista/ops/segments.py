@@ -1,6 +1,6 @@
 """The two primitives that every mode of QLA is made of, and the choice of their back end."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,14 +10,6 @@ from vista.ops.jagged import owners, split
 
 _TRITON_TILE = 512
 _CPU_TILES = (256, 64, 16)
-
-
-class Backend(Protocol):
-    """A back end: `Segments.write` and `Segments.read` for segments of bounded length."""
-
-    def write(self, k: Tensor, v: Tensor, activation: str) -> Tensor: ...
-
-    def read(self, q: Tensor, states: Tensor, activation: str) -> Tensor: ...
 
 
 class Segments:
@@ -49,11 +41,10 @@ class Segments:
             size = _TRITON_TILE if triton else _cpu_tile(rows, self.count)
             pieces = split(offsets, rows, size)
             offsets, self.owner = pieces.offsets[:-1], pieces.owner[:-1].clamp(max=self.count - 1)
-        self.tiles: Backend
         if triton:
             from vista.ops.triton_ops import TritonTiles
 
-            self.tiles = TritonTiles(offsets)
+            self.tiles: TritonTiles | CpuTiles = TritonTiles(offsets)
         else:
             self.tiles = CpuTiles(offsets, rows, heads, size)
 
@@ -74,10 +65,7 @@ class Segments:
 
 def _cpu_tile(rows: int, segments: int) -> int:
     """No longer than the mean segment, so that a segment's last tile wastes little."""
-    for size in _CPU_TILES:
-        if rows >= size * segments:
-            return size
-    return _CPU_TILES[-1]
+    return next((size for size in _CPU_TILES if rows >= size * segments), _CPU_TILES[-1])
 
 
 class _Move(torch.autograd.Function):

@@ -62,34 +62,29 @@ def write(a: Tensor, b: Tensor, offsets: Tensor, activation: str) -> Tensor:
 @torch.library.custom_op("vista::qla_read", mutates_args=())
 def read(a: Tensor, states: Tensor, offsets: Tensor, activation: str) -> Tensor:
     """Each row's `φ(a)` times its tile's state."""
-    return _launch_read(a, states, offsets, activation, a, "identity", transpose=False)
+    return _launch_read(a, states, offsets, activation, None)
 
 
 @torch.library.custom_op("vista::qla_read_back", mutates_args=())
 def read_back(a: Tensor, states: Tensor, offsets: Tensor, activation: str, at: Tensor) -> Tensor:
     """Each row's `a` times its tile's transposed state, times `φ'(at)`."""
-    return _launch_read(a, states, offsets, "identity", at, activation, transpose=True)
+    return _launch_read(a, states, offsets, activation, at)
 
 
 def _launch_read(
-    a: Tensor,
-    states: Tensor,
-    offsets: Tensor,
-    activation: str,
-    at: Tensor,
-    slope: str,
-    *,
-    transpose: bool,
+    a: Tensor, states: Tensor, offsets: Tensor, activation: str, at: Tensor | None
 ) -> Tensor:
-    a, at, out = _dense_rows(a), _dense_rows(at), _empty_rows(a)
+    """`read_back` if it is given `at`, and else `read`."""
+    back = at is not None
+    a, at, out = _dense_rows(a), _dense_rows(a if at is None else at), _empty_rows(a)
     settings, strips = _settings(a)
     if out.numel():
         with torch.cuda.device_of(a):
             read_kernel[states.shape[1], states.shape[0], strips](
                 *(a, states.contiguous(), at, out, offsets, a.stride(0), at.stride(0)),
-                ACTIVATION=activation,
-                SLOPE=slope,
-                TRANSPOSE=transpose,
+                ACTIVATION="identity" if back else activation,
+                SLOPE=activation if back else "identity",
+                TRANSPOSE=back,
                 **settings,
             )
     return out

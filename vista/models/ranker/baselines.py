@@ -133,8 +133,7 @@ class SASRecBlock(nn.Module):
             q = self.query(self.norm(x)).unflatten(1, heads)[:, :, None]
             attended = F.scaled_dot_product_attention(q, k, v, tiles.present[:, None, None])
         x = x + self.dropout(attended.flatten(1))
-        out: Tensor = x + self.dropout(self.feed_forward(x))
-        return out
+        return x + self.dropout(self.feed_forward(x))
 
 
 BLOCK = 384
@@ -191,8 +190,7 @@ class HSTULayer(nn.Module):
         return F.silu(pair(normed)).unflatten(1, (2, self.heads, -1)).unbind(1)
 
     def finish(self, x: Tensor, u: Tensor, attended: Tensor) -> Tensor:
-        out: Tensor = x + self.out(self.dropout(normalize(attended.flatten(1)) * u.flatten(1)))
-        return out
+        return x + self.out(self.dropout(normalize(attended.flatten(1)) * u.flatten(1)))
 
 
 def _attend_targets(

@@ -59,8 +59,7 @@ class RankingNetwork(nn.Module):
             hidden = (F.relu if config.head else F.silu)(layer(hidden))
         # In bfloat16, many candidates would tie.
         with torch.autocast(read.device.type, enabled=False):
-            logits: Tensor = self.logits(torch.cat([hidden, *direct], 2).float())
-        return logits
+            return self.logits(torch.cat([hidden, *direct], 2).float())
 
     def _read(self, memory: Memory, example: Tensor, candidates: Tensor) -> Tensor:
         recency = self.recency[self.config.recent - memory.recent.shape[1] :]
@@ -102,5 +101,4 @@ class Adapter(nn.Module):
         )
 
     def forward(self, summaries: Tensor) -> Tensor:
-        out: Tensor = self.project((summaries - self.center) / self.spread) + self.place
-        return out
+        return self.project((summaries - self.center) / self.spread) + self.place

@@ -4,15 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
-from vista.models.layers import Layer, normalize
+from vista.models.layers import Layer, normalize, stacked
 from vista.ops import QKV, Jagged, qla
-
-
-def _layers(config: ModelConfig, *, linear: bool) -> nn.ModuleList:
-    shape = config.dim, config.heads, config.hidden
-    return nn.ModuleList(
-        Layer(*shape, normalize_attention=linear) for _ in range(config.ranker_layers)
-    )
 
 
 class TargetAttention(nn.Module):
@@ -21,7 +14,7 @@ class TargetAttention(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         self.dim, self.heads = config.dim, config.heads
-        self.layers = _layers(config, linear=False)
+        self.layers = stacked(config, config.ranker_layers, linear=False)
 
     def forward(self, memory: Tensor, present: Tensor, example: Tensor, x: Tensor) -> Tensor:
         """What the candidates `x`, `[tiles, size, dim]`, read.
@@ -36,10 +29,8 @@ class TargetAttention(nn.Module):
         for layer in self.layers:
             assert isinstance(layer, Layer)
             sources, targets = normalize(memory, self.dim), normalize(x, self.dim)
-            k, v = (
-                self._split(layer.key(sources)).transpose(2, 3),
-                self._split(layer.value(sources)),
-            )
+            k = self._split(layer.key(sources)).transpose(2, 3)
+            v = self._split(layer.value(sources))
             q = self._split(layer.query(targets) * scale)
             own = (q * self._split(layer.key(targets))).sum(3, keepdim=True)
             scores = q @ k.index_select(0, example) + mask.index_select(0, example)
@@ -57,8 +48,7 @@ class TargetAttention(nn.Module):
 
     def _finish(self, layer: Layer, x: Tensor, attended: Tensor) -> Tensor:
         x = x + layer.out(attended.transpose(1, 2).flatten(2))
-        out: Tensor = x + layer.sglu(normalize(x, self.dim))
-        return out
+        return x + layer.sglu(normalize(x, self.dim))
 
 
 class LinearTargetAttention(nn.Module):
@@ -67,7 +57,7 @@ class LinearTargetAttention(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         self.inner, self.outer = config.inner_activation, config.outer_activation
-        self.layers = _layers(config, linear=True)
+        self.layers = stacked(config, config.ranker_layers, linear=True)
 
     def forward(self, memory: Jagged, candidates: Jagged) -> Tensor:
         x, split = torch.cat([memory.values, candidates.values]), len(memory.values)

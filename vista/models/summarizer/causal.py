@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from vista.models.summarizer.stack import Settings, Stack, StreamState, Tokens
+from vista.config.model import ModelConfig
+from vista.models.summarizer.stack import Stack, StreamState, Tokens
 from vista.ops.activations import ACTIVATIONS
 from vista.ops.causal import block_at, running_means
 from vista.ops.jagged import Jagged, split
@@ -18,14 +19,14 @@ class CausalStack(Stack):
     The seeds only read states, so they cost nothing except at a cut.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
+    def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
+        super().__init__(config, checkpoint)
         # In blocks. The first head, which may be the only one, all but never forgets.
-        half_lives = torch.logspace(14, 1, settings.heads, base=2)
-        self.log_rate = nn.Parameter((math.log(2) / half_lives).log().repeat(settings.layers, 1))
+        half_lives = torch.logspace(14, 1, config.heads, base=2)
+        self.log_rate = nn.Parameter((math.log(2) / half_lives).log().repeat(len(self.layers), 1))
 
     def forward(self, history: Jagged, user: Tensor, cut: Tensor) -> Tensor:
-        block, step = self.settings.block, self._chunk_blocks
+        block, step = self.config.block, self._chunk_blocks
         blocks = split(history.offsets, len(history.values), block)
         wanted, order = block_at(blocks, block, user, cut).sort()
         count = len(blocks.position)
@@ -50,7 +51,7 @@ class CausalStack(Stack):
     def stream(
         self, tokens: Tokens, length: int, state: StreamState | None
     ) -> tuple[Tensor, StreamState]:
-        block, carry, done = self.settings.block, self._empty_carry(), 0
+        block, carry, done = self.config.block, self._empty_carry(), 0
         if state is not None:
             self._check_state(state, length, carry.numel())
             carry, done = state.values.to(carry).view(carry.shape), state.events
@@ -60,12 +61,11 @@ class CausalStack(Stack):
         state = StreamState(boundary, carry.flatten().float())
         if boundary < length:
             carry = self._resume(tokens, boundary, length, carry)
-        head_dim = self.settings.dim // self.settings.heads
-        means = carry[:, :, None, :-1].unflatten(3, (head_dim, head_dim))
+        means = carry[:, :, None, :-1].unflatten(3, (self.head_dim, self.head_dim))
         return self._read_out(*means)[0], state
 
     def _resume(self, tokens: Tokens, start: int, stop: int, carry: Tensor) -> Tensor:
-        block, rows = self.settings.block, stop - start
+        block, rows = self.config.block, stop - start
         offsets = torch.arange(0, rows + block, block, device=carry.device)
         position = (start + offsets[:-1]) // block
         x, none = tokens(start, stop), position[:0]
@@ -75,36 +75,33 @@ class CausalStack(Stack):
         self, x: Tensor, offsets: Tensor, position: Tensor, carry: Tensor, wanted: Tensor
     ) -> tuple[list[Tensor], Tensor]:
         """Run blocks through the layers. Returns each layer's means at `wanted`, and the carry."""
-        settings = self.settings
-        segments = Segments(offsets, len(x), settings.heads, longest=settings.block)
+        segments = Segments(offsets, len(x), self.config.heads, longest=self.config.block)
         x, sizes, log_decay = self.cast(x), offsets.diff(), -self.log_rate.exp()
         means, carries = [], []
         for index, layer in enumerate(self.layers):
-            last = index == settings.layers - 1
+            last = layer is self.layers[-1]
             k, v, *q = layer.project(x, layer.key, layer.value, *([] if last else [layer.query]))
-            sums = segments.write(k, v, settings.inner)
+            sums = segments.write(k, v, self.inner)
             mean, after = running_means(sums, sizes, position, log_decay[index], carry[index])
             means.append(mean.index_select(1, wanted))
             carries.append(after)
             if not last:
-                states = ACTIVATIONS[settings.outer](mean)
-                x = layer.finish(x, segments.read(q[0], states, settings.inner))
+                states = ACTIVATIONS[self.outer](mean)
+                x = layer.finish(x, segments.read(q[0], states, self.inner))
         return means, torch.stack(carries)
 
     def _read_out(self, *means: Tensor) -> Tensor:
         seeds = self.cast(self.seeds)[None]
         for layer, mean in zip(self.layers, means, strict=True):
-            seeds = self.attend(layer, seeds, ACTIVATIONS[self.settings.outer](mean))
+            seeds = self.attend(layer, seeds, ACTIVATIONS[self.outer](mean))
         return seeds
 
     @property
     def _chunk_blocks(self) -> int:
-        return max(self.chunk_rows // self.settings.block, 1)
+        return max(self.chunk_rows // self.config.block, 1)
 
     def _empty_carry(self) -> Tensor:
-        heads = self.settings.heads
-        shape = (self.settings.layers, heads, (self.settings.dim // heads) ** 2 + 1)
-        return self.seeds.new_zeros(shape)
+        return self.seeds.new_zeros(len(self.layers), self.config.heads, self.head_dim**2 + 1)
 
     def _check_state(self, state: StreamState, length: int, size: int) -> None:
         if state.values.shape != (size,):
@@ -112,7 +109,7 @@ class CausalStack(Stack):
                 f"The state has shape {list(state.values.shape)}, but this model's is [{size}]. "
                 "A state only fits the model that made it."
             )
-        if state.events % self.settings.block or not 0 <= state.events <= length:
+        if state.events % self.config.block or not 0 <= state.events <= length:
             raise ValueError(
                 f"The state covers {state.events} events, which is not a block boundary within "
                 f"this history of {length}."

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from vista.config.model import ModelConfig
 from vista.models.layers import Layer
-from vista.models.summarizer.stack import Settings, Stack, StreamState, Tokens
+from vista.models.summarizer.stack import Stack, StreamState, Tokens
 from vista.ops.activations import ACTIVATIONS
 from vista.ops.jagged import Jagged, owners
 from vista.ops.segments import Segments
@@ -24,9 +25,9 @@ class _Chunk(NamedTuple):
 class FullStack(Stack):
     """A layer's state needs every row, so the history is swept once per layer, chunk by chunk."""
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        self.distance = Distance(settings.dim)
+    def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
+        super().__init__(config, checkpoint)
+        self.distance = Distance(config.dim)
 
     def forward(self, history: Jagged, user: Tensor, cut: Tensor) -> Tensor:
         pieces = history.values.split(self.chunk_rows)
@@ -76,57 +77,51 @@ class FullStack(Stack):
         inside = offsets.clamp(0, len(x))
         distance = offsets[owners(inside, len(x)) + 1] - 1 - torch.arange(len(x), device=x.device)
         users = torch.arange(first, after, device=x.device)
-        chunk = _Chunk(users, Segments(inside, len(x), self.settings.heads))
+        chunk = _Chunk(users, Segments(inside, len(x), self.config.heads))
         return self.cast(self.distance(x, distance)), chunk
 
     def _sweep(
         self, x: Tensor, chunk: _Chunk, states: tuple[Tensor, ...], done: int
     ) -> tuple[Tensor, Tensor]:
         """Take rows that passed `done` layers through all with a state, and write to the next."""
-        inner = self.settings.inner
         for index in range(done, len(states)):
             layer = self.layers[index]
             (q,) = layer.project(x, layer.query)
             state = states[index].index_select(1, chunk.users)
-            x = layer.finish(x, chunk.segments.read(q, state, inner))
+            x = layer.finish(x, chunk.segments.read(q, state, self.inner))
         layer = self.layers[len(states)]
         k, v = layer.project(x, layer.key, layer.value)
-        return x, chunk.segments.write(k, v, inner)
+        return x, chunk.segments.write(k, v, self.inner)
 
     def _close(
         self, layer: Layer, seeds: Tensor, sums: Tensor, lengths: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Add the seeds' rows to the history's sums. Returns the next seeds, and the states."""
         k, v = layer.project(seeds, layer.key, layer.value)
-        own = ACTIVATIONS[self.settings.inner](k).permute(2, 0, 3, 1) @ v.permute(2, 0, 1, 3)
+        own = ACTIVATIONS[self.inner](k).permute(2, 0, 3, 1) @ v.permute(2, 0, 1, 3)
         # Divide by the user's own length: a padded length would tie the summary to its batch.
-        means = (sums + own) / (lengths + self.settings.seeds)[:, None, None]
-        states = ACTIVATIONS[self.settings.outer](means)
+        means = (sums + own) / (lengths + self.config.seeds)[:, None, None]
+        states = ACTIVATIONS[self.outer](means)
         return self.attend(layer, seeds, states), states
 
     def _empty_sums(self, users: int) -> Tensor:
-        head_dim = self.settings.dim // self.settings.heads
-        return self.seeds.new_zeros(self.settings.heads, users, head_dim, head_dim)
+        return self.seeds.new_zeros(self.config.heads, users, self.head_dim, self.head_dim)
 
 
-class _Groups(NamedTuple):
-    """Users gathered into rectangles, from packed rows that hold all seeds and then all events.
+_Groups = list[tuple[Tensor, Tensor | None]]
+"""Users gathered into rectangles, from packed rows that hold all seeds and then all events.
 
-    Attributes:
-        rows: For each group, `[users, seeds + longest]` row numbers.
-        masks: For each group, its real rows; None if all are, which allows the fastest kernel.
-    """
-
-    rows: list[Tensor]
-    masks: list[Tensor | None]
+Each has `[users, seeds + longest]` row numbers, and a mask of its real rows: None if all are, which
+allows the fastest kernel.
+"""
 
 
 class SoftmaxStack(Stack):
     """Fused attention takes rectangles, so lengths within a factor of two are padded together."""
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, normalize_attention=False)
-        self.distance = Distance(settings.dim)
+    def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
+        super().__init__(config, checkpoint)
+        self.distance = Distance(config.dim)
 
     def forward(self, history: Jagged, user: Tensor, cut: Tensor) -> Tensor:
         events, users = len(history.values), len(history.lengths)
@@ -136,7 +131,7 @@ class SoftmaxStack(Stack):
         groups = self._group(history)
         for layer in self.layers[:-1]:
             x = self.run(self._layer, layer, x, groups, len(x), None)
-        seeds = self.settings.seeds
+        seeds = self.config.seeds
         x = self.run(self._layer, self.layers[-1], x, groups, users * seeds, seeds)
         return x.unflatten(0, (users, seeds)).index_select(0, user)
 
@@ -147,21 +142,18 @@ class SoftmaxStack(Stack):
         return self(Jagged(x, offsets), offsets[:1], offsets[1:])[0], None
 
     def _group(self, history: Jagged) -> _Groups:
-        lengths, seeds = history.lengths, self.settings.seeds
+        lengths, seeds = history.lengths, self.config.seeds
         level = (lengths + seeds).float().log2().ceil()
-        groups = _Groups([], [])
+        groups: _Groups = []
         for value in level.unique().tolist():
             users = (level == value).nonzero()
             step = torch.arange(-seeds, int(lengths[users].max()), device=lengths.device)
             event_rows = len(lengths) * seeds + history.offsets[users] + step
             rows = torch.where(step < 0, (users + 1) * seeds + step, event_rows)
             real = step < lengths[users]
-            groups.rows.append(torch.where(real, rows, rows[:, :1]))
-            groups.masks.append(None if real.all() else real)
-        if not groups.rows:
-            # Data-parallel training expects a gradient for every weight, even from no users.
-            return _Groups([lengths.new_empty(0, seeds)], [None])
-        return groups
+            groups.append((torch.where(real, rows, rows[:, :1]), None if real.all() else real))
+        # Data-parallel training expects a gradient for every weight, even from no users.
+        return groups or [(lengths.new_empty(0, seeds), None)]
 
     def _layer(
         self, layer: Layer, x: Tensor, groups: _Groups, kept: int, asking: int | None
@@ -170,7 +162,7 @@ class SoftmaxStack(Stack):
         k, v = layer.project(x, layer.key, layer.value)
         (q,) = layer.project(x[:kept], layer.query)
         attended = torch.empty_like(q)
-        for rows, mask in zip(*groups, strict=True):
+        for rows, mask in groups:
             queries = rows[:, :asking]
             out = F.scaled_dot_product_attention(
                 *(_gather(q, queries), _gather(k, rows), _gather(v, rows)),

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from vista.models.layers import Layer
+from vista.config.model import ModelConfig
+from vista.models.layers import Layer, stacked
 from vista.ops.activations import ACTIVATIONS
 from vista.ops.jagged import Jagged
 
@@ -29,37 +30,16 @@ class StreamState:
     values: Tensor
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `Summarizer`."""
-
-    dim: int
-    heads: int
-    layers: int
-    seeds: int
-    block: int
-    inner: str
-    outer: str
-    hidden: int
-    checkpoint: bool
-
-
 class Stack(nn.Module, ABC):
     """Takes arguments that `Summarizer` has checked, and returns seeds that it then normalizes."""
 
-    def __init__(self, settings: Settings, *, normalize_attention: bool = True) -> None:
+    def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
         super().__init__()
-        self.settings = settings
-        self.seeds = nn.Parameter(torch.randn(settings.seeds, settings.dim))
-        self.layers: Any = nn.ModuleList(
-            Layer(
-                settings.dim,
-                settings.heads,
-                settings.hidden,
-                normalize_attention=normalize_attention,
-            )
-            for _ in range(settings.layers)
-        )
+        self.config, self.checkpoint, self.head_dim = config, checkpoint, config.dim // config.heads
+        self.inner, self.outer = config.inner_activation, config.outer_activation
+        self.seeds = nn.Parameter(torch.randn(config.seeds, config.dim))
+        linear = config.attention != "softmax"
+        self.layers: Any = stacked(config, config.summarizer_layers, linear=linear)
 
     @abstractmethod
     def forward(self, history: Jagged, user: Tensor, cut: Tensor) -> Tensor:
@@ -73,7 +53,7 @@ class Stack(nn.Module, ABC):
 
     @property
     def chunk_rows(self) -> int:
-        return max((CPU_CHUNK if self.seeds.is_cpu else GPU_CHUNK) // self.settings.dim, 1)
+        return max((CPU_CHUNK if self.seeds.is_cpu else GPU_CHUNK) // self.config.dim, 1)
 
     def cast(self, x: Tensor) -> Tensor:
         """Enter autocast's dtype once, or every residual sum would convert there and back."""
@@ -83,12 +63,12 @@ class Stack(nn.Module, ABC):
 
     def run(self, step: Callable[..., T], *args: object) -> T:
         """Call `step`; with checkpointing, keep only its arguments for the backward pass."""
-        if self.settings.checkpoint and torch.is_grad_enabled():
+        if self.checkpoint and torch.is_grad_enabled():
             return checkpoint(step, *args, use_reentrant=False)
         return step(*args)
 
     def attend(self, layer: Layer, seeds: Tensor, states: Tensor) -> Tensor:
         """Let `[users or 1, seeds, dim]` read `[heads, users, head_dim, head_dim]` and finish."""
         (q,) = layer.project(seeds, layer.query)
-        q = ACTIVATIONS[self.settings.inner](q).permute(2, 0, 1, 3)
+        q = ACTIVATIONS[self.inner](q).permute(2, 0, 1, 3)
         return layer.finish(seeds, (q @ states).permute(1, 2, 0, 3))

@@ -1,7 +1,5 @@
 """Stage 1: seed tokens attend to a user's history and come out as its summary."""
 
-from typing import Literal
-
 import torch
 from torch import Tensor, nn
 
@@ -10,17 +8,10 @@ from vista.models.layers import normalize
 from vista.models.runtime import tune_host_memory
 from vista.models.summarizer.causal import CausalStack
 from vista.models.summarizer.full import FullStack, SoftmaxStack
-from vista.models.summarizer.stack import Settings, Stack, StreamState, Tokens
-from vista.ops.activations import check_activations
+from vista.models.summarizer.stack import Stack, StreamState, Tokens
 from vista.ops.jagged import Jagged, check_offsets, owners
 
-Attention = Literal["qla", "qla_causal", "softmax"]
-
-_STACKS: dict[str, type[Stack]] = {
-    "qla": FullStack,
-    "qla_causal": CausalStack,
-    "softmax": SoftmaxStack,
-}
+_STACKS = {"qla": FullStack, "qla_causal": CausalStack, "softmax": SoftmaxStack}
 
 
 class Summarizer(nn.Module):
@@ -29,43 +20,18 @@ class Summarizer(nn.Module):
     Weights stay in float32. Under `torch.autocast` the layers compute in its dtype, while states
     and summaries are still float32.
 
-    Args:
-        attention: "qla" is the paper's. "qla_causal" is block-causal, which allows cuts inside a
-            history and resuming from a `StreamState`. "softmax" is quadratic, for comparison.
-        block: Events per block in "qla_causal".
-        inner: QLA's activation of queries and keys.
-        outer: QLA's activation of the state.
-        hidden: The width of the SGLU.
-        checkpoint: Recompute activations in the backward pass instead of keeping them.
+    Of the attentions, "qla" is the paper's. "qla_causal" is block-causal, which allows cuts inside
+    a history and resuming from a `StreamState`. "softmax" is quadratic, for comparison.
     """
 
-    def __init__(
-        self,
-        *,
-        dim: int,
-        heads: int,
-        layers: int,
-        seeds: int,
-        attention: Attention,
-        block: int,
-        inner: str,
-        outer: str,
-        hidden: int,
-        checkpoint: bool = False,
-    ) -> None:
+    def __init__(self, config: ModelConfig, checkpoint: bool = False) -> None:
+        """`checkpoint` recomputes activations in the backward pass instead of keeping them."""
         super().__init__()
-        settings = Settings(dim, heads, layers, seeds, block, inner, outer, hidden, checkpoint)
-        for name in ("dim", "heads", "layers", "seeds", "block", "hidden"):
-            if getattr(settings, name) < 1:
-                raise ValueError(f"{name} must be at least 1, got {getattr(settings, name)}.")
-        if dim % heads:
-            raise ValueError(f"dim must be a multiple of heads, got {dim} and {heads}.")
-        if attention not in _STACKS:
-            raise ValueError(f"attention must be one of {', '.join(_STACKS)}; got {attention!r}.")
-        check_activations(inner, outer)
+        if config.seeds < 1:
+            raise ValueError(f"seeds must be at least 1, got {config.seeds}.")
         tune_host_memory()
-        self.dim, self.attention, self.block = dim, attention, block
-        self.stack = _STACKS[attention](settings)
+        self.dim, self.attention, self.block = config.dim, config.attention, config.block
+        self.stack: Stack = _STACKS[config.attention](config, checkpoint)
 
     def forward(self, history: Jagged, cuts: Jagged | None = None) -> Tensor:
         """Compress each history, `[events, dim]` packed, into `[users, seeds, dim]`.
@@ -148,15 +114,4 @@ class Summarizer(nn.Module):
 
 
 def build_summarizer(config: ModelConfig, checkpoint: bool = False) -> Summarizer:
-    return Summarizer(
-        dim=config.dim,
-        heads=config.heads,
-        layers=config.summarizer_layers,
-        seeds=config.seeds,
-        attention=config.attention,
-        block=config.block,
-        inner=config.inner_activation,
-        outer=config.outer_activation,
-        hidden=config.hidden,
-        checkpoint=checkpoint,
-    )
+    return Summarizer(config, checkpoint)
