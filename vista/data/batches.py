@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -134,21 +133,13 @@ class Batches:
 
     def _hidden(self, columns: Columns, draws: Array) -> Columns:
         """Blank some ids and numbers, so that the model learns what to make of unknown ones."""
-        for number, name in enumerate(self._hideable):
-            if name in columns:
+        inputs = self.inputs
+        for number, name in enumerate(inputs.tables + inputs.item_numbers + inputs.context_numbers):
+            if self.unknown_rate and name in columns:
                 hide = uniform(self.seed, number, draws) < self.unknown_rate
                 columns[name] = columns[name].copy()
-                columns[name][hide] = 0 if name in self.inputs.tables else np.nan
+                columns[name][hide] = 0 if name in inputs.tables else np.nan
         return columns
-
-    @cached_property
-    def _hideable(self) -> tuple[str, ...]:
-        inputs = self.inputs
-        return (
-            inputs.tables + inputs.item_numbers + inputs.context_numbers
-            if self.unknown_rate
-            else ()
-        )
 
 
 def with_negatives(

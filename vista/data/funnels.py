@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from vista.data.columns import Array, Columns, run_starts, take
 from vista.data.schema import ACTION, ITEM, TIME
@@ -19,10 +19,8 @@ _MOST_UNSETTLED = 0.3
 """But no more than this share of impressions waits."""
 
 
-class Funnel(BaseModel):
+class Funnel(BaseModel, frozen=True):
     """How a log's actions are credited."""
-
-    model_config = ConfigDict(frozen=True)
 
     window: int
     settled: int | None = None

@@ -1,7 +1,7 @@
 """Which events are held out: the newest for validation, and those before them for the heads."""
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from vista.data.columns import Array, sums
 from vista.data.hashing import uniform
@@ -12,10 +12,8 @@ from vista.data.tasks import PERIODS
 _LONGEST_TAIL = 512
 
 
-class Holdout(BaseModel):
+class Holdout(BaseModel, frozen=True):
     """Which events are held out for validation: always the newest, and never part of a tie."""
-
-    model_config = ConfigDict(frozen=True)
 
     share: float
     since: int | None = None
@@ -80,14 +78,12 @@ class Holdout(BaseModel):
         return np.where((held > 0) & (stops - first < rows), first, stops)
 
 
-class Tuning(BaseModel):
+class Tuning(BaseModel, frozen=True):
     """The events just before the held-out ones, which stop training early and train the heads.
 
     They are all events from one time on, and the last few of each user who has none that late.
     Those teach the heads about requests that are dated before their snapshot.
     """
-
-    model_config = ConfigDict(frozen=True)
 
     share: float
     since: int | None = None

@@ -14,7 +14,7 @@ Readers hand over Arrow tables with these columns:
 from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from vista.data.columns import Array, Columns
 from vista.data.tasks import KINDS, Scale, Tasks
@@ -39,9 +39,7 @@ def history_column(column: str) -> str:
     return f"history:{column}"
 
 
-class Feature(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Feature(BaseModel, frozen=True):
     name: str
     kind: Kind
     owner: Owner
@@ -53,9 +51,7 @@ class Feature(BaseModel):
         return f"feature:{self.name}"
 
 
-class Schema(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Schema(BaseModel, frozen=True):
     tasks: tuple[str, ...]
     task_kinds: tuple[str, ...] = ()
     """One for each task. Empty means that all are binary."""

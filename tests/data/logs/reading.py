@@ -59,7 +59,8 @@ def read(path, layout=None, *, scoring=False, labelled=False, **settings) -> Res
         layout = infer_layout(files, config, layout)
     notes = " ".join(layout.doubts), layout.unused
     layout = Layout.model_validate_json(layout.model_dump_json())
-    splits = plan_splits(files, layout, config, scoring=scoring, labelled=labelled)
+    use = "score" if scoring else "evaluate" if labelled else "log"
+    splits = plan_splits(files, layout, config, use)
     chunks = [chunk for split in splits for chunk in read_split(pickle.loads(pickle.dumps(split)))]
     rows = [row for chunk in chunks for row in chunk.rows.to_pylist()]
     rejects = [row for chunk in chunks for row in chunk.rejects.to_pylist()]

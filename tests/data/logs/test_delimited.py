@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from tests.data.logs.reading import HEADER, T
 from vista.config.data import DataConfig
 from vista.data.logs import limits
-from vista.data.logs.rejects import check_rejects
+from vista.data.logs.rejects import RowCount, check_file
 from vista.errors import VistaError
 
 CLEAN = f"{HEADER},category,price,label\nu1,007,{T},Café,2.5,1\nNA,7,{T + 1},Jazz band,1234.5,0\n"
@@ -159,10 +159,10 @@ def test_rejects_keep_their_line_text_and_reason(load):
 
 def test_only_a_share_above_the_limit_stops_the_run():
     first = {"file": "a.csv", "line": 12, "reason": "odd"}
-    check_rejects(1000, 10, first, DataConfig())
-    check_rejects(0, 0, None, DataConfig(max_malformed=0))
+    check_file([RowCount(990, 10, 10, first, first)], DataConfig())
+    check_file([RowCount()], DataConfig(max_malformed=0))
     with pytest.raises(VistaError, match=r"a\.csv, line 12: odd.*11 of 1,000.*max_malformed"):
-        check_rejects(1000, 11, first, DataConfig())
+        check_file([RowCount(989, 11, 11, first, first)], DataConfig())
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vista.data.columns import lengths_of, offsets_of, sums
 from vista.data.logs import limits
 from vista.errors import VistaError
 
@@ -187,12 +188,7 @@ def categories(column: pa.Array) -> Parsed:
 
 def lists_like(lists: pa.Array, values: pa.Array) -> pa.ListArray:
     """`values`, cut as `lists` is. A null list becomes an empty one."""
-    offsets = np.append(0, np.cumsum(lengths(lists))).astype(np.int32)
-    return pa.ListArray.from_arrays(offsets, values)
-
-
-def lengths(lists: pa.Array) -> np.ndarray:
-    return np.asarray(pc.list_value_length(lists).fill_null(0).to_numpy())
+    return pa.ListArray.from_arrays(offsets_of(lengths_of(lists)).astype(np.int32), values)
 
 
 def sequences(column: pa.Array, separator: str, parse: Callable[[pa.Array], Parsed]) -> Parsed:
@@ -210,8 +206,7 @@ def sequences(column: pa.Array, separator: str, parse: Callable[[pa.Array], Pars
 
 def rows_with(lists: pa.ListArray, flags: np.ndarray) -> np.ndarray:
     """Which lists hold a flagged value."""
-    before = np.append(0, np.cumsum(flags))
-    return np.diff(before[lists.offsets.to_numpy()]) > 0
+    return sums(flags, lists.offsets.to_numpy()) > 0
 
 
 def multi(column: pa.Array, separator: str) -> Parsed:

@@ -9,12 +9,12 @@ from vista.config.data import DataConfig
 from vista.data.logs import names, times
 from vista.data.logs.cells import mask
 from vista.data.logs.formats.item_lists import are_printed
-from vista.data.logs.formats.source import Part, Source
+from vista.data.logs.formats.source import Source
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import log_fields
 from vista.data.logs.sample import Sample, infer_kind, infer_separator, stated_kind
-from vista.data.logs.splits import Split, read_split
+from vista.data.logs.splits import first_chunk
 from vista.data.schema import ITEM, TIME
 from vista.errors import VistaError
 
@@ -43,13 +43,10 @@ DECIDES: dict[str, Callable[[Layout], Any]] = {
 
 def check_first_rows(source: Source, layout: Layout, config: DataConfig) -> None:
     """Stop now if most of a file's start is malformed, and not after reading all of it."""
-    fields = log_fields(source, layout, config, scoring=False, labelled=False)
-    for rows, rejects in read_split(Split(source, Part(sample=True), fields)):
-        count = RowCount()
-        count.add(rows, rejects)
+    if chunk := first_chunk(source, layout, config):
+        (count := RowCount()).add(*chunk)
         if 2 * count.malformed > count.rows + count.rejected:
             check_file([count], config)
-        return
 
 
 def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout]) -> None:
@@ -62,10 +59,8 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
         )
 
     for owner, table in (("item", config.item_table), ("user", config.user_table)):
-        used = owner == "item" and config.vector_source
-        if table and not (
-            used or any(f.joined and f.owner == owner for f in known.events.features)
-        ):
+        joined = any(f.joined and f.owner == owner for f in known.events.features)
+        if table and not (joined or (owner == "item" and config.vector_source)):
             raise contradiction(f"{owner}_table")
     if config.vector_source != known.events.vector_source:
         raise VistaError(
@@ -97,7 +92,7 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
 
 def check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
     """Catch the changes of meaning that would read without a fault."""
-    fields = log_fields(source, known, config, scoring=False, labelled=False)
+    fields = log_fields(source, known, config)
     sample = Sample([source])
 
     def conflict(

@@ -56,14 +56,11 @@ def infer_layout(
 
 def _unused(source: Source, layout: Layout, config: DataConfig) -> tuple[str, ...]:
     """The columns that nothing is read from, and the fields beside those that are read."""
-    used = {f.column for f in log_fields(source, layout, config, scoring=False, labelled=False)}
+    used = {f.column for f in log_fields(source, layout, config)}
     parents = {steps[0] for name, steps in source.nested.items() if name in used}
     inside = [name for name, steps in source.nested.items() if steps[0] in parents]
-    return tuple(
-        name
-        for name in dict.fromkeys([*source.columns, *inside])
-        if name and name not in used | parents
-    )
+    every = dict.fromkeys([*source.columns, *inside])
+    return tuple(name for name in every if name and name not in used | parents)
 
 
 def _sample(files: Sequence[LogFile], config: DataConfig) -> Sample:
@@ -94,12 +91,8 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
     scope = tuple(name for name, steps in source.nested.items() if steps[:-1] == beside)
     if lists or scope:
         doubts, sources = sample.doubts, (s for s in sample.sources if s.find(item))
-        sample = Sample(
-            [
-                replace(each, item_lists=lists, scope=scope if each is source else ())
-                for each in sources
-            ]
-        )
+        scoped = (replace(s, item_lists=lists, scope=scope if s is source else ()) for s in sources)
+        sample = Sample(list(scoped))
         sample.doubts, source = doubts, sample.source
     time = None if pasts else _role(source, config.time, names.TIME, "time")
     if len({user, item, time}) < 3:
@@ -113,9 +106,8 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
     labels = infer_labels(
         sample, config, (user, item), {user, item, time or user, *own, *pasts.values()}
     )
-    read = [(f.name, column) for f, column, _ in found] + [
-        (x.task, x.column) for x in labels if x.scale
-    ]
+    read = [(f.name, column) for f, column, _ in found]
+    read += [(x.task, x.column) for x in labels if x.scale]
     for column in config.kinds:
         if not any(refers_to(column, *each) for each in read):
             raise VistaError(
@@ -252,16 +244,17 @@ def infer_features(
     found += context
 
     for owner, table in (("item", items), ("user", users)):
-        used = owner == "item" and config.vector_source
+        joined = any(f.owner == owner and f.joined for f, _, _ in found)
         log.doubts += table.doubts if table else []
-        if table is not None and not (
-            used or any(f.owner == owner and f.joined for f, _, _ in found)
-        ):
+        if table is not None and not (joined or (owner == "item" and config.vector_source)):
             raise VistaError(
                 f"No feature comes from {table.source.file.url}. Name some in "
                 f"data.{owner}_features. {table.source.listing()}"
             )
-    _check_names(found)
+    keys = [names.key(feature.name) for feature, _, _ in found]
+    for feature, _, _ in found:
+        if keys.count(names.key(feature.name)) > 1:
+            raise VistaError(f'"{feature.name}" is named as a feature twice. Keep one.')
     return found
 
 
@@ -279,13 +272,6 @@ def _default_item_features(log: Sample, items: Sample | None, with_history: list
     if items is not None:
         found.append(items.source.usual(names.TABLE_CATEGORY, "data.item_features"))
     return list({names.key(column): column for column in found if column}.values())
-
-
-def _check_names(found: list[Found]) -> None:
-    keys = [names.key(feature.name) for feature, _, _ in found]
-    for feature, _, _ in found:
-        if keys.count(names.key(feature.name)) > 1:
-            raise VistaError(f'"{feature.name}" is named as a feature twice. Keep one.')
 
 
 def _feature(

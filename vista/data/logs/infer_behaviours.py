@@ -23,10 +23,8 @@ def behaviour_labels(
     sample: Sample, column: str, item: str, stated: Sequence[str], config: DataConfig
 ) -> list[Label]:
     """A task for each `stated` behaviour, or else for each that is more than an impression."""
-    seen, funnel = (
-        commonest_first(sample, column, item),
-        [step.lower() for step in config.funnel or ()],
-    )
+    seen = commonest_first(sample, column, item)
+    funnel = [step.lower() for step in config.funnel or ()]
     found = (
         f'{sample.source.file.url}: the first rows of column "{column}" hold '
         f"{', '.join(sorted(seen[:MOST_BEHAVIOURS])) or 'nothing'}"
@@ -36,7 +34,8 @@ def behaviour_labels(
         raise VistaError(f"{found}, and none of data.tasks: {', '.join(stated)}.")
     if funnel and funnel[0] not in seen:
         raise VistaError(f"{found}, and not {funnel[0]}, the first step of data.funnel.")
-    impressions = funnel[:1] or _impressions(list(dict.fromkeys(seen + wanted)))
+    shallowest = _impressions(list(dict.fromkeys(seen + wanted)))
+    impressions = funnel[:1] or shallowest
     if wanted and not impressions:
         others = (v for v in seen if v not in wanted and kind_of(v) is None)
         impressions = [value for value in others if value == seen[0]]
@@ -62,9 +61,7 @@ def behaviour_labels(
 
     def label(task: str) -> Label:
         own = task.lower()
-        first_step = (
-            own in _impressions(list(dict.fromkeys(seen + wanted))) and own not in funnel[1:]
-        )
+        first_step = own in shallowest and own not in funnel[1:]
         return Label(
             task=task,
             column=column,

@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
+from vista.data.columns import lengths_of
 from vista.data.logs import cells
 from vista.data.logs.formats.item_lists import MARKED, among, are_printed, as_lists
 from vista.data.logs.layout import MARKS, ItemLists
@@ -28,7 +29,7 @@ def infer_item_lists(sample: Sample, item: str, config: DataConfig) -> ItemLists
         )
     columns = sample.first_columns
     items = as_lists(columns[item], separator)
-    values, lengths = items.flatten(), cells.lengths(items)
+    values, lengths = items.flatten(), lengths_of(items)
     if pa.types.is_nested(values.type):
         raise VistaError(f'{sample.source.file.url}: column "{item}" holds lists of lists.')
     spelled = cells.as_text(values).drop_null()
@@ -42,7 +43,7 @@ def infer_item_lists(sample: Sample, item: str, config: DataConfig) -> ItemLists
         if _in_one_list(sample, name, item):
             parallel.append(name)
         elif not pa.types.is_nested((lists := as_lists(column, separator)).type.value_type):
-            sizes = cells.lengths(lists)
+            sizes = lengths_of(lists)
             listed = cells.is_list(column) or sizes.max(initial=0) > 1
             if listed and np.mean(sizes == lengths) > 0.9:
                 parallel.append(name)
@@ -62,8 +63,8 @@ def _are_joined(text: pa.Array, mark: str) -> bool:
     if 4 * cells.mask(pc.match_substring(text, mark)).sum() < max(len(text), 20):
         return False
     lists = pc.split_pattern(pc.replace_substring_regex(text, rf"-[01](\{mark}|$)", r"\1"), mark)
-    several = lists.filter(cells.lengths(lists) > 1)
-    parts, sizes = lists.flatten(), cells.lengths(lists)
+    several = lists.filter(lengths_of(lists) > 1)
+    parts, sizes = lists.flatten(), lengths_of(lists)
     first, second = (pc.list_element(several, at).unique() for at in (0, 1))
     return bool(
         cells.matches(parts, r"\d").mean() > 0.9
@@ -79,7 +80,7 @@ def _in_one_list(sample: Sample, *columns: str) -> bool:
 
 
 def _is_subset(lists: pa.Array, items: pa.Array) -> bool:
-    rows, values = np.repeat(np.arange(len(lists)), cells.lengths(lists)), lists.flatten()
+    rows, values = np.repeat(np.arange(len(lists)), lengths_of(lists)), lists.flatten()
     given = cells.mask(values.is_valid())
     try:
         return bool(given.any() and among(rows, values, items)[given].mean() > 0.95)

@@ -62,11 +62,9 @@ def _choose(
         columns = [t for t in stated if isinstance(t, str) and t.lower() not in values]
         columns = [task for task in columns if source.find(task)]
         tasks = [str(task) for task in stated if task not in columns]
-        labels = (
-            behaviour_labels(sample, behaviour, ids[1], tasks, config)
-            if tasks or not stated
-            else []
-        )
+        labels = []
+        if tasks or not stated:
+            labels = behaviour_labels(sample, behaviour, ids[1], tasks, config)
         labels += [_named(sample, task, config) for task in columns]
         order = [names.split_type(str(task))[0] for task in stated]
         return sorted(labels, key=lambda label: order.index(label.task) if order else 0)
@@ -94,11 +92,8 @@ def _choose(
         return behaviour_labels(sample, behaviour, ids[1], (), config)
     if not outcomes:
         feedback.refuse_ignored_feedback(sample, free, *ids)
-    outcomes += [
-        column
-        for column in free
-        if column not in outcomes and names.counts_against(column) and _is_flag(sample, column)
-    ]
+    against = (c for c in free if c not in outcomes and names.counts_against(c))
+    outcomes += [column for column in against if _is_flag(sample, column)]
     return [_label(sample, column, column, config) for column in outcomes]
 
 
@@ -107,10 +102,6 @@ def _is_flag(sample: Sample, column: str) -> bool:
         feedback.distinct_numbers(sample, column) == {0, 1}
         and len(sample.text(column)) == sample.rows
     )
-
-
-def _free(source: Source, taken: Collection[str]) -> list[str]:
-    return [column for column in source.columns if column and column not in taken]
 
 
 def _usual_feedback(source: Source, free: list[str]) -> tuple[str | None, str | None, list[str]]:
@@ -130,7 +121,8 @@ def check_positives_only(source: Source, taken: Collection[str]) -> None:
 
     Values are no evidence here: a column of counts may hold only 0 and 1 in one small file.
     """
-    rating, behaviour, outcomes = _usual_feedback(source, _free(source, taken))
+    free = [column for column in source.columns if column and column not in taken]
+    rating, behaviour, outcomes = _usual_feedback(source, free)
     for column in (source.usual(names.LABEL, "data.tasks"), rating, behaviour, *outcomes):
         if column:
             raise VistaError(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from vista.data.behaviours import implies, kind_of
 from vista.data.schema import ITEM, Schema
@@ -17,10 +17,8 @@ MARKS = "label"
 """The column that the marks of `ItemLists.marked` become."""
 
 
-class ItemLists(BaseModel):
+class ItemLists(BaseModel, frozen=True):
     """How a row lists several items, each of which is an event."""
-
-    model_config = ConfigDict(frozen=True)
 
     column: str
     separator: str | None
@@ -33,10 +31,8 @@ class ItemLists(BaseModel):
     """Columns that list some of the items, such as those clicked. They become 0 and 1."""
 
 
-class Label(BaseModel):
+class Label(BaseModel, frozen=True):
     """One task's source: a column of 0 and 1 or of numbers, or one value of a behaviour column."""
-
-    model_config = ConfigDict(frozen=True)
 
     task: str
     column: str
@@ -75,10 +71,8 @@ class Label(BaseModel):
         return self.task if self.task == self.column else f"{self.task} ({_show(self.column)})"
 
 
-class Layout(BaseModel):
+class Layout(BaseModel, frozen=True):
     """Columns go by their names in the first file, or by "0", "1"... if it had none."""
-
-    model_config = ConfigDict(frozen=True)
 
     events: Schema
     user: str

@@ -6,13 +6,13 @@ A reading that is probably wrong is refused, and one that is only doubtful gets 
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data.logs import cells, names, times
 from vista.data.logs.formats.item_lists import are_printed
 from vista.data.logs.layout import Layout
+from vista.data.logs.numbers import floats
 from vista.data.logs.sample import ENOUGH_ROWS, Sample
 from vista.data.logs.splits import TableOwner, table_ids
 from vista.errors import VistaError
@@ -112,8 +112,7 @@ def _check_time(sample: Sample, layout: Layout, column: str) -> None:
 
 def _times(sample: Sample, column: str, time_format: str) -> np.ndarray:
     """With NaN where there is none."""
-    values = times.times(sample.aligned(column), time_format).values
-    return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return floats(times.times(sample.aligned(column), time_format).values)
 
 
 def _check_join(sample: Sample, owner: TableOwner, column: str, config: DataConfig) -> None:

@@ -56,23 +56,14 @@ def describe(reject: Mapping[str, Any]) -> str:
     return f"{reject['file']}, line {reject['line']}: {reject['reason']}."
 
 
-def check_rejects(
-    rows: int, malformed: int, first: Mapping[str, Any] | None, config: DataConfig
-) -> None:
-    """Stop if too many of the `rows` read, rejects included, were malformed.
-
-    `first` is the first malformed row of the rejects.
-    """
-    if malformed / max(rows, malformed, 1) > config.max_malformed:
-        raise VistaError(
-            f"{describe(first) + ' ' if first else ''}{malformed:,} of {rows:,} rows are "
-            f"malformed, more than data.max_malformed={config.max_malformed:g} allows. Mend them, "
-            "or raise that share to go on without them."
-        )
-
-
 def check_file(parts: Sequence[RowCount], config: DataConfig) -> None:
     """Hold one file to the limit by itself, or a broken one could hide among good ones."""
     first = next((part.first_malformed for part in parts if part.malformed), None)
     rows = sum(part.rows + part.rejected for part in parts)
-    check_rejects(rows, sum(part.malformed for part in parts), first, config)
+    malformed = sum(part.malformed for part in parts)
+    if first and malformed / rows > config.max_malformed:
+        raise VistaError(
+            f"{describe(first)} {malformed:,} of {rows:,} rows are malformed, more than "
+            f"data.max_malformed={config.max_malformed:g} allows. Mend them, or raise that share "
+            "to go on without them."
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data import schema
+from vista.data.columns import lengths_of
 from vista.data.logs import cells, names, numbers, rejects, times
 from vista.data.logs.cells import Parsed, mask
 from vista.data.logs.formats.source import RawRows, Source
@@ -18,6 +19,9 @@ from vista.data.logs.infer_tasks import check_positives_only
 from vista.data.logs.layout import Label, Layout
 from vista.data.schema import ITEM, TIME, USER, Feature
 from vista.errors import VistaError
+
+Use = Literal["log", "evaluate", "score", "lists"]
+"""What a file's rows are read for."""
 
 _ITEM_HISTORY = schema.history_column(ITEM)
 
@@ -37,19 +41,9 @@ class Field:
     required: bool = False
 
 
-def log_fields(
-    source: Source,
-    layout: Layout,
-    config: DataConfig,
-    *,
-    scoring: bool,
-    labelled: bool,
-    users: bool = False,
-) -> list[Field]:
-    """Find the layout's columns in this file, or say which one it lacks.
-
-    With `users`, its rows ask for lists: they have no item, and need no context.
-    """
+def log_fields(source: Source, layout: Layout, config: DataConfig, use: Use = "log") -> list[Field]:
+    """Find the layout's columns in this file, or say which one it lacks."""
+    labelled, scoring, users = use == "evaluate", use in ("score", "lists"), use == "lists"
     if users and not source.named and len(source.stored) == 1:
         return [Field(USER, source.stored[0], spelled_as(layout, cells.ids), False)]
     if not source.named and layout.width not in (None, len(source.stored)):
@@ -65,7 +59,7 @@ def log_fields(
         return name if differs and name != layout.settings[key] else None
 
     def locate(key: str, column: str, canonical: str) -> str:
-        if (scoring or labelled) and (name := renamed(key)):
+        if use != "log" and (name := renamed(key)):
             return source.require(name, f"data.{key}")
         return _locate(source, column, canonical, f"the log's {key}")
 
@@ -88,7 +82,7 @@ def log_fields(
     for feature in layout.events.features:
         column = layout.features[feature.name]
         absent = not (source.find(column) or source.find(feature.name))
-        looked_up = (scoring or labelled) and absent and feature.owner != "context"
+        looked_up = use != "log" and absent and feature.owner != "context"
         if not (feature.joined or looked_up or (users and (absent or feature.owner == "item"))):
             column = _locate(source, column, feature.name, f"one of data.{feature.owner}_features")
             fields.append(feature_field(feature, column, source.decimal, layout))
@@ -98,7 +92,7 @@ def log_fields(
         column = source.require(column, "data.history")
         fields.append(Field(schema.history_column(name), column, parse))
     said_positive = [] in (layout.settings["tasks"], config.tasks)
-    if layout.events.positives_only and not (scoring or labelled or said_positive):
+    if layout.events.positives_only and use == "log" and not said_positive:
         check_positives_only(source, {field.column for field in fields})
     return fields
 
@@ -183,7 +177,7 @@ def convert(batch: RawRows, fields: list[Field], url: str) -> Chunk:
             items = parsed[_ITEM_HISTORY].values
             gaps = cells.rows_with(items, mask(items.values.is_null()))
             reject(gaps, "an item of the history is empty", field.column)
-            uneven = cells.lengths(values) != cells.lengths(items)
+            uneven = lengths_of(values) != lengths_of(items)
             reject(uneven, "not as long as the history of items", field.column)
 
     columns = {name: values for name, (values, _) in parsed.items()}

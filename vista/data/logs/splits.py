@@ -13,7 +13,7 @@ from vista.data.logs import cells, formats, limits, names, rejects
 from vista.data.logs.discover import LogFile, find_files
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
-from vista.data.logs.rows import Chunk, Field, convert, feature_field, log_fields, spelled_as
+from vista.data.logs.rows import Chunk, Field, Use, convert, feature_field, log_fields, spelled_as
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.models.inputs import VECTOR
@@ -45,26 +45,19 @@ def open_log(
 
 
 def plan_splits(
-    files: Sequence[LogFile],
-    layout: Layout,
-    config: DataConfig,
-    *,
-    scoring: bool = False,
-    labelled: bool = False,
-    users: bool = False,
+    files: Sequence[LogFile], layout: Layout, config: DataConfig, use: Use = "log"
 ) -> list[Split]:
     """Units of work in file order, after checking that every file has the layout's columns.
 
-    With `scoring`, each row in gives one row out: ids may be null, and labels, the time and item
-    features may be absent. With `labelled`, the files must have labels, even if the log has none.
+    To "score", each row in gives one row out: ids may be null, and labels, the time and item
+    features may be absent. Rows that ask for "lists" also have no item, and need no context. To
+    "evaluate", the files must have labels, even if the log has none.
     """
     splits = []
     for file in files:
-        if source := open_log(file, layout, config, users=users):
-            fields = log_fields(
-                source, layout, config, scoring=scoring, labelled=labelled, users=users
-            )
-            splits += [Split(source, part, fields, scoring) for part in formats.plan_parts(source)]
+        if source := open_log(file, layout, config, users=use == "lists"):
+            fields, strict = log_fields(source, layout, config, use), use in ("score", "lists")
+            splits += [Split(source, part, fields, strict) for part in formats.plan_parts(source)]
     return splits
 
 
@@ -79,11 +72,15 @@ def read_split(split: Split) -> Iterator[Chunk]:
             yield chunk
 
 
+def first_chunk(source: Source, layout: Layout, config: DataConfig) -> Chunk | None:
+    fields = log_fields(source, layout, config)
+    return next(read_split(Split(source, Part(sample=True), fields)), None)
+
+
 def first_events(files: Sequence[LogFile], layout: Layout, config: DataConfig) -> Chunk:
     """The start of the first file that has any rows."""
     for source in filter(None, (open_log(file, layout, config) for file in files)):
-        fields = log_fields(source, layout, config, scoring=False, labelled=False)
-        for chunk in read_split(Split(source, Part(sample=True), fields)):
+        if chunk := first_chunk(source, layout, config):
             return chunk
     raise VistaError(f"The log is empty: {files[0].url} has no rows.")
 

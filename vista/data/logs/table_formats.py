@@ -60,9 +60,8 @@ class Delta(Table):
     @classmethod
     def newest(cls, root: Location) -> "Delta":
         with _named(cls.NAME, root):
-            return cls(
-                root, import_extra("deltalake", "delta", root).DeltaTable(root.url).version()
-            )
+            table = import_extra("deltalake", "delta", root).DeltaTable(root.url)
+            return cls(root, table.version())
 
     def _files(self) -> dict[str, DataFile]:
         table, fragments = _open_delta(self)

@@ -23,7 +23,7 @@ def _config(example: dict[str, Any]) -> ConfigDict:
     )
 
 
-class UserRequest(BaseModel):
+class UserRequest(BaseModel, use_attribute_docstrings=True):
     user_id: Id
     context: dict[str, Any] | None = None
     """Context features, and user features to use in place of the stored ones."""
@@ -36,8 +36,6 @@ class UserRequest(BaseModel):
     objective: dict[str, Annotated[float, Field(strict=True, allow_inf_nan=False)]] | None = None
     """Weights of the tasks' scores, whose sum orders the items. Unset, it is `data.objective`."""
 
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
 
 class Request(UserRequest):
     model_config = _config({"user_id": "u42", "items": ["a", "b"], "top_k": 10})
@@ -48,9 +46,7 @@ class Request(UserRequest):
     """Return only this many, best first."""
 
 
-class ListRequest(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
+class ListRequest(BaseModel, use_attribute_docstrings=True):
     top_k: StrictInt = Field(default=10, ge=1, le=LONGEST_LIST)
     exclude: list[Id] | None = Field(default=None, max_length=MOST_ITEMS)
     """Items to leave out."""

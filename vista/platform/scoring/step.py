@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +14,11 @@ from vista.config.load import Config
 from vista.data.columns import Array, concatenate, contiguous
 from vista.data.funnels import Evidence, credited, find_funnel
 from vista.data.hashing import hash_ids
-from vista.data.logs import RowCount, Split, check_file, find_files, plan_splits, read_split
+from vista.data.logs import RowCount, check_file, find_files, plan_splits, read_split
+from vista.data.logs.rows import Use
 from vista.data.objective import Objective
 from vista.data.schema import ACTION, ITEM, TIME, USER
-from vista.data.tasks import Evaluation, TaskMetrics, Tasks
+from vista.data.tasks import Evaluation, TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster
@@ -37,7 +37,7 @@ def score(
 ) -> int:
     """Write one row per row of `rows`, in order. Returns their number."""
     destination = _destination(out, rows)
-    source = _Source.open(rows, workspace, config)
+    source = _Source(rows, workspace, config, "score")
     ids = [(name, pa.string()) for name in (USER, ITEM)]
     schema = pa.schema(ids + [(f"score_{task}", pa.float32()) for task in source.tasks.names])
     count = 0
@@ -64,7 +64,7 @@ def recommend(
     """
     destination = _destination(out, users)
     snapshot = Snapshot.open(workspace.require("snapshots"))
-    source = _Source.open(users, workspace, config, users=True) if users else None
+    source = _Source(users, workspace, config, "lists") if users else None
     from vista.platform.scoring.lists import LISTS, Lister, Lists
 
     if wanted.get("objective") is None and config.data.objective is not None:
@@ -121,8 +121,8 @@ def _destination(out: str, rows: Sequence[str]) -> Location:
 def evaluate_rows(
     rows: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> dict[str, TaskMetrics]:
-    source = _Source.open(rows, workspace, config, labelled=True)
-    layout = source.manifest.layout
+    source = _Source(rows, workspace, config, "evaluate")
+    layout = source.layout
     labels = layout.events.label_columns
     window = layout.window * layout.events.actions
     ids, kept = [USER, *[ITEM] * bool(window)], [*labels, *[TIME, ACTION] * bool(window)]
@@ -145,42 +145,15 @@ def evaluate_rows(
     return evaluation.metrics()
 
 
-@dataclass(frozen=True)
 class _Source:
-    workspace: Workspace
-    snapshot: Location
-    manifest: SnapshotManifest
-    splits: list[Split]
-    config: Config
-
-    @classmethod
-    def open(
-        cls,
-        rows: Sequence[str],
-        workspace: Workspace,
-        config: Config,
-        *,
-        labelled: bool = False,
-        users: bool = False,
-    ) -> "_Source":
-        snapshot = workspace.require("snapshots")
-        manifest = SnapshotManifest.read(snapshot)
-        files = [file for file in find_files(rows) if not workspace.owns(file.url)]
-        if not files:
+    def __init__(self, rows: Sequence[str], workspace: Workspace, config: Config, use: Use) -> None:
+        self.workspace, self.config = workspace, config
+        self.snapshot = workspace.require("snapshots")
+        self.layout = SnapshotManifest.read(self.snapshot).layout
+        self.tasks = self.layout.events.typed_tasks
+        if not (files := [file for file in find_files(rows) if not workspace.owns(file.url)]):
             raise VistaError(f"{rows[0]} holds only the workspace's own files.")
-        splits = plan_splits(
-            files,
-            manifest.layout,
-            config.data,
-            scoring=not labelled,
-            labelled=labelled,
-            users=users,
-        )
-        return cls(workspace, snapshot, manifest, splits, config)
-
-    @property
-    def tasks(self) -> Tasks:
-        return self.manifest.layout.events.typed_tasks
+        self.splits = plan_splits(files, self.layout, config.data, use)
 
     def scored(self, progress: Progress) -> Iterator[tuple[pa.Table, Array]]:
         from vista.platform.scoring.scorer import open_scorer, score_rows

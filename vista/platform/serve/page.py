@@ -7,7 +7,7 @@ import random
 import re
 from importlib.resources import files
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from vista.platform.scoring.messages import MOST_RECENT, Id, RecommendRequest
 from vista.platform.scoring.preview import Preview, Titles, liked, preview, some_users
@@ -24,9 +24,7 @@ POLICY = (
 _USERS = 1000
 
 
-class PageRequest(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class PageRequest(BaseModel, extra="forbid"):
     user_id: Id = None
     """Unset, a random user's."""
     clicks: list[Id] = Field(default=[], max_length=MOST_RECENT)

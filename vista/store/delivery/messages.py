@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import msgpack
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import BaseModel, Field, TypeAdapter
 
 from vista.data.hashing import bucket_of, hash_ids, overlapping
 from vista.errors import VistaError
@@ -22,10 +22,8 @@ from vista.store.versioning.workspace import Workspace
 FORMAT = 1
 
 
-class Release(BaseModel):
+class Release(BaseModel, frozen=True, protected_namespaces=()):
     """One state of the snapshots' pointer."""
-
-    model_config = ConfigDict(frozen=True, protected_namespaces=())
 
     origin: str
     sequence: int
@@ -33,10 +31,8 @@ class Release(BaseModel):
     model_version: str
 
 
-class Totals(BaseModel):
+class Totals(BaseModel, frozen=True):
     """Of a whole snapshot. A store that has the same ones holds the same rows."""
-
-    model_config = ConfigDict(frozen=True)
 
     rows: int = 0
     checksum: int = 0

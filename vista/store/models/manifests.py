@@ -42,9 +42,7 @@ class Position(BaseModel):
     """The groups and steps are those of the plan for so many."""
 
 
-class RunState(BaseModel):
-    model_config = ConfigDict(extra="allow")  # A legacy run has more.
-
+class RunState(BaseModel, extra="allow"):  # A legacy run has more.
     recorded: float = Field(default_factory=time.time)
     phase: Literal["fit", "refit"] = "fit"
     position: Position = Position()
@@ -82,10 +80,8 @@ class Upstream(BaseModel):
     dim: int
 
 
-class ListPlan(BaseModel):
+class ListPlan(BaseModel, extra="allow"):  # A legacy model has more.
     """What a model with a retriever puts in a list unless a request says otherwise."""
-
-    model_config = ConfigDict(extra="allow")  # A legacy model has more.
 
     repeats: bool
     """Whether users come back to items, so that a list may hold ones that they have seen."""

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vista.data.columns import lengths_of
 from vista.data.logs import cells, limits
 from vista.data.logs.formats.source import RawRows, Source
 from vista.data.logs.layout import MARKS
@@ -47,7 +48,7 @@ def among(rows: np.ndarray, items: pa.Array, lists: pa.Array) -> np.ndarray:
     def pairs(owners: np.ndarray, ids: pa.Array) -> np.ndarray:
         return owners << 32 | (pc.index_in(ids, known).fill_null(-1).to_numpy() + 1)
 
-    owners = np.repeat(np.arange(len(lists)), cells.lengths(lists))
+    owners = np.repeat(np.arange(len(lists)), lengths_of(lists))
     return np.isin(pairs(rows, items), pairs(owners, listed)[cells.mask(listed.is_valid())])
 
 
@@ -59,7 +60,7 @@ def spread_out(batch: RawRows, source: Source, *, sample: bool) -> RawRows:
     subsets = {source.find(name) for name in form.subsets} & batch.columns.keys()
     item = source.require(form.column, "the log's item")
     items = as_lists(batch.columns[item], form.separator)
-    lengths = cells.lengths(items)
+    lengths = lengths_of(items)
     parallel = {n: as_lists(batch.columns[n], form.separator) for n in own if n and n != item}
     sound, broken = np.ones(len(lengths), bool), list(batch.broken)
 
@@ -69,7 +70,7 @@ def spread_out(batch: RawRows, source: Source, *, sample: bool) -> RawRows:
             sound[at] = False
 
     for name, lists in parallel.items():
-        uneven = ~np.isin(cells.lengths(lists) - lengths * (cells.lengths(lists) > 0), 0)
+        uneven = ~np.isin(lengths_of(lists) - lengths * (lengths_of(lists) > 0), 0)
         reject(uneven, f'the lists in "{name}" and "{item}" are not equally long')
     if not cells.is_list(batch.columns[item]):
         cut = cells.matches(cells.as_text(batch.columns[item]), r"\s\.\.\.[,\s]")
@@ -81,7 +82,7 @@ def spread_out(batch: RawRows, source: Source, *, sample: bool) -> RawRows:
     place = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
 
     def elements(lists: pa.Array) -> pa.Array:
-        sizes = cells.lengths(lists)
+        sizes = lengths_of(lists)
         index = (np.cumsum(sizes) - sizes)[rows] + place
         return lists.flatten().take(pa.array(index, mask=sizes[rows] == 0))
 
