@@ -6,7 +6,7 @@ import os
 import stat
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -146,19 +146,17 @@ class Location:
         return bool(self.fs.exists(self.path))
 
     def is_file(self) -> bool:
+        return self._is(stat.S_ISREG, "file")
+
+    def is_folder(self) -> bool:
+        return self._is(stat.S_ISDIR, "directory")
+
+    def _is(self, local: Callable[[int], bool], remote: str) -> bool:
         # fsspec's own `isfile` answers any failure with False, and callers delete on that answer.
         try:
             if self.is_local:
-                return stat.S_ISREG(os.stat(self.path).st_mode)
-            return bool(self.fs.info(self.path)["type"] == "file")
-        except (FileNotFoundError, NotADirectoryError):
-            return False
-
-    def is_folder(self) -> bool:
-        try:
-            if self.is_local:
-                return stat.S_ISDIR(os.stat(self.path).st_mode)
-            return bool(self.fs.info(self.path)["type"] == "directory")
+                return local(os.stat(self.path).st_mode)
+            return bool(self.fs.info(self.path)["type"] == remote)
         except (FileNotFoundError, NotADirectoryError):
             return False
 

@@ -15,7 +15,7 @@ from vista.platform.admin.forget import forget
 from vista.platform.prepare import job, step
 from vista.store.prepared import segments
 from vista.store.prepared.dataset import Dataset, segments_folder
-from vista.store.removal.segments import remove_unused_segments
+from vista.store.removal.retention import remove_unused_segments
 from vista.store.versioning.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("here")

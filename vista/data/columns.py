@@ -145,6 +145,11 @@ def lengths_of(lists: pa.Array | pa.ChunkedArray) -> Array:
     return pc.list_value_length(lists).fill_null(0).to_numpy()
 
 
+def index_in(values: pa.Array, among: pa.Array) -> Array:
+    """Where each value first stands `among` the others, or -1."""
+    return pc.index_in(values, among).fill_null(-1).to_numpy()
+
+
 def contiguous(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(array, pa.ChunkedArray):
         return array

@@ -1,6 +1,5 @@
 """Named arrays in safetensors files: writing them, and mapping them from a node's shared copy."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from safetensors import safe_open
 from vista.data.columns import Array, Columns
 from vista.files import Location
 from vista.store.mapped import NodeCopy, new_array
-from vista.store.versioning.formats import on_disk
+from vista.store.versioning.formats import on_disk, write_checked
 
 _CHUNK_BYTES = 1 << 19
 """Small, since a read holds the interpreter's lock, and a server answers while it loads."""
@@ -21,8 +20,7 @@ _CHUNK_BYTES = 1 << 19
 def write_arrays(file: Location, arrays: Columns) -> str:
     """Returns the checksum."""
     content = safetensors.numpy.save({n: np.ascontiguousarray(v) for n, v in arrays.items()})
-    file.write_bytes(content)
-    return hashlib.sha256(content).hexdigest()
+    return write_checked(file, content)
 
 
 def mapped_arrays(files: Mapping[Location, str]) -> Columns:

@@ -14,8 +14,7 @@ from vista.store.delivery.messages import tombstone_headers
 from vista.store.prepared.sources import add_forgotten
 from vista.store.removal.erasure import erase_histories, erase_rejects, erase_summaries
 from vista.store.removal.exclusion import rewriting_histories
-from vista.store.removal.retention import clear_drafts, stored_snapshots
-from vista.store.removal.segments import remove_unused_segments
+from vista.store.removal.retention import clear_drafts, remove_unused_segments, stored_snapshots
 from vista.store.versioning.formats import Damaged
 from vista.store.versioning.workspace import Edited, Workspace
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from vista.data.catalog import blank
-from vista.data.columns import contiguous, overwrite, take
+from vista.data.columns import contiguous, index_in, overwrite, take
 from vista.data.hashing import bucket_of, hash_ids, overlapping
 from vista.data.histories import Histories, Packed
 from vista.data.schema import USER
@@ -122,7 +121,7 @@ class BucketCopier:
         )
         users = users.take(mine[np.argsort(keys[mine], kind="stable")])
         # A user whom the source lacks gets its first row here, the summary of an empty history.
-        rows = pc.index_in(users, known).fill_null(-1).to_numpy() + 1
+        rows = index_in(users, known) + 1
 
         with ExitStack() as stack:
             writers = [
@@ -138,7 +137,7 @@ class BucketCopier:
 
     def _rows(self, users: pa.Array, theirs: pa.Table, own: Histories) -> pa.Table:
         schema = self.dataset.schema
-        row = pc.index_in(users, own.users).fill_null(-1).to_numpy()
+        row = index_in(users, own.users)
         profiles = blank(schema.features_of("user"), len(users))
         overwrite(profiles, np.flatnonzero(row >= 0), take(own.profiles, row[row >= 0]))
         none = {n: own.events.columns[n][:0] for n in self.contents.kept_columns}

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from vista.data.columns import Array, Columns, contiguous, from_arrow
+from vista.data.columns import Array, Columns, contiguous, from_arrow, index_in
 from vista.data.histories import Digests, Histories, row_digests
 from vista.data.schema import APPEND, TIME, USER
 from vista.files import Location
@@ -40,7 +39,7 @@ class OldPart:
             verify(self.file, *previous.manifest.accepted(name))
         self.reader = PartReader(stack.enter_context(self.file.open(seeks=True)))
         names = [each for each in ("events", "digest", "last_time") if each in self.schema.names]
-        table = self.reader.columns([USER, *names])
+        table = self.reader.file.read([USER, *names])
         self.users = contiguous(table[USER])
         self.columns = {each: from_arrow(table[each]) for each in names}
 
@@ -50,7 +49,7 @@ class OldPart:
 
     def rows_of(self, users: pa.Array) -> Array:
         """-1 for a user who has none."""
-        return pc.index_in(users, self.users).fill_null(-1).to_numpy()
+        return index_in(users, self.users)
 
     def at(self, name: str, rows: Array) -> Array:
         """A column's values, with -1 for row -1."""

@@ -16,7 +16,8 @@ from vista.files import STORAGE_ERRORS
 from vista.platform.delivery.tasks import spread
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
-from vista.store.delivery.keyvalue_writer import StoreDown, StoreWriter, connection_options
+from vista.store.delivery.keyvalue import connection
+from vista.store.delivery.keyvalue_writer import StoreDown, StoreWriter
 from vista.store.delivery.messages import Change, Changes, Release, Totals, decode, decode_tombstone
 from vista.store.prepared.sources import read_forgotten
 from vista.store.snapshots.snapshot import SnapshotManifest
@@ -51,7 +52,7 @@ class Region:
     ) -> Iterator["Region"]:
         origin = workspace.pointer("snapshots").origin
         assert origin
-        reopen = partial(StoreWriter.open, config, origin, connection_options())
+        reopen = partial(StoreWriter.open, config, origin, connection())
         with reopen() as store:
             store.check_eviction()
             yield cls(workspace, store, reopen, claim, progress)

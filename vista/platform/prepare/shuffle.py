@@ -19,6 +19,7 @@ from vista.data.columns import (
     Columns,
     concatenate,
     contiguous,
+    index_in,
     is_missing,
     overwrite,
     sums,
@@ -192,7 +193,7 @@ class Gather:
             changed = self._changed(segment, index)
             write_segment(segment_file(self.folder, bucket), segment, changed, self.schema)
             versions = [*versions[:kept], self.folder.name]
-        lengths = np.append(index.lengths, 0)[index.rows_of(everyone.users)]
+        lengths = np.append(index.lengths, 0)[index_in(everyone.users, index.users)]
         lengths += everyone.events.lengths
         size = int(lengths.sum())
         counts = Bucket(users=int((lengths > 0).sum()), events=size, size=size, segments=versions)
@@ -219,7 +220,7 @@ class Gather:
 
     def _changed(self, histories: Histories, stored: Index) -> Array:
         """For each user, the last append that changed their events or their features."""
-        row, events = stored.rows_of(histories.users), histories.events
+        row, events = index_in(histories.users, stored.users), histories.events
         changed = np.append(stored.changed, self.append)[row]
         changed[sums(events.columns[APPEND] == self.append, events.offsets) > 0] = self.append
         if histories.profiles:
@@ -299,7 +300,7 @@ def _add_profiles(stored: Histories, table: pa.Table, catalog: Catalog) -> Histo
 
 
 def _with_profiles(histories: Histories, ids: pa.Array, features: Columns) -> Histories:
-    row = pc.index_in(histories.users, ids).fill_null(-1).to_numpy()
+    row = index_in(histories.users, ids)
     profiles = {name: values.copy() for name, values in histories.profiles.items()}
     overwrite(profiles, np.flatnonzero(row >= 0), take(features, row[row >= 0]))
     return replace(histories, profiles=profiles)

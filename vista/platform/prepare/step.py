@@ -33,8 +33,7 @@ from vista.store.prepared.dataset import (
 )
 from vista.store.prepared.sources import Sources, read_forgotten, remember_sources
 from vista.store.prepared.streams import from_streams
-from vista.store.removal.retention import clean_up_data
-from vista.store.removal.segments import remove_unused_segments
+from vista.store.removal.retention import clean_up_data, remove_unused_segments
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.pointer import Pointer
 from vista.store.versioning.workspace import Workspace

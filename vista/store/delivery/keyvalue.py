@@ -101,7 +101,7 @@ def shard_of(user_key: str, shards: int) -> int:
     return int(user_key[:8], 16) % shards
 
 
-def connection(timeout: float) -> dict[str, Any]:
+def connection(timeout: float = 30.0) -> dict[str, Any]:
     return {
         "password": os.environ.get("VISTA_STORE_PASSWORD") or None,
         "socket_timeout": timeout,
@@ -163,9 +163,8 @@ class StoreReader:
         polling = connection(self.timeout)
         options: dict[str, Any] = polling | {"max_connections": 1024}
         if url := find_cluster(self.config, polling):
-            self._polls = {
-                url: redis.RedisCluster.from_url(url, require_full_coverage=False, **polling)
-            }
+            cluster = redis.RedisCluster.from_url(url, require_full_coverage=False, **polling)
+            self._polls = {url: cluster}
             both = [ClusterLookups(url, options, replicas=each) for each in (False, True)]
             nodes = [[_Node(url, each) for each in both] for _ in hash_tags()]
         else:

@@ -18,7 +18,6 @@ from vista.store.delivery.keyvalue import FORMAT, HEADER, Keys, StoreState, conn
 from vista.store.delivery.messages import Change, End, Release, Totals
 
 _BATCH, _BATCH_BYTES = 256, 1 << 22
-_TIMEOUT = 30.0
 _LASTING = (redis.AuthenticationError, NoPermissionError, ClusterCrossSlotError)
 """No wait mends these."""
 
@@ -101,10 +100,10 @@ class StoreWriter:
     def open(
         cls, config: DeliveryConfig, origin: str, options: Mapping[str, Any] | None = None
     ) -> Iterator["StoreWriter"]:
-        """`options` are another process's `connection_options`, which hold its password."""
+        """`options` are another process's `connection()`, which holds its password."""
         try:
             with ExitStack() as stack:
-                yield cls(config, origin, options or connection_options(), stack)
+                yield cls(config, origin, options or connection(), stack)
         except STORE_ERRORS as error:
             kind = VistaError if isinstance(error, _LASTING) else StoreDown
             primaries = ", ".join(nodes[0] for nodes in config.shards)
@@ -265,10 +264,6 @@ class StoreWriter:
         names = map(_text, self.servers[server][1].scan_iter(self._patterns.row(model, "*"), 1000))
         rows = ((self._shard_of(name.rpartition(":")[2]), name) for name in names)
         return iter(lambda: list(islice(rows, 1000)), [])
-
-
-def connection_options() -> dict[str, Any]:
-    return connection(_TIMEOUT)
 
 
 def _raise(name: str, field: str, sequence: int, *others: str | float) -> Command:

@@ -140,12 +140,8 @@ class Changes:
             totals += Totals(rows=len(kept), checksum=int(marks[kept].sum()))
             for row, mark in zip(kept.tolist(), marks[kept].tolist(), strict=True):
                 if old.pop(users[row], None) != mark:
-                    encoded = Entry.of(rows, row).to_bytes()
-                    out(
-                        Change(
-                            release=self.release, user_id=users[row], fingerprint=mark, row=encoded
-                        )
-                    )
+                    user, encoded = users[row], Entry.of(rows, row).to_bytes()
+                    out(Change(release=self.release, user_id=user, fingerprint=mark, row=encoded))
                     count += 1
         for user in old:
             out(Change(release=self.release, user_id=user))

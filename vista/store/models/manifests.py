@@ -126,9 +126,8 @@ class Plan(Manifest):
         return Statistics(schema, self.model, objective)
 
     def inputs_for(self, schema: Schema, vector_width: int) -> Inputs:
-        return self.statistics(schema).inputs(
-            self.upstream.dim if self.upstream else 0, vector_width
-        )
+        cached = self.upstream.dim if self.upstream else 0
+        return self.statistics(schema).inputs(cached, vector_width)
 
 
 class RunManifest(Plan):

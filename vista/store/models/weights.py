@@ -1,6 +1,5 @@
 """A trained model: safetensors and JSON, read without unpickling and without TorchRec."""
 
-import hashlib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from vista.files import Location
 from vista.store.arrays import fill, slices
 from vista.store.mapped import NodeCopy, new_array
 from vista.store.models.manifests import ModelManifest, Weights
-from vista.store.versioning.formats import read_verified
+from vista.store.versioning.formats import read_verified, write_checked
 
 DENSE = "dense.safetensors"
 PRIOR = "prior.safetensors"
@@ -38,25 +37,18 @@ def write_weights(
 ) -> dict[str, str]:
     """Write what one worker holds, so that no table is gathered. Returns checksums by file."""
     named = {f"{p.row},{p.column},{p.table}": p for p in shards}
+    squares = {key: p.squares for key, p in named.items() if p.squares is not None}
     files = {
         f"tables-{rank:05d}.safetensors": {key: p.values for key, p in named.items()},
-        f"squares-{rank:05d}.safetensors": {
-            key: p.squares for key, p in named.items() if p.squares is not None
-        },
+        f"squares-{rank:05d}.safetensors": squares,
+        DENSE: {} if dense is None else dense.state_dict(),
     }
-    if dense is not None:
-        files[DENSE] = dense.state_dict()
-    checksums = {}
-    for name, tensors in files.items():
-        if tensors:
-            checksums[name] = write_tensors(folder / name, tensors)
-    return checksums
+    return {name: write_tensors(folder / name, each) for name, each in files.items() if each}
 
 
 def write_tensors(file: Location, tensors: Mapping[str, Tensor]) -> str:
     content = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
-    file.write_bytes(content)
-    return hashlib.sha256(content).hexdigest()
+    return write_checked(file, content)
 
 
 def read_tables(
@@ -83,11 +75,11 @@ def read_tables(
 
 
 @torch.no_grad()
-def load_shards(folder: Location, shards: Sequence[Shard], weights: Weights = "published") -> None:
+def load_shards(folder: Location, shards: Sequence[Shard]) -> None:
     """Fill in what the model has of each shard, however it was cut. Newer rows stay as they are."""
     kinds = ("tables", "squares") if any(p.squares is not None for p in shards) else ("tables",)
     for kind in kinds:
-        for key, stored in read_tensors(folder, weights, kind):
+        for key, stored in read_tensors(folder, "published", kind):
             row, column, table = key.split(",", 2)
             for shard in (each for each in shards if each.table == table):
                 to, of = _overlap(shard.row, len(shard.values), int(row), len(stored))
@@ -115,8 +107,7 @@ def files_of(
     folder: Location, manifest: ModelManifest, weights: Weights, prefix: str
 ) -> dict[Location, str]:
     """With their checksums."""
-    checksums = manifest.weights
-    if weights not in checksums:
+    if weights not in manifest.weights:
         weights = "validated"  # There was no refit.
-    named = checksums[weights].items()
+    named = manifest.weights[weights].items()
     return {folder / weights / name: each for name, each in named if name.startswith(prefix)}

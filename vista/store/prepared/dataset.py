@@ -1,6 +1,5 @@
 """Prepared data: a catalog, and histories in buckets that each fit in one process."""
 
-import hashlib
 import io
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +18,7 @@ from vista.data.logs import Layout
 from vista.data.schema import Schema
 from vista.files import Location
 from vista.store.prepared.segments import Segment, Segments
-from vista.store.versioning.formats import Manifest, decoding, read_verified
+from vista.store.versioning.formats import Manifest, decoding, read_verified, write_checked
 from vista.store.versioning.workspace import SEGMENTS
 
 
@@ -210,8 +209,7 @@ def copy_catalog(source: Dataset, destination: Location) -> dict[str, str]:
     for name in (name for name in listed if name.startswith("catalog/")):
         file = source.folder / name
         content = read_verified(file, known[name]) if known else file.read_bytes()
-        (destination / name).write_bytes(content)
-        checksums[name] = hashlib.sha256(content).hexdigest()
+        checksums[name] = write_checked(destination / name, content)
     return checksums
 
 
@@ -231,8 +229,7 @@ def read_sightings(dataset: Dataset) -> Columns:
 def _write(table: pa.Table, file: Location) -> str:
     out = io.BytesIO()
     pq.write_table(table, out, compression="zstd", use_dictionary=False)
-    file.write_bytes(content := out.getvalue())
-    return hashlib.sha256(content).hexdigest()
+    return write_checked(file, out.getvalue())
 
 
 def _read(folder: Location, name: str, checksums: Checksums) -> pa.Table:

@@ -37,7 +37,7 @@ from vista.data.histories import Histories, Packed, in_hash_order
 from vista.data.schema import ITEM, TIME, USER, Schema
 from vista.files import Location
 from vista.store.prepared.streams import from_streams, to_stream
-from vista.store.versioning.formats import Damaged, decoding
+from vista.store.versioning.formats import Damaged, decoding, needed
 
 BLOCK_SIZE = 1 << 14
 """A block holds whole users, with about this many events."""
@@ -57,10 +57,6 @@ class Index:
     incomplete: Array
     """Whether an event lacks a logged item feature, and so takes the catalog's."""
     profiles: Columns
-
-    def rows_of(self, users: pa.Array) -> Array:
-        """-1 for a user who is not here."""
-        return pc.index_in(users, self.users).fill_null(-1).to_numpy()
 
     @classmethod
     def merge(cls, parts: Sequence["Index"]) -> "Index":
@@ -132,7 +128,7 @@ class Segment:
 
     def __init__(self, file: Location, *, whole: bool = False) -> None:
         self.file = file
-        self._content = memoryview(self._fetch()) if whole else None
+        self._content = self._fetch() if whole else None
         self._format_1: Histories | None = None
         header = bytes(self._bytes(0, _HEADER.size))
         if header.startswith(_FORMAT_1):
@@ -190,15 +186,11 @@ class Segment:
         self.times = _sample(events.columns[TIME])
 
     def _bytes(self, start: int, stop: int) -> memoryview:
-        if self._content is None:
-            return memoryview(self._fetch(start, stop))
-        return self._content[start:stop]
+        return self._fetch(start, stop) if self._content is None else self._content[start:stop]
 
-    def _fetch(self, start: int | None = None, stop: int | None = None) -> bytes:
-        try:
-            return self.file.read_bytes(start, stop)
-        except FileNotFoundError as error:
-            raise Damaged(f"{self.file} is missing.") from error
+    def _fetch(self, start: int | None = None, stop: int | None = None) -> memoryview:
+        with needed(self.file):
+            return memoryview(self.file.read_bytes(start, stop))
 
     def _check(self, sound: bool) -> None:
         if not sound:

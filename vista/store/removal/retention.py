@@ -1,16 +1,18 @@
-"""Remove the versions that nothing needs any longer, and what killed commands left behind."""
+"""Remove the versions and segments that nothing needs, and what killed commands left behind."""
 
 import os
 import time
+from collections.abc import Collection
 from contextlib import suppress
 
 from vista.files import TEMPORARY, Location
 from vista.progress import Progress
 from vista.store.models.manifests import RunManifest
+from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.snapshot import SnapshotManifest
-from vista.store.versioning.formats import MANIFEST, Damaged
+from vista.store.versioning.formats import MANIFEST, Damaged, is_version
 from vista.store.versioning.lease import Lease, claimed, claimed_models
-from vista.store.versioning.workspace import Kind, Workspace, remove_draft
+from vista.store.versioning.workspace import SEGMENTS, Kind, Workspace, remove_draft
 
 
 def retain(lease: Lease, keep: int, progress: Progress) -> None:
@@ -90,6 +92,33 @@ def clean_up_data(workspace: Workspace) -> None:
         if inbox.name < current:
             inbox.remove()
     clear_half_written(workspace)
+
+
+def remove_unused_segments(
+    workspace: Workspace, progress: Progress, failed: Collection[Location] = ()
+) -> None:
+    """Spares those of a `prepare` that may yet publish. The drafts in `failed` will not."""
+    current = workspace.pointer("data").version or ""
+    children = (workspace.root / "data").children()
+    drafts = {each.name for each in children if each.name > current and each not in failed}
+    used: set[Location] = set()
+    try:
+        for dataset in map(Dataset.open, workspace.finished("data")):
+            for bucket in range(len(dataset.manifest.buckets)):
+                used.update(dataset.segment_files(bucket))
+    except Damaged as error:
+        progress.warn(f"No segment is removed until this is mended or its folder deleted: {error}")
+        return
+    # A version lists only its own segments and those of the one before. So if the current one
+    # is among those that were read, no later one needs anything else.
+    if (workspace.pointer("data").version or "") != current:
+        return
+    for folder in children:
+        version = folder.name.removesuffix(SEGMENTS)
+        if version != folder.name and is_version(version) and version not in drafts:
+            files = folder.children()
+            for unused in [folder] if used.isdisjoint(files) else set(files) - used:
+                unused.remove()
 
 
 def clean_up_training(workspace: Workspace) -> None:

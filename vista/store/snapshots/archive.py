@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from vista.data.columns import Array, contiguous, from_arrow
+from vista.data.columns import Array, contiguous, from_arrow, index_in
 from vista.data.examples import Cached
 from vista.data.hashing import bucket_of, hash_ids
 from vista.data.histories import Histories
@@ -76,7 +75,7 @@ class Archive:
                     continue
                 part = snapshot.read(part_name(bucket), [USER, *_COLUMNS])
                 here = wanted[buckets == bucket]
-                at = pc.index_in(users.take(here), contiguous(part[USER])).fill_null(-1).to_numpy()
+                at = index_in(users.take(here), contiguous(part[USER]))
                 found = (at >= 0) & (part["events"].to_numpy()[at] > 0)
                 if time is not None:
                     # A stray event can be dated after the snapshot that holds it.

@@ -1,12 +1,12 @@
 """A large catalogue's nearest-neighbour index, which is a file of its snapshot."""
 
-import hashlib
 from typing import Any
 
 import numpy as np
 
 from vista.data.columns import Array
 from vista.files import Location
+from vista.store.versioning.formats import write_checked
 
 INDEX = "items.faiss"
 EXACT_UP_TO = 1 << 16
@@ -53,9 +53,7 @@ class Index:
         """Returns the checksum, by file."""
         import faiss
 
-        content = faiss.serialize_index(self._index).tobytes()
-        (folder / INDEX).write_bytes(content)
-        return {INDEX: hashlib.sha256(content).hexdigest()}
+        return {INDEX: write_checked(folder / INDEX, faiss.serialize_index(self._index).tobytes())}
 
     def shortlist(self, query: Array, count: int) -> Array:
         """About the `count` rows with the highest products."""

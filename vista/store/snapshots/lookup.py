@@ -134,8 +134,8 @@ class MappedSummaries:
         self.unknown = Entry.unknown(snapshot)
         marks = f"{snapshot.folder}{snapshot.manifest.checksums}{snapshot.manifest.superseded}"
         self._copy = NodeCopy(marks, partial(_copy, snapshot))
-        files = sorted(self._copy.path.glob("part-*"))
-        self._batches = [batch for file in files for batch in _mapped(file)]
+        maps = (pa.memory_map(str(file)) for file in sorted(self._copy.path.glob("part-*")))
+        self._batches = [b for each in maps for b in pa.ipc.open_file(each).read_all().to_batches()]
         self._last_keys = [batch[_KEY][-1].as_py() for batch in self._batches]
         self._views: dict[int, tuple[Array, Summaries]] = {}
 
@@ -158,10 +158,6 @@ class MappedSummaries:
             batch = self._batches[number]
             self._views[number] = batch[_KEY].to_numpy(), Summaries.from_batch(batch)
         return self._views[number]
-
-
-def _mapped(file: Path) -> list[pa.RecordBatch]:
-    return list(pa.ipc.open_file(pa.memory_map(str(file))).read_all().to_batches())
 
 
 def _copy(snapshot: Snapshot, destination: Path) -> None:

@@ -109,9 +109,7 @@ class Summaries:
             "summary": to_arrow(self.values),
             "scale": to_arrow(self.scale),
         }
-        for name, values in self.recent.columns.items():
-            arrays[f"recent/{name}"] = to_arrow(values, self.recent.offsets)
-        for table, rows in self.state.items():
+        for table, rows in {"recent": self.recent, **self.state}.items():
             for name, values in rows.columns.items():
                 arrays[f"{table}/{name}"] = to_arrow(values, rows.offsets)
         return pa.table(arrays | {f"profile/{n}": to_arrow(v) for n, v in self.profiles.items()})
@@ -119,9 +117,8 @@ class Summaries:
     def fingerprints(self) -> Array:
         """32 bits for each row, from all that a server reads of it."""
         users, recent = np.arange(len(self.users)), self.recent
-        single = Packed(
-            {"summary": self.values, "scale": self.scale} | self.profiles, np.arange(len(users) + 1)
-        )
+        columns = {"summary": self.values, "scale": self.scale} | self.profiles
+        single = Packed(columns, np.arange(len(users) + 1))
         tables = single, recent, *(self.state[name] for name in sorted(self.state))
         parts = (Digests(rows, sorted(rows.columns)).of(users, rows.lengths) for rows in tables)
         whole = combine(hash_ids(self.users), self.events, self.last_time, *parts)
@@ -130,16 +127,12 @@ class Summaries:
     @classmethod
     def from_batch(cls, batch: pa.RecordBatch) -> "Summaries":
         """Views of the batch's memory."""
-
-        def packed(prefix: str) -> Packed | None:
-            names = [name for name in batch.column_names if name.startswith(f"{prefix}/")]
-            if not names:
-                return None
-            return Packed(columns_under(prefix, batch), offsets_of(lengths_of(batch[names[0]])))
-
-        recent = packed("recent")
-        assert recent
-        tables = dict.fromkeys(n.partition("/")[0] for n in batch.column_names if "/" in n)
+        tables = {}
+        for name in batch.column_names:
+            table, slash, _ = name.partition("/")
+            if slash and table != "profile" and table not in tables:
+                offsets = offsets_of(lengths_of(batch[name]))
+                tables[table] = Packed(columns_under(table, batch), offsets)
         return cls(
             batch[USER],
             from_arrow(batch["events"]),
@@ -147,13 +140,9 @@ class Summaries:
             from_arrow(batch["digest"]),
             from_arrow(batch["summary"]),
             from_arrow(batch["scale"]),
-            recent,
+            tables.pop("recent"),
             columns_under("profile", batch),
-            {
-                name: table
-                for name in tables
-                if name not in ("recent", "profile") and (table := packed(name))
-            },
+            tables,
         )
 
 
@@ -273,9 +262,6 @@ class PartReader:
         self.bounds = offsets_of([self.file.metadata.row_group(g).num_rows for g in groups])
         self._held: dict[int, pa.Table] = {}
 
-    def columns(self, names: list[str]) -> pa.Table:
-        return self.file.read(names)
-
     def groups(self, rows: Array) -> tuple[pa.Table, Array]:
         """The row groups that hold these rows, and where each row is in them."""
         group = np.searchsorted(self.bounds, rows, "right") - 1
@@ -298,9 +284,8 @@ def as_wide_as(table: pa.Table, other: pa.Schema) -> pa.Table:
     for number, own in enumerate(table.schema):
         if (theirs := other.field(own.name).type) != own.type:
             nested = pa.types.is_large_list(theirs)
-            values = widen(
-                from_arrow(table[number]), (theirs.value_type if nested else theirs).list_size
-            )
+            width = (theirs.value_type if nested else theirs).list_size
+            values = widen(from_arrow(table[number]), width)
             offsets = offsets_of(lengths_of(table[number])) if nested else None
             table = table.set_column(number, own.name, to_arrow(values, offsets))
     return table

@@ -89,7 +89,7 @@ class Manifest(Versioned):
     @classmethod
     def read(cls, folder: Location) -> Self:
         file = folder / MANIFEST
-        with _needed(file):
+        with needed(file):
             content = cls.load(file, file.read_bytes())
         if content.pop("sha256", None) != _checksum(content):
             raise Damaged(f"{file} is damaged: its content does not match its own checksum.")
@@ -117,12 +117,18 @@ def check_format(what: object, found: object, newest: int) -> None:
 
 def verify(file: Location, *sha256: str) -> None:
     """Raise unless the file has one of these checksums."""
-    with _needed(file):
+    with needed(file):
         _compare(file, file.sha256(), sha256)
 
 
+def write_checked(file: Location, content: bytes) -> str:
+    """Returns the checksum, for a manifest."""
+    file.write_bytes(content)
+    return hashlib.sha256(content).hexdigest()
+
+
 def read_verified(file: Location, *sha256: str) -> bytes:
-    with _needed(file):
+    with needed(file):
         content = file.read_bytes()
     _compare(file, hashlib.sha256(content).hexdigest(), sha256)
     return content
@@ -137,7 +143,7 @@ def on_disk(file: Location, folder: Path, *sha256: str) -> Iterator[Path]:
         return
     with tempfile.NamedTemporaryFile(dir=folder) as copy:
         digest = hashlib.sha256()
-        with _needed(file), file.open() as source:
+        with needed(file), file.open() as source:
             while block := source.read(1 << 22):
                 digest.update(block)
                 copy.write(block)
@@ -149,7 +155,7 @@ def on_disk(file: Location, folder: Path, *sha256: str) -> Iterator[Path]:
 @contextmanager
 def decoding(file: Location) -> Iterator[bytes]:
     """The content of a file that has no checksum. What Arrow raises in the block names it."""
-    with _needed(file):
+    with needed(file):
         content = file.read_bytes()
     try:
         yield content
@@ -163,7 +169,7 @@ def _compare(file: Location, found: str, expected: tuple[str, ...]) -> None:
 
 
 @contextmanager
-def _needed(file: Location) -> Iterator[None]:
+def needed(file: Location) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:

@@ -43,15 +43,6 @@ class Lease:
 
         return self._holds(self.workspace.change("snapshots", edit))
 
-    def wait(self, progress: Progress = QUIET) -> None:
-        """Take it as soon as it is free."""
-        told = False
-        while not self.take():
-            if not told and (holder := self.workspace.pointer("snapshots").holder):
-                progress.say(f"Waiting for {holder.name}, which holds the snapshots' lease.")
-                told = True
-            time.sleep(min(self.seconds / 10, 1))
-
     @contextmanager
     def kept(self) -> Iterator["Lease"]:
         """Renew the lease that was taken, and give it up at the end."""
@@ -100,8 +91,13 @@ class Lease:
 
 @contextmanager
 def leased(workspace: Workspace, seconds: float, progress: Progress = QUIET) -> Iterator[Lease]:
-    lease = Lease(workspace, seconds)
-    lease.wait(progress)
+    """Take the lease as soon as it is free, and keep it for the block."""
+    lease, told = Lease(workspace, seconds), False
+    while not lease.take():
+        if not told and (holder := workspace.pointer("snapshots").holder):
+            progress.say(f"Waiting for {holder.name}, which holds the snapshots' lease.")
+            told = True
+        time.sleep(min(seconds / 10, 1))
     with lease.kept():
         yield lease
 

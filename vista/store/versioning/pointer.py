@@ -53,12 +53,30 @@ class RunPointer(Pointer):
         return self if version == self.version else super().advanced(version).but(trainer=None)
 
 
-class _Rollback(Pointer):
+class SnapshotPointer(Pointer):
+    """Rollbacks, the lease, the schedule and what went to Kafka.
+
+    One file holds all four parts, so that checking them and publishing is one atomic write.
+    """
+
+    FORMAT = 2
+
+    announced: Publication | None = None
+    """The last version that went out to Kafka, whole."""
+    round: float | None = None
+    """When the last scheduled round that finished was due."""
+    failure: Failure | None = None
+    """Of the last scheduled run, unless one has succeeded since."""
+    lease: Holder | None = None
     history: tuple[str, ...] = ()
     """The versions that a rollback can return to, oldest first, and this one."""
     held: bool = False
     returning_to: str | None = None
     """The target of a rollback that has begun and not finished."""
+
+    @property
+    def holder(self) -> Holder | None:
+        return self.lease if self.lease and self.lease.expires > time.time() else None
 
     def check_free(self) -> None:
         if self.held:
@@ -66,29 +84,3 @@ class _Rollback(Pointer):
                 f"Snapshot {self.version} is held after a rollback, so no other is published. "
                 "`vista rollback --release` ends the hold."
             )
-
-
-class _Leased(Pointer):
-    lease: Holder | None = None
-
-    @property
-    def holder(self) -> Holder | None:
-        return self.lease if self.lease and self.lease.expires > time.time() else None
-
-
-class _Scheduled(Pointer):
-    round: float | None = None
-    """When the last scheduled round that finished was due."""
-    failure: Failure | None = None
-    """Of the last scheduled run, unless one has succeeded since."""
-
-
-class _Announced(Pointer):
-    announced: Publication | None = None
-    """The last version that went out to Kafka, whole."""
-
-
-class SnapshotPointer(_Rollback, _Leased, _Scheduled, _Announced):
-    """One file holds all four parts, so that checking them and publishing is one atomic write."""
-
-    FORMAT = 2
