@@ -320,14 +320,8 @@ class Ranker:
             >>> ranker.recommend("u42", recent=[{"item_id": "a", "label": 1}])["item_ids"]
         """
         given = {"user_id": user_id, "context": context, "recent": recent, "timestamp": timestamp}
-        rules = {
-            "top_k": top_k,
-            "exclude": exclude,
-            "where": where,
-            "seen": seen,
-            "objective": objective,
-        }
-        return self._answer(RecommendRequest, given | rules)
+        rules = {"top_k": top_k, "exclude": exclude, "where": where, "seen": seen}
+        return self._answer(RecommendRequest, given | rules | {"objective": objective})
 
     def similar(
         self,
@@ -424,11 +418,10 @@ def _as_files(given: Paths) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(dir=scratch()) as folder:
         files = []
         for number, each in enumerate(_listed(given)):
-            files.append(
-                each if isinstance(each, str) else f"{folder}/DataFrame-{number:05}.parquet"
-            )
             if not isinstance(each, str):
-                Location(files[-1]).write_bytes(frames.as_parquet(each))
+                content, each = frames.as_parquet(each), f"{folder}/DataFrame-{number:05}.parquet"
+                Location(each).write_bytes(content)
+            files.append(each)
         yield files
 
 

@@ -25,7 +25,8 @@ from vista.errors import VistaError
 from vista.platform.admin.forget import forget
 from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import summarize
-from vista.platform.delivery import step, tasks
+from vista.platform.delivery import announce as announcing
+from vista.platform.delivery import step
 from vista.platform.kafka import Topic
 from vista.store.delivery.keyvalue_writer import StoreWriter
 from vista.store.delivery.messages import Change, Changes, Release, Totals, decode, decode_tombstone
@@ -64,7 +65,7 @@ def test_each_region_gets_just_the_changes_and_follows_a_rollback(
             assert "Sent 150 changed" in said.text
             check()
             prepared(copy, later_events(3, users=[1, 2, 777]), name="more")
-            monkeypatch.setattr(tasks, "FEW_BUCKETS", 0)
+            monkeypatch.setattr(announcing, "FEW_BUCKETS", 0)
             summarize(copy, streamed, said)
             assert "Sent 3 changed" in said.text
             check()
@@ -174,7 +175,7 @@ def test_a_load_on_ray_drops_extra_rows_and_restores_lost_ones(copy, guarded, mo
     model, client = copy.current("models").name, redis.Redis.from_url(guarded.url)
     client.delete(f"{config.delivery.prefix}:{model}:{key_of('3')}")
     rollback(copy, copy.config())
-    monkeypatch.setattr(tasks, "FEW_BUCKETS", 0)
+    monkeypatch.setattr(announcing, "FEW_BUCKETS", 0)
     monkeypatch.delattr(Changes, "send")  # Only other processes can do the work now.
     monkeypatch.delattr(StoreWriter, "recount")
     step.load(copy, config)

@@ -176,9 +176,7 @@ def evaluate(
     else:
         metrics = evaluate(workspace, config, terminal)
     if as_json:
-        print(
-            json.dumps({task: figures.model_dump() for task, figures in metrics.items()}, indent=2)
-        )
+        print(json.dumps({task: each.model_dump() for task, each in metrics.items()}, indent=2))
     else:
         print_metrics(f"On {', '.join(rows)}:" if rows else _VALIDATION, metrics)
 
@@ -286,10 +284,9 @@ def doctor() -> None:
     from vista.platform.admin.doctor import examine
 
     broken = False
-    for finding in examine():
-        mark = "ok" if finding.works else "FAILED" if finding.needed else "absent"
-        out.print(f"{mark:8}{finding.name:11}{finding.detail}")
-        broken |= finding.needed and not finding.works
+    for mark, name, detail in examine():
+        out.print(f"{mark:8}{name:11}{detail}")
+        broken |= mark == "FAILED"
     if broken:
         raise typer.Exit(1)
 

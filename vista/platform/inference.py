@@ -1,7 +1,7 @@
 """A trained model at work, without gradients."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -79,23 +79,14 @@ class Inference:
         compute = Compute.on(device, precision, model.config.dim)
         for layer in (each for each in model.modules() if isinstance(each, Layer)):
             layer.to(compute.dtype)  # Autocast would convert it again on every call.
-        return kind.of(model, learned, catalog, compute, limits).loaded(folder, weights)
+        inference = kind.of(model, learned, catalog, compute).loaded(folder, weights)
+        return replace(inference, limits=limits) if limits else inference
 
     @classmethod
-    def of(
-        cls,
-        model: Any,
-        learned: Tables,
-        catalog: Catalog | None,
-        compute: Compute,
-        limits: SummarizeConfig | None = None,
-    ) -> Self:
-        tables: Tables | Callable[[Columns], Tables] = (
-            with_vectors(model, learned, catalog)
-            if compute.device.type == "cpu"
-            else partial(fetch_rows, model, learned, catalog)
-        )
-        return cls(model, tables, compute, limits or SummarizeConfig())
+    def of(cls, model: Any, learned: Tables, catalog: Catalog | None, compute: Compute) -> Self:
+        if compute.device.type == "cpu":
+            return cls(model, with_vectors(model, learned, catalog), compute)
+        return cls(model, partial(fetch_rows, model, learned, catalog), compute)
 
     @staticmethod
     def dense(folder: Location, weights: Weights = "published", *, checkpoint: bool = False) -> Any:
@@ -124,9 +115,8 @@ class Inference:
         events = Packed(self._events(events.columns, slice(None)), events.offsets)
         tables, (events,) = self._fetched(events)
         lengths = events.lengths[users]
-        summaries = torch.empty(
-            len(users), self.model.inputs.summary_tokens, config.dim, device=device
-        )
+        tokens = self.model.inputs.summary_tokens
+        summaries = torch.empty(len(users), tokens, config.dim, device=device)
         states = {}
         # Full attention streams by sweeping once per layer, so it streams only when it must.
         causal = config.attention == "qla_causal"
@@ -159,9 +149,8 @@ class Inference:
         passes = np.append(np.flatnonzero(run_starts(user, shares) | ~shares), len(user))
         sizes, stop = np.diff(passes), cut[passes[1:] - 1]
         start = np.zeros_like(stop) if causal else np.maximum(stop - longest, 0)
-        cut = np.where(cut == stop.repeat(sizes), cut, cut - cut % config.block) - start.repeat(
-            sizes
-        )
+        cut = np.where(cut == stop.repeat(sizes), cut, cut - cut % config.block)
+        cut = cut - start.repeat(sizes)
         base = events.offsets[user[passes[:-1]]]
         for part in budgeted((stop - start + config.seeds * sizes) / self.limits.batch_events):
             read, offsets = ranges((base + start)[part], (base + stop)[part])

@@ -2,7 +2,6 @@
 
 import platform
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from importlib.metadata import version
 
 from vista.errors import VistaError
@@ -10,15 +9,8 @@ from vista.platform.cluster.connect import cluster, log_file
 from vista.platform.cluster.gpu import gpu_problem
 
 
-@dataclass(frozen=True)
-class Finding:
-    name: str
-    works: bool
-    needed: bool
-    detail: str
-
-
-def examine() -> Iterator[Finding]:
+def examine() -> Iterator[tuple[str, str, str]]:
+    """For each part: "ok", "absent" or, if it is needed, "FAILED"; its name; and the details."""
     checks: list[tuple[str, Callable[[], str], bool]] = [
         ("VISTA", _vista, True),
         ("PyTorch", _torch, True),
@@ -31,9 +23,9 @@ def examine() -> Iterator[Finding]:
     ]
     for name, check, needed in checks:
         try:
-            yield Finding(name, True, needed, check())
+            yield "ok", name, check()
         except Exception as error:  # Reporting whatever is broken is this command's job.
-            yield Finding(name, False, needed, str(error))
+            yield "FAILED" if needed else "absent", name, str(error)
 
 
 def _vista() -> str:

@@ -28,11 +28,7 @@ from vista.store.versioning.formats import new_version
 from vista.store.versioning.workspace import Workspace
 
 MODELS: tuple[str, ...] = get_args(Architecture)
-
-
 CANDIDATES = 100
-
-
 _REPEATS = 30
 
 

@@ -67,12 +67,8 @@ class BucketSummarizer:
             if bucket == 0:
                 unknown.write(self._unknown_user(read.histories))
         checked = read_back(self.folder, bucket, writers)
-        events = read.histories.events
-        new = (
-            self.since.uncounted(events.columns)
-            if self.since
-            else np.ones(events.offsets[-1], bool)
-        )
+        events, since = read.histories.events, self.since
+        new = since.uncounted(events.columns) if since else np.ones(events.offsets[-1], bool)
         return Written(bucket, *checked, counts, self.contents.collect(events, new))
 
     def _read(self, bucket: int, old: OldPart) -> "_Read":
@@ -108,8 +104,7 @@ class BucketSummarizer:
         resumable[lengths < self.inference.limits.stream_from] = -1
         counts: Counter[str] = Counter()
         size = self.contents.summary_tokens * self.contents.config.dim
-        for run in budgeted(np.full(len(read.users), size / _ROW_GROUP_BYTES)):
-            group = slice(run.start, run.stop)
+        for group in budgeted(np.full(len(read.users), size / _ROW_GROUP_BYTES)):
             carried = read.carried[group]
             users = read.entry[group][~carried]
             values = np.empty((len(users), size), VALUES)
@@ -127,9 +122,8 @@ class BucketSummarizer:
             if read.carried.any():
                 table = as_wide_as(table, old_rows.schema)
             if carried.any():
-                table = _interleaved(
-                    table, carried, *old_rows.reader.groups(old_row[group][carried])
-                )
+                old, places = old_rows.reader.groups(old_row[group][carried])
+                table = _interleaved(table, carried, old, places)
             rows_out.write(table)
             if len(rows := old_state[group][carried & (old_state[group] >= 0)]):
                 states_out.write(old_states.reader.rows(rows))

@@ -81,11 +81,8 @@ class Totals:
         for each in self.ahead:
             self.sums.add(each, self.newest)
         items = catalog.vocabularies[ITEM]
-        if (
-            contents.config.retrieves
-            and isinstance(items, Listed)
-            and items.rows > index.EXACT_UP_TO
-        ):
+        large = isinstance(items, Listed) and items.rows > index.EXACT_UP_TO
+        if contents.config.retrieves and large:
             from vista.platform.inference import Inference
             from vista.platform.ranking.ranking import Ranking
 

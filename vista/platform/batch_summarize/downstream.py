@@ -103,30 +103,26 @@ class BucketCopier:
         return max(self.source.manifest.buckets, len(self.dataset.manifest.buckets))
 
     def __call__(self, bucket: int) -> Written:
-        own = self.dataset.read(
-            overlapping(bucket, self.buckets, len(self.dataset.manifest.buckets))
-        )
+        ours = overlapping(bucket, self.buckets, len(self.dataset.manifest.buckets))
+        own = self.dataset.read(ours)
         own = own.select(np.flatnonzero(bucket_of(own.keys, self.buckets) == bucket))
         (theirs,) = overlapping(bucket, self.buckets, self.source.manifest.buckets)
         table = unknown = self.source.read(UNKNOWN_USER)
         if part_name(theirs) in self.source.manifest.checksums:
-            table = pa.concat_tables(
-                [unknown, self.source.read(part_name(theirs))], promote_options="permissive"
-            )
+            part = self.source.read(part_name(theirs))
+            table = pa.concat_tables([unknown, part], promote_options="permissive")
         known = contiguous(table[USER])[1:]
         users = pa.concat_arrays([known, own.users]).unique()
         keys = hash_ids(users)
-        mine = np.flatnonzero(
-            (bucket_of(keys, self.buckets) == bucket) & ~among(users, self.forgotten)
-        )
+        here = bucket_of(keys, self.buckets) == bucket
+        mine = np.flatnonzero(here & ~among(users, self.forgotten))
         users = users.take(mine[np.argsort(keys[mine], kind="stable")])
         # A user whom the source lacks gets its first row here, the summary of an empty history.
         rows = index_in(users, known) + 1
 
         with ExitStack() as stack:
-            writers = [
-                PartWriter(self.folder / name, stack) for name in (part_name(bucket), UNKNOWN_USER)
-            ]
+            names = part_name(bucket), UNKNOWN_USER
+            writers = [PartWriter(self.folder / name, stack) for name in names]
             for at in range(0, len(users), _ROW_GROUP):
                 group = slice(at, at + _ROW_GROUP)
                 writers[0].write(self._rows(users[group], table.take(rows[group]), own))

@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from vista.config.load import Config
@@ -202,44 +202,29 @@ def backfill(
     cutoffs = _cutoffs(Dataset.open(workspace.require("data")), times, every)
     if not ModelManifest.read(workspace.require("models")).model.summarizes:
         raise VistaError("This model makes no summaries of its own, so there are none to backfill.")
+    read = cache(SnapshotManifest.read)
+
+    def as_of(cutoff: int, last: Location | None, lease: Lease) -> Location:
+        dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
+        when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
+        folders = workspace.finished("backfills")
+        known = {(read(each).model_version, read(each).cutoff): each for each in folders}
+        made = known.get((model.name, cutoff))
+        if made and read(made).data_version == dataset.version:
+            progress.say(f"The snapshot as of {when} is there already.")
+            return made
+        # Nothing points to a backfill. Its manifest, written last, is what makes it count.
+        with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
+            run_job(workspace, dataset.as_of(cutoff), model, made or last, folder, config, progress)
+        progress.say(f"Backfilled {folder}, as of {when}.")
+        return folder
+
     with one_cluster():
         last = None
-        known: dict[Location, SnapshotManifest] = {}
         for cutoff in cutoffs:
             # Taken for one at a time, so that scheduled rounds go on between them.
             with leased(workspace, config.summarize.lease_seconds, progress) as lease:
-                last = _backfill_one(lease, cutoff, last, known, config, progress)
-
-
-def _backfill_one(
-    lease: Lease,
-    cutoff: int,
-    last: Location | None,
-    known: dict[Location, SnapshotManifest],
-    config: Config,
-    progress: Progress,
-) -> Location:
-    """`known` holds the manifests of the backfills, and gains any that it lacks."""
-    workspace = lease.workspace
-    dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
-    when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
-    for folder in workspace.finished("backfills"):
-        if folder not in known:
-            known[folder] = SnapshotManifest.read(folder)
-    made = [
-        folder
-        for folder, each in known.items()
-        if (each.model_version, each.cutoff) == (model.name, cutoff)
-    ]
-    if made and known[made[-1]].data_version == dataset.version:
-        progress.say(f"The snapshot as of {when} is there already.")
-        return made[-1]
-    # Nothing points to a backfill. Its manifest, written last, is what makes it count.
-    with workspace.draft("backfills", lambda _: lease.change(lambda same: same)) as folder:
-        before = made[-1] if made else last
-        run_job(workspace, dataset.as_of(cutoff), model, before, folder, config, progress)
-    progress.say(f"Backfilled {folder}, as of {when}.")
-    return folder
+                last = as_of(cutoff, last, lease)
 
 
 def _cutoffs(dataset: Dataset, times: Sequence[str], every: str | None) -> list[int]:
@@ -262,10 +247,8 @@ def _cutoffs(dataset: Dataset, times: Sequence[str], every: str | None) -> list[
         timetable = Timetable.parse(every)
         while True:
             last = cutoffs[-1] / 1e6
-            step = round(
-                1e6 * (last + timetable.period if timetable.period else timetable.after(last))
-            )
-            if step > newest:
+            following = last + timetable.period if timetable.period else timetable.after(last)
+            if (step := round(1e6 * following)) > newest:
                 break
             if len(cutoffs) == _MOST:
                 raise VistaError(

@@ -182,9 +182,8 @@ def _embedded() -> Iterator[None]:
 def _short_folder() -> Path:
     """A new, private one for the cluster's sockets: under TMPDIR, unless that is too long."""
     for parent in (scratch(), Path("/tmp"), Path("/var/tmp"), Path("/dev/shm")):
-        if len(os.fsencode(parent / "ray-12345678")) <= _LONGEST_HOME and os.access(
-            parent, os.W_OK
-        ):
+        short = len(os.fsencode(parent / "ray-12345678")) <= _LONGEST_HOME
+        if short and os.access(parent, os.W_OK):
             return Path(tempfile.mkdtemp(prefix="ray-", dir=parent))
     raise VistaError("TMPDIR is too long a path for Ray's sockets. Set it to one of 7 characters.")
 

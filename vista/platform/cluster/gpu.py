@@ -11,11 +11,10 @@ def gpu_problem() -> str | None:
         (square @ square).sum().item()
     except (RuntimeError, AssertionError) as error:  # The second is from a build without CUDA.
         cause = str(error).strip().partition("\n")[0].rstrip(".")
-        if not (torch.version.cuda or torch.version.hip):
+        cuda, hip = torch.version.cuda, torch.version.hip
+        if not (cuda or hip):
             return f"{cause}. Install PyTorch's CUDA build."
-        runtime = (
-            f"CUDA {torch.version.cuda}" if torch.version.cuda else f"ROCm {torch.version.hip}"
-        )
+        runtime = f"CUDA {cuda}" if cuda else f"ROCm {hip}"
         cards = ", ".join(torch.cuda.get_arch_list())
         needs = f"a driver for {runtime}" + (f", and a card that runs {cards}" if cards else "")
         return f"{cause}. PyTorch {torch.__version__} needs {needs}."

@@ -20,10 +20,8 @@ def marker_file(workspace: Workspace) -> Iterator[Location]:
     if data := workspace.current("data"):
         yield data / "manifest.json"
         return
-    file, existed = (
-        workspace.root / f".probe-{uuid.uuid4().hex}{TEMPORARY}",
-        workspace.root.exists(),
-    )
+    file = workspace.root / f".probe-{uuid.uuid4().hex}{TEMPORARY}"
+    existed = workspace.root.exists()
     file.write_bytes(b"")
     try:
         yield file
@@ -38,23 +36,14 @@ def check_nodes(workspace: Workspace) -> None:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     # A head node with no CPUs runs none of the work.
-    nodes = [
-        node
-        for node in ray.nodes()
-        if node["Alive"]
-        and node["Resources"].get("CPU")
-        and (node["NodeID"], workspace.root.url) not in _reached
-    ]
+    working = (node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU"))
+    nodes = [node for node in working if (node["NodeID"], workspace.root.url) not in _reached]
     if not nodes:
         return
     with marker_file(workspace) as file:
         look = ray.remote(num_cpus=0)(_read_error)
-        looks = [
-            look.options(
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-            ).remote(file)
-            for node in nodes
-        ]
+        places = (NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes)
+        looks = [look.options(scheduling_strategy=place).remote(file) for place in places]
         done, _ = ray.wait(looks, num_returns=len(looks), timeout=_SECONDS)
         for node, result in zip(nodes, looks, strict=True):
             problem = ray.get(result) if result in done else f"no answer in {_SECONDS} seconds"

@@ -32,6 +32,7 @@ _TAKES_TEXT = ("--models", "--history", "--top", "--seen", "--where")
 _RECIPE = "recipe.yaml"
 _PASSWORD = re.compile(r"://[^/\s@]*(:[^\s]*)?@|[?&]password=")
 _BEGUN = "vista-job-has-begun"
+_PREAMBLE = re.compile(f"Runtime env is setting up|{_BEGUN}")
 
 
 def submit(
@@ -57,13 +58,15 @@ def submit(
             guard = f"test -e {shlex.quote(file.path)} || {{ echo {refusal}; exit 1; }}"
         # This line tells `--detach` that the job has begun.
         entrypoint = f"{guard}; echo {_BEGUN}; {entrypoint}"
+        from ray.exceptions import AuthenticationError
+
         try:
             client = _client(address, token_file)
             job = client.submit_job(entrypoint=entrypoint, runtime_env={"working_dir": str(folder)})
             progress.say(f"Submitted job {job}.")
             # The marker file has to stay until the job has looked for it.
             status = _follow(client, job, write, detach=detach)
-        except (OSError, RuntimeError, _authentication_error()) as error:
+        except (OSError, RuntimeError, AuthenticationError) as error:
             raise VistaError(f"The cluster at {address}: {error}") from error
     if status is None:
         progress.say(f"It goes on running. To watch: ray job logs -f --address {address} {job}")
@@ -172,7 +175,7 @@ def _follow(client: Any, job: str, write: Callable[[str], object], detach: bool)
     async def relay() -> bool:
         async for text in client.tail_job_logs(job):
             lines = text.splitlines(True)
-            write("".join(line for line in lines if not _is_preamble(line)))
+            write("".join(line for line in lines if not _PREAMBLE.search(line)))
             if detach and f"{_BEGUN}\n" in lines:
                 return False
         return True
@@ -193,13 +196,3 @@ def _follow(client: Any, job: str, write: Callable[[str], object], detach: bool)
     if info.driver_exit_code is None:
         raise VistaError(f"Job {job} {info.status.lower()}: {info.message}")
     return info.driver_exit_code if info.driver_exit_code > 0 else 128 - info.driver_exit_code
-
-
-def _is_preamble(line: str) -> bool:
-    return "Runtime env is setting up" in line or _BEGUN in line
-
-
-def _authentication_error() -> type[Exception]:
-    from ray.exceptions import AuthenticationError
-
-    return AuthenticationError

@@ -29,21 +29,12 @@ Result = TypeVar("Result")
 
 def on_tasks(work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
     """Yield each number below `count` with its result, as they finish."""
-
-    def attempt(row: dict[str, Any]) -> dict[str, Any]:
-        return _attempt(work, row)
-
     wake(count)
-    return _results(_numbers(range(count)).map(attempt, num_cpus=1))
+    return _results(_numbers(range(count)).map(lambda row: _attempt(work, row), num_cpus=1))
 
 
 def on_actors(
-    build: Callable[[], Callable[[int], Result]],
-    numbers: Sequence[int],
-    *,
-    actors: int,
-    cpus: float,
-    gpus: int,
+    build: Callable[[], Callable[[int], Result]], numbers: Sequence[int], share: Allotment
 ) -> Iterator[tuple[int, Result]]:
     """Like `on_tasks`, for work that is costly to set up. An idle actor takes the next number."""
 
@@ -59,8 +50,10 @@ def on_actors(
             self.work = self.work or build()
             return self.work(number)
 
+    actors = min(share.workers, len(numbers))
     pool = ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1)
-    return _results(_numbers(numbers).map(Actor, compute=pool, num_cpus=cpus, num_gpus=gpus))
+    done = _numbers(numbers).map(Actor, compute=pool, num_cpus=share.cpus, num_gpus=share.gpus)
+    return _results(done)
 
 
 def _numbers(numbers: Sequence[int]) -> ray.data.Dataset:
@@ -119,11 +112,8 @@ def over_buckets(
     def load() -> Callable[[int], Result]:
         from vista.platform.inference import Inference
 
-        return work(
-            Inference.load(
-                model, share.device, config.precision, config, weights, catalog=dataset.catalog
-            )
-        )
+        device, precision = share.device, config.precision
+        return work(Inference.load(model, device, precision, config, weights, dataset.catalog))
 
     def build() -> Callable[[int], Result]:
         import torch  # Not above, since the tasks that prepare data need none.
@@ -141,6 +131,5 @@ def over_buckets(
         return
     # The largest go first, so that the actors finish together.
     order = sorted(range(len(sizes)), key=lambda bucket: -sizes[bucket])
-    actors = min(share.workers, len(sizes))
-    for _, result in on_actors(build, order, actors=actors, cpus=share.cpus, gpus=share.gpus):
+    for _, result in on_actors(build, order, share):
         yield result

@@ -1,15 +1,23 @@
 """Publish to Kafka what has changed since the last snapshot that went there."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TypeVar
 
 from vista.config.load import Config
 from vista.data.hashing import user_key
-from vista.platform.delivery.tasks import spread
+from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic
 from vista.progress import Progress
 from vista.store.delivery.messages import Changes, End, Totals, encode
 from vista.store.versioning.lease import Lease
 from vista.store.versioning.pointer import Publication, SnapshotPointer
+from vista.store.versioning.workspace import Workspace
+
+FEW_BUCKETS = 8
+"""A snapshot with up to this many takes less time here than Ray takes to start."""
+
+Result = TypeVar("Result")
 
 
 def unannounced(pointer: SnapshotPointer, config: Config) -> bool:
@@ -24,9 +32,8 @@ def announce(lease: Lease, config: Config, progress: Progress) -> None:
     if not config.delivery.topic or not unannounced(pointer, config):
         return
     topic = Topic.parse(config.delivery.topic, config.kafka)
-    changes = Changes.of(
-        workspace, pointer, pointer.announced.version if pointer.announced else None
-    )
+    last = pointer.announced.version if pointer.announced else None
+    changes = Changes.of(workspace, pointer, last)
     release, buckets = changes.release, changes.snapshot.manifest.buckets
     with topic.sender() as sender:
         _, partitions = topic.describe(sender.producer)
@@ -44,3 +51,20 @@ def announce(lease: Lease, config: Config, progress: Progress) -> None:
 def _send(topic: Topic, changes: Changes, bucket: int) -> tuple[Totals, int]:
     with topic.sender() as sender:
         return changes.send(bucket, lambda each: sender.send(user_key(each.user_id), encode(each)))
+
+
+def spread(
+    work: Callable[[int], Result],
+    count: int,
+    changes: Changes,
+    workspace: Workspace,
+    progress: Progress,
+) -> Iterator[Result]:
+    """The result for each number below `count`, in any order: on Ray, if there is enough work."""
+    if changes.snapshot.manifest.buckets <= FEW_BUCKETS:
+        yield from map(work, range(count))
+        return
+    with cluster(progress, workspace):
+        from vista.platform.cluster.workers import on_tasks
+
+        yield from (result for _, result in on_tasks(work, count))

@@ -13,7 +13,7 @@ from vista.config.load import Config
 from vista.config.steps import DeliveryConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
-from vista.platform.delivery.tasks import spread
+from vista.platform.delivery.announce import spread
 from vista.platform.kafka import Topic
 from vista.progress import QUIET, Progress
 from vista.store.delivery.keyvalue import connection

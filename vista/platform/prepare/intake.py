@@ -12,6 +12,9 @@ from vista.store.prepared.dataset import DatasetManifest
 from vista.store.prepared.sources import Sources
 from vista.store.versioning.workspace import Workspace
 
+Stamped = Mapping[str, tuple[str, str]]
+"""Each file's stamp and fingerprint, by URL."""
+
 
 @dataclass(frozen=True)
 class Intake:
@@ -69,9 +72,7 @@ def still_there(locations: Sequence[str], progress: Progress) -> list[LogFile]:
     return sorted(found)
 
 
-def _fingerprints(
-    files: Sequence[LogFile], known: Mapping[str, tuple[str, str]]
-) -> dict[str, tuple[str, str]]:
+def _fingerprints(files: Sequence[LogFile], known: Stamped) -> dict[str, tuple[str, str]]:
     def of(file: LogFile) -> tuple[str, str]:
         stamp, mark = known.get(file.url, ("", ""))
         return file.stamp, mark if stamp == file.stamp else fingerprint(file)
@@ -80,9 +81,7 @@ def _fingerprints(
         return dict(zip((file.url for file in files), pool.map(of, files), strict=True))
 
 
-def _superseded(
-    found: Sequence[LogFile], marks: Mapping[str, tuple[str, str]], old: DatasetManifest
-) -> dict[str, str]:
+def _superseded(found: Sequence[LogFile], marks: Stamped, old: DatasetManifest) -> dict[str, str]:
     """The fingerprints of files that were read and have since left their table, with its root."""
     gone = {}
     for table in {file.table for file in found if file.table}:
@@ -96,7 +95,7 @@ def _superseded(
 
 def _afresh(
     found: Sequence[LogFile],
-    marks: Mapping[str, tuple[str, str]],
+    marks: Stamped,
     old: DatasetManifest,
     gone: Mapping[str, str],
     workspace: Workspace,
@@ -109,9 +108,8 @@ def _afresh(
     known = Sources(fingerprints={**sources.fingerprints, **marks})
     intake = intake_of(files, None, known, workspace, progress)
     gone = {**gone, **_superseded(files, intake.fingerprints, old)}
-    lost = [
-        url for mark, url in old.sources.items() if mark not in intake.read.keys() | gone.keys()
-    ]
+    accounted = intake.read.keys() | gone.keys()
+    lost = [url for mark, url in old.sources.items() if mark not in accounted]
     if lost or old.topics:
         raise VistaError(
             f"Rows of the table {root} were deleted, changed or compacted, so the whole log has to "

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from vista.config.data import DataConfig
 from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
-from vista.data.columns import Columns, overwrite
+from vista.data.columns import overwrite
 from vista.data.funnels import Evidence, Funnel, find_funnel
 from vista.data.logs import (
     Chunk,
@@ -32,8 +32,9 @@ from vista.files import Location
 from vista.models.inputs import VECTOR
 from vista.platform.cluster.connect import EMBEDDED
 from vista.platform.cluster.workers import Result, on_tasks
+from vista.platform.prepare import staging
 from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
-from vista.platform.prepare.staging import Regroup, Run, slices_for
+from vista.platform.prepare.staging import Regroup, Run
 from vista.platform.prepare.vectors import add_vectors
 from vista.progress import Progress
 from vista.store.prepared.dataset import Bucket, Dataset, read_sightings, write_catalog
@@ -49,17 +50,6 @@ _FEWEST_TASKS = 8
 """Where there is less work, it is still shared among this many."""
 SMALL_LOG = 1 << 18
 """Under about this many rows, starting an embedded cluster's workers outlasts their work."""
-
-
-@dataclass(frozen=True)
-class Shuffled:
-    catalog: Catalog
-    buckets: list[Bucket]
-    newest_time: int
-    rejects: list[Location]
-    forgotten: int
-    funnel: Funnel | None
-    sightings: Columns
 
 
 @dataclass(frozen=True)
@@ -100,14 +90,15 @@ class Job:
             return enumerate(map(work, range(count)))
         return on_tasks(work, count)
 
-    def run(self, progress: Progress) -> Shuffled:
+    def run(self, progress: Progress) -> "Shuffled":
         stored = self.before.manifest.buckets if self.before else []
         stored_size = 0 if self.afresh else sum(bucket.size for bucket in stored)
         # If rows take under four bytes each, a pass slices them again.
         likely = _buckets_for(stored_size + self._likely_rows, len(stored))
 
-        vocabularies = _Vocabularies(self._known())
-        events, profiles = self._scatter(slices_for(likely), vocabularies, progress)
+        known = self.before.catalog.vocabularies if self.before else self._empty()
+        vocabularies = _Vocabularies(known)
+        events, profiles = self._scatter(min(likely, staging.SLICES), vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.runs for part in events):
             raise VistaError(f"{self.files[0].url}: the log has no usable events.")
@@ -136,25 +127,16 @@ class Job:
             window=window,
         )
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
+        shuffled = Shuffled(catalog, rejects, None if gather.recount else self.before)
         with progress.bar("Building histories", gather.buckets) as advance:
-            builder = _CatalogBuilder(catalog, None if gather.recount else self.before)
             for _, results in self._each(gather, gather.tasks):
                 for number, gathered in results.items():
-                    builder.add(number, gathered)
-                advance(len(builder.buckets), "")
-        buckets = [builder.buckets[number] for number in range(gather.buckets)]
-        newest = builder.newest_time
-        funnel = find_funnel(
-            builder.evidence,
-            gather.window,
-            stated=self.layout.settings.get("funnel_window") is not None,
-            newest=newest if self.layout.events.clock else None,
-        )
-        sightings = {name: time for name, (time, _) in builder.seen.items()}
-        return Shuffled(catalog, buckets, newest, rejects, builder.forgotten, funnel, sightings)
-
-    def _known(self) -> dict[str, Vocabulary]:
-        return dict(self.before.catalog.vocabularies) if self.before else self._empty()
+                    shuffled.add(number, gathered)
+                advance(len(shuffled.buckets), "")
+        stated = self.layout.settings.get("funnel_window") is not None
+        newest = shuffled.newest_time if self.layout.events.clock else None
+        shuffled.funnel = find_funnel(shuffled.evidence, window, stated=stated, newest=newest)
+        return shuffled
 
     def _empty(self) -> dict[str, Vocabulary]:
         return {
@@ -166,7 +148,7 @@ class Job:
         self, slices: int, vocabularies: "_Vocabularies", progress: Progress
     ) -> tuple[list[Scattered], list[Scattered]]:
         """Scatter the log's splits, and in one more task the user table."""
-        layout, config, staging, empty = self.layout, self.config, self.staging, self._empty()
+        layout, config, folder, empty = self.layout, self.config, self.staging, self._empty()
         splits = plan_splits(self.files, layout, config) if self.files else []
         shares = _shares(splits)
 
@@ -175,7 +157,7 @@ class Job:
                 chunks = [read_table("user", layout, config)]
             else:
                 chunks = [read_split(split) for split in shares[number]]
-            return scatter(chunks, empty, slices, staging / str(number))
+            return scatter(chunks, empty, slices, folder / str(number))
 
         count = len(shares) + ("user" in self.tables)
         parts: dict[int, Scattered] = {}
@@ -278,12 +260,13 @@ class _Vocabularies:
         }
 
 
-class _CatalogBuilder:
-    """Folds the buckets' results into the catalog, the same whichever finishes first."""
+class Shuffled:
+    """The buckets' results, folded into the catalog the same whichever finishes first."""
 
-    def __init__(self, catalog: Catalog, before: Dataset | None) -> None:
+    def __init__(self, catalog: Catalog, rejects: list[Location], before: Dataset | None) -> None:
         """The results add to what `before` has counted, if it is given."""
-        self.catalog = catalog
+        self.catalog, self.rejects = catalog, rejects
+        self.funnel: Funnel | None = None
         self.buckets: dict[int, Bucket] = {}
         self.evidence: list[Evidence] = []
         self.newest_time, self.forgotten = int(NEVER), 0

@@ -44,9 +44,8 @@ def take_in_readable(workspace: Workspace, config: Config, progress: Progress) -
     try:
         attempt(problems)
     except (VistaError, *STORAGE_ERRORS):
-        if not (
-            more := _Trial(workspace, config, progress).run(lambda source: source not in problems)
-        ):
+        more = _Trial(workspace, config, progress).run(lambda source: source not in problems)
+        if not more:
             raise
         attempt(problems := problems | more)
     for source, problem in problems.items():
@@ -58,10 +57,8 @@ class _Trial:
 
     def __init__(self, workspace: Workspace, config: Config, progress: Progress) -> None:
         self.workspace, self.config, self.progress = workspace, config, progress
-        self.old, self.sources = (
-            DatasetManifest.read(workspace.require("data")),
-            Sources.of(workspace),
-        )
+        self.old = DatasetManifest.read(workspace.require("data"))
+        self.sources = Sources.of(workspace)
         self.problems: dict[str, str] = {}
         self.new: dict[str, Sequence[LogFile]] = {}
 

@@ -86,6 +86,8 @@ def scatter(
 
 
 NEVER = np.iinfo(np.int64).min
+Staged = Sequence[pa.Table | None]
+"""A bucket's new events, and its rows of the user table."""
 
 
 @dataclass(frozen=True)
@@ -135,29 +137,23 @@ class Gather:
     def __call__(self, task: int) -> dict[int, Gathered]:
         staged = [Fetched(runs, task, self.tasks) for runs in (self.event_runs, self.profile_runs)]
         return {
-            bucket: self._bucket(bucket, *(each.table(bucket, self.buckets) for each in staged))
+            bucket: self._bucket(bucket, [each.table(bucket, self.buckets) for each in staged])
             for bucket in overlapping(task, self.tasks, self.buckets)
         }
 
-    def _bucket(self, bucket: int, events: pa.Table | None, profiles: pa.Table | None) -> Gathered:
+    def _bucket(self, bucket: int, staged: Staged) -> Gathered:
         if self.before is None:
-            return self._rewritten(bucket, None, events, profiles)
+            return self._rewritten(bucket, None, staged)
         (parent,) = overlapping(bucket, self.buckets, len(self.before.manifest.buckets))
         counts = self.before.manifest.buckets[parent]
-        if not self.recount and events is None and profiles is None:
+        if not self.recount and all(each is None for each in staged):
             return Gathered(counts)
         stored = self.before.segments(parent, whole=self.recount)
         if self.rewrite or (self.recount and among(stored.index.users, self.forgotten).any()):
-            return self._rewritten(bucket, stored, events, profiles)
-        return self._appended(bucket, stored, counts.segments or [], events, profiles)
+            return self._rewritten(bucket, stored, staged)
+        return self._appended(bucket, stored, counts.segments or [], staged)
 
-    def _rewritten(
-        self,
-        bucket: int,
-        stored: Segments | None,
-        events: pa.Table | None,
-        profiles: pa.Table | None,
-    ) -> Gathered:
+    def _rewritten(self, bucket: int, stored: Segments | None, staged: Staged) -> Gathered:
         histories = old = stored.read() if stored else _nobody(self.schema, _NO_USERS)
         mine = np.flatnonzero(bucket_of(old.keys, self.buckets) == bucket)
         if len(mine) < len(old):
@@ -166,7 +162,7 @@ class Gather:
             # A user who loses every event stays, so that their empty row replaces the served one.
             users = old.users.take(old.firsts())
             histories = _with_profiles(_nobody(self.schema, users), old.users, old.profiles)
-        histories, left_out = self._added(histories, events, profiles)
+        histories, left_out = self._added(histories, staged)
         changed = np.full(len(histories), self.append)
         if self.afresh and not self.schema.own_history:
             _keep_appends(histories.events.columns, old.events.columns)
@@ -176,16 +172,11 @@ class Gather:
         return self._recounted(Bucket.of(histories, [self.folder.name]), histories, left_out)
 
     def _appended(
-        self,
-        bucket: int,
-        stored: Segments,
-        versions: list[str],
-        events: pa.Table | None,
-        profiles: pa.Table | None,
+        self, bucket: int, stored: Segments, versions: list[str], staged: Staged
     ) -> Gathered:
         index = stored.index
         everyone = replace(_nobody(self.schema, index.users), profiles=index.profiles)
-        everyone, left_out = self._added(everyone, events, profiles)
+        everyone, left_out = self._added(everyone, staged)
         new = everyone.select(np.flatnonzero(self._changed(everyone, index) == self.append))
         if len(new):
             kept = stored.kept_beside(len(new) + new.events.offsets[-1])
@@ -205,10 +196,9 @@ class Gather:
     def _catalog(self) -> Catalog:
         return _catalog(self.schema, self.catalog_folder)
 
-    def _added(
-        self, histories: Histories, events: pa.Table | None, profiles: pa.Table | None
-    ) -> tuple[Histories, int]:
+    def _added(self, histories: Histories, staged: Staged) -> tuple[Histories, int]:
         """Also returns how many events were left out, as forgotten users'."""
+        events, profiles = staged
         if events is not None:
             add = _add_rows if self.schema.own_history else _add_events
             histories = add(histories, events, self._catalog, self.append)

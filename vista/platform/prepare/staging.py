@@ -51,10 +51,6 @@ class Run:
         return start, stop
 
 
-def slices_for(buckets: int) -> int:
-    return min(buckets, SLICES)
-
-
 def write_runs(
     tables: Iterable[pa.Table], folder: Location, slices: int, part: int = 0, parts: int = 1
 ) -> list[Run]:

@@ -190,7 +190,7 @@ def _write(
     """Write the next version. Returns it, and what to say and to warn of once it is published."""
     result, old = job.run(progress), job.before.manifest if job.before else None
     checksums = write_catalog(result.catalog, job.folder / "catalog")
-    checksums |= write_sightings(result.sightings, job.folder)
+    checksums |= write_sightings({n: time for n, (time, _) in result.seen.items()}, job.folder)
     rejects = workspace.root / "rejects" / f"{job.folder.name}.csv"
     rejected = _keep_rejects(result.rejects, rejects)
     job.staging.remove()
@@ -198,7 +198,7 @@ def _write(
         layout=job.layout,
         append=job.append,
         hash_rows=job.hash_rows,
-        buckets=result.buckets,
+        buckets=[each for _, each in sorted(result.buckets.items())],
         items=int(np.count_nonzero(result.catalog.popularity)),
         rejected=rejected + (old.rejected if old and not job.afresh else 0),
         newest_time=result.newest_time,

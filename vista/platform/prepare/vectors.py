@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -22,9 +23,7 @@ def add_vectors(
     """The vectors, with those that are new in these tables, and each table row's place in them."""
     contents = [_contents(table) for table in tables]
     keys = [[_key(content) for content in part] for part in contents]
-    by_key = {
-        k: c for part in zip(keys, contents, strict=True) for k, c in zip(*part, strict=True) if k
-    }
+    by_key = {key: each for key, each in zip(chain(*keys), chain(*contents), strict=True) if key}
     before = known.keys if known else Listed.empty()
     after = before.grown(pa.array(by_key, pa.large_string()))
     new = [by_key[key] for key in after.ids[len(before.ids) :].to_pylist()]

@@ -102,7 +102,7 @@ def _every_list(lister: "Lister", buckets: int, progress: Progress) -> Iterator[
 
     share = allot("recommend", "cpu", None, without_gpus=buckets)
     build = partial(lister.on_a_worker, *lister.arguments, threads=max(int(share.cpus), 1))
-    parts = on_actors(build, range(buckets), actors=share.workers, cpus=share.cpus, gpus=0)
+    parts = on_actors(build, range(buckets), share)
     with progress.bar("Recommending", buckets) as advance:
         for done, (_, lists) in enumerate(parts, 1):
             advance(done, "")

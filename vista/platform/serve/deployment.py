@@ -1,9 +1,6 @@
 """The Ray Serve deployment. Summaries are looked up inside its replicas."""
 
 import hashlib
-import struct
-import time
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -17,6 +14,7 @@ from vista.errors import VistaError
 from vista.platform.cluster import ray_private
 from vista.platform.cluster.allotment import allot
 from vista.platform.cluster.connect import log_file, log_to_file
+from vista.platform.serve.metrics import Peers
 from vista.platform.serve.routes import build_app
 from vista.platform.serve.service import Service
 from vista.store.versioning.workspace import Workspace
@@ -34,13 +32,12 @@ class Replica:
         address = ray_private.serve_address()
         assert address
         check_exposure(address[0], config.serve)
-        self.service = Service(workspace, config, RayPeers(max(6 * config.serve.poll_seconds, 30)))
+        peers = Peers(serve.get_replica_context(), max(6 * config.serve.poll_seconds, 30))
+        self.service = Service(workspace, config, peers)
 
     def __serve_build_asgi_app__(self) -> FastAPI:
-        key = api_key_of(self.service.config)
-        return build_app(
-            self.service, key.get_secret_value() if key else None, page=self.service.config.page
-        )
+        key, page = api_key_of(self.service.config), self.service.config.page
+        return build_app(self.service, key.get_secret_value() if key else None, page=page)
 
     def __del__(self) -> None:
         if hasattr(self, "service"):
@@ -133,31 +130,3 @@ def _application(workspace: Workspace, config: Config, cpus: float) -> serve.App
         logging_config=_QUIET,
     )
     return deployment.bind(workspace, config)
-
-
-_TIME = struct.Struct("<d")
-
-
-class RayPeers:
-    """Replicas leave their metrics in the cluster's key-value store, for one another to read."""
-
-    def __init__(self, lapse: float) -> None:
-        """A replica that has shared nothing for `lapse` seconds is taken for dead."""
-        context, self.store = serve.get_replica_context(), ray_private.ClusterStore("vista-metrics")
-        self.name, self.lapse = context.replica_id.unique_id, lapse
-        self.prefix = f"{context.app_name}/{context.deployment}/".encode()
-        self.key = self.prefix + self.name.encode()
-
-    def share(self, page: bytes) -> None:
-        self.store.put(self.key, _TIME.pack(time.time()) + page)
-
-    def others(self) -> Iterator[bytes]:
-        for key in set(self.store.list(self.prefix)) - {self.key}:
-            if stored := self.store.get(key):
-                if time.time() < _TIME.unpack_from(stored)[0] + self.lapse:
-                    yield stored[_TIME.size :]
-                else:
-                    self.store.delete(key)
-
-    def leave(self) -> None:
-        self.store.delete(self.key)

@@ -1,57 +1,66 @@
 """Prometheus metrics. Each series names its replica, and any replica can give them all."""
 
+import struct
+import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.parser import text_string_to_metric_families
 
+from vista.platform.cluster.ray_private import ClusterStore
 from vista.platform.scoring.scorer import Scorer
 from vista.store.prepared.sources import read_set_aside
 from vista.store.versioning.workspace import Workspace
 
 _LATENCIES = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 STATUSES = ("hit", "stale", "miss", "degraded")
+_TIME = struct.Struct("<d")
 
 
-class Peers(Protocol):
-    """The deployment's replicas."""
+class Peers:
+    """Replicas leave their metrics in the cluster's key-value store, for one another to read."""
 
-    name: str
+    def __init__(self, context: Any, lapse: float) -> None:
+        """A replica that has shared nothing for `lapse` seconds is taken for dead."""
+        self.store = ClusterStore("vista-metrics")
+        self.name, self.lapse = context.replica_id.unique_id, lapse
+        self.prefix = f"{context.app_name}/{context.deployment}/".encode()
+        self.key = self.prefix + self.name.encode()
 
-    def share(self, page: bytes) -> None: ...
+    def share(self, page: bytes) -> None:
+        self.store.put(self.key, _TIME.pack(time.time()) + page)
 
-    def others(self) -> Iterable[bytes]: ...
+    def others(self) -> Iterator[bytes]:
+        for key in set(self.store.list(self.prefix)) - {self.key}:
+            if stored := self.store.get(key):
+                if time.time() < _TIME.unpack_from(stored)[0] + self.lapse:
+                    yield stored[_TIME.size :]
+                else:
+                    self.store.delete(key)
 
-    def leave(self) -> None: ...
+    def leave(self) -> None:
+        self.store.delete(self.key)
 
 
 class Metrics:
     def __init__(self, replica: str, scorer: Callable[[], Scorer]) -> None:
         self.replica, self.scorer = replica, scorer
-        self.registry = registry = CollectorRegistry(auto_describe=False)
-        self.latency = Histogram(
-            "vista_score_seconds",
-            "Time to answer.",
-            ["replica"],
-            registry=registry,
-            buckets=_LATENCIES,
-        ).labels(replica)
-        answers = Counter(
-            "vista_scores", "Answers, by summary.", ["replica", "status"], registry=registry
-        )
+        self.registry = CollectorRegistry(auto_describe=False)
+
+        def metric(kind: Any, name: str, about: str, *labels: str, **options: Any) -> Any:
+            return kind(name, about, ["replica", *labels], registry=self.registry, **options)
+
+        latency = metric(Histogram, "vista_score_seconds", "Time to answer.", buckets=_LATENCIES)
+        self.latency = latency.labels(replica)
+        answers = metric(Counter, "vista_scores", "Answers, by summary.", "status")
         self.answers = {status: answers.labels(replica, status) for status in STATUSES}
-        self._errors = Counter(
-            "vista_errors", "Failures, by code.", ["replica", "code"], registry=registry
-        )
-        self._set_aside = Gauge(
-            "vista_sources_set_aside",
-            "Log sources that the last scheduled round could not read.",
-            ["replica"],
-            registry=registry,
-        )
-        registry.register(_Collector(self._served))
+        self._errors = metric(Counter, "vista_errors", "Failures, by code.", "code")
+        unread = "Log sources that the last scheduled round could not read."
+        self._set_aside = metric(Gauge, "vista_sources_set_aside", unread)
+        self.registry.register(_Collector(self._served))
 
     def watch(self, workspace: Workspace) -> None:
         """Read what the schedule reports. This blocks, so no scrape does it."""
@@ -73,17 +82,11 @@ class Metrics:
         age = GaugeMetricFamily("vista_snapshot_age_seconds", "Age of the snapshot.", labels=labels)
         age.add_metric([self.replica], scorer.manifest.age_seconds)
         pair = InfoMetricFamily("vista_serving", "The pair being served.", labels=labels)
-        versions = {
-            "model_version": scorer.manifest.model_version,
-            "snapshot_id": scorer.snapshot_id,
-        }
-        pair.add_metric([self.replica], versions)
+        model, snapshot = scorer.manifest.model_version, scorer.snapshot_id
+        pair.add_metric([self.replica], {"model_version": model, "snapshot_id": snapshot})
         yield from (age, pair)
 
 
+@dataclass(eq=False)
 class _Collector:
-    def __init__(self, families: Callable[[], Iterable[Metric]]) -> None:
-        self.families = families
-
-    def collect(self) -> Iterable[Metric]:
-        return self.families()
+    collect: Callable[[], Iterable[Metric]]

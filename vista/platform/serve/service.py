@@ -29,9 +29,7 @@ _LONGEST_PAUSE = 60
 
 class Follower:
     def __init__(self, workspace: Workspace, config: Config) -> None:
-        self.workspace, self.precision = workspace, config.serve.precision
-        self.objective, self.device = config.data.objective, config.serve.device
-        self.claim = Claim(workspace)
+        self.workspace, self.config, self.claim = workspace, config, Claim(workspace)
         self.load_error: str | None = None
         self.claim_error: str | None = None
         workspace.require("snapshots")
@@ -102,14 +100,9 @@ class Follower:
         return pointer.version or self.workspace.require("snapshots").name, pointer.sequence
 
     def _load(self, snapshot: str, before: Scorer | None = None) -> Scorer:
-        scorer = open_scorer(
-            self.workspace,
-            self.workspace.root / "snapshots" / snapshot,
-            self.precision,
-            self.objective,
-            self.device,
-            before,
-        )
+        folder, serve = self.workspace.root / "snapshots" / snapshot, self.config.serve
+        settings = serve.precision, self.config.data.objective, serve.device
+        scorer = open_scorer(self.workspace, folder, *settings, before)
         # Builds the id look-ups and warms the kernels before a caller has to wait for either.
         entry = scorer.unknown if self.store else None
         answer(scorer, [encode(scorer, Request(user_id="0", items=["0"]), entry)], 0)
@@ -143,13 +136,12 @@ class Service:
         self.peers, self.pending = peers, 0
         self._open = ExitStack()
         self._open.callback(self.follower.claim.drop)
-        self._open.enter_context(ticking(self.config.poll_seconds, self.follower.poll))
-        watch = ticking(self.config.poll_seconds, lambda: self.metrics.watch(workspace))
-        self._open.enter_context(watch)
+        polls = [self.follower.poll, lambda: self.metrics.watch(workspace)]
         if peers:
             self._open.callback(peers.leave)
-            share = ticking(self.config.poll_seconds, lambda: peers.share(self.metrics.page()))
-            self._open.enter_context(share)
+            polls.append(lambda: peers.share(self.metrics.page()))
+        for poll in polls:
+            self._open.enter_context(ticking(self.config.poll_seconds, poll))
 
     async def score(self, request: Request | RecommendRequest) -> dict[str, Any]:
         return (await self.answer_with(self.follower.current, request))[1]

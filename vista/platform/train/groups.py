@@ -33,10 +33,8 @@ class Group:
         self.share = share
         self._first_takes: Array | None = None
         self.histories: Histories = dataset.read(share.buckets)
-        self.held_out = run.holdout.first(self.histories)
-        self.tuning = (
-            run.tuning.first(self.histories, self.held_out) if run.tuning else self.held_out
-        )
+        self.held_out = held_out = run.holdout.first(self.histories)
+        self.tuning = run.tuning.first(self.histories, held_out) if run.tuning else held_out
         """For each user, where the targets end that the embeddings learn from before the refit."""
         archive = Archive.at(run.upstream.snapshots) if run.upstream else None
         self.cached = archive.for_targets(self.histories) if archive else None
@@ -61,9 +59,8 @@ class Group:
         if self._first_takes is None:
             columns = self.histories.targets.columns
             rows = np.flatnonzero(objective.positives(columns, slice(None)))
-            self._first_takes = rows[
-                ~repeats(self.histories.target_user[rows], columns[ITEM][rows])
-            ]
+            repeated = repeats(self.histories.target_user[rows], columns[ITEM][rows])
+            self._first_takes = rows[~repeated]
         return self._first_takes
 
     def training_columns(self) -> Columns:

@@ -11,14 +11,14 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import pyarrow.fs
 import ray
 import ray.train
 import ray.train.torch
 import torch
+import torch.distributed as dist
+from pyarrow.fs import FSSpecHandler, PyFileSystem
 
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
@@ -36,7 +36,7 @@ from vista.progress import RELAY_SECONDS, Advance, Progress, ProgressQueue
 from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset
 
-_DEATHS = (ray.exceptions.RayActorError, health_check_error(), torch.distributed.DistError)
+_DEATHS = (ray.exceptions.RayActorError, health_check_error(), dist.DistError)
 
 
 def launch(
@@ -48,31 +48,27 @@ def launch(
 ) -> None:
     """Carry out the run recorded in `folder`, and write its model to `destination`."""
     config = RunManifest.read(folder).train
-    share = allot("train", config.device, config.workers, without_gpus=1)
-    worker = partial(Worker, dataset, folder, destination, deadline=deadline)
-    # A caller's own process group is not ours to train in.
-    if runs_in_driver(dataset, config.workers, share) and not torch.distributed.is_initialized():
-        _train_in_driver(worker(max(int(share.cpus), 1)), progress)
-        return
     for left in reversed(range(config.retries + 1)):
-        try:
-            _attempt(worker(max(int(share.cpus), 1)), share, progress)
-        except _WorkerDied as error:
-            step = RunManifest.read(folder).state.steps
-            if not left:
-                raise VistaError(
-                    f"A training worker died ({error}). `vista train` resumes from step {step:,}."
-                ) from error
-            progress.say(f"A training worker died. Resuming from step {step:,}.")
-            destination.remove()
-            share = allot("train", config.device, config.workers, without_gpus=1)
-        else:
+        share = allot("train", config.device, config.workers, without_gpus=1)
+        worker = Worker(dataset, folder, destination, max(int(share.cpus), 1), deadline)
+        # A caller's own process group is not ours to train in.
+        if runs_in_driver(dataset, config.workers, share) and not dist.is_initialized():
+            _train_in_driver(worker, progress)
             return
+        if (death := _attempt(worker, share, progress)) is None:
+            return
+        step = RunManifest.read(folder).state.steps
+        if not left:
+            raise VistaError(
+                f"A training worker died ({death}). `vista train` resumes from step {step:,}."
+            )
+        progress.say(f"A training worker died. Resuming from step {step:,}.")
+        destination.remove()
 
 
 def _train_in_driver(worker: "Worker", progress: Progress) -> None:
     """As a lone worker would, and then leave the caller's process as it was."""
-    group, root = torch.distributed, logging.getLogger()
+    root = logging.getLogger()
     with ExitStack() as stack:
         # What torch and TorchRec warn of is their use of each other, which no user can mend.
         stack.enter_context(warnings.catch_warnings())
@@ -83,35 +79,30 @@ def _train_in_driver(worker: "Worker", progress: Progress) -> None:
         stack.callback(root.removeHandler, placeholder)
 
         stack.callback(setattr, sys, "excepthook", sys.excepthook)  # A group adds its rank.
-        group.init_process_group("gloo", store=group.HashStore(), rank=0, world_size=1)
-        stack.callback(group.destroy_process_group)
+        dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+        stack.callback(dist.destroy_process_group)
         stack.enter_context(torch.random.fork_rng(devices=[]))
         advance = stack.enter_context(progress.bar("Training", 1))
         worker.train(torch.device("cpu"), progress, advance)
 
 
-class _WorkerDied(Exception):
-    pass
-
-
-def _attempt(worker: "Worker", share: Allotment, progress: Progress) -> None:
+def _attempt(worker: "Worker", share: Allotment, progress: Progress) -> str | None:
+    """Returns the cause, if a worker died."""
     queue: Any = ray.remote(num_cpus=0)(ProgressQueue).remote()
     storage = worker.folder / "ray"
+    files = None if storage.is_local else PyFileSystem(FSSpecHandler(storage.fs))
+    on_loopback = all(node["NodeManagerAddress"].startswith("127.") for node in ray.nodes())
     with tempfile.TemporaryDirectory(dir=scratch()) as rendezvous:
         trainer = ray.train.torch.TorchTrainer(
             _on_ray_train(worker, queue),
-            torch_config=file_rendezvous(rendezvous) if _on_loopback() else None,
+            torch_config=file_rendezvous(rendezvous) if on_loopback else None,
             scaling_config=ray.train.ScalingConfig(
                 num_workers=share.workers,
                 use_gpu=bool(share.gpus),
                 resources_per_worker={"CPU": share.cpus} | ({"GPU": 1} if share.gpus else {}),
             ),
             run_config=ray.train.RunConfig(
-                name=worker.destination.name,
-                storage_path=storage.path,
-                storage_filesystem=None
-                if storage.is_local
-                else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(storage.fs)),
+                name=worker.destination.name, storage_path=storage.path, storage_filesystem=files
             ),
         )
         with progress.bar("Training", 1) as advance:
@@ -133,12 +124,9 @@ def _attempt(worker: "Worker", share: Allotment, progress: Progress) -> None:
     # The others may notice first, as a collective that breaks. Gloo's is a plain RuntimeError.
     for cause in causes:
         if isinstance(cause, _DEATHS) or "Connection " in str(cause):
-            raise _WorkerDied(str(cause).strip().partition("\n")[0])
+            return str(cause).strip().partition("\n")[0]
     fitting.result()
-
-
-def _on_loopback() -> bool:
-    return all(node["NodeManagerAddress"].startswith("127.") for node in ray.nodes())
+    return None
 
 
 def _in_background(work: Callable[[], object]) -> Future[object]:
@@ -201,10 +189,8 @@ class Worker:
         with threads(self.threads):
             compute = Compute.on(device, run.train.precision, run.model.dim)
             tables = self._tables(run, device, progress)
-            trainer, budget = (
-                suited(run, OnlineTrainer if run.parent else Trainer),
-                Budget(advance, self.deadline),
-            )
+            trainer = suited(run, OnlineTrainer if run.parent else Trainer)
+            budget = Budget(advance, self.deadline)
             trainer(self.dataset, self.folder, tables, compute, budget).train(self.destination)
 
     def _tables(

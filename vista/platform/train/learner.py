@@ -53,7 +53,7 @@ class Learner(ABC):
         self.config, self.state = self.run.train, self.run.state
         self.feed = self._new_feed()
         self.tasks, self.prior = dataset.schema.typed_tasks, self._prior()
-        self.weights = TrainState(self._new_model(), tables, self.config, compute, self.world)
+        self.weights = TrainState(self._new_model(), tables, self.config, compute)
         self.checkpoints = Checkpoints(folder, self.run, self.weights)
         self.curves = self.checkpoints.curves
         self._unread: tuple[int, float, LossReading] | None = None
@@ -181,9 +181,8 @@ class Learner(ABC):
         sample = group.training_columns()
         columns = {name: tensor(each, torch.device("cpu")) for name, each in sample.items()}
         labels = torch.stack([columns[name].float() for name in inputs.labels], 1)
-        means, rates = (
-            each.mean(0).nan_to_num(0.5) for each in (labels, model.tokens.labels(columns))
-        )
+        means = labels.mean(0).nan_to_num(0.5)
+        rates = model.tokens.labels(columns).mean(0).nan_to_num(0.5)
         if self.dataset.schema.positives_only:
             means = rates = torch.full_like(rates, 0.5)  # Negatives weigh as much as positives.
         model.start_at(columns, rates, self.tasks.start(means))

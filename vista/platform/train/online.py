@@ -11,7 +11,7 @@ from vista.data.schema import APPEND, TIME
 from vista.errors import VistaError
 from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import with_defaults
-from vista.platform.train.step import SAMPLE, carry_out, find_upstream, new_run, resumed_run
+from vista.platform.train.step import SAMPLE, carry_out, find_upstream, run_for
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, Parent, RunManifest
 from vista.store.prepared.dataset import Dataset
@@ -87,7 +87,7 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
     if (last := workspace.current("runs")) and _retraining(RunManifest.read(last)):
         progress.say("Not training online: a full `vista train` is under way, or was interrupted.")
         return None
-    run = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
+    run = run_for(workspace, plan, progress)
     progress.say(f"Continuing model {folder.name} on {new:,} new events.")
     try:
         judge = partial(_judge, settings.margin, progress)

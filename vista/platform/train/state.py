@@ -39,15 +39,10 @@ class TrainState:
     """The weights and their optimizers."""
 
     def __init__(
-        self,
-        model: Any,
-        tables: TrainableTables,
-        config: TrainConfig,
-        compute: Compute,
-        world: World,
+        self, model: Any, tables: TrainableTables, config: TrainConfig, compute: Compute
     ) -> None:
         self.model, self.tables, self.config = model.to(compute.device), tables, config
-        self.compute, self.world = compute, world
+        self.compute, self.world = compute, World.current()
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
         """A moving average of the dense weights. It is what is validated and published."""
         # The heads learn afterwards, by themselves.
@@ -73,11 +68,8 @@ class TrainState:
             state["step"].zero_()
 
     def fetch(self, ids: Columns, rate: float = 0) -> dict[str, Tensor]:
-        rows = {
-            name: tensor(values, self.compute.device)
-            for name, values in ids.items()
-            if name != VECTOR
-        }
+        device = self.compute.device
+        rows = {name: tensor(values, device) for name, values in ids.items() if name != VECTOR}
         return self.tables.lookup(rows, self.config.embedding_learning_rate * rate)
 
     def export(self, folder: Location) -> dict[str, str]:
@@ -168,9 +160,8 @@ class Checkpoints:
         if best:
             state.best_checkpoint = name
         run = self.run.model_copy(deep=True)
-        saving = save_in_background(
-            self.weights.state(), (self.folder / name).fsspec_url, self._group
-        )
+        url = (self.folder / name).fsspec_url
+        saving = save_in_background(self.weights.state(), url, self._group)
 
         def finish() -> None:
             with self._using(name):

@@ -116,7 +116,7 @@ def open_run(
     plan, last = _plan(dataset, sample, config, progress), workspace.current("runs")
     if last and (run := RunManifest.read(last)).legacy:
         plan = legacy_part("resumed")(run, config, dataset) or plan
-    folder = resumed_run(workspace, plan, progress) or new_run(workspace, plan)
+    folder = run_for(workspace, plan, progress)
     # So that a bare `vista train` resumes it.
     workspace.remember(config)
     return folder
@@ -167,32 +167,32 @@ def _first_negative(
     return int(negatives.min())
 
 
-def resumed_run(workspace: Workspace, plan: RunManifest, progress: Progress) -> Location | None:
-    last = workspace.current("runs")
-    if last is None:
-        return None
+def run_for(workspace: Workspace, plan: RunManifest, progress: Progress) -> Location:
+    """The interrupted run of this plan, or else a new one."""
+    if (last := workspace.current("runs")) and _resume(last, plan, progress):
+        return last
+    with workspace.draft("runs") as folder:
+        plan.write(folder)
+    return folder
+
+
+def _resume(last: Location, plan: RunManifest, progress: Progress) -> bool:
     if RunManifest.read(last).resumes(plan):
         # First, and read again: its command may be alive, and about to replace the checkpoint.
         take_run(last, new_version())
     run = RunManifest.read(last)
-    if run.resumes(plan):
-        needed = filter(None, (run.state.checkpoint, run.state.best_checkpoint))
-        if not all((last / "checkpoints" / name).children() for name in needed):
-            progress.warn("Starting afresh: the interrupted run's checkpoint is gone.")
-            return None
-        progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
-        run.state.recorded = plan.state.recorded
-        run.model_copy(update={"train": plan.train}).write(last)
-        return last
-    if not run.finished and run.state.steps:
-        progress.say("Starting afresh: the interrupted run had other data or settings.")
-    return None
-
-
-def new_run(workspace: Workspace, plan: RunManifest) -> Location:
-    with workspace.draft("runs") as folder:
-        plan.write(folder)
-    return folder
+    if not run.resumes(plan):
+        if not run.finished and run.state.steps:
+            progress.say("Starting afresh: the interrupted run had other data or settings.")
+        return False
+    needed = filter(None, (run.state.checkpoint, run.state.best_checkpoint))
+    if not all((last / "checkpoints" / name).children() for name in needed):
+        progress.warn("Starting afresh: the interrupted run's checkpoint is gone.")
+        return False
+    progress.say(f"Resuming the interrupted run from step {run.state.steps:,}.")
+    run.state.recorded = plan.state.recorded
+    run.model_copy(update={"train": plan.train}).write(last)
+    return True
 
 
 def _holdout(

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing import event_accumulator  # type: igno
 
 from vista.config.load import Config
 from vista.config.steps import SummarizeConfig
-from vista.data.columns import Array, contiguous, from_arrow
+from vista.data.columns import Array, from_arrow
 from vista.data.schema import USER
 from vista.data.tasks import Evaluation, TaskMetrics, Tasks
 from vista.files import Location, scratch
@@ -180,9 +180,7 @@ class SummaryMap:
 def map_summaries(folder: Location) -> SummaryMap:
     manifest = SnapshotManifest.read(folder)
     table = first_rows(folder, USERS, [USER, "events", "summary", "scale"])
-    events, values, scale = (
-        from_arrow(contiguous(table[name])) for name in ("events", "summary", "scale")
-    )
+    events, values, scale = (from_arrow(table[name]) for name in ("events", "summary", "scale"))
     summaries = dequantize(values.reshape(*scale.shape, -1), scale).reshape(len(table), -1)
     return SummaryMap(manifest, table[USER].to_pylist(), events, *principal_components(summaries))
 

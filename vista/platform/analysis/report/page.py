@@ -19,7 +19,7 @@ from vista.platform.analysis.report.contents import (
     quality_by,
     reliability,
 )
-from vista.platform.scoring.preview import Preview
+from vista.platform.scoring.preview import Line, Preview
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 
@@ -148,14 +148,8 @@ class Page:
             yield tag("p", problem)
         for each in self.previews:
             yield tag("h3", f"User {each.user_id}, with {each.events:,} events")
-            sides = {("Last events, newest first", "Labels"): each.history}
-            sides["Top ten", "Scores"] = each.items
-            yield _row(
-                *(
-                    table(headers, ([line.title or line.item_id, line.note] for line in lines))
-                    for headers, lines in sides.items()
-                )
-            )
+            history = _lines(["Last events, newest first", "Labels"], each.history)
+            yield _row(history, _lines(["Top ten", "Scores"], each.items))
 
     def _learning(self) -> Iterator[Element]:
         if self.curves is None:
@@ -263,10 +257,8 @@ class Page:
             Axis.over(f"component {axis + 1}: {share:.0%} of the variance", found.points[:, axis])
             for axis, share in enumerate(found.explained)
         )
-        chart, bands = (
-            Chart("Users, by history length", x, y, (1000, 560)),
-            count_bands(found.events),
-        )
+        chart = Chart("Users, by history length", x, y, (1000, 560))
+        bands = count_bands(found.events)
         shades = np.linspace(0, len(RAMP) - 1, len(bands.names)).round().astype(int)
         for band, name in enumerate(bands.names):
             dots = [
@@ -281,6 +273,10 @@ def _over_steps(title: str, measure: str, series: Mapping[str, Sequence[Point]])
     steps, values = zip(*(point for points in series.values() for point in points), strict=True)
     x = Axis.over("step", [0, *steps], least_step=1)
     return Chart(title, x, Axis.over(measure, values)).lines(series)
+
+
+def _lines(headers: Sequence[str], lines: Sequence[Line]) -> Element:
+    return table(headers, ([line.title or line.item_id, line.note] for line in lines))
 
 
 def _row(*children: Element) -> Element:
