@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from vista import frames
 from vista.config.load import Config
-from vista.data.logs import as_plain
+from vista.data.logs.request import as_plain
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.files import Location, scratch

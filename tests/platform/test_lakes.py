@@ -4,7 +4,7 @@ import pytest
 
 from tests.lakes import DeltaLake, IcebergLake, rows_of
 from tests.support import Lines, events_by_user, write
-from vista.data.logs import find_files
+from vista.data.logs.discover import find_files
 from vista.errors import VistaError
 from vista.platform.prepare.step import prepare, take_in
 

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.support import SMALL, Lines, log
-from vista.data.logs import find_files
+from vista.data.logs.discover import find_files
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.admin.status import status

@@ -84,7 +84,7 @@ def run(
 ) -> None:
     """Prepare, train, evaluate and summarize."""
     workspace, config = opened(root, recipe, overrides)
-    from vista.data.logs import find_files
+    from vista.data.logs.discover import find_files
     from vista.platform.run import run
 
     if test:

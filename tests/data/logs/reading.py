@@ -9,7 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vista.config.data import DataConfig
-from vista.data.logs import Layout, find_files, infer_layout, plan_splits, read_split
+from vista.data.logs.discover import find_files
+from vista.data.logs.infer import infer_layout
+from vista.data.logs.layout import Layout
+from vista.data.logs.splits import plan_splits, read_split
 
 T = 1_700_000_000
 HEADER = "user_id,item_id,timestamp"

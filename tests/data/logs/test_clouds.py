@@ -11,7 +11,7 @@ import fsspec
 import pytest
 
 from tests.data.logs.reading import HEADER, T, events, read, write
-from vista.data.logs import find_files, fingerprint
+from vista.data.logs.discover import find_files, fingerprint
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import free_port

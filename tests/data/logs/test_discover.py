@@ -3,7 +3,7 @@ import os
 import pytest
 
 from tests.data.logs.reading import HEADER, T, read, write
-from vista.data.logs import find_files, fingerprint
+from vista.data.logs.discover import find_files, fingerprint
 from vista.errors import VistaError
 from vista.files import Location
 

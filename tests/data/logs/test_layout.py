@@ -2,7 +2,7 @@ import pytest
 
 from tests.data.logs.reading import HEADER, T, events, write
 from vista.config.data import DataConfig
-from vista.data.logs import read_table
+from vista.data.logs.splits import read_table
 from vista.errors import VistaError
 
 

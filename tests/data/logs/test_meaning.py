@@ -8,7 +8,7 @@ import pytest
 
 from tests.data.logs.reading import T, events, write
 from tests.data.logs.shop import impressions
-from vista.data.logs import as_plain
+from vista.data.logs.request import as_plain
 from vista.data.objective import Objective
 from vista.errors import VistaError
 

@@ -7,7 +7,10 @@ import pytest
 
 from tests.data.logs.reading import T, events, read, write
 from vista.config.data import DataConfig
-from vista.data.logs import find_files, infer_layout, limits, plan_splits, read_split
+from vista.data.logs import limits
+from vista.data.logs.discover import find_files
+from vista.data.logs.infer import infer_layout
+from vista.data.logs.splits import plan_splits, read_split
 from vista.errors import VistaError
 
 ID = uuid.UUID(int=2**100 + 255)

@@ -6,14 +6,13 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.data.logs.reading import T, events, micros, read, write
-from vista.data.logs import (
+from vista.data.logs import cells, times
+from vista.data.logs.request import (
     BadValue,
     canonical_ids,
-    cells,
     parse_features,
     parse_labels,
     parse_times,
-    times,
 )
 from vista.data.logs.rows import feature_field
 from vista.errors import VistaError

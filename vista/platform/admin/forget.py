@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from vista.config.load import Config
 from vista.data.hashing import user_key
-from vista.data.logs import canonical_ids
+from vista.data.logs.request import canonical_ids
 from vista.errors import VistaError
 from vista.platform.delivery.announce import announce
 from vista.platform.kafka import Topic

@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from vista.config.load import Config
-from vista.data.logs import parse_times
+from vista.data.logs.request import parse_times
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.batch_summarize.reuse import Since, not_needed

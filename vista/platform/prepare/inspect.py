@@ -8,8 +8,11 @@ from typing import Any
 import pyarrow as pa
 
 from vista.config.load import Config
-from vista.data.logs import Layout, RowCount, find_files, first_events, infer_layout
-from vista.data.logs.rejects import describe
+from vista.data.logs.discover import find_files
+from vista.data.logs.infer import infer_layout
+from vista.data.logs.layout import Layout
+from vista.data.logs.rejects import RowCount, describe
+from vista.data.logs.splits import first_events
 from vista.data.objective import Objective
 from vista.data.schema import ACTION, TIME
 from vista.errors import VistaError

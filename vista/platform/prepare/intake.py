@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-from vista.data.logs import LogFile, NothingThere, find_files, fingerprint
+from vista.data.logs.discover import LogFile, NothingThere, find_files, fingerprint
 from vista.errors import VistaError
 from vista.platform.kafka import is_topic
 from vista.progress import Progress

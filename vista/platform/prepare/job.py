@@ -16,16 +16,11 @@ from vista.config.data import DataConfig
 from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
 from vista.data.columns import overwrite
 from vista.data.funnels import Evidence, Funnel, find_funnel
-from vista.data.logs import (
-    Chunk,
-    Layout,
-    LogFile,
-    Split,
-    check_file,
-    plan_splits,
-    read_split,
-    read_table,
-)
+from vista.data.logs.discover import LogFile
+from vista.data.logs.layout import Layout
+from vista.data.logs.rejects import check_file
+from vista.data.logs.rows import Chunk
+from vista.data.logs.splits import Split, plan_splits, read_split, read_table
 from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location

@@ -9,15 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from vista.config.load import Config
-from vista.data.logs import (
-    LogFile,
-    RowCount,
-    check_file,
-    find_files,
-    infer_layout,
-    plan_splits,
-    read_split,
-)
+from vista.data.logs.discover import LogFile, find_files
+from vista.data.logs.infer import infer_layout
+from vista.data.logs.rejects import RowCount, check_file
+from vista.data.logs.splits import plan_splits, read_split
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
 from vista.platform.cluster.connect import cluster

@@ -28,7 +28,8 @@ from vista.data.columns import (
 from vista.data.funnels import Evidence
 from vista.data.hashing import bucket_of, overlapping
 from vista.data.histories import Histories, Packed, in_hash_order, row_digests
-from vista.data.logs import Chunk, RowCount
+from vista.data.logs.rejects import RowCount
+from vista.data.logs.rows import Chunk
 from vista.data.schema import ACTION, APPEND, ITEM, TIME, USER, Schema, history_column
 from vista.files import Location
 from vista.platform.prepare.staging import Fetched, Run, light, write_runs

@@ -12,7 +12,9 @@ import pyarrow.csv
 from vista.config.data import DataConfig
 from vista.config.load import Config
 from vista.data.catalog import Catalog, Hashed
-from vista.data.logs import Layout, LogFile, find_files, fingerprint, infer_layout
+from vista.data.logs.discover import LogFile, find_files, fingerprint
+from vista.data.logs.infer import infer_layout
+from vista.data.logs.layout import Layout
 from vista.data.objective import Objective
 from vista.data.schema import ITEM
 from vista.errors import VistaError

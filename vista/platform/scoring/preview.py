@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from pydantic import BaseModel
 
 from vista.config.data import DataConfig
-from vista.data.logs import Layout, read_titles
+from vista.data.logs.layout import Layout
+from vista.data.logs.splits import read_titles
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.platform.scoring.requests import Query

@@ -14,8 +14,10 @@ from vista.config.load import Config
 from vista.data.columns import Array, concatenate, contiguous
 from vista.data.funnels import Evidence, credited, find_funnel
 from vista.data.hashing import hash_ids
-from vista.data.logs import RowCount, check_file, find_files, plan_splits, read_split
+from vista.data.logs.discover import find_files
+from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import Use
+from vista.data.logs.splits import plan_splits, read_split
 from vista.data.objective import Objective
 from vista.data.schema import ACTION, ITEM, TIME, USER
 from vista.data.tasks import Evaluation, TaskMetrics

@@ -14,7 +14,7 @@ from vista.data.catalog import Catalog, Hashed, Listed, Vectors, Vocabulary
 from vista.data.columns import Columns, contiguous, from_arrow, to_arrow
 from vista.data.funnels import Funnel
 from vista.data.histories import Histories
-from vista.data.logs import Layout
+from vista.data.logs.layout import Layout
 from vista.data.schema import Schema
 from vista.files import Location
 from vista.store.prepared.segments import Segment, Segments

@@ -16,7 +16,7 @@ from vista.data.columns import Array, contiguous, from_arrow, index_in
 from vista.data.examples import Cached
 from vista.data.hashing import bucket_of, hash_ids
 from vista.data.histories import Histories
-from vista.data.logs import as_plain, canonical_ids, parse_times
+from vista.data.logs.request import as_plain, canonical_ids, parse_times
 from vista.data.schema import TIME, USER
 from vista.errors import VistaError
 from vista.files import Location

@@ -26,7 +26,7 @@ from vista.data.columns import (
 )
 from vista.data.hashing import combine, hash_ids
 from vista.data.histories import Digests, Packed
-from vista.data.logs import Layout
+from vista.data.logs.layout import Layout
 from vista.data.schema import USER
 from vista.files import Location
 from vista.models.inputs import TOKEN
