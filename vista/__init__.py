@@ -35,12 +35,8 @@ __all__ = [
 
 # Imported on first use, so that `vista --help` waits for none of Arrow, torch and Ray.
 _HOMES = dict.fromkeys(__all__, "api") | dict.fromkeys(("QKV", "Jagged", "qla"), "ops")
-_HOMES |= {
-    "Model": "models.two_stages",
-    "SnapshotReader": "store.snapshots.archive",
-    "VistaError": "errors",
-}
-_HOMES["serve_app"] = "platform.serve.deployment"
+_HOMES |= {"Model": "models.two_stages", "SnapshotReader": "store.snapshots.archive"}
+_HOMES |= {"VistaError": "errors", "serve_app": "platform.serve.deployment"}
 
 
 def __getattr__(name: str) -> Any:

@@ -43,7 +43,7 @@ class Pace:
         elif done > self.last[1]:
             self.last = self.clock(), done
 
-    def describe(self) -> str:
+    def __str__(self) -> str:
         (start, before), (moved, done), now = self.first, self.last, self.clock()
         parts = [f"{timedelta(seconds=round(now - self.began))} so far", self.note]
         if self.total and done:
@@ -52,24 +52,3 @@ class Pace:
             left = (moved - start) / (done - before) * (self.total - done) - (now - moved)
             parts += [f"about {timedelta(seconds=round(left))} left"] * (left >= 1)
         return ", ".join(filter(None, parts))
-
-
-RELAY_SECONDS = 0.25
-
-
-class ProgressQueue:
-    """Holds training workers' progress for the driver. Its actor imports only this file."""
-
-    def __init__(self) -> None:
-        self.done, self.note = 0.0, "starting the workers"
-        self.lines: list[tuple[str, bool]] = []
-
-    def advance(self, done: float, note: str) -> None:
-        self.done, self.note = done, note
-
-    def say(self, line: str, warning: bool) -> None:
-        self.lines.append((line, warning))
-
-    def take(self) -> tuple[float, str, list[tuple[str, bool]]]:
-        lines, self.lines = self.lines, []
-        return self.done, self.note, lines

@@ -8,14 +8,14 @@ def test_the_time_left_is_that_of_the_present_pass():
     pace = Pace(200, lambda: now[0])
     for now[0], done in ((30, 0), (40, 50)):
         pace.advance(done, "epoch 1")
-    assert pace.describe() == "0:00:40 so far, epoch 1, 25%, about 0:00:30 left"
+    assert str(pace) == "0:00:40 so far, epoch 1, 25%, about 0:00:30 left"
     now[0] = 50
-    assert pace.describe().endswith("about 0:00:20 left")
+    assert str(pace).endswith("about 0:00:20 left")
     now[0] = 100
-    assert pace.describe().endswith("25%")
+    assert str(pace).endswith("25%")
     for now[0], done in ((100, 20), (160, 110)):
         pace.advance(done, "epoch 2")
-    assert pace.describe() == "0:02:40 so far, epoch 2, 55%, about 0:01:00 left"
+    assert str(pace) == "0:02:40 so far, epoch 2, 55%, about 0:01:00 left"
 
 
 def test_a_log_that_is_no_terminal_gets_lines_of_progress(capsys, monkeypatch):

@@ -12,7 +12,6 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Column, Table
-from rich.text import Text
 
 from vista.config.load import Config
 from vista.progress import Advance, Pace, Progress
@@ -69,27 +68,19 @@ class Terminal(Progress):
         """A terminal gets a bar. A job's log gets a line now and then."""
         console, pace = self.console if self.console.is_terminal else err, Pace(total)
         if not console.is_terminal:
-            with ticking(LINE_SECONDS, lambda: err.print(f"{title}: {pace.describe()}")):
+            with ticking(LINE_SECONDS, lambda: err.print(f"{title}: {pace}")):
                 yield pace.advance
             return
-        columns = bars.TextColumn(title), bars.BarColumn(24), _PaceColumn(pace)
+        told = bars.TextColumn("{task.fields[pace]}", markup=False)
+        columns = bars.TextColumn(title), bars.BarColumn(24), told
         with bars.Progress(*columns, console=console, transient=True) as live:
-            task = live.add_task("", total=total)
+            task = live.add_task("", total=total, pace=pace)
 
             def advance(done: float, note: str) -> None:
                 pace.advance(done, note)
                 live.update(task, completed=done)
 
             yield advance
-
-
-class _PaceColumn(bars.ProgressColumn):
-    def __init__(self, pace: Pace) -> None:
-        super().__init__()
-        self.pace = pace
-
-    def render(self, task: bars.Task) -> Text:
-        return Text(self.pace.describe())
 
 
 def print_table(names: Iterable[str], figures: Iterable[str], rows: Iterable[Sequence]) -> None:

@@ -16,7 +16,6 @@ from vista.config.data import DataConfig
 from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
 from vista.data.columns import overwrite
 from vista.data.funnels import Evidence, Funnel, find_funnel
-from vista.data.logs.discover import LogFile
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import check_file
 from vista.data.logs.rows import Chunk
@@ -28,6 +27,7 @@ from vista.models.inputs import VECTOR
 from vista.platform.cluster.connect import EMBEDDED
 from vista.platform.cluster.workers import Result, on_tasks
 from vista.platform.prepare import staging
+from vista.platform.prepare.intake import Intake
 from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
 from vista.platform.prepare.staging import Regroup, Run
 from vista.platform.prepare.vectors import add_vectors
@@ -49,7 +49,8 @@ SMALL_LOG = 1 << 18
 
 @dataclass(frozen=True)
 class Job:
-    files: list[LogFile]
+    intake: Intake
+    """With any files of Kafka's messages among its own."""
     tables: set[str]
     """Which of the "item" and "user" tables to read."""
     layout: Layout
@@ -58,8 +59,6 @@ class Job:
     forgotten: frozenset[str]
     before: Dataset | None
     folder: Location
-    afresh: bool = False
-    """Whether the files replace the stored events."""
 
     @property
     def append(self) -> int:
@@ -69,7 +68,7 @@ class Job:
     def only_adds(self) -> bool:
         """Whether every event that the last `prepare` stored is still there, and stays."""
         known = self.before.manifest.forgotten if self.before else None
-        return not self.afresh and known == len(self.forgotten)
+        return not self.intake.afresh and known == len(self.forgotten)
 
     @property
     def staging(self) -> Location:
@@ -77,7 +76,7 @@ class Job:
 
     @property
     def _likely_rows(self) -> int:
-        return sum(file.size for file in self.files) // 4
+        return sum(file.size for file in self.intake.files) // 4
 
     def _each(self, work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
         stored = sum(each.size for each in self.before.manifest.buckets) if self.before else 0
@@ -87,7 +86,7 @@ class Job:
 
     def run(self, progress: Progress) -> "Shuffled":
         stored = self.before.manifest.buckets if self.before else []
-        stored_size = 0 if self.afresh else sum(bucket.size for bucket in stored)
+        stored_size = 0 if self.intake.afresh else sum(bucket.size for bucket in stored)
         # If rows take under four bytes each, a pass slices them again.
         likely = _buckets_for(stored_size + self._likely_rows, len(stored))
 
@@ -96,13 +95,13 @@ class Job:
         events, profiles = self._scatter(min(likely, staging.SLICES), vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.runs for part in events):
-            raise VistaError(f"{self.files[0].url}: the log has no usable events.")
+            raise VistaError(f"{self.intake.files[0].url}: the log has no usable events.")
         catalog = self._catalog(vocabularies.settled(), item_table, progress)
         write_catalog(replace(catalog, vectors=None), self.staging / "catalog")
 
         count = _buckets_for(stored_size + sum(p.size for p in events + profiles), len(stored))
         rewrite = count > len(stored) or stored[0].segments is None
-        rewrite = rewrite or self.afresh or catalog.schema.own_history
+        rewrite = rewrite or self.intake.afresh or catalog.schema.own_history
         window = self.layout.window * self.layout.events.actions
         gather = Gather(
             schema=catalog.schema,
@@ -115,7 +114,7 @@ class Job:
             forgotten=self.forgotten,
             before=self.before,
             folder=self.folder,
-            afresh=self.afresh,
+            afresh=self.intake.afresh,
             rewrite=rewrite,
             # Whether actions follow impressions is judged from whole histories.
             recount=rewrite or bool(window) or not self.only_adds,
@@ -144,7 +143,7 @@ class Job:
     ) -> tuple[list[Scattered], list[Scattered]]:
         """Scatter the log's splits, and in one more task the user table."""
         layout, config, folder, empty = self.layout, self.config, self.staging, self._empty()
-        splits = plan_splits(self.files, layout, config) if self.files else []
+        splits = plan_splits(self.intake.files, layout, config) if self.intake.files else []
         shares = _shares(splits)
 
         def work(number: int) -> Scattered:

@@ -2,8 +2,9 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -123,25 +124,9 @@ def _append(
             with _draft(workspace, pointer, progress) as folder, cluster(progress, workspace):
                 from vista.platform.prepare.job import Job
 
-                forgotten = read_forgotten(workspace)
-                job = Job(
-                    files,
-                    changed,
-                    layout,
-                    config.data,
-                    hash_rows,
-                    forgotten,
-                    before,
-                    folder,
-                    intake.afresh,
-                )
-                known = {
-                    "sources": intake.read,
-                    "tables": tables,
-                    "topics": marks,
-                    "homes": intake.homes,
-                }
-                dataset, summary, notes = _write(job, known, workspace, progress)
+                new, gone = replace(intake, files=files), read_forgotten(workspace)
+                job = Job(new, changed, layout, config.data, hash_rows, gone, before, folder)
+                dataset, summary, notes = _write(job, tables, marks, workspace, progress)
             _prune(workspace, before)
             for line in summary:
                 progress.say(line)
@@ -187,7 +172,7 @@ def _skipped(before: Marks, after: Marks) -> bool:
 
 
 def _write(
-    job: "Job", known: dict[str, Any], workspace: Workspace, progress: Progress
+    job: "Job", tables: dict[str, str], marks: Marks, workspace: Workspace, progress: Progress
 ) -> tuple[Dataset, list[str], list[str]]:
     """Write the next version. Returns it, and what to say and to warn of once it is published."""
     result, old = job.run(progress), job.before.manifest if job.before else None
@@ -202,16 +187,19 @@ def _write(
         hash_rows=job.hash_rows,
         buckets=[each for _, each in sorted(result.buckets.items())],
         items=int(np.count_nonzero(result.catalog.popularity)),
-        rejected=rejected + (old.rejected if old and not job.afresh else 0),
+        rejected=rejected + (old.rejected if old and not job.intake.afresh else 0),
         newest_time=result.newest_time,
         funnel=result.funnel,
         checksums=checksums,
         forgotten=len(job.forgotten),
         grown_since=old.grown_since if old and job.only_adds else job.append,
-        **known,
+        sources=job.intake.read,
+        homes=job.intake.homes,
+        tables=tables,
+        topics=marks,
     )
     manifest.write(job.folder)
-    added = f" ({manifest.events - old.events:,} new)" if old and not job.afresh else ""
+    added = f" ({manifest.events - old.events:,} new)" if old and not job.intake.afresh else ""
     summary = [
         f"Prepared {manifest.events:,} events{added}, "
         f"{manifest.users:,} users, {manifest.items:,} items."

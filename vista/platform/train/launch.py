@@ -11,7 +11,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import ray
 import ray.train
@@ -19,6 +18,7 @@ import ray.train.torch
 import torch
 import torch.distributed as dist
 from pyarrow.fs import FSSpecHandler, PyFileSystem
+from ray.util.queue import Queue
 
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
@@ -32,10 +32,11 @@ from vista.platform.train.budget import Budget
 from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
 from vista.platform.train.trainer import Trainer
-from vista.progress import RELAY_SECONDS, Advance, Progress, ProgressQueue
+from vista.progress import Advance, Progress
 from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset
 
+_RELAY_SECONDS = 0.25
 _DEATHS = (ray.exceptions.RayActorError, health_check_error(), dist.DistError)
 
 
@@ -88,7 +89,7 @@ def _train_in_driver(worker: "Worker", progress: Progress) -> None:
 
 def _attempt(worker: "Worker", share: Allotment, progress: Progress) -> str | None:
     """Returns the cause, if a worker died."""
-    queue: Any = ray.remote(num_cpus=0)(ProgressQueue).remote()
+    queue = Queue(actor_options={"num_cpus": 0})
     storage = worker.folder / "ray"
     files = None if storage.is_local else PyFileSystem(FSSpecHandler(storage.fs))
     on_loopback = all(node["NodeManagerAddress"].startswith("127.") for node in ray.nodes())
@@ -107,15 +108,16 @@ def _attempt(worker: "Worker", share: Allotment, progress: Progress) -> str | No
         )
         with progress.bar("Training", 1) as advance:
             fitting = _in_background(trainer.fit)
-            while True:
-                finished = bool(wait([fitting], RELAY_SECONDS).done)
-                done, note, lines = ray.get(queue.take.remote())
-                advance(done, note)
-                for line, warning in lines:
-                    (progress.warn if warning else progress.say)(line)
-                if finished:
-                    break
-    ray.kill(queue)
+            shown, finished = (0.0, "starting the workers"), False
+            while not finished:
+                finished = bool(wait([fitting], _RELAY_SECONDS).done)
+                for kind, told in queue.get_nowait_batch(queue.qsize()):
+                    if kind == "advance":
+                        shown = told
+                    else:
+                        (progress.warn if kind == "warn" else progress.say)(told)
+                advance(*shown)
+    queue.shutdown(force=True)
     storage.remove()
     causes = list(getattr(fitting.exception(), "worker_failures", {}).values())
     for cause in causes:
@@ -143,7 +145,7 @@ def _in_background(work: Callable[[], object]) -> Future[object]:
     return future
 
 
-def _on_ray_train(worker: "Worker", queue: Any) -> Callable[[], None]:
+def _on_ray_train(worker: "Worker", queue: Queue) -> Callable[[], None]:
     def run() -> None:
         device, relay = ray.train.torch.get_device(), _Relay(queue)
         if device.type == "cuda":
@@ -157,21 +159,21 @@ def _on_ray_train(worker: "Worker", queue: Any) -> Callable[[], None]:
 class _Relay(Progress):
     """Sends the first worker's progress to the driver."""
 
-    queue: Any
+    queue: Queue
     told_at: float = 0
 
     def say(self, line: str) -> None:
         if World.current().leads:
-            ray.get(self.queue.say.remote(line, False))
+            self.queue.put(("say", line))
 
     def warn(self, line: str) -> None:
         if World.current().leads:
-            ray.get(self.queue.say.remote(line, True))
+            self.queue.put(("warn", line))
 
     def advance(self, done: float, note: str) -> None:
-        if World.current().leads and (time.monotonic() > self.told_at + RELAY_SECONDS):
+        if World.current().leads and (time.monotonic() > self.told_at + _RELAY_SECONDS):
             self.told_at = time.monotonic()
-            self.queue.advance.remote(done, note)
+            self.queue.actor.put.remote(("advance", (done, note)))  # Without waiting for it.
 
 
 @dataclass

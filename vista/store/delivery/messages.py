@@ -122,7 +122,7 @@ class Changes:
         release = Release(
             origin=pointer.origin,
             sequence=pointer.sequence,
-            snapshot_id=snapshot.id,
+            snapshot_id=pointer.version,
             model_version=model,
         )
         base = base if base and base.manifest.model_version == model else None

@@ -36,7 +36,7 @@ class Archive:
         """The published and backfilled snapshots of a model, by default the one being served."""
         current = Snapshot.open(workspace.require("snapshots"))
         version = model_version or current.manifest.model_version
-        names = dict.fromkeys([*workspace.pointer("snapshots").history, current.id])
+        names = dict.fromkeys([*workspace.pointer("snapshots").history, current.folder.name])
         there = {folder.name: folder for folder in workspace.finished("snapshots")}
         published = [there[name] for name in names if name in there]
         found = map(Snapshot.open, workspace.finished("backfills") + published)

@@ -155,10 +155,6 @@ class Snapshot:
     def open(cls, folder: Location) -> "Snapshot":
         return cls(folder, SnapshotManifest.read(folder))
 
-    @property
-    def id(self) -> str:
-        return self.folder.name
-
     def parquet(self, name: str) -> pq.ParquetFile:
         """One of its files, checked and in memory."""
         content = read_verified(self.folder / name, *self.manifest.accepted(name))

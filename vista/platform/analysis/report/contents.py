@@ -16,7 +16,7 @@ from vista.data.columns import Array, from_arrow
 from vista.data.schema import USER
 from vista.data.tasks import Evaluation, TaskMetrics, Tasks
 from vista.files import Location, scratch
-from vista.platform.evaluate.validation import SAMPLE, validate
+from vista.platform.evaluate.validation import SAMPLE, Validation, validate
 from vista.platform.inference import Inference
 from vista.platform.loader import suited
 from vista.platform.scoring.messages import RecommendRequest
@@ -31,20 +31,12 @@ from vista.store.versioning.formats import MANIFEST
 from vista.store.versioning.workspace import Workspace
 
 
-@dataclass(frozen=True)
-class HeldOut:
+@dataclass(frozen=True, kw_only=True)
+class HeldOut(Validation):
     buckets: int
     """How many were read, from the first."""
-    users: Array
-    labels: Array
-    outputs: Array
-    """`[rows, tasks]`, as `labels` is."""
     forward_scores: Array
     """The scores under a scale and shift that were not fitted on the row itself."""
-    history: Array
-    """Each row's user's events before the cut."""
-    age: Array
-    """From the cut to the row: seconds, or events where time is a position."""
 
 
 def score_held_out(
@@ -62,8 +54,8 @@ def score_held_out(
     for task, fitted in enumerate(rows.fitted):
         scale, shift = total.columns[task].forward_fits(fitted)[rows.periods].T
         forward[:, task] = scale * rows.outputs[:, task] + shift
-    scored = rows.users, rows.labels, rows.outputs, total.tasks.scores(forward)
-    return HeldOut(len(dataset.sample(SAMPLE)), *scored, rows.history, rows.age)
+    buckets = len(dataset.sample(SAMPLE))
+    return HeldOut(**vars(rows), buckets=buckets, forward_scores=total.tasks.scores(forward))
 
 
 _PARTS = 6

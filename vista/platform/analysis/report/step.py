@@ -16,12 +16,7 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         raise VistaError(f"--out {out}: the report is a web page, so name an .html file.")
     model = workspace.require("models")
     manifest = ModelManifest.read(model)
-    from vista.platform.analysis.report.contents import (
-        map_summaries,
-        preview_users,
-        read_curves,
-        score_held_out,
-    )
+    from vista.platform.analysis.report import contents
     from vista.platform.analysis.report.page import Page
     from vista.platform.evaluate.step import data_to_evaluate
 
@@ -31,10 +26,10 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         model.name,
         manifest,
         dataset,
-        read_curves(workspace, model.name),
-        score_held_out(dataset, model, config.summarize, progress),
-        map_summaries(snapshot) if snapshot else None,
-        preview_users(workspace, snapshot, config) if snapshot else _NO_SNAPSHOT,
+        contents.read_curves(workspace, model.name),
+        contents.score_held_out(dataset, model, config.summarize, progress),
+        contents.map_summaries(snapshot) if snapshot else None,
+        contents.preview_users(workspace, snapshot, config) if snapshot else _NO_SNAPSHOT,
     )
     destination.write_bytes(page.html().encode())
     progress.say(f"Wrote the report on model {model.name} to {destination}.")
