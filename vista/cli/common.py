@@ -89,8 +89,8 @@ def print_table(names: Iterable[str], figures: Iterable[str], rows: Iterable[Seq
     for row in rows:
         cells = ("-" if cell is None else cell for cell in row)
         table.add_row(*(f"{cell:.4f}" if isinstance(cell, float) else cell for cell in cells))
-    # To fit the terminal's own width, Rich would cut figures short.
-    _console(width=1 << 16).print(table)
+    # To fit the terminal, Rich would cut figures short. On a dumb one it needs both sizes.
+    _console(width=1 << 16, height=1 << 16).print(table)
 
 
 def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:

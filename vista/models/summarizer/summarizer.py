@@ -11,7 +11,11 @@ from vista.models.summarizer.full import FullStack, SoftmaxStack
 from vista.models.summarizer.stack import Stack, StreamState, Tokens
 from vista.ops.jagged import Jagged, check_offsets, owners
 
-_STACKS = {"qla": FullStack, "qla_causal": CausalStack, "softmax": SoftmaxStack}
+_STACKS: dict[str, type[Stack]] = {
+    "qla": FullStack,
+    "qla_causal": CausalStack,
+    "softmax": SoftmaxStack,
+}
 
 
 class Summarizer(nn.Module):
@@ -31,7 +35,7 @@ class Summarizer(nn.Module):
             raise ValueError(f"seeds must be at least 1, got {config.seeds}.")
         tune_host_memory()
         self.dim, self.attention, self.block = config.dim, config.attention, config.block
-        self.stack: Stack = _STACKS[config.attention](config, checkpoint)
+        self.stack = _STACKS[config.attention](config, checkpoint)
 
     def forward(self, history: Jagged, cuts: Jagged | None = None) -> Tensor:
         """Compress each history, `[events, dim]` packed, into `[users, seeds, dim]`.

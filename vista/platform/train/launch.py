@@ -11,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import ray
 import ray.train
@@ -159,7 +160,7 @@ def _on_ray_train(worker: "Worker", queue: Queue) -> Callable[[], None]:
 class _Relay(Progress):
     """Sends the first worker's progress to the driver."""
 
-    queue: Queue
+    queue: Any
     told_at: float = 0
 
     def say(self, line: str) -> None:
