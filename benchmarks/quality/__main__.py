@@ -91,11 +91,22 @@ def peers(data: Path, chosen: Sequence[str] = tuple(PEERS)) -> Jobs:
 
 
 def summary(data: Path) -> Jobs:
-    """Lists with and without the summary, for three seeds."""
-    for each in (Benchmark(data / name) for name in ("amazon-beauty", "amazon-games")):
-        for seed, (title, settings) in product(range(3), _WITH_AND_WITHOUT.items()):
+    """Lists with and without the summary, for three seeds. `defaults` has the first run of each."""
+    for each in (Benchmark(data / name) for name in ("movielens-small", "movielens-1m-next")):
+        for seed, (title, settings) in list(product(range(3), _WITH_AND_WITHOUT.items()))[1:]:
             name, options = f"{title}, seed {seed}", _options([*settings, f"train.seed={seed}"])
             yield each, name, partial(each.by_command, name, options)
+
+
+def unrelated(data: Path) -> Jobs:
+    for each in (Benchmark(data / name) for name in ("online-retail", "amazon-games")):
+        yield each, "unrelated features", partial(each.with_unrelated, "unrelated features")
+
+
+def titles(data: Path) -> Jobs:
+    each = Benchmark(data / "amazon-games")
+    settings = [f"data.item_table={each.folder / 'items.parquet'}", "data.item_text=[title]"]
+    yield each, "titles", partial(each.by_command, "titles", _options(settings))
 
 
 def planted(data: Path) -> Jobs:
@@ -103,15 +114,6 @@ def planted(data: Path) -> Jobs:
     logs = Planted(each.place("logs"))
     for pattern in (logs.rhythm, logs.due, logs.grocery, logs.unrelated):
         yield each, pattern.__name__, partial(measured, pattern)
-
-
-def seeds(data: Path) -> Jobs:
-    beauty, games = Benchmark(data / "amazon-beauty"), Benchmark(data / "amazon-games")
-    titles = [f"data.item_table={games.folder / 'items.parquet'}", "data.item_text=[title]"]
-    for each, settings in ((beauty, []), (games, titles)):
-        for seed in range(3):
-            name, options = f"seed {seed}", _options([*settings, f"train.seed={seed}"])
-            yield each, name, partial(each.by_command, name, options)
 
 
 def production(data: Path) -> Jobs:
@@ -229,7 +231,8 @@ TABLES = {
         peers,
         summary,
         planted,
-        seeds,
+        unrelated,
+        titles,
         production,
         sequential,
         funnels,

@@ -20,6 +20,8 @@ from benchmarks.local import fit_locally
 from benchmarks.quality.lists import list_metrics, write_users
 from benchmarks.release import unpack_release
 from benchmarks.timing import cpu_until_done
+from vista.data.columns import contiguous
+from vista.data.hashing import hash_ids
 from vista.data.schema import Schema
 from vista.data.tasks import Evaluation
 from vista.errors import VistaError
@@ -89,11 +91,26 @@ class Benchmark:
             _call(["score", self.test, "-w", place / "ws", "--out", scores], code)
             result["tasks"] = self.metrics(pq.read_table(scores))
         workspace = Workspace.at(place / "ws")
-        if self.name in LISTS and ModelManifest.read(workspace.require("models")).lists:
+        if (
+            self.name in (*LISTS, "movielens-small")
+            and ModelManifest.read(workspace.require("models")).lists
+        ):
             write_users(self.test, users := place / "users.parquet")
             _call(["recommend", users, "-w", place / "ws", "--out", lists], code)
             result["lists"] = list_metrics(self.folder, pq.read_table(lists))
         return result
+
+    def with_unrelated(self, run: str) -> Result:
+        """As `by_command`, with a random category for each item and a random tab for each event."""
+        copy, rng = Benchmark(self.place("copy") / self.name), np.random.default_rng(0)
+        copy.folder.mkdir(parents=True, exist_ok=True)
+        for name in ("train.parquet", "test.parquet"):
+            rows = pq.read_table(self.folder / name)
+            items = hash_ids(contiguous(rows["item_id"].cast(pa.large_string())))
+            rows = rows.append_column("category", pa.array((items % np.uint64(8)).astype(int)))
+            rows = rows.append_column("tab", pa.array(rng.integers(0, 5, len(rows))))
+            pq.write_table(rows, copy.folder / name)
+        return copy.by_command(run, ["--set", "data.context_features=[tab]"])
 
     def downstream_of(self, run: str, start: str, every: str) -> Result:
         """A new ranker for the same rows, which sees users only through that run's snapshots."""

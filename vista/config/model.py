@@ -25,9 +25,9 @@ class ModelConfig(Section):
     dim: PositiveInt = Field(default=32, multiple_of=4)
     """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
     heads: PositiveInt = 4
-    """Attention heads. They must divide `dim`."""
+    """Attention heads. They must divide `dim`. Unset means 4, or 2 for a log with labels."""
     hidden: PositiveInt = 128
-    """Width of the gated units and of the head."""
+    """Width of the gated units and of the head. Unset means 128, or 64 for a log with labels."""
     head: tuple[PositiveInt, ...] = ()
     """Widths of the head's ReLU layers. Unset, it has one SiLU layer of `hidden`."""
     seeds: int = Field(default=8, ge=0)

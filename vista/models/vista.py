@@ -18,7 +18,7 @@ from vista.models.retriever import SCALE, Retriever
 from vista.models.runtime import tune_host_memory
 from vista.models.summarizer.reconstruction import Reconstruction
 from vista.models.summarizer.stack import StreamState
-from vista.models.summarizer.summarizer import build_summarizer
+from vista.models.summarizer.summarizer import Summarizer
 from vista.models.tokens import Rows, Tables, Tokens
 from vista.ops import Jagged
 from vista.ops.jagged import owners
@@ -48,7 +48,7 @@ class Vista(nn.Module):
         tune_host_memory()
         self.config, self.inputs, tasks = config, inputs, len(inputs.labels)
         self.tokens = Tokens(inputs, config.dim, _FEATURE_GAIN)
-        self.summarizer = build_summarizer(config, checkpoint) if config.summarizes else None
+        self.summarizer = Summarizer(config, checkpoint) if config.summarizes else None
         self.factors = Factors(config.dim, tasks) if config.factors else None
         self.adapter = Adapter(config.seeds, inputs.cached, config.dim) if inputs.cached else None
         reconstructs = config.summarizes and config.reconstruction_weight

@@ -115,7 +115,3 @@ class Summarizer(nn.Module):
                 f'in "{self.attention}" a cut must be {rule}.'
             )
         return user
-
-
-def build_summarizer(config: ModelConfig, checkpoint: bool = False) -> Summarizer:
-    return Summarizer(config, checkpoint)

@@ -17,17 +17,17 @@ _GAINS = 1 / np.log2(np.arange(TOP) + 2)
 
 def relevant(
     histories: Histories, rows: Array, limit: Array, horizon: int, objective: Objective
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """The positives among the `horizon` targets from each row, as rising `request << 32 | item`.
 
-    With each come the number of those that the user took strictly earlier, and its first target.
+    With each comes the number of those that the user took strictly earlier.
     """
     index, offsets = ranges(rows, horizon_of(histories, rows, horizon, limit))
     positive = objective.positives(histories.targets.columns, index)
     request, index = owners(offsets)[positive] << 32, index[positive]
     pairs, first = np.unique(request | histories.targets.columns[ITEM][index], return_index=True)
     moments = np.sort(moment := (request | histories.tie_ends[index])[first])
-    return pairs, moments.searchsorted(moment) - moments.searchsorted(request[first]), index[first]
+    return pairs, moments.searchsorted(moment) - moments.searchsorted(request[first])
 
 
 def list_metrics(lists: Array, ahead: Array, next_ones: Array, items: int) -> dict[str, float]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from vista.data.batches import with_negatives
-from vista.data.columns import Array, Columns, overwrite, repeats, run_starts, take
+from vista.data.columns import Array, Columns, overwrite, run_starts, take
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Histories, Packed
 from vista.data.schema import ITEM, TIME
@@ -32,8 +32,6 @@ _MISSED, RANDOM = 8, 16
 items at random. These teach the head to score any item."""
 _HORIZONS, _FADING, _FADING_OF_VISITORS = 3, 1, 2
 """A list's labels reach so many horizons ahead. Each falls with this power of its item's place."""
-_FADING_OF_REPEATS = 1 / 3
-"""A habit depends less on the last few events than a new item does."""
 _LISTS = 256
 
 
@@ -118,11 +116,10 @@ class Lists(Recording):
 
     def __init__(self, stretch: Stretch, asked: Columns, ranking: Ranking) -> None:
         super().__init__(stretch, asked, ranking)
-        self.repeated = repeats(self.histories.target_user, self.histories.targets.columns[ITEM])
         if stretch.varied and not self.plan.upstream:
             self.asked, self.histories = stretch.with_visitors(asked, self.schema)
 
-    def relevant(self, events: int, chosen: Array | slice = slice(None)) -> tuple[Array, ...]:
+    def relevant(self, events: int, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
         """As `vista.platform.evaluate.lists.relevant`."""
         own = self.stretch.histories, self.asked[ROW][chosen], self.asked[LIMIT][chosen]
         return relevant(*own, events, self.ranking.statistics.objective)
@@ -130,7 +127,10 @@ class Lists(Recording):
     def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
         assert self.plan.lists
         ranking, events = self.ranking, self.histories.events
-        reach, catalogue = ranking.statistics.seen_events, Subset(self.stretch.replay.catalogue(sums))
+        reach, catalogue = (
+            ranking.statistics.seen_events,
+            Subset(self.stretch.replay.catalogue(sums)),
+        )
         names = [TIME, *(feature.column for feature in self.schema.features_of("context"))]
         for part in np.array_split(chosen, -(-len(chosen) // _LISTS)):
             rows, stop = self.asked[ROW][part], users.stop[self.user[part]]
@@ -145,7 +145,7 @@ class Lists(Recording):
             items_only = Packed({ITEM: events.columns[ITEM]}, events.offsets)
             excluded = items_only.spans(stop if self.plan.lists.repeats else start, stop)
             found = ranking.candidates(tables, requests, CANDIDATES, excluded, catalogue)
-            arrays = self._completed(part, found)
+            arrays = self._completed(part, found, catalogue)
             of_requests, features = ranking.features(
                 tables, requests, ranking.catalog.describe(arrays[ITEM])
             )
@@ -156,22 +156,22 @@ class Lists(Recording):
                 arrays[POPULAR] = np.stack([take_turns((r,), TOP, excluded) for r in ranked], 1)
             self._keep(part, arrays)
 
-    def _completed(self, chosen: Array, candidates: Array) -> Columns:
+    def _completed(self, chosen: Array, candidates: Array, catalogue: Subset) -> Columns:
         """All items, which of them are present, and their labels.
 
         The next event or basket counts most, and later items ever less, so that one list serves
         both it and the visits to come. Positives that are left out pass their labels to the
         `_MISSED` kept.
         """
-        pairs, before, target = self.relevant(_HORIZONS * self.plan.train.horizon, chosen)
+        pairs, before = self.relevant(_HORIZONS * self.plan.train.horizon, chosen)
         request, rows, count = pairs >> 32, self.asked[ROW][chosen], len(chosen)
         known = self.asked[USER][chosen] < len(self.stretch.histories)
-        fading = np.where(self.repeated[target], _FADING_OF_REPEATS, _FADING)
-        shares = (1.0 + before) ** -np.where(known[request], fading, _FADING_OF_VISITORS)
+        shares = (1.0 + before) ** -np.where(known, _FADING, _FADING_OF_VISITORS)[request]
         shares /= np.sqrt(np.bincount(request, shares))[request]
         numbered = np.arange(count)[:, None] << 32
 
-        lost = np.flatnonzero(~np.isin(pairs, numbered | candidates))
+        lost = ~np.isin(pairs, numbered | candidates) & catalogue.passes[pairs & 0xFFFFFFFF]
+        lost = np.flatnonzero(lost)
         draws = uniform(rows[request[lost]], pairs[lost] & 0xFFFFFFFF) / shares[lost]
         lost = lost[np.lexsort((draws, request[lost]))]
         place = np.arange(len(lost)) - request[lost].searchsorted(request[lost])
@@ -182,7 +182,7 @@ class Lists(Recording):
             place < _MISSED, totals[0][request[lost]] / totals[1][request[lost]], 0
         )
 
-        pool = self.ranking.catalog.logged
+        pool = np.append(0, catalogue.rows)
         random = pool[combine(rows[:, None], np.arange(RANDOM), 1) % np.uint64(len(pool))]
         items = np.concatenate([candidates, missed, random], 1)
         keys, first = (numbered | items).ravel(), np.zeros(items.size, bool)

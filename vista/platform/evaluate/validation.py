@@ -126,7 +126,7 @@ class HeldOut:
         outputs = outputs_of(model, lists)[:, :CANDIDATES]
         outputs[items == 0] = -np.inf
         best = self.ranking.statistics.objective.best_first(outputs, TOP, listed=True)
-        pairs, before, _ = lists.relevant(self.plan.train.horizon)
+        pairs, before = lists.relevant(self.plan.train.horizon)
         wanted = pairs, pairs[before == 0], len(self.dataset.catalog.logged)
         popular = (list_metrics(each, *wanted) for each in lists.arrays[POPULAR].swapaxes(0, 1))
         strongest = max(popular, key=lambda figures: figures["ndcg"])

@@ -11,7 +11,8 @@ from pydantic import BaseModel, ValidationError
 from vista.data.catalog import Listed
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
-from vista.data.logs import BadValue, canonical_ids, parse_features, parse_labels, parse_times
+from vista.data.logs import request as reading
+from vista.data.logs.request import BadValue, canonical_ids
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
@@ -284,7 +285,7 @@ def _with_recent(
         columns[feature.column] = _feature(scorer, "recent[{}]", feature, recent)
     others = [{key: event[key] for key in event.keys() - named} for event in recent]
     with _in("recent[{}]"):
-        labels = np.array(parse_labels(others, layout))
+        labels = np.array(reading.parse_labels(others, layout))
     for at, (name, values) in enumerate(schema.constant_labels(1, len(recent)).items()):
         # A history that a row brought lists only what the user took.
         columns[name] = values if schema.own_history else labels[:, at].astype(values.dtype)
@@ -332,13 +333,15 @@ def _feature(
     name = feature.name.replace("{", "{{").replace("}", "}}")
     with _in(f"{field}.{name}"):
         given = [holder.get(feature.name) for holder in holders]
-        return scorer.catalog.encode_values(feature, parse_features(given, feature, scorer.layout))
+        return scorer.catalog.encode_values(
+            feature, reading.parse_features(given, feature, scorer.layout)
+        )
 
 
 def _times(scorer: Scorer, field: str, values: Sequence[Any]) -> list[int | None]:
     stated = [index for index, value in enumerate(values) if value is not None]
     with _in(field, stated):
-        times = parse_times([values[index] for index in stated], scorer.layout)
+        times = reading.parse_times([values[index] for index in stated], scorer.layout)
     by_index = dict(zip(stated, times, strict=True))
     for index, time in by_index.items():
         if abs(time) > _LARGEST_TIME:

@@ -77,6 +77,8 @@ def settled(
             cuts=int(np.clip(np.median(sample.targets.lengths) // 16, 1, 24)),
             unknown_rate=round(0.03 + 0.07 * sparse, 2),
         )
+    # The ranking network runs for each candidate, and scores no better for being wider.
+    model = with_defaults(model, heads=2, hidden=64)
     batch_size = int(np.clip(data.events // 256, 128, 1024))
     return model, with_defaults(train, batch_size=batch_size, next_item_weight=0.1)
 

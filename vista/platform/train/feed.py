@@ -115,7 +115,9 @@ class Feed(Groups):
                 weights = weights * group.own_users[user]
                 for name, count in counts.items():
                     count += count_ids(columns[name], weights, len(count))
-            self._occurrences = {refit: {n: self.world.reduce(c, np.add) for n, c in counts.items()}}
+            self._occurrences = {
+                refit: {n: self.world.reduce(c, np.add) for n, c in counts.items()}
+            }
         return self._occurrences[refit]
 
     def _penalty(self, batch: Batch, ids: Columns, occurrences: Columns) -> Columns:

@@ -195,34 +195,28 @@ class Prior:
     ) -> "Prior":
         """From events' users and items. The first `tasks` dimensions are left to the biases.
 
-        Given the labels' `strengths`, it goes by their residuals if those have far more structure,
-        as they do where a feed shows items to users at random.
+        Given the labels' `strengths`, each user has a second row, of residuals. Those hold the
+        structure where a feed shows items to users at random.
         """
         pairs, pair = np.unique(user.astype(np.int64) << 32 | item, return_inverse=True)
         user = np.unique(pairs >> 32, return_inverse=True)[1]
         items, item = np.unique(pairs & 0xFFFFFFFF, return_inverse=True)
         weight = (np.bincount(user)[user] * (np.bincount(item)[item] + 3.0)) ** -0.5
         rank = max(min(dim - tasks, len(items), user.max() + 1), 0)
-        (x, values), shrink = _singular(user, item, weight, rank, iterations), _SHRINK
-        if strengths is not None and rank > 2:
+        if strengths is not None:
             residual = np.bincount(pair, strengths - strengths.mean()) / np.bincount(pair)
             for key in (item, user):
                 residual -= (np.bincount(key, residual) / (np.bincount(key) + _BIAS_PRIOR))[key]
-            other, own = _singular(user, item, weight * residual, rank, iterations)
-            # The last singular value stands for noise, and the first of `values` is popularity.
-            if (own[0] - own[-1]) * values[-1] > 1.5 * (values[1] - values[-1]) * own[-1] > 0:
-                x = other * (own**2 - own[-1] ** 2).sqrt()
-                # These have seen the labels that they will be trained on, so they start shorter.
-                scale, shrink = scale / 2, 1.0
+            weight = np.append(weight, weight * residual / (residual.std() + 1e-12))
+            user, item = np.append(user, user + user.max() + 1), np.tile(item, 2)
+        x = _singular(user, item, weight, rank, iterations)
         norms = x.norm(dim=1, keepdim=True)
-        x = scale * x / (norms + shrink * norms[item].median() + 1e-12)
+        x = scale * x / (norms + _SHRINK * norms[item].median() + 1e-12)
         return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
 
 
-def _singular(
-    user: Array, item: Array, entries: Array, rank: int, iterations: int
-) -> tuple[Tensor, Tensor]:
-    """The items' leading singular vectors, and the values, by subspace iteration."""
+def _singular(user: Array, item: Array, entries: Array, rank: int, iterations: int) -> Tensor:
+    """The items' leading singular vectors, by subspace iteration."""
     to_users, to_items = _sparse_map(user, item, entries), _sparse_map(item, user, entries)
     # A few spare vectors speed it.
     x = torch.randn(item.max() + 1, rank + _SPARE, generator=torch.Generator().manual_seed(0))
@@ -230,8 +224,7 @@ def _singular(
     with threads(1):
         for _ in range(iterations):
             x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
-        _, values, rotation = torch.linalg.svd(to_users(x), full_matrices=False)
-        return x @ rotation[:rank].T, values[:rank]
+        return x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
 
 
 def _sparse_map(rows: Array, columns: Array, weight: Array) -> Callable[[Tensor], Tensor]:
