@@ -209,14 +209,20 @@ class Prior:
                 residual -= (np.bincount(key, residual) / (np.bincount(key) + _BIAS_PRIOR))[key]
             weight = np.append(weight, weight * residual / (residual.std() + 1e-12))
             user, item = np.append(user, user + user.max() + 1), np.tile(item, 2)
-        x = _singular(user, item, weight, rank, iterations)
+        x, values = _singular(user, item, weight, rank, iterations)
+        if strengths is not None and rank > 2:
+            # The first singular value is popularity's, and the last stands for noise.
+            x *= (values.clamp(max=values[1]) ** 2 - values[-1] ** 2).sqrt()
+            scale /= 2  # These have seen the labels that they will be trained on.
         norms = x.norm(dim=1, keepdim=True)
         x = scale * x / (norms + _SHRINK * norms[item].median() + 1e-12)
         return cls(torch.from_numpy(items), F.pad(x, (dim - x.shape[1], 0)))
 
 
-def _singular(user: Array, item: Array, entries: Array, rank: int, iterations: int) -> Tensor:
-    """The items' leading singular vectors, by subspace iteration."""
+def _singular(
+    user: Array, item: Array, entries: Array, rank: int, iterations: int
+) -> tuple[Tensor, Tensor]:
+    """The items' leading singular vectors, and the values, by subspace iteration."""
     to_users, to_items = _sparse_map(user, item, entries), _sparse_map(item, user, entries)
     # A few spare vectors speed it.
     x = torch.randn(item.max() + 1, rank + _SPARE, generator=torch.Generator().manual_seed(0))
@@ -224,7 +230,8 @@ def _singular(user: Array, item: Array, entries: Array, rank: int, iterations: i
     with threads(1):
         for _ in range(iterations):
             x = torch.linalg.qr(to_items(to_users(x))).Q.contiguous()
-        return x @ torch.linalg.svd(to_users(x), full_matrices=False).Vh[:rank].T
+        _, values, rotation = torch.linalg.svd(to_users(x), full_matrices=False)
+        return x @ rotation[:rank].T, values[:rank]
 
 
 def _sparse_map(rows: Array, columns: Array, weight: Array) -> Callable[[Tensor], Tensor]:
