@@ -51,7 +51,7 @@ def test_a_failed_job_loses_no_other_result(shop):
 
 
 def test_an_interrupted_prepare_is_not_done(shop, monkeypatch):
-    def interrupted(arguments):
+    def interrupted(arguments, code):
         arguments[arguments.index("-w") + 1].mkdir(parents=True)
         raise InterruptedError
 
