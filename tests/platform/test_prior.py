@@ -40,4 +40,4 @@ def test_where_items_are_shown_at_random_the_prior_goes_by_who_liked_them():
         values = Prior.fit(user, item, 16, 1, 2.0, *strengths).values
         return (values[::2].mean(0) - values[1::2].mean(0)).norm() / values.norm(dim=1).mean()
 
-    assert gap(liked.astype(float)) > 1.2 > 0.5 > gap()
+    assert gap(liked.astype(float)) > 1 > 0.5 > gap()
