@@ -49,8 +49,11 @@ def test_the_published_state_stays_whole_and_a_rerun_finishes(
     run(moments)
     uses, failures, rng = fault.uses, 0, random.Random(0)
     for day in range(moments):
+        moment = (day + 0.9 * rng.random()) / moments
         try:
-            run(day, int(uses * (day + 0.9 * rng.random()) / moments))
+            run(day, int(uses * moment))
+            if command == "train":  # Leases are renewed by the clock, so a quick run writes less.
+                run(day, int(fault.uses * moment))
         except (VistaError, *STORAGE_ERRORS):
             failures += 1
         assert_whole(workspace)

@@ -37,7 +37,8 @@ def test_no_change_is_lost_to_another(shared):
 def test_a_holder_that_lost_its_lease_cannot_publish(shared):
     paused, successor = Lease(shared, 0.1), Lease(shared, 60)
     assert paused.take()
-    successor.wait()
+    while not successor.take():
+        time.sleep(0.02)
     with pytest.raises(LostLease), shared.draft("snapshots", paused.publish) as folder:
         (folder / "file").write_bytes(b"")
     assert shared.current("snapshots") is None
