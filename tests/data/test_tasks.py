@@ -14,7 +14,6 @@ from sklearn.metrics import (
 
 from vista.data.schema import Schema
 from vista.data.tasks import KINDS, PERIODS, Evaluation, Scale
-from vista.legacy.validation import merge
 
 
 def evaluation(*tasks):
@@ -30,7 +29,7 @@ def test_metrics_match_scikit_learn(seed, decimals):
     total, other, half = evaluation("a", "b"), evaluation("a", "b"), np.searchsorted(users, 20)
     total.add(users[:half], labels[:half], logits[:half])
     other.add(users[half:], labels[half:], logits[half:])
-    merge(total, other)
+    total.merge(other)
 
     for task, found in enumerate(total.metrics().values()):
         label, score = labels[:, task].astype(int), 1 / (1 + np.exp(-logits[:, task]))

@@ -7,7 +7,7 @@ from 0 to 1, so nothing else in VISTA depends on a task's kind.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -90,10 +90,12 @@ class Fit(NamedTuple):
 
 
 class Accumulator(Protocol):
-    """One task's metrics, added up over batches in fixed memory."""
+    """One task's metrics, added up over batches and workers in fixed memory."""
 
     def add(self, users: Array, labels: Array, outputs: Array, periods: Array) -> None:
         """All of a user's rows must come in one call."""
+
+    def merge(self, other: Self) -> None: ...
 
     def metrics(self, fitted: Fit | None = None) -> TaskMetrics:
         """`fitted` is a fit on these same rows that the outputs have been through."""
@@ -312,6 +314,10 @@ class Evaluation:
         for at, column in enumerate(self.columns):
             column.add(users, labels[:, at % labels.shape[1]], outputs[:, at], periods)
 
+    def merge(self, other: "Evaluation") -> None:
+        for column, theirs in zip(self.columns, other.columns, strict=True):
+            column.merge(theirs)
+
     def metrics(self, fitted: Sequence[Fit] = ()) -> dict[str, TaskMetrics]:
         fits: Sequence[Fit | None] = fitted or [None] * len(self.columns)
         columns = zip(self.tasks.names, self.columns, fits, strict=True)
@@ -332,6 +338,11 @@ class BinaryAccumulator:
         np.add.at(self.by_period, (periods, label, bins // (_BINS // _PERIOD_BINS)), 1)
         loss = np.logaddexp(0, logit * (1 - 2 * label)).sum()
         self.sums += (loss, _sigmoid(logit).sum(), *_grouped_auc(users, label, logit))
+
+    def merge(self, other: Self) -> None:
+        self.histogram += other.histogram
+        self.by_period += other.by_period
+        self.sums += other.sums
 
     def base(self) -> float:
         misses, hits = self.histogram.sum(1) + 1
@@ -383,6 +394,11 @@ class NumericAccumulator:
         predicted = self.kind.link(outputs.astype(np.float64))
         error = predicted - labels
         self.sums += np.stack([labels, labels**2, predicted, np.abs(error), error**2]).sum(1)
+
+    def merge(self, other: Self) -> None:
+        self.order.merge(other.order)
+        self.by_period += other.by_period
+        self.sums += other.sums
 
     def base(self) -> float:
         rows = self.by_period[:, 0].sum()

@@ -26,7 +26,7 @@ from vista.legacy.stored import (
     write_item_tables,
     write_neighbours,
 )
-from vista.legacy.validation import HeldOutRows, merge
+from vista.legacy.validation import HeldOutRows
 from vista.models.tokens import Tables
 from vista.platform.cluster.world import World
 from vista.platform.inference import with_vectors
@@ -50,10 +50,7 @@ _NEIGHBOUR_WIDTH, _NEIGHBOUR_ITERATIONS = 32, 24
 
 
 def _merged(total: Total, other: Total) -> Total:
-    if isinstance(total, Evaluation):
-        merge(total, other)
-    else:
-        total.merge(other)
+    total.merge(other)
     return total
 
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from vista.data.columns import Array
 from vista.data.examples import steps
 from vista.data.holdout import Holdout
-from vista.data.tasks import Evaluation, Fit, NumericAccumulator
+from vista.data.tasks import Evaluation, Fit
 from vista.files import Location
 from vista.legacy.batches import BatchBuilder, HostBatch
 from vista.legacy.examples import frozen_examples
@@ -75,18 +74,3 @@ def fitted_on_held_out(folder: Location) -> list[Fit]:
     if ModelManifest.read(folder).holdout.after is not None:
         return []
     return [Fit(*each) for each in Inference.dense(folder, "validated").calibration[1:].T.tolist()]
-
-
-def merge(total: Evaluation, other: Evaluation) -> None:
-    """Add another worker's rows to `total`."""
-    for ours, theirs in zip(total.columns, other.columns, strict=True):
-        _add_up(ours, theirs)
-
-
-def _add_up(ours: Any, theirs: Any) -> None:
-    ours.by_period += theirs.by_period
-    ours.sums += theirs.sums
-    if isinstance(ours, NumericAccumulator):
-        _add_up(ours.order, theirs.order)
-    else:
-        ours.histogram += theirs.histogram
