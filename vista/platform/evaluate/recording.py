@@ -127,10 +127,8 @@ class Lists(Recording):
     def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
         assert self.plan.lists
         ranking, events = self.ranking, self.histories.events
-        reach, catalogue = (
-            ranking.statistics.seen_events,
-            Subset(self.stretch.replay.catalogue(sums)),
-        )
+        reach = ranking.statistics.seen_events
+        catalogue = Subset(self.stretch.replay.catalogue(sums))
         names = [TIME, *(feature.column for feature in self.schema.features_of("context"))]
         for part in np.array_split(chosen, -(-len(chosen) // _LISTS)):
             rows, stop = self.asked[ROW][part], users.stop[self.user[part]]

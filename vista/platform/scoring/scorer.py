@@ -203,10 +203,8 @@ class Scorer:
         """As `outputs`, for one user's candidates, which share a time and a context."""
         if len(candidates[ITEM]) == 0:
             return np.empty((0, len(self.schema.tasks) + 1), np.float32)
-        users, listed = (
-            Users.of([entry], self.statistics),
-            listed or self.statistics.scores_as_lists,
-        )
+        users = Users.of([entry], self.statistics)
+        listed = listed or self.statistics.scores_as_lists
         requests = Requests(users, _ONE, take(candidates, slice(1)), listed)
         items = {name: values[None] for name, values in candidates.items()}
         items[TOKEN] = self.tokens_of(candidates)[None]

@@ -162,17 +162,15 @@ class Feed(Groups):
             unknown_rate,
             run.labelled_since,
         )
+        if not run.model.retrieves:
+            return lambda examples, _: build(examples).compact(self.inputs.looked_up)
         # An item that comes later in the log must not be learned as one that nobody wants.
         sampler = ItemSampler(self.occurrences(refit=refit)[ITEM], run.train.sampled_items)
-        firsts = group.first_takes(self.objective) if run.model.retrieves else None
+        firsts = group.first_takes(self.objective)
 
         def batch(examples: Examples, number: int) -> tuple[Batch, Columns]:
             own, ahead = int(combine(seed, number)[0] >> np.uint64(2)), (run.train.horizon, limit)
-            next_items = (
-                None
-                if firsts is None
-                else NextItems.of(histories, examples, firsts, ahead, sampler, own)
-            )
+            next_items = NextItems.of(histories, examples, firsts, ahead, sampler, own)
             return build(examples, next_items).compact(self.inputs.looked_up)
 
         return batch

@@ -60,8 +60,8 @@ def finish(
     jobs = [job for job in jobs if any(job[:-1])]
     for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
         standardize(model, [each for each in job if each])
-        earlier, share = [each for each in job[:-1] if each], _BEFORE_REFIT if published else 1
-        train_head(model, earlier, share, part.titled("training the heads"))
+        earlier, pace = [each for each in job[:-1] if each], part.titled("training the heads")
+        train_head(model, earlier, _BEFORE_REFIT if published else 1, pace)
     trust = _trust(model, held_out, rows)
     _calibrate(model, held_out, rows, trust)
     metrics = held_out.validation(model, rows, lists).metrics(tasks)
