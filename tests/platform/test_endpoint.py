@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import select
 import socket
 from contextlib import ExitStack
 
@@ -154,12 +155,16 @@ def test_stalled_uploads_keep_nobody_out_and_only_so_many_are_held(client, route
     body = json.dumps(REQUESTS[route]).encode()
     head = f"POST {route} HTTP/1.1\r\nHost: x\r\nContent-Length: {len(body)}\r\n\r\n".encode()
     with ExitStack() as stack:
-        stalled = []
-        for _ in range(12):
-            address = client.base_url.host, client.base_url.port
-            stalled.append(stack.enter_context(socket.create_connection(address, 60)))
-            stalled[-1].sendall(head + body[:10])
-            assert client.get("/healthz").status_code == 200  # So that they arrive in order.
+        address, opened, held = (client.base_url.host, client.base_url.port), [], set()
+        # Only a refusal shows that the server has read an upload. So nine fill it up and cause
+        # one, and each of the next twelve causes another, which fixes their order.
+        for _ in range(9 + 12):
+            opened.append(stack.enter_context(socket.create_connection(address, 60)))
+            opened[-1].sendall(head + body[:10])
+            held.add(opened[-1])
+            if len(held) > 8:
+                held.remove(select.select(held, [], [], 60)[0][0])
+        stalled = opened[9:]
         assert client.post(route, content=body).status_code == 200
         for each in stalled[5:]:
             each.sendall(body[10:])
