@@ -22,6 +22,16 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def brief_heads(request):
+    """Quick tests train heads for a sixth of the usual steps, which are most of a small run."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("markexpr") == "not slow":
+            patch.setattr("vista.platform.train.heads._FEWEST_STEPS", 100)
+            patch.setattr("vista.platform.train.heads.USUAL_STEPS", 600)
+        yield
+
+
 @pytest.fixture(scope="session")
 def ray_cluster(s3_settings):
     """One embedded cluster for all tests. Its workers inherit the S3 settings."""
@@ -41,6 +51,7 @@ def trained(ray_cluster, tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained")
     workspace = Workspace.at(folder / "ws")
     overrides = ["train.workers=2", "train.sharding=row_wise", "train.epochs=3"]
+    overrides.append("train.max_steps=240")  # Only the heads would take more.
     config = load_config(overrides=[*RICH, *SMALL, *overrides, "summarize.stream_from=200"])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("vista.platform.cluster.workers.SMALL_JOB", 0)  # Summarize on actors.

@@ -253,6 +253,7 @@ def random_model(config, inputs, rows):
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)
+        model.trust.fill_(0.7)
     return model, {name: torch.randn(count, config.dim) for name, count in rows.items()}
 
 

@@ -14,46 +14,25 @@ from vista.data.logs.layout import Label
 START = 1_700_006_400
 
 
-class Squared:
-    """Both a kind of task and its accumulator."""
-
-    dtype, unstated = np.float32, 0
-
-    def __init__(self):
-        self.labels, self.outputs = np.empty((2, 0))
-
+class Squared(tasks.TaskKind):
     def strength(self, labels):
         return labels > 0
 
-    positive = strength
+    def relative(self, labels):
+        return labels
+
+    link = output = relative
 
     def loss(self, outputs, labels, weights):
         return weights * (outputs - labels) ** 2
 
-    def start(self, mean):
-        return mean
-
-    link = start
-
-    def accumulator(self):
-        return Squared()
-
-    def add(self, users, labels, outputs, periods):
-        self.labels, self.outputs = np.append(self.labels, labels), np.append(self.outputs, outputs)
-
-    def fit(self):
-        return tasks.Fit(1, 0, np.mean((self.outputs - self.labels) ** 2))
-
-    def base(self):
-        return self.labels.mean()
-
-    def metrics(self, fitted=None):
-        return tasks.TaskMetrics(rows=len(self.labels), ne=self.fit().loss / self.labels.var())
+    def derivatives(self, outputs, rows, total):
+        return rows * outputs**2 - 2 * total * outputs, 2 * (rows * outputs - total), 2 * rows
 
 
 @pytest.mark.slow
 def test_a_new_kind_of_task_is_trained_and_served_beside_a_binary_one(here, tmp_path, monkeypatch):
-    parse = numbers.labels
+    parse, scale = numbers.labels, tasks.Scale(0, 3.5, 1.75, 1.15, 0.875)
 
     def labels(column, label, decimal):
         if label.kind == "squared":
@@ -63,7 +42,7 @@ def test_a_new_kind_of_task_is_trained_and_served_beside_a_binary_one(here, tmp_
     def choose(*_):
         return [
             Label(task="label", column="label"),
-            Label(task="spend", column="spend", kind="squared"),
+            Label(task="spend", column="spend", kind="squared", scale=scale),
         ]
 
     monkeypatch.setitem(tasks.KINDS, "squared", Squared)

@@ -180,10 +180,7 @@ class Location:
 
     def sha256(self) -> str:
         with self.open() as file:
-            digest = hashlib.sha256()
-            while block := file.read(1 << 22):
-                digest.update(block)
-        return digest.hexdigest()
+            return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]
 
     @contextmanager
     def create(self, *, durable: bool = True) -> Iterator[IO[bytes]]:

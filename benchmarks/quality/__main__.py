@@ -210,7 +210,7 @@ def distant(data: Path) -> Jobs:
     yield each, "vista", partial(each.in_process, "vista", None, settings)
     seeds = [*settings, *_SUMMARY, "train.epochs=8", "train.patience=8"]
     yield each, "seeds alone", partial(each.in_process, "seeds alone", None, seeds)
-    last_100 = [*settings, *baseline_overrides("mha", 100), "model.counted=100"]
+    last_100 = [*settings, *baseline_overrides("mha", 100), "model.counted=0"]
     yield each, "last 100", partial(each.in_process, "last 100", None, last_100)
 
 

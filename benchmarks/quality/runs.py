@@ -22,8 +22,8 @@ from benchmarks.release import unpack_release
 from benchmarks.timing import cpu_until_done
 from vista.data.columns import contiguous
 from vista.data.hashing import hash_ids
+from vista.data.metrics import Evaluation
 from vista.data.schema import Schema
-from vista.data.tasks import Evaluation
 from vista.errors import VistaError
 from vista.platform.scoring.step import score
 from vista.store.models.manifests import ModelManifest

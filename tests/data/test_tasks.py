@@ -12,8 +12,9 @@ from sklearn.metrics import (
     root_mean_squared_error,
 )
 
+from vista.data.metrics import PERIODS, Accumulator, Evaluation
 from vista.data.schema import Schema
-from vista.data.tasks import KINDS, PERIODS, Evaluation, Scale
+from vista.data.tasks import KINDS, Scale
 
 
 def evaluation(*tasks):
@@ -107,7 +108,7 @@ def test_a_numeric_tasks_loss_and_fit_are_least_at_the_mean(name):
     kind.loss(outputs[group], torch.tensor(labels), torch.ones(60_000)).mean().backward()
     assert outputs.grad.abs().max() < 1e-9
 
-    total, skewed = kind.accumulator(), (best[group] - 0.3) / 1.2
+    total, skewed = Accumulator(kind), (best[group] - 0.3) / 1.2
     total.add(group, labels, skewed, np.zeros(60_000, int))
     assert total.fit()[:2] == pytest.approx((1.2, 0.3), abs=0.08)
     figures, predicted = total.metrics(), kind.link(skewed)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vista.config.model import ModelConfig
+from vista.data.calendar import phases
 from vista.data.columns import take
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature, Schema
@@ -39,7 +40,9 @@ def state_of(statistics, events, before=None):
 def described(statistics, state, items, time):
     items, request = np.array([items], np.int32), {TIME: np.array([time])}
     columns = {ITEM: items, KIND: items % 100}
-    return statistics.users.of_candidates(States.of(state), ZERO, request, columns)[0]
+    return statistics.users.describe(
+        States.of(state), ZERO, request, phases(request[TIME]), columns
+    )[1][0]
 
 
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=40), st.integers(0, 99))

@@ -96,9 +96,9 @@ def test_the_reader_imports_neither_torch_nor_ray(source):
 def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, workspace, tmp_path):
     source, table, said = copy_of(source, tmp_path), rich_log(), Lines()
     (source.root / "data").remove()
-    own = table.filter(~(strangers := pc.field("user_id").isin(range(5, 10))))
+    own = table.filter(~(strangers := pc.field("user_id").isin(range(5, 25))))
     prepared(workspace, purchases(own, 0), "data.tasks=[bought]", f"model.source={source.root}")
-    model = train(workspace, workspace.config(None, ["train.epochs=4", "model.dim=24"]), said)
+    model = train(workspace, workspace.config(None, ["train.epochs=8", "model.dim=24"]), said)
     assert "Reading 4 snapshot(s)" in said.text
     assert model.metrics["bought"].auc > 0.75
     assert evaluate(workspace, workspace.config())["bought"].auc == pytest.approx(

@@ -49,8 +49,8 @@ def test_features_are_equal_on_a_history_that_overflows_every_bound(here, worksp
     assert len(served.entry.state[SUMS][TIME]) > ITEMS + VALUES // 2
 
     def features(tables, users):
-        request = {name: values[:1] for name, values in served.candidates.items()}
-        items = {name: values[None] for name, values in served.candidates.items()}
+        request = {name: values[:1] for name, values in served.columns.items()}
+        items = {name: values[None] for name, values in served.columns.items()}
         own = after.statistics(tables, users.states, users.state, request, items, listed=True)
         return [*own, users.events, users.last_time, users.past[TIME][users.stop[0] - 4 :][:4]]
 

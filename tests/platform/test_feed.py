@@ -109,3 +109,13 @@ def test_the_next_steps_are_built_while_one_is_trained_on():
     assert built[2].wait(30)
     assert not built[3].is_set()
     assert list(steps) == list(range(1, 9))
+
+
+@pytest.mark.parametrize(("counted", "share", "epochs"), [(1, 0.6, 1), (0, 0.125, 20)])
+def test_repeats_are_left_to_the_heads_only_if_those_have_the_users_sums(
+    workspace, counted, share, epochs
+):
+    prepared(workspace, log(3000, 5, 4))
+    config = workspace.config(None, [f"model.counted={counted}"])
+    run = RunManifest.read(open_run(workspace, Dataset.open(workspace.require("data")), config))
+    assert (run.tuning.share, run.train.epochs) == (share, epochs)

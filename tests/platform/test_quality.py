@@ -13,14 +13,14 @@ from vista.platform.scoring.step import evaluate_rows
 
 @pytest.mark.slow
 def test_the_served_model_uses_its_summary(ray_cluster, workspace, tmp_path):
-    """Tastes show only before the events that the ranker can see or count."""
+    """Tastes show only before the events that the ranker can see, and it has no sums."""
     write_distant(tmp_path, users=120, early=60, between=100)
     prepare([str(tmp_path / "train.parquet")], workspace, workspace.config())
 
     def auc(*overrides):
         settings = [
             *distant_settings(60, 100),
-            "model.counted=50",
+            "model.counted=0",
             "train.epochs=3",
             "train.batch_size=512",
             *overrides,

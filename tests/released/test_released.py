@@ -137,7 +137,7 @@ def test_a_server_of_the_first_release_names_a_newer_snapshot_and_keeps_serving(
             vista.prepare(file, root)
             vista.summarize(root, settings={"summarize.keep": 2})
         refusal = until(lambda: client.get("/readyz").json()["load_error"])
-        assert re.search(f"{root}/snapshots/.* has format 3.*Upgrade", refusal)
+        assert re.search(f"{root}/snapshots/current.json has format 2.*Upgrade", refusal)
         assert_recorded(lambda **r: client.post("/v1/score", json=r).json(), recorded)
         assert client.get("/readyz").json()["snapshot_id"] == served
         server.terminate()

@@ -375,4 +375,4 @@ def _print_comparison(results: Mapping[str, "Result"]) -> None:
         f"for a user with {cost.history:,} events."
     )
     if cost.events_counted:
-        out.print(f"Every model also keeps and counts the last {cost.events_counted:,} of them.")
+        out.print("Every model also has decayed sums over all of them.")

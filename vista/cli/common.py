@@ -94,7 +94,7 @@ def print_table(names: Iterable[str], figures: Iterable[str], rows: Iterable[Seq
 
 
 def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
-    from vista.data.tasks import LIST_TITLES, titles_of
+    from vista.data.metrics import LIST_TITLES, titles_of
 
     titles, tasks = titles_of(metrics.values()), {t: dict(each) for t, each in metrics.items()}
     rows = ([task, f"{each['rows']:,}", *map(each.get, titles)] for task, each in tasks.items())

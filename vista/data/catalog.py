@@ -13,6 +13,7 @@ from vista.data.columns import (
     Array,
     Columns,
     contiguous,
+    index_in,
     is_missing,
     lengths_of,
     offsets_of,
@@ -61,10 +62,10 @@ class Listed:
         if not len(self.ids):
             return np.zeros(len(ids), np.int32)
         if not pa.types.is_uint64(ids.type):
-            return pc.index_in(ids, self.ids).fill_null(-1).to_numpy() + np.int32(1)
+            return index_in(ids, self.ids) + np.int32(1)
         hashes, places = self._sorted
         if len(hashes) <= len(ids):
-            at = pc.index_in(ids, pa.array(hashes)).fill_null(-1).to_numpy()
+            at = index_in(ids, pa.array(hashes))
             return (places[at] + 1) * (at >= 0)
         # `index_in` builds a table of the whole vocabulary on each call, which is once a bucket.
         asked, at = ids.fill_null(0).to_numpy(), np.empty(len(ids), np.int64)

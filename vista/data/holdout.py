@@ -6,8 +6,8 @@ from pydantic import BaseModel
 from vista.data.columns import Array, sums
 from vista.data.hashing import uniform
 from vista.data.histories import Histories
+from vista.data.metrics import PERIODS
 from vista.data.schema import APPEND, TIME
-from vista.data.tasks import PERIODS
 
 _LONGEST_TAIL = 512
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vista.data.columns import Array, owners
+from vista.data.columns import Array
 from vista.data.histories import Packed
 from vista.data.schema import ITEM
-from vista.features.kernels import kernel, plain, slot_of
+from vista.features.kernels import keep_best, kernel, plain, slot_of
 from vista.features.statistics import ItemTables, Statistics
 from vista.features.user import States, strongest_items
 
@@ -63,13 +63,21 @@ def take_turns(
 
 def highest(scores: Array, count: int, excluded: Packed, allowed: Array) -> Array:
     """`[requests, count]`: the best columns of `scores`, which is overwritten, padded with 0."""
-    items, offsets = excluded.columns[ITEM], excluded.offsets
-    scores[:, ~allowed] = scores[owners(offsets), items[offsets[0] : offsets[-1]]] = -np.inf
-    most, row = min(count, scores.shape[1]), np.arange(len(scores))[:, None]
-    best, chosen = scores.argpartition(-most)[:, -most:], np.zeros((len(scores), count), np.int64)
-    best = best[row, np.lexsort((best, -scores[row, best]))]
-    chosen[:, :most] = best * (scores[row, best] > -np.inf)
+    chosen = np.zeros((len(scores), count), np.int64)
+    barred = plain(excluded.columns[ITEM], np.int64), plain(excluded.offsets, np.int64)
+    _highest(scores, *barred, plain(allowed, bool), chosen)
     return chosen
+
+
+@kernel
+def _highest(scores: Array, excluded: Array, offsets: Array, allowed: Array, chosen: Array) -> None:
+    for request in range(len(chosen)):
+        own, best, kept = scores[request], chosen[request], np.full(chosen.shape[1], -np.inf)
+        for item in excluded[offsets[request] : offsets[request + 1]]:
+            own[item] = -np.inf
+        for item in range(len(own)):
+            if own[item] > kept[-1] and allowed[item]:
+                keep_best(best, kept, item, np.float64(own[item]))
 
 
 @kernel

@@ -34,7 +34,7 @@ def day_of(schema: Schema) -> float:
 def plain(values: Array, dtype: type) -> Array:
     """A contiguous, read-only view. Each other kind of array would be compiled for anew."""
     view: Array = np.ascontiguousarray(values, dtype).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -231,7 +231,7 @@ def _strongest(n: Neighbours, sources: Array, weights: Array, out: Array) -> Non
         for source in sources[request]:
             pairs += n.sizes[source]
         table = np.zeros(4 << int(np.log2(pairs)), np.int64)
-        totals = np.zeros(len(table))
+        totals, used, count = np.zeros(len(table), np.float32), np.empty(pairs, np.int64), 0
         for at in range(sources.shape[1]):
             source, w = sources[request, at], weights[request, at]
             weight = (w[0] + w[1] / 4 + w[2] / 16) * n.scale[source]
@@ -239,11 +239,13 @@ def _strongest(n: Neighbours, sources: Array, weights: Array, out: Array) -> Non
                 entry = n.entries[place]
                 item = n.keys[entry] & 0xFFFFFFFF
                 slot = slot_of(table, item)
+                used[count] = slot
+                count += table[slot] == 0
                 table[slot] = item
                 totals[slot] += weight * (n.sums[entry, FOLLOWED] + n.sums[entry, NEAR])
         scores[:] = 0
-        for slot in range(len(table)):
-            if table[slot]:
-                # Between a cosine, which favours rare items, and a plain count.
-                score = totals[slot] * np.sqrt(n.scale[table[slot]]) * (1 + 1e-12 * table[slot])
+        for slot in used[:count]:
+            # Between a cosine, which favours rare items, and a plain count.
+            score = totals[slot] * np.sqrt(n.scale[table[slot]]) * (1 + 1e-12 * table[slot])
+            if score > scores[-1]:
                 keep_best(out[request], scores, table[slot], score)

@@ -204,12 +204,13 @@ class Statistics:
         of_requests = [known[:, None], circles[:, : 4 * self.calendar]]
         of_candidates = [np.empty((*rows.shape, 0), np.float32)]
         if config.counted:
-            of_requests.append(self.users.of_requests(states, state, requests))
-            of_candidates.append(self.users.of_candidates(states, state, requests, items))
+            whole, own = self.users.describe(states, state, requests, circles, items)
+            of_requests.append(whole)
+            of_candidates.append(own)
         if config.trends:
             late = (time - float(tables.time)) * (self.schema.clock / day_of(self.schema))
             # Traffic from after a request is as far off as that from so long before it.
-            of_requests.append(np.stack([np.log1p(96 * np.abs(late)) / 2, late < 0], 1))
+            of_requests.append(np.array([np.log1p(96 * np.abs(late)) / 2, late < 0]).T)
             of_candidates.append(at_times(tables.statistics(rows), circles))
         if listed and tables.neighbours:
             of_candidates.append(tables.neighbours.evidence(*self.sources(states, state), rows))

@@ -79,11 +79,11 @@ class UserSums:
         """Whether an event was a positive, and each task's label. A log without any has none."""
         return 0 if self.schema.positives_only else 1 + len(self.schema.tasks)
 
-    @property
+    @cached_property
     def request_width(self) -> int:
         return self._width(_FULL) + len(self.context_columns) * self._width(_BRIEF)
 
-    @property
+    @cached_property
     def candidate_width(self) -> int:
         return self._width(_FULL) + len(self.item_columns) * self._width(_BRIEF)
 
@@ -123,35 +123,34 @@ class UserSums:
         offsets = offsets_of(lengths)
         return Packed({name: values[: offsets[-1]] for name, values in out.items()}, offsets)
 
-    def of_requests(self, states: States, state: Array, requests: Columns) -> Array:
-        """`[requests, request_width]`: of each one's whole history, and of its context."""
-        values = [np.zeros(len(state), np.int32), *(requests[n] for n in self.context_columns)]
-        first = 2 + len(self.item_columns)
-        numbers = [0, *range(first, first + len(self.context_columns))]
-        return self._describe(states, state, requests, [v[:, None] for v in values], numbers)[:, 0]
+    def describe(
+        self, states: States, state: Array, requests: Columns, circles: Array, items: Columns
+    ) -> tuple[Array, Array]:
+        """`[requests, request_width]` and `[requests, candidates, candidate_width]`.
 
-    def of_candidates(
-        self, states: States, state: Array, requests: Columns, items: Columns
-    ) -> Array:
-        """`[requests, candidates, candidate_width]`, from `[requests, candidates]` columns."""
-        values = [items[name] for name in (ITEM, *self.item_columns)]
-        return self._describe(states, state, requests, values, list(range(1, 1 + len(values))))
+        The first is of each request's whole history, and of its context.
 
-    def _describe(
-        self,
-        states: States,
-        state: Array,
-        requests: Columns,
-        values: list[Array],
-        numbers: list[int],
-    ) -> Array:
-        keys = np.stack(values, 2) + (np.array(numbers) << 32)
-        width = self._width(_FULL) + (len(values) - 1) * self._width(_BRIEF)
-        out, time = np.zeros((*keys.shape[:2], width), np.float32), requests[TIME]
-        circles = phases(time) * np.float32(self.calendar)
-        asked = plain(state, np.int64), plain(time, np.int64), circles
-        _describe_keys(states, asked, keys, day_of(self.schema), out)
-        return out
+        Args:
+            circles: The requests' phases.
+            items: `[requests, candidates]` columns.
+        """
+        asked = plain(state, np.int64), plain(requests[TIME], np.int64), circles
+
+        def described(columns: Columns, names: list[str], shape: tuple, width: int) -> Array:
+            keys = np.zeros((*shape, len(names)), np.int64)
+            for at, name in enumerate(names):
+                if name:
+                    keys[..., at] = columns[name].reshape(shape)
+                    keys[..., at] |= (1 + self.columns.index(name)) << 32
+            out = np.zeros((*shape, width), np.float32)
+            _describe_keys(states, asked, keys, day_of(self.schema), out)
+            return out
+
+        whole = described(
+            requests, ["", *self.context_columns], (len(state), 1), self.request_width
+        )
+        own = described(items, [ITEM, *self.item_columns], items[ITEM].shape, self.candidate_width)
+        return whole[:, 0], own
 
     def _width(self, numbers: int) -> int:
         return numbers + 2 * self.labels

@@ -12,9 +12,9 @@ from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, ta
 from vista.data.examples import Examples, horizon_of, steps
 from vista.data.hashing import uniform
 from vista.data.histories import Packed
+from vista.data.metrics import TaskMetrics
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME
-from vista.data.tasks import TaskMetrics
 from vista.files import Location
 from vista.legacy.batches import BatchBuilder, ranker_inputs
 from vista.legacy.candidates import best_of, choose_candidates, exact_search, seen_items

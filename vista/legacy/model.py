@@ -12,8 +12,8 @@ from vista.config.model import ModelConfig
 from vista.legacy.network import RankingNetwork
 from vista.legacy.retriever import SCALE, Queries, Retriever
 from vista.legacy.signals import Inputs
+from vista.legacy.target_attention import sizes_by_bounds
 from vista.models.inputs import STATISTICS
-from vista.models.layers import sizes_by_bounds
 from vista.models.ranker.factors import Factors
 from vista.models.ranker.network import Adapter
 from vista.models.runtime import tune_host_memory
@@ -226,10 +226,7 @@ class Vista(nn.Module):
             stops = starts + cuts.values
         if self.summarizer is None:
             return events.new_zeros(len(starts), 1, self.config.dim), events
-        if cuts and sizes_by_bounds(self, events):
-            summaries = self.summarizer.unchecked(Jagged(events, offsets), cuts)
-        else:
-            summaries = self.summarizer(Jagged(events, offsets), cuts)
+        summaries = self.summarizer(Jagged(events, offsets), cuts)
         for pooling in self.poolings:
             terms = pooling.terms(item, self.tokens.labels(history.columns))
             summaries = torch.cat([summaries, pooling.pool(terms, starts, stops)], 1)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from vista.config.model import Architecture, ModelConfig
 from vista.legacy.signals import Inputs
-from vista.legacy.target_attention import TargetAttention
-from vista.models.layers import normalize, sizes_by_bounds
+from vista.legacy.target_attention import TargetAttention, sizes_by_bounds
+from vista.models.layers import normalize
 from vista.models.ranker.baselines import DIN, HSTU, SASRec, TwoTower
 from vista.ops import Jagged
 from vista.ops.jagged import owners

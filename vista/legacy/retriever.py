@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
 from vista.legacy.signals import Inputs
-from vista.models.layers import Layer, normalize, sizes_by_bounds
+from vista.legacy.target_attention import sizes_by_bounds
+from vista.models.layers import Layer, normalize
 from vista.ops import Jagged
 
 SCALE = 12.0

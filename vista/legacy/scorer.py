@@ -86,7 +86,7 @@ class Scorer(scorer.Scorer):
         outputs = [self.inference.score(build(examples.select(step))) for step in plan]
         return _with_likely(np.concatenate(outputs), {})
 
-    def outputs(self, entries: Sequence[Entry], candidates: Packed, listed: bool = False) -> Array:
+    def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
         """Raw `[candidates, tasks]`, for candidates with their time, item and context features."""
         past, summaries = self._users(entries)
 
@@ -99,7 +99,7 @@ class Scorer(scorer.Scorer):
         inputs = ranker_inputs(self.signals, features, past, candidates)
         return _with_likely(self.inference.rank(summaries, *inputs), candidates.columns)
 
-    def rank_one(self, entry: Entry, candidates: Columns, listed: bool = False) -> Array:
+    def rank_one(self, entry: Entry, candidates: Columns) -> Array:
         """As `outputs`, for one user's candidates, which share a time and a context."""
         items = candidates[ITEM]
         if not self.compiled:
@@ -133,6 +133,18 @@ class Scorer(scorer.Scorer):
         past, summaries = self._users(entries)
         context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
         return self.inference.query(summaries, past.recent_events(self.schema), context)
+
+    def _ranked(
+        self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules
+    ) -> tuple[Packed, Array]:
+        found = self._candidates(entries, requests, excluded, rules)
+        user, place = np.nonzero(found[ITEM])
+        columns = take(requests, user) | self.catalog.describe(found[ITEM][user, place])
+        columns[LIKELY] = found[LIKELY][user, place]
+        candidates = Packed(columns, user.searchsorted(np.arange(len(entries) + 1)))
+        if len(entries) == 1:
+            return candidates, self.rank_one(entries[0], columns)
+        return candidates, self.outputs(entries, candidates)
 
     def _candidates(
         self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules

@@ -9,6 +9,11 @@ from vista.models.ranker.tiles import Tiles
 from vista.ops import QKV, Jagged, qla
 
 
+def sizes_by_bounds(module: nn.Module, x: Tensor) -> bool:
+    """Whether to size tensors by bounds, since reading a count would stall a GPU's training."""
+    return module.training and not x.is_cpu
+
+
 class TargetAttention(nn.Module):
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()

@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from vista.data.metrics import Evaluation, Fit, TaskMetrics
 from vista.data.schema import ITEM
-from vista.data.tasks import Evaluation, Fit, TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.legacy.feed import Feed, Step

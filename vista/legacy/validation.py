@@ -8,7 +8,7 @@ import numpy as np
 from vista.data.columns import Array
 from vista.data.examples import steps
 from vista.data.holdout import Holdout
-from vista.data.tasks import Evaluation, Fit
+from vista.data.metrics import Evaluation, Fit
 from vista.files import Location
 from vista.legacy.batches import BatchBuilder, HostBatch
 from vista.legacy.examples import frozen_examples

@@ -7,11 +7,6 @@ from torch import Tensor, nn
 from vista.config.model import ModelConfig
 
 
-def sizes_by_bounds(module: nn.Module, x: Tensor) -> bool:
-    """Whether to size tensors by bounds, since reading a count would stall a GPU's training."""
-    return module.training and not x.is_cpu
-
-
 def normalize(x: Tensor, width: int = 0) -> Tensor:
     """Layer normalization with no gain or bias, which the next linear map would absorb.
 
@@ -37,6 +32,11 @@ def gathered(x: Tensor, index: Tensor) -> Tensor:
         return x[index]
     rows = x.flatten(1) if x.ndim > 2 else x
     return rows.index_select(0, index.flatten()).view(*index.shape, *x.shape[1:])
+
+
+def of_requests(x: Tensor, example: Tensor) -> Tensor:
+    """Each request's row of `x`, which has one for each example. A traced graph has one of both."""
+    return x if torch.jit.is_tracing() else x.index_select(0, example)
 
 
 class SGLU(nn.Module):

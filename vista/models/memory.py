@@ -28,6 +28,8 @@ class Asked(NamedTuple):
     """`[requests]`, rising: whose memory each reads."""
     context: Tensor
     """`[requests, dim]`, from `Tokens.context`."""
+    vectors: Tensor | None = None
+    """What `Vista.vectors` gave for them, if a search has asked for it already."""
 
 
 class Queries(NamedTuple):

@@ -14,7 +14,7 @@ from vista.models.tokens import Tables
 from vista.models.vista import Vista
 
 SUMMARY, SLOTS, EXAMPLE, ITEMS = "summary", "slots", "example", "items"
-REQUEST_STATISTICS = "request_statistics"
+REQUEST_STATISTICS, VECTORS = "request_statistics", "vectors"
 RECENT, CONTEXT = "recent/", "context/"
 """The prefixes of the inputs that are columns."""
 
@@ -24,15 +24,15 @@ _exporting = threading.Lock()
 
 
 def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor], listed: bool) -> Tensor:
-    """The query vectors. Given `ITEMS` too, the evidence; and given statistics, the outputs."""
+    """The `VECTORS`. Given `ITEMS` too, the evidence; and given statistics, the outputs."""
     recent, context = (
         {name.removeprefix(prefix): each for name, each in given.items() if name.startswith(prefix)}
         for prefix in (RECENT, CONTEXT)
     )
     memory = model.memory(given[SUMMARY], recent, given[SLOTS], tables)
-    asked = Asked(memory, given[EXAMPLE], model.tokens.context(context, tables))
+    asked = Asked(memory, given[EXAMPLE], model.tokens.context(context, tables), given.get(VECTORS))
     if ITEMS not in given:
-        return model.query(asked)
+        return model.vectors(asked)
     if STATISTICS not in given:
         return model.evidence(asked, given[ITEMS], listed)
     return model.forward(
@@ -51,7 +51,7 @@ class OneRequest(nn.Module):
         given, window = dict(zip(self.names, values, strict=True)), self.model.config.recent
         events = given[RECENT + GAP].shape[0] if window else 0
         given[SLOTS] = (torch.arange(1 - window, 1) + events).clamp(min=0)
-        for name in given.keys() & {SUMMARY, SLOTS, ITEMS, STATISTICS, REQUEST_STATISTICS}:
+        for name in given.keys() & {SUMMARY, SLOTS, VECTORS, ITEMS, STATISTICS, REQUEST_STATISTICS}:
             given[name] = given[name][None]
         given[EXAMPLE] = torch.zeros(1, dtype=torch.int64)
         return stage_two(self.model, self.tables, given, self.listed)[0]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
 from vista.models.inputs import Inputs
-from vista.models.layers import sizes_by_bounds
+from vista.models.layers import of_requests
 from vista.models.memory import Asked, Memory, Queries
 from vista.models.ranker.factors import Factors
 from vista.models.ranker.head import Head
@@ -41,6 +41,8 @@ class Vista(nn.Module):
 
     calibration: Tensor
     """For each task, a scale and a shift of the output."""
+    trust: Tensor
+    """For each task, the head's share of the output. The rest is the network's."""
 
     def __init__(self, config: ModelConfig, inputs: Inputs, *, checkpoint: bool = False) -> None:
         """`checkpoint` recomputes stage 1's activations in the backward pass."""
@@ -66,6 +68,7 @@ class Vista(nn.Module):
         self.task_head = head(width, tasks) if scores else None
         self._of_tasks = slice(self.retrieved, self.retrieved + width)
         self.register_buffer("calibration", torch.tensor([[1.0], [0.0]]).repeat(1, tasks))
+        self.register_buffer("trust", torch.zeros(tasks))
 
     def forward(self, asked: Asked, items: Tensor, statistics: Numbers, listed: bool) -> Tensor:
         """`[requests, candidates, tasks + 1]`: the tasks' outputs, then the list head's.
@@ -80,13 +83,14 @@ class Vista(nn.Module):
 
     def evidence(self, asked: Asked, items: Tensor, listed: bool) -> Tensor:
         """What the learned parts say of each candidate: the retriever, and then the network."""
-        (memory, example, context), parts = asked, []
+        (memory, example, context, vectors), parts = asked, []
         if listed:
             norms = items.float().norm(dim=2, keepdim=True)
-            unit, (vectors, normalizers) = items / (norms + 1e-12), self._vectors(asked)
-            parts = [unit @ (SCALE * vectors) - normalizers, norms.log1p()]
+            vectors = self.vectors(asked) if vectors is None else vectors
+            unit = items / (norms + 1e-12)
+            parts = [unit @ (SCALE * vectors[:, :-1]) - vectors[:, -1:], norms.log1p()]
             if self.factors:
-                mean = F.normalize(memory.pooled[:, 0].float()).index_select(0, example)
+                mean = of_requests(F.normalize(memory.pooled[:, 0].float()), example)
                 parts.append(unit @ (4 * mean[..., None]))
             if self.config.recent:
                 parts += _likeness(memory, example, unit)
@@ -104,9 +108,17 @@ class Vista(nn.Module):
             return torch.cat([outputs, likely[..., :1]], 2)
 
     def uncalibrated(self, requests: Tensor, candidates: Tensor, listed: bool) -> Tensor:
-        """One head's output, added to the evidence that an untrained head goes by."""
-        start = candidates[..., :1] / 2 if listed else candidates[..., : len(self.inputs.labels)]
-        return start + head(requests, candidates) if (head := self.head(listed)) else start
+        """The list head's output, or the task head's blended with the network's."""
+        if listed:
+            assert self.list_head
+            return candidates[..., :1] / 2 + self.list_head(requests, candidates)
+        logits, head = candidates[..., : len(self.inputs.labels)], self.task_head
+        if head is None:
+            return logits
+        # The head starts from the mean logit. From each row's own, it would keep too much of a
+        # network that knows little, such as one that has not seen the day's news.
+        own = head.of_candidates.center[: logits.shape[2]] + head(requests, candidates)
+        return logits + self.trust * (own - logits)
 
     def head(self, listed: bool) -> Head | None:
         return self.list_head if listed else self.task_head
@@ -119,27 +131,21 @@ class Vista(nn.Module):
             return logits
         with torch.autocast(items.device.type, enabled=False):
             weights, offset = self.factors.linear_form(memory.pooled.float())
-            factors = items.float() @ weights.index_select(0, example)
-            factors = factors + offset.index_select(0, example)[:, None]
+            factors = items.float() @ of_requests(weights, example)
+            factors = factors + of_requests(offset, example)[:, None]
             factors = factors + context.float() @ self.factors.context_bias
         return torch.cat([logits + factors, factors], 2)
 
-    def query(self, asked: Asked) -> Tensor:
-        """The vector to search items by, `[requests, dim]`."""
-        vectors, _ = self._vectors(asked)
-        return vectors[..., 0] + vectors[..., 1] / 2
-
-    def _vectors(self, asked: Asked) -> tuple[Tensor, Tensor]:
-        """The retriever's two vectors, `[requests, dim, 2]`, and normalizers `[requests, 1, 2]`."""
+    def vectors(self, asked: Asked) -> Tensor:
+        """`[requests, dim + 1, 2]`: the retriever's two vectors, each ending in its normalizer."""
         assert self.retriever
-        memory, example, context = asked
-        rows = memory.recent.index_select(0, example)
+        memory, example, context, _ = asked
+        rows = of_requests(memory.recent, example)
         each = torch.arange(example.shape[0], device=example.device)
         last = F.pad(rows, (1, 0))[:, -1]
         soon = self.retriever(memory, Queries(example, rows, each[:, None], each, last), context)
-        taste = (part.index_select(0, example) for part in self.retriever.taste(memory))
-        vectors, normalizers = (torch.stack(pair, 2) for pair in zip(soon, taste, strict=True))
-        return vectors, normalizers
+        taste = of_requests(torch.cat(self.retriever.taste(memory), 1), example)
+        return torch.stack([torch.cat(soon, 1), taste], 2)
 
     def memory(
         self, summaries: Tensor, events: Mapping[str, Tensor], recent: Tensor, tables: Tables
@@ -170,10 +176,7 @@ class Vista(nn.Module):
             stops = starts + cuts.values
         if self.summarizer is None:
             return events.new_zeros(len(starts), 1, self.config.dim), events
-        if cuts and sizes_by_bounds(self, events):
-            summaries = self.summarizer.unchecked(Jagged(events, offsets), cuts)
-        else:
-            summaries = self.summarizer(Jagged(events, offsets), cuts)
+        summaries = self.summarizer(Jagged(events, offsets), cuts)
         if self.factors:
             terms = self.factors.terms(item, self.tokens.labels(history.columns))
             summaries = torch.cat([summaries, self.factors.pool(terms, starts, stops)], 1)
@@ -233,7 +236,7 @@ class Vista(nn.Module):
 
 def _likeness(memory: Memory, example: Tensor, unit: Tensor) -> list[Tensor]:
     """Candidates' cosines with the recent events' items: four weighted means, and the largest."""
-    rows = memory.recent.index_select(0, example)
+    rows = of_requests(memory.recent, example)
     alike = unit @ F.embedding(rows, F.normalize(memory.items.float())).transpose(1, 2)
     present = (rows > 0).float()
     age = present.flip(1).cumsum(1).flip(1).clamp(min=1)

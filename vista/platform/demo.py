@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 
 from vista.config.load import Config
 from vista.config.steps import api_key_of
+from vista.data.metrics import TaskMetrics
 from vista.data.synthetic import generate
-from vista.data.tasks import TaskMetrics
 from vista.errors import VistaError
 from vista.platform.cluster.connect import free_port, one_cluster
 from vista.platform.run import run

@@ -245,7 +245,7 @@ def _quick_label(label: Label, value: object) -> float | None:
 
 def as_plain(value: Any) -> Any:
     """Mappings become dicts, other collections lists, and dates their text. The rest stay."""
-    if type(value) in (str, int, float) or isinstance(value, bytes):
+    if value is None or type(value) in (str, int, float) or isinstance(value, bytes):
         return value
     if isinstance(value, Enum):
         return as_plain(value.value)

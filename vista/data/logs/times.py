@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.config.data import TIME_UNITS
+from vista.data.columns import index_in
 from vista.data.logs.cells import (
     Parsed,
     as_text,
@@ -114,7 +115,7 @@ def _assemble(parts: pa.StructArray) -> Times:
     if "short_year" in fields:
         year = (number("short_year") + 31) % 100 + 1969
     if "name" in fields:
-        month = pc.index_in(text("name"), pa.array(_MONTHS)).fill_null(-1).to_numpy() + 1
+        month = index_in(text("name"), pa.array(_MONTHS)) + 1
     morning, evening = mask(pc.equal(text("half"), "am")), mask(pc.equal(text("half"), "pm"))
     valid = ~(morning | evening) | ((hour >= 1) & (hour <= 12))
     hour = np.where(morning | evening, hour % 12 + 12 * evening, hour)

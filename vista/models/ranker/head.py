@@ -42,9 +42,6 @@ class Head(nn.Module):
     of evidence can be trusted, and not how well that has memorized.
     """
 
-    trust: Tensor
-    """For each output, the share of the head's that counts."""
-
     def __init__(self, requests: int, candidates: int, outputs: int) -> None:
         super().__init__()
         self.of_requests, self.of_candidates = Standardize(requests), Standardize(candidates)
@@ -53,7 +50,6 @@ class Head(nn.Module):
         self.deeper = nn.Linear(_HIDDEN, _HIDDEN // 2)
         self.out = nn.Linear(_HIDDEN // 2, outputs)
         self.linear = nn.Linear(candidates, outputs, bias=False)
-        self.register_buffer("trust", torch.ones(outputs))
         for parameter in (*self.out.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
@@ -62,5 +58,5 @@ class Head(nn.Module):
         request = self.of_requests(requests, self.request.weight) + self.request.bias
         hidden = self.of_candidates(candidates, self.candidate.weight) + request[:, None]
         linear = self.of_candidates(candidates, _LINEAR_GAIN * self.linear.weight)
-        out: Tensor = self.trust * (self.out(F.silu(self.deeper(F.silu(hidden)))) + linear)
+        out: Tensor = self.out(F.silu(self.deeper(F.silu(hidden)))) + linear
         return out

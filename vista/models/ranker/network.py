@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
-from vista.models.layers import dropped, normalize
+from vista.models.layers import dropped, normalize, of_requests
 from vista.models.memory import Memory
 from vista.models.ranker.baselines import DIN, HSTU, SASRec, TwoTower
 from vista.models.ranker.target_attention import LinearTargetAttention, TargetAttention
@@ -52,7 +52,7 @@ class RankingNetwork(nn.Module):
         if config.direct:
             # Attention alone passes on so little of what tells users apart that tastes take long
             # to learn.
-            user = self.of_summary(memory.summary.flatten(1)).index_select(0, example)
+            user = of_requests(self.of_summary(memory.summary.flatten(1)), example)
             direct = [items * (self.of_read(read) + user[:, None])]
         hidden = torch.cat([read, candidates, *direct], 2)
         for layer in self.hidden:

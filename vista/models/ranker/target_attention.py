@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from vista.config.model import ModelConfig
-from vista.models.layers import Layer, normalize, stacked
+from vista.models.layers import Layer, normalize, of_requests, stacked
 from vista.ops import QKV, Jagged, qla
 
 
@@ -33,9 +33,9 @@ class TargetAttention(nn.Module):
             v = self._split(layer.value(sources))
             q = self._split(layer.query(targets) * scale)
             own = (q * self._split(layer.key(targets))).sum(3, keepdim=True)
-            scores = q @ k.index_select(0, example) + mask.index_select(0, example)
+            scores = q @ of_requests(k, example) + of_requests(mask, example)
             weights = torch.cat([own, scores], 3).softmax(3).to(v.dtype)
-            attended = weights[..., 1:] @ v.index_select(0, example)
+            attended = weights[..., 1:] @ of_requests(v, example)
             attended = attended + weights[..., :1] * self._split(layer.value(targets))
             x = self._finish(layer, x, attended)
             if layer is not self.layers[-1]:

@@ -44,23 +44,18 @@ class Summarizer(nn.Module):
         prefixes instead: `[cuts, seeds, dim]`. A cut is the user's whole length or, in
         "qla_causal", any multiple of `block` within it.
         """
-        if history.values.shape[1:] != (self.dim,):
-            raise ValueError(
-                f"history.values must be [events, {self.dim}], got {list(history.values.shape)}."
-            )
-        check_offsets("history.offsets", history.offsets, history.values)
-        lengths = history.lengths
         if cuts is None:
-            user, cut = torch.arange(len(lengths), device=lengths.device), lengths
+            if history.values.shape[1:] != (self.dim,):
+                shape = list(history.values.shape)
+                raise ValueError(f"history.values must be [events, {self.dim}], got {shape}.")
+            check_offsets("history.offsets", history.offsets, history.values)
+            cut = history.lengths
+            user = torch.arange(len(cut), device=cut.device)
         else:
-            user, cut = self._check_cuts(cuts, lengths), cuts.values
+            user, cut = owners(cuts.offsets, len(cuts.values)), cuts.values
+            # A check would stall a GPU.
+            assert not cut.is_cpu or self._can_cut(history.lengths[user], cut)
         return self._finish(self.stack(history, user, cut))
-
-    def unchecked(self, history: Jagged, cuts: Jagged) -> Tensor:
-        """`forward`, for cuts that are known to be valid. Each check would stall a GPU."""
-        return self._finish(
-            self.stack(history, owners(cuts.offsets, len(cuts.values)), cuts.values)
-        )
 
     @torch.no_grad()
     def stream(
@@ -72,46 +67,13 @@ class Summarizer(nn.Module):
         layer. "qla_causal" reads it once and also returns the state at its last full block; given
         that state later, it reads only the events from `state.events` on.
         """
-        if length < 0:
-            raise ValueError(f"length must be at least 0, got {length}.")
-        if state is not None and self.attention != "qla_causal":
-            raise ValueError(f'Only "qla_causal" resumes from a state, not "{self.attention}".')
-
-        def checked(start: int, stop: int) -> Tensor:
-            x = tokens(start, stop)
-            if x.shape != (stop - start, self.dim):
-                raise ValueError(
-                    f"tokens({start}, {stop}) must be [{stop - start}, {self.dim}], "
-                    f"got {list(x.shape)}."
-                )
-            return x
-
-        seeds, state = self.stack.stream(checked, length, state)
+        assert state is None or self.attention == "qla_causal"
+        seeds, state = self.stack.stream(tokens, length, state)
         return self._finish(seeds), state
 
     def _finish(self, seeds: Tensor) -> Tensor:
         return normalize(seeds.to(self.stack.seeds.dtype))
 
-    def _check_cuts(self, cuts: Jagged, lengths: Tensor) -> Tensor:
-        """Raise unless this mode can make every cut, and return each cut's user."""
-        cut = cuts.values
-        if cut.dtype != torch.int64 or cut.ndim != 1:
-            raise ValueError(
-                f"cuts.values must be int64 [cuts], got {cut.dtype} {list(cut.shape)}."
-            )
-        check_offsets("cuts.offsets", cuts.offsets, cut)
-        if len(cuts.lengths) != len(lengths):
-            raise ValueError(f"cuts has {len(cuts.lengths)} users, but history has {len(lengths)}.")
-        user = owners(cuts.offsets, len(cut))
-        whole = lengths[user]
-        valid, rule = cut == whole, "the whole length"
-        if self.attention == "qla_causal":
-            valid |= (cut >= 0) & (cut < whole) & (cut % self.block == 0)
-            rule += f" or a multiple of {self.block} within it"
-        if not valid.all():
-            bad = int((~valid).nonzero()[0])
-            raise ValueError(
-                f"Cannot cut user {int(user[bad])}'s {int(whole[bad])} events at {int(cut[bad])}: "
-                f'in "{self.attention}" a cut must be {rule}.'
-            )
-        return user
+    def _can_cut(self, length: Tensor, cut: Tensor) -> bool:
+        inside = (cut >= 0) & (cut < length) & (cut % self.block == 0)
+        return bool(((cut == length) | (inside & (self.attention == "qla_causal"))).all())

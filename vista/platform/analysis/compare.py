@@ -12,8 +12,8 @@ from pydantic import BaseModel
 from vista.config.load import Config, load_config
 from vista.config.model import Architecture
 from vista.data.histories import Packed
+from vista.data.metrics import TaskMetrics
 from vista.data.schema import TIME
-from vista.data.tasks import TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster, one_cluster

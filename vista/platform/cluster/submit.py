@@ -66,7 +66,7 @@ def submit(
             progress.say(f"Submitted job {job}.")
             # The marker file has to stay until the job has looked for it.
             status = _follow(client, job, write, detach=detach)
-        except (OSError, RuntimeError, AuthenticationError) as error:
+        except (OSError, RuntimeError, AuthenticationError, httpx.HTTPError) as error:
             raise VistaError(f"The cluster at {address}: {error}") from error
     if status is None:
         progress.say(f"It goes on running. To watch: ray job logs -f --address {address} {job}")
@@ -156,11 +156,8 @@ def _client(address: str, token_file: str | None) -> Any:
 
 def _check_version(address: str, headers: dict[str, str] | None) -> None:
     """The job is this code, which is written for one minor release of Ray."""
-    try:
-        reply = httpx.get(f"{address.rstrip('/')}/api/version", headers=headers, timeout=60)
-        theirs = reply.raise_for_status().json()["ray_version"]
-    except httpx.HTTPError as error:
-        raise VistaError(f"The cluster at {address}: {error}") from error
+    reply = httpx.get(f"{address.rstrip('/')}/api/version", headers=headers, timeout=60)
+    theirs = reply.raise_for_status().json()["ray_version"]
     ours = version("ray").split(".")[:2]
     if theirs.split(".")[:2] != ours:
         raise VistaError(

@@ -21,8 +21,8 @@ UNKNOWN = 0.04
 """The share of rows whose user is hidden, and whose item, so that a head learns cold starts."""
 _VISIT_STARTS = 4
 """So many times as likely to be asked at as the middle of a visit."""
-_WHILE_AWAY = 0.5
-"""The share of lists whose snapshot is from any time since the user's last event."""
+_WHILE_AWAY, _OUTDATED = 0.5, 0.15
+"""Shares of lists whose snapshot is from any time since the user's last event, and of any age."""
 _WITH_RECENT, _VISITORS, _VISITOR_EVENTS = 0.15, 0.1, 8
 
 
@@ -64,10 +64,9 @@ class Stretch:
         time = histories.targets.columns[TIME][asked[ROW]]
         gap = time - histories.events.time_before(asked[USER], asked[SEEN])
         if self.varied and len(edges := self.replay.edges):
-            away = gap * (self._draws(asked, 11) < _WHILE_AWAY)
-            lag = np.minimum(
-                np.maximum(away, self.replay.plan.holdout.refresh or 0), time - edges[self._oldest]
-            )
+            draws, oldest = self._draws(asked, 11), time - edges[self._oldest]
+            lag = np.maximum(gap * (draws < _WHILE_AWAY), self.replay.plan.holdout.refresh or 0)
+            lag = np.where(draws < 1 - _OUTDATED, np.minimum(lag, oldest), oldest)
             asked[SNAPSHOT] = self._at(time - (lag * self._draws(asked, 12)).astype(np.int64))
         weight = np.where(gap > VISIT * day_of(schema), _VISIT_STARTS, 1.0)
         # Validation weighs users alike. Training also has use for the busy ones' many events.

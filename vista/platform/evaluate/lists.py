@@ -7,9 +7,9 @@ import numpy as np
 from vista.data.columns import Array, owners, ranges
 from vista.data.examples import horizon_of
 from vista.data.histories import Histories
+from vista.data.metrics import TaskMetrics
 from vista.data.objective import Objective
 from vista.data.schema import ITEM
-from vista.data.tasks import TaskMetrics
 
 TOP = 10
 _GAINS = 1 / np.log2(np.arange(TOP) + 2)

@@ -102,9 +102,7 @@ class Rows(Recording):
             [columns[name] for name in self.schema.label_columns], 1, dtype=np.float32
         )
         self._keep(chosen, {LABELS: labels})
-        for requests, items, places in ranking.tiled(
-            users, self.user[chosen], columns, self.listed
-        ):
+        for requests, items, places in ranking.tiled(users, self.user[chosen], columns):
             of_requests, features = ranking.features(tables, requests, items)
             tile, slot = np.divmod(places, features.shape[1])
             arrays = {REQUESTS: of_requests[tile], FEATURES: features[tile, slot][:, None]}

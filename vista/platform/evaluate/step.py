@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from vista.config.load import Config
-from vista.data.tasks import TaskMetrics
+from vista.data.metrics import TaskMetrics
 from vista.files import Location
 from vista.platform.cluster.connect import cluster
 from vista.platform.loader import suited

@@ -9,8 +9,9 @@ import torch
 from vista.data.columns import Array, sums, take
 from vista.data.hashing import uniform
 from vista.data.histories import Histories
+from vista.data.metrics import Evaluation, Fit, TaskMetrics
 from vista.data.schema import ITEM, TIME
-from vista.data.tasks import Evaluation, Fit, TaskMetrics, Tasks
+from vista.data.tasks import Tasks
 from vista.data.tensors import tensor
 from vista.features.candidates import CANDIDATES
 from vista.files import Location

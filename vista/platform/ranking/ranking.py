@@ -1,7 +1,7 @@
 """A model over a catalogue: it finds a request's candidates, and scores them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,16 +13,8 @@ from vista.data.schema import ITEM, TIME
 from vista.data.tensors import model_columns, with_past
 from vista.features.candidates import choose_candidates
 from vista.features.statistics import ItemTables, Statistics
+from vista.models import stage_two
 from vista.models.inputs import GAP, STATISTICS, TOKEN, WEEK
-from vista.models.stage_two import (
-    CONTEXT,
-    EXAMPLE,
-    ITEMS,
-    RECENT,
-    REQUEST_STATISTICS,
-    SLOTS,
-    SUMMARY,
-)
 from vista.platform.inference import Inference
 from vista.platform.ranking.search import ItemSearch, Subset
 from vista.platform.ranking.users import Users
@@ -45,6 +37,8 @@ class Requests:
     """Whether they need the list head."""
     learned: bool = True
     """Whether to ask the learned parts. They must not be asked of events that they learned from."""
+    inputs: Columns = field(default_factory=dict)
+    """What stage 2 reads of them. The search fills it in, and the ranker then uses it again."""
 
 
 @dataclass
@@ -76,7 +70,8 @@ class Ranking:
 
     def queries(self, requests: Requests) -> Array:
         """`[requests, dim]`: the retriever's vectors to search by."""
-        return self._stage_two(requests, {})
+        vectors = requests.inputs[stage_two.VECTORS] = self._stage_two(requests, {})
+        return vectors[:, :-1, 0] + vectors[:, :-1, 1] / 2
 
     def candidates(
         self, tables: ItemTables, requests: Requests, count: int, excluded: Packed, subset: Subset
@@ -96,8 +91,8 @@ class Ranking:
         Any whose features are not the catalog's bring a `TOKEN`.
         """
         of_requests, of_items = self._statistics(tables, requests, items)
-        own = {ITEMS: self._tokens_of(items), REQUEST_STATISTICS: of_requests, STATISTICS: of_items}
-        return self._stage_two(requests, own)
+        own = {stage_two.REQUEST_STATISTICS: of_requests, STATISTICS: of_items}
+        return self._stage_two(requests, own | {stage_two.ITEMS: self._tokens_of(items)})
 
     def features(
         self, tables: ItemTables, requests: Requests, items: Columns
@@ -106,11 +101,11 @@ class Ranking:
         of_requests, of_items = self._statistics(tables, requests, items)
         evidence = np.zeros((*of_items.shape[:2], self.inference.model.evidence_width), np.float32)
         if requests.learned:
-            evidence = self._stage_two(requests, {ITEMS: self._tokens_of(items)})
+            evidence = self._stage_two(requests, {stage_two.ITEMS: self._tokens_of(items)})
         return of_requests, np.concatenate([evidence, of_items], 2)
 
     def tiled(
-        self, users: Users, user: Array, rows: Columns, listed: bool
+        self, users: Users, user: Array, rows: Columns
     ) -> Iterator[tuple[Requests, Columns, Array]]:
         """Rows that each have an item, a time and a context, as batches of requests.
 
@@ -120,6 +115,7 @@ class Ranking:
         names = [TIME, *(feature.column for feature in schema.features_of("context"))]
         members, place = tiles_of(run_starts(user, row_digests({n: rows[n] for n in names})))
         items = {name: rows[name] for name in inputs.item}
+        listed = self.statistics.scores_as_lists
         width, memory = members.shape[1], inputs.summary_tokens + self.statistics.config.recent
         size = max(_TOKENS // (width + memory), 1)
         for start in range(0, len(members), size):
@@ -151,25 +147,28 @@ class Ranking:
         )
 
     def _stage_two(self, requests: Requests, items: Columns) -> Array:
+        users, inputs = requests.users, requests.inputs
+        if not inputs:
+            inputs.update(self._inputs(requests))
+        if self.compiled and len(requests.user) == 1 and TOKEN in users.past:
+            # Columns are packed. The other inputs lose their axis of users or of requests.
+            own = {n: v if "/" in n else v[0] for n, v in (inputs | items).items()}
+            return self.compiled(own, requests.listed)[None]
+        count, window = users.recent, self.statistics.config.recent
+        slots = last_rows(count.cumsum(), count, min(max(count.max(), 1), window))
+        batch = {stage_two.SLOTS: slots, stage_two.EXAMPLE: requests.user}
+        return self.inference.stage_two(inputs | items | batch, requests.listed)
+
+    def _inputs(self, requests: Requests) -> Columns:
         users, user, inputs = requests.users, requests.user, self.inference.model.inputs
-        window, names = self.statistics.config.recent, inputs.event
+        stop, count, names = users.stop, users.recent, inputs.event
         if TOKEN in users.past:
             names = (TOKEN, *inputs.labels, GAP, *[WEEK] * inputs.calendar)
-        one = self.compiled and len(user) == 1 and TOKEN in users.past
-        stop, count = users.stop, users.recent
-        read = slice(stop[0] - count[0], stop[0]) if one else ranges(stop - count, stop)[0]
-        recent = model_columns(names if window else (), users.past, read)
+        read = ranges(stop - count, stop)[0] if len(stop) > 1 else slice((stop - count)[0], stop[0])
+        recent = model_columns(names if self.statistics.config.recent else (), users.past, read)
         known = users.events[user], users.last_time[user], self.catalog.schema
         context = with_past(take(users.profiles, user) | requests.columns, *known)
-        given = {RECENT + name: values for name, values in recent.items()} | {
-            CONTEXT + name: values
-            for name, values in model_columns(inputs.context, context, slice(None)).items()
-        }
-        batched = items | {SUMMARY: dequantize(users.values, users.scale)}
-        if one and self.compiled:
-            given |= {name: each[0] for name, each in batched.items()}
-            return self.compiled(given, requests.listed)[None]
-        slots = last_rows(count.cumsum(), count, min(max(count.max(), 1), window))
-        return self.inference.stage_two(
-            given | batched | {SLOTS: slots, EXAMPLE: user}, requests.listed
-        )
+        context = model_columns(inputs.context, context, slice(None))
+        given = {stage_two.RECENT + name: values for name, values in recent.items()}
+        given |= {stage_two.CONTEXT + name: values for name, values in context.items()}
+        return given | {stage_two.SUMMARY: dequantize(users.values, users.scale)}

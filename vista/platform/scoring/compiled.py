@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from vista.data.columns import Array, Columns
-from vista.models.stage_two import ITEMS, OneRequest, to_onnx, why_not_exportable
+from vista.models.stage_two import ITEMS, VECTORS, OneRequest, to_onnx, why_not_exportable
 from vista.platform.inference import Inference
 
 
@@ -22,12 +22,12 @@ class Compiled:
 
     def __init__(self, inference: Inference) -> None:
         self.inference = inference
-        self.sessions: dict[tuple[bool, bool], Session] = {}
-        """By whether they rank, and whether for a list."""
+        self.sessions: dict[tuple[bool, bool, bool], Session] = {}
+        """By whether they rank, run the list head, and are given the retriever's vectors."""
 
     def __call__(self, inputs: Columns, listed: bool) -> Array:
         """As `OneRequest`."""
-        if (kind := (ITEMS in inputs, listed)) not in self.sessions:
+        if (kind := (ITEMS in inputs, listed, VECTORS in inputs)) not in self.sessions:
             model, tables = self.inference.model, self.inference.tables
             assert not callable(tables)
             example = {name: torch.from_numpy(np.array(each)) for name, each in inputs.items()}

@@ -65,8 +65,7 @@ class Lister:
         size = max(_CANDIDATES // candidates_for(top), 1)
         for start in range(0, len(users), size):
             part = slice(start, start + size)
-            candidates = scorer.retrieve(entries[part], take(given, part), self.rules)
-            outputs = scorer.outputs(entries[part], candidates, listed=True)
+            candidates, outputs = scorer.listed(entries[part], take(given, part), self.rules)
             lists = [
                 low + self.objective.best_first(outputs[low:high], top, listed=True)
                 for low, high in pairwise(candidates.offsets)

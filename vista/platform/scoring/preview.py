@@ -66,7 +66,7 @@ def preview(
     """`reply` is the answer to `query`, which asked for that user's list."""
     schema, recent = scorer.schema, query.entry.recent
     shown = np.flatnonzero(recent[ITEM])[::-1][:_EVENTS]
-    past, listed = scorer.item_ids(recent[ITEM][shown]).to_pylist(), reply["item_ids"]
+    past, listed = scorer.few_item_ids(recent[ITEM][shown]), reply["item_ids"]
     named = titles.of(past + listed)
     tasks = {} if schema.positives_only else zip(schema.tasks, schema.label_columns, strict=True)
     labels = {task: recent[column][shown] for task, column in tasks}

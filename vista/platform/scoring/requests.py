@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -56,13 +57,18 @@ class Query:
     """A request, checked and encoded for one scorer."""
 
     entry: Entry
-    candidates: Columns
+    columns: Columns
+    """The candidates with their time and context. For a list, one row of those two alone."""
     item_ids: list[Any]
     """As the caller gave them."""
     top_k: int | None
     objective: Objective
-    listed: bool = False
-    """Whether the candidates were found in the catalogue."""
+    rules: ListRules | None = None
+    """Set if the candidates are to be found in the catalogue."""
+
+    @property
+    def candidates(self) -> int:
+        return candidates_for(self.rules.top) if self.rules else len(self.item_ids)
 
 
 def request_of(kind: type[Body], body: object) -> Body:
@@ -90,8 +96,7 @@ def encode(
     entry, context = _user_and_context(scorer, request, entry)
     if isinstance(request, RecommendRequest):
         rules = list_rules(scorer, request)
-        candidates = scorer.retrieve([entry], context, rules).columns
-        return Query(entry, candidates, [], rules.top, objective, listed=True)
+        return Query(entry, context, [], rules.top, objective, rules)
     features = {feature.name for feature in scorer.schema.features_of("item")}
     for index, item in enumerate(request.items if _has_objects(request.items) else ()):
         if isinstance(item, dict):
@@ -160,7 +165,7 @@ def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
     rows = search.nearest(vector[None], candidates_for(rules.top), excluded, subset)[0]
     rows = rows[rows > 0][: rules.top]
     return {
-        "item_ids": scorer.item_ids(rows).to_pylist(),
+        "item_ids": scorer.few_item_ids(rows),
         "scores": {"similarity": (search.vectors[rows] @ vector).tolist()},
         "model_version": scorer.manifest.model_version,
         "snapshot_id": scorer.snapshot_id,
@@ -168,23 +173,28 @@ def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
-    """One response per query. Unless the ranker is compiled, those of a kind share one pass."""
-    if scorer.compiled or len({query.listed for query in queries}) > 1:
-        parts = [scorer.rank_one(each.entry, each.candidates, each.listed) for each in queries]
+    """One response per query. Unless the ranker is compiled, given candidates share one pass."""
+    given = [query for query in queries if not query.rules]
+    if scorer.compiled or not given:
+        scored = (scorer.rank_one(query.entry, query.columns) for query in given)
     else:
-        offsets = offsets_of([len(query.candidates[ITEM]) for query in queries])
-        candidates = Packed(concatenate([query.candidates for query in queries]), offsets)
-        outputs = scorer.outputs([each.entry for each in queries], candidates, queries[0].listed)
-        parts = np.split(outputs, offsets[1:-1])
+        offsets = offsets_of([query.candidates for query in given])
+        rows = Packed(concatenate([query.columns for query in given]), offsets)
+        outputs = scorer.outputs([query.entry for query in given], rows)
+        scored = (outputs[low:high] for low, high in pairwise(offsets))
     age = scorer.manifest.age_seconds
     found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
     responses = []
-    for query, own in zip(queries, parts, strict=True):
-        ids = query.item_ids
-        if query.top_k is not None:
-            best = query.objective.best_first(own, query.top_k, listed=query.listed)
-            own, rows = own[best], query.candidates[ITEM][best]
-            ids = scorer.item_ids(rows).to_pylist() if query.listed else [ids[at] for at in best]
+    for query in queries:
+        if query.rules:
+            candidates, own = scorer.listed([query.entry], query.columns, query.rules)
+            best = query.objective.best_first(own, query.rules.top, listed=True)
+            own, ids = own[best], scorer.few_item_ids(candidates.columns[ITEM][best])
+        else:
+            own, ids = next(scored), query.item_ids
+            if query.top_k is not None:
+                best = query.objective.best_first(own, query.top_k)
+                own, ids = own[best], [ids[at] for at in best]
         responses.append(
             {
                 "item_ids": ids,

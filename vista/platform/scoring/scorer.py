@@ -168,10 +168,19 @@ class Scorer:
         """Its products with the searched vectors are cosines."""
         return np.asarray(self.search.vectors[row])
 
-    def item_ids(self, rows: Array) -> pa.Array:
+    @property
+    def _ids(self) -> pa.Array:
         vocabulary = self.catalog.vocabularies[ITEM]
         assert isinstance(vocabulary, Listed)
-        return vocabulary.ids.take(rows - 1)
+        return vocabulary.ids
+
+    def item_ids(self, rows: Array) -> pa.Array:
+        return self._ids.take(rows - 1)
+
+    def few_item_ids(self, rows: Array) -> list[str]:
+        """For a reply. Arrow's `take` costs as much as reading a hundred ids one by one."""
+        ids = self._ids
+        return [ids[row - 1].as_py() for row in rows.tolist()]
 
     def now(self, entry: Entry) -> int:
         """The time of a candidate that states none.
@@ -194,17 +203,16 @@ class Scorer:
             state[SUMS] = self.statistics.states(new, _ONE, _ONE + len(new[TIME]), before).columns
         return state
 
-    def outputs(self, entries: Sequence[Entry], candidates: Packed, listed: bool = False) -> Array:
+    def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
         """For each user's candidates, which have their time, item and context features."""
         users = Users.of(entries, self.statistics)
-        return self._outputs(users, owners(candidates.offsets), candidates.columns, listed)
+        return self._outputs(users, owners(candidates.offsets), candidates.columns)
 
-    def rank_one(self, entry: Entry, candidates: Columns, listed: bool = False) -> Array:
+    def rank_one(self, entry: Entry, candidates: Columns) -> Array:
         """As `outputs`, for one user's candidates, which share a time and a context."""
         if len(candidates[ITEM]) == 0:
             return np.empty((0, len(self.schema.tasks) + 1), np.float32)
-        users = Users.of([entry], self.statistics)
-        listed = listed or self.statistics.scores_as_lists
+        users, listed = Users.of([entry], self.statistics), self.statistics.scores_as_lists
         requests = Requests(users, _ONE, take(candidates, slice(1)), listed)
         items = {name: values[None] for name, values in candidates.items()}
         items[TOKEN] = self.tokens_of(candidates)[None]
@@ -215,38 +223,39 @@ class Scorer:
         assert histories.rows
         user, seen = np.arange(len(histories)), histories.events.lengths
         users = Users.at(histories, (user, seen, seen), self.inference, self.statistics, 1 << 62)
-        return self._outputs(users, user, histories.rows.columns, False)
+        return self._outputs(users, user, histories.rows.columns)
 
-    def retrieve(self, entries: Sequence[Entry], given: Columns, rules: ListRules) -> Packed:
-        """Each user's candidates for a list. `given` may hold each one's time and context."""
+    def listed(
+        self, entries: Sequence[Entry], given: Columns, rules: ListRules
+    ) -> tuple[Packed, Array]:
+        """Each user's candidates for a list, and their outputs.
+
+        `given` may hold each one's time and context.
+        """
         requests = blank(self.schema.features_of("context"), len(entries)) | given
         if TIME not in requests:
             requests[TIME] = np.array([self.now(entry) for entry in entries])
         barred = np.array(rules.excluded, np.int64)
         lists = [barred if rules.allow_seen else np.append(barred, self._seen(e)) for e in entries]
         excluded = Packed({ITEM: np.concatenate(lists)}, offsets_of([len(each) for each in lists]))
-        found = self._candidates(entries, requests, excluded, rules)
-        user, place = np.nonzero(found[ITEM])
-        items = self.catalog.describe(found[ITEM][user, place])
-        own = {name: values[user, place] for name, values in found.items()}
-        return Packed(
-            take(requests, user) | items | own, user.searchsorted(np.arange(len(entries) + 1))
-        )
+        return self._ranked(entries, requests, excluded, rules)
 
-    def _candidates(
+    def _ranked(
         self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules
-    ) -> Columns:
+    ) -> tuple[Packed, Array]:
         asked = Requests(Users.of(entries, self.statistics), np.arange(len(entries)), requests)
         count, subset = candidates_for(rules.top), self.search.subset(rules.where)
-        return {ITEM: self.ranking.candidates(self.tables, asked, count, excluded, subset)}
+        items = self.ranking.candidates(self.tables, asked, count, excluded, subset)
+        outputs = self.ranking.outputs(self.tables, asked, self.catalog.describe(items))
+        found = items > 0
+        return Packed({ITEM: items[found]}, offsets_of(found.sum(1))), outputs[found]
 
     def _seen(self, entry: Entry) -> Array:
         return entry.state[SEEN][ITEM] if SEEN in entry.state else _ONE[:0]
 
-    def _outputs(self, users: Users, user: Array, rows: Columns, listed: bool) -> Array:
+    def _outputs(self, users: Users, user: Array, rows: Columns) -> Array:
         parts = [np.empty((0, len(self.schema.tasks) + 1), np.float32)]
-        listed = listed or self.statistics.scores_as_lists
-        for requests, items, places in self.ranking.tiled(users, user, rows, listed):
+        for requests, items, places in self.ranking.tiled(users, user, rows):
             outputs = self.ranking.outputs(self.tables, requests, items)
             parts.append(outputs.reshape(-1, outputs.shape[2])[places])
         return np.concatenate(parts)

@@ -18,9 +18,9 @@ from vista.data.logs.discover import find_files
 from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import Use
 from vista.data.logs.splits import plan_splits, read_split
+from vista.data.metrics import Evaluation, TaskMetrics
 from vista.data.objective import Objective
 from vista.data.schema import ACTION, ITEM, TIME, USER
-from vista.data.tasks import Evaluation, TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster

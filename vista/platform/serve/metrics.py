@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
-from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, generate_latest
+from prometheus_client.core import Metric
 from prometheus_client.parser import text_string_to_metric_families
 
 from vista.platform.cluster.ray_private import ClusterStore
@@ -60,7 +60,8 @@ class Metrics:
         self._errors = metric(Counter, "vista_errors", "Failures, by code.", "code")
         unread = "Log sources that the last scheduled round could not read."
         self._set_aside = metric(Gauge, "vista_sources_set_aside", unread)
-        self.registry.register(_Collector(self._served))
+        self._age = metric(Gauge, "vista_snapshot_age_seconds", "Age of the snapshot.")
+        self._pair = metric(Info, "vista_serving", "The pair being served.")
 
     def watch(self, workspace: Workspace) -> None:
         """Read what the schedule reports. This blocks, so no scrape does it."""
@@ -70,21 +71,16 @@ class Metrics:
         self._errors.labels(self.replica, code).inc()
 
     def page(self, others: Iterable[bytes] = ()) -> bytes:
+        scorer = self.scorer()
+        pair = {"model_version": scorer.manifest.model_version, "snapshot_id": scorer.snapshot_id}
+        self._pair.labels(self.replica).info(pair)
+        self._age.labels(self.replica).set(scorer.manifest.age_seconds)
         families: dict[str, Metric] = {}
         for page in (generate_latest(self.registry), *others):
             for family in text_string_to_metric_families(page.decode()):
                 if families.setdefault(family.name, family) is not family:
                     families[family.name].samples += family.samples
         return generate_latest(_Collector(families.values))
-
-    def _served(self) -> Iterator[Metric]:
-        scorer, labels = self.scorer(), ["replica"]
-        age = GaugeMetricFamily("vista_snapshot_age_seconds", "Age of the snapshot.", labels=labels)
-        age.add_metric([self.replica], scorer.manifest.age_seconds)
-        pair = InfoMetricFamily("vista_serving", "The pair being served.", labels=labels)
-        model, snapshot = scorer.manifest.model_version, scorer.snapshot_id
-        pair.add_metric([self.replica], {"model_version": model, "snapshot_id": snapshot})
-        yield from (age, pair)
 
 
 @dataclass(eq=False)

@@ -68,8 +68,6 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
                 content = await uploads.body_of(http, service.config.max_pending)
                 with _pending(service), service.metrics.latency.time():
                     return _json(await work(request_of(kind, _parsed(content))))
-            except _Overloaded as error:
-                return refuse(503, None, str(error), {"Retry-After": "1"})
             except BadField as error:
                 code = 413 if isinstance(error, _TooLarge) else 422
                 return refuse(code, error.field, error.problem)
@@ -146,14 +144,14 @@ class _TooLarge(BadField):
     pass
 
 
-class _Overloaded(Exception):
-    pass
+def _overloaded(why: str) -> HTTPException:
+    return HTTPException(503, why, {"Retry-After": "1"})
 
 
 @contextmanager
 def _pending(service: Service) -> Iterator[None]:
     if service.pending >= service.config.max_pending:
-        raise _Overloaded("Too many requests are waiting.")
+        raise _overloaded("Too many requests are waiting.")
     service.pending += 1
     try:
         yield
@@ -187,7 +185,7 @@ class _Uploads:
         except TimeoutError:
             if deadline in self.deadlines:
                 raise
-            raise _Overloaded("Too many bodies are arriving, and this one had stalled.") from None
+            raise _overloaded("Too many bodies are arriving, and this one had stalled.") from None
         finally:
             self.deadlines.pop(deadline, None)
         return content

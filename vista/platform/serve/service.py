@@ -9,7 +9,6 @@ from itertools import groupby
 from typing import Any, Generic, TypeVar
 
 from vista.config.load import Config
-from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
 from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
@@ -179,7 +178,7 @@ class Service:
 
     @staticmethod
     def _cost(job: tuple[Scorer, Query]) -> float:
-        return (job[0].manifest.seeds + len(job[1].candidates[ITEM])) / _BATCH_TOKENS
+        return (job[0].manifest.seeds + job[1].candidates) / _BATCH_TOKENS
 
 
 Job = TypeVar("Job")

@@ -16,7 +16,7 @@ from vista.store.prepared.dataset import Dataset
 
 Settings = TypeVar("Settings", bound=Section)
 
-_EVENTS_TO_READ, _USER_WORK = 6_400_000, 8
+_EVENTS_TO_READ, _USER_WORK = 8_400_000, 8
 """Over all epochs, which takes one core a few minutes. A user costs as much as so many events."""
 _NEWEST = 0.2
 
@@ -26,14 +26,16 @@ def repeat_share(sample: Histories) -> float:
     return float(repeats(sample.target_user, sample.targets.columns[ITEM]).mean())
 
 
-def _learnable_share(sample: Histories) -> float:
+def _learnable_share(sample: Histories, model: ModelConfig) -> float:
     """Of the newest events, those that embeddings can predict: of an older item, new to its user.
 
-    The decayed sums see to the others, so a log of those needs few epochs.
+    The decayed sums see to the others, so a log of those needs few epochs. A model without the
+    user's sums has to learn repeats too.
     """
     item, time = (sample.targets.columns[name] for name in (ITEM, TIME))
     newest = time >= np.quantile(time, 1 - _NEWEST, method="lower")
-    learnable = ~repeats(sample.target_user, item) & (np.isin(item, item[~newest]) | newest.all())
+    counted = repeats(sample.target_user, item) & bool(model.counted and not model.source)
+    learnable = ~counted & (np.isin(item, item[~newest]) | newest.all())
     return float(learnable[newest].mean())
 
 
@@ -61,7 +63,8 @@ def settled(
         progress.say("model.count_windows no longer applies: counts fade at fixed half-lives.")
     if model.counted and "counted" in model.model_fields_set:
         progress.say("model.counted no longer bounds the counts: they cover the whole history.")
-    epochs = _EVENTS_TO_READ * _learnable_share(sample) / (data.events + _USER_WORK * data.users)
+    work = data.events + _USER_WORK * data.users
+    epochs = _EVENTS_TO_READ * _learnable_share(sample, model) / work
     train = with_defaults(
         train,
         epochs=int(np.clip(round(epochs), 1, 20)),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from vista.data.columns import Array
-from vista.data.tasks import Accumulator, TaskMetrics
+from vista.data.metrics import Accumulator, TaskMetrics
 from vista.models.vista import Vista
 from vista.platform.evaluate.recording import Recording, Rows, record
 from vista.platform.evaluate.validation import LISTS, HeldOut
@@ -19,12 +19,12 @@ from vista.platform.train.heads import USUAL_STEPS, standardize, train_head
 from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset
 
-_TUNING_LISTS, _FITTED_LISTS, _PROBED_LISTS, _PROBED_ROWS = 15_000, 12_000, 256, 0.02
+_TUNING_LISTS, _FITTED_LISTS, _PROBED_LISTS, _PROBED_ROWS = 27_000, 18_000, 256, 0.02
 _BEFORE_REFIT = 0.35
 """The share of the heads' steps that come before they may see the held-out events."""
 _RECORDED, _FITTED = 0.6, 0.75
 """Shares of the time that is left, by which the recording ends, and then the heads' training."""
-_CLEAR_GAIN, _LEAST_TRUST = 0.04, 0.3
+_CLEAR_GAIN, _LEAST_TRUST = 0.04, 0.4
 """A head that lowers the held-out loss by this share is trusted in full."""
 _WITH_SUMS = 2.5
 """A request takes so many times as long in the replay as it does against empty sums."""
@@ -45,7 +45,7 @@ def finish(
     steps = (run.train.max_steps or math.inf) / (_BEFORE_REFIT * USUAL_STEPS)
     share = min(timely, max(steps, _PROBED_ROWS))
     rows = held_out.rows(held_out.newest, timely)
-    lists = held_out.lists(held_out.newest, int(LISTS * share))
+    lists = held_out.lists(held_out.newest, int(LISTS * timely))
     jobs: list[list[Recording]] = []  # For each head. The last recording is held out.
     if run.tuning and model.list_head:
         counts = (held_out.tuning, _TUNING_LISTS), (held_out.fitted, _FITTED_LISTS)
@@ -62,7 +62,7 @@ def finish(
         standardize(model, [each for each in job if each])
         earlier, pace = [each for each in job[:-1] if each], part.titled("training the heads")
         train_head(model, earlier, _BEFORE_REFIT if published else 1, pace)
-    trust = _trust(model, held_out, rows)
+    trust = _trust(model, held_out, rows) if model.trust.any() else np.zeros(1)
     _calibrate(model, held_out, rows, trust)
     metrics = held_out.validation(model, rows, lists).metrics(tasks)
     if published:
@@ -76,7 +76,7 @@ def finish(
         scale, shift = model.calibration
         middle = (bases - shift) / scale if jobs else bases
         shift.copy_(bases - scale.clamp_(max=1) * middle)
-        names = "list_head.", "task_head.", "calibration"
+        names = "list_head.", "task_head.", "calibration", "trust"
         own = {name: each for name, each in model.state_dict().items() if name.startswith(names)}
         published.load_state_dict(own, strict=False)
         model.load_state_dict(validated)
@@ -105,8 +105,7 @@ def _calibrate(model: Vista, held_out: HeldOut, rows: Rows, trust: Array) -> tor
 def _columns(model: Vista, held_out: HeldOut, rows: Rows, trust: Array) -> Sequence[Accumulator]:
     """Each task's outputs with this trust in its head, and no calibration."""
     model.calibration.copy_(torch.tensor([[1.0], [0.0]]))
-    if model.task_head:
-        model.task_head.trust.copy_(torch.from_numpy(trust))
+    model.trust.copy_(torch.from_numpy(trust))
     return held_out.validation(model, rows).evaluation(held_out.dataset.schema.typed_tasks).columns
 
 

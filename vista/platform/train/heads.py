@@ -14,9 +14,14 @@ from vista.features.candidates import CANDIDATES
 from vista.models.vista import Vista
 from vista.platform.evaluate.recording import FEATURES, LABELS, PRESENT, RANDOM, REQUESTS, Recording
 
-USUAL_STEPS = 2600
+USUAL_STEPS = 3600
 _FEWEST_STEPS, _MOST_EPOCHS, _WARM_UP = 400, 12, 20
-_POINTWISE, _ABSENT = 0.3, -1e4
+_POINTWISE, _LEAST_MISSED = 3.0, 0.2
+"""That loss weighs this times the squared share of the positives that the candidates miss.
+
+It is there for the scores of such items, and costs the top of a list a little.
+"""
+_ABSENT = -1e4
 _SAMPLE = 1 << 16
 
 
@@ -56,23 +61,29 @@ def train_head(
     steps = share * np.clip(_MOST_EPOCHS * len(row) / size, _FEWEST_STEPS, USUAL_STEPS)
     steps, step = min(steps, config.max_steps or steps), 0
     assert head
-    head.trust.fill_(1)
+    if head is model.task_head:
+        model.trust.fill_(1)
     parameters, decay = list(head.train().requires_grad_().parameters()), prior / len(row)
     optimizer = torch.optim.AdamW(parameters, weight_decay=min(decay, _MOST_DECAY), fused=True)
+    labels = np.concatenate([each.arrays[LABELS] for each in recordings])
+    missed = float(labels[:, CANDIDATES:].sum() / max(labels.sum(), 1e-9))
+    pointwise = _POINTWISE * max(missed, _LEAST_MISSED) ** 2
     order = np.random.default_rng(config.seed).permutation(len(row))
     while (done := pace(step / steps)) < 1:
         chosen, step = order.take(np.arange(size) + step * size, mode="wrap"), step + 1
         optimizer.param_groups[0]["lr"] = rate * min(step / _WARM_UP, 1) * (1 - done)
         optimizer.zero_grad()
         rows = [row[chosen[source[chosen] == at]] for at in range(len(recordings))]
-        (_loss(model, recordings, rows) / size).backward()
+        (_loss(model, recordings, rows, pointwise) / size).backward()
         torch.nn.utils.clip_grad_norm_(parameters, 1.0)
         optimizer.step()
     head.eval().requires_grad_(False)
 
 
-def _loss(model: Vista, recordings: Sequence[Recording], rows: list[Array]) -> Tensor:
-    """Listwise where the recordings are of lists, and else the tasks' own."""
+def _loss(
+    model: Vista, recordings: Sequence[Recording], rows: list[Array], weight: float
+) -> Tensor:
+    """Of lists, the listwise loss and the pointwise one at this `weight`. Else the tasks' own."""
 
     def batch(name: str) -> Tensor:
         parts = [each.arrays[name][own] for each, own in zip(recordings, rows, strict=True)]
@@ -89,4 +100,4 @@ def _loss(model: Vista, recordings: Sequence[Recording], rows: list[Array]) -> T
     # This makes a logit the log odds against a random item, for any item at all.
     random = labels.sum(1) @ F.softplus(logits[:, -RANDOM:]).mean(1)
     pointwise = (labels * F.softplus(-logits)).sum() + random
-    return _POINTWISE * pointwise - (labels[:, :CANDIDATES] * chances).sum()
+    return weight * pointwise - (labels[:, :CANDIDATES] * chances).sum()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import safetensors.torch
 import torch
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from vista.data.hashing import combine
 from vista.data.schema import ITEM
@@ -16,7 +17,6 @@ from vista.files import Location
 from vista.models.inputs import Inputs
 from vista.models.runtime import Compute
 from vista.models.tokens import Tables
-from vista.ops.torch_private import lerp_all
 from vista.platform.cluster.world import World
 from vista.platform.inference import with_vectors
 from vista.platform.train.budget import Budget
@@ -123,9 +123,8 @@ class Learner(ABC):
         for group in own.optimizer.param_groups:
             group["lr"] = self.config.learning_rate * rate
         own.optimizer.step()
-        with torch.no_grad():
-            share = 1 / min(1 + self.state.steps / 4, _AVERAGED_STEPS)
-            lerp_all(list(own.average.parameters()), list(model.parameters()), share)
+        average = get_ema_multi_avg_fn(1 - 1 / min(1 + self.state.steps / 4, _AVERAGED_STEPS))
+        average(list(own.average.parameters()), list(model.parameters()), None)
 
         gradients = {}
         for name, values in rows.items():

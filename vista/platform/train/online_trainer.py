@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from vista.data.tasks import TaskMetrics
+from vista.data.metrics import TaskMetrics
 from vista.files import Location
 from vista.models.vista import Vista
 from vista.platform.evaluate.validation import validated

@@ -137,8 +137,8 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
     repeats = repeat_share(sample)
     if model.retrieves:
         lists = ListPlan(repeats=repeats > _REPEATS, objective=config.data.objective)
-    # Repeats are predicted by the heads alone, so the more there are, the more events those get.
-    share = min(_LEAST_TUNING + repeats, _MOST_TUNING)
+    # With the user's sums, the heads alone predict repeats, and so get more events for more.
+    share = min(_LEAST_TUNING + repeats * bool(model.counted), _MOST_TUNING)
     tuning = Tuning.before(holdout, sample, share) if model.has_heads else None
     since = holdout.since if tuning is None else tuning.since
     return RunManifest(

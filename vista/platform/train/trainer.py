@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 import torch
 
-from vista.data.tasks import Evaluation, TaskMetrics
+from vista.data.metrics import Evaluation, TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.tokens import Tables

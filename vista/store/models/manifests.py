@@ -8,9 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
 from vista.data.holdout import Holdout, Tuning
+from vista.data.metrics import TaskMetrics
 from vista.data.objective import Objective
 from vista.data.schema import Schema
-from vista.data.tasks import TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.inputs import Inputs

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vista.data.columns import lengths_of
+from vista.data.columns import index_in, lengths_of, offsets_of
 from vista.data.logs import cells, limits
 from vista.data.logs.formats.source import RawRows, Source
 from vista.data.logs.layout import MARKS
@@ -46,7 +46,7 @@ def among(rows: np.ndarray, items: pa.Array, lists: pa.Array) -> np.ndarray:
     known = listed.drop_null().unique()
 
     def pairs(owners: np.ndarray, ids: pa.Array) -> np.ndarray:
-        return owners << 32 | (pc.index_in(ids, known).fill_null(-1).to_numpy() + 1)
+        return owners << 32 | (index_in(ids, known) + 1)
 
     owners = np.repeat(np.arange(len(lists)), lengths_of(lists))
     return np.isin(pairs(rows, items), pairs(owners, listed)[cells.mask(listed.is_valid())])
@@ -79,11 +79,11 @@ def spread_out(batch: RawRows, source: Source, *, sample: bool) -> RawRows:
     if sample:
         counts *= np.cumsum(counts) - counts < limits.SAMPLE_CELLS
     rows = np.repeat(np.arange(len(counts)), counts)
-    place = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    place = np.arange(len(rows)) - offsets_of(counts)[rows]
 
     def elements(lists: pa.Array) -> pa.Array:
         sizes = lengths_of(lists)
-        index = (np.cumsum(sizes) - sizes)[rows] + place
+        index = offsets_of(sizes)[rows] + place
         return lists.flatten().take(pa.array(index, mask=sizes[rows] == 0))
 
     columns = {item: elements(items)} | {name: elements(each) for name, each in parallel.items()}

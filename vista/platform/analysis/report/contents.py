@@ -1,6 +1,5 @@
 """What the report shows: scored held-out rows and their slices, curves, lists and a map."""
 
-import shutil
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +12,9 @@ from tensorboard.backend.event_processing import event_accumulator  # type: igno
 from vista.config.load import Config
 from vista.config.steps import SummarizeConfig
 from vista.data.columns import Array, from_arrow
+from vista.data.metrics import Evaluation, TaskMetrics
 from vista.data.schema import USER
-from vista.data.tasks import Evaluation, TaskMetrics, Tasks
+from vista.data.tasks import Tasks
 from vista.files import Location, scratch
 from vista.platform.evaluate.validation import SAMPLE, Validation, validate
 from vista.platform.inference import Inference
@@ -144,8 +144,7 @@ def read_curves(workspace: Workspace, model_version: str) -> Curves | None:
         return None
     with tempfile.TemporaryDirectory(dir=scratch()) as local:
         for file in (folder / "tensorboard").children():
-            with file.open() as source, (Path(local) / file.name).open("wb") as copy:
-                shutil.copyfileobj(source, copy)
+            (Path(local) / file.name).write_bytes(file.read_bytes())
         events = event_accumulator.EventAccumulator(local, {"scalars": _MOST_POINTS}).Reload()
     scalars = {
         tag: [(event.step, event.value) for event in events.Scalars(tag)]

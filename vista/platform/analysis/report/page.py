@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
-from vista.data.tasks import LIST_TITLES, titles_of
+from vista.data.metrics import LIST_TITLES, titles_of
 from vista.platform.analysis.report.charts import RAMP, Axis, Chart, Point, table, tag
 from vista.platform.analysis.report.contents import (
     Bands,
