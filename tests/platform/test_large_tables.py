@@ -120,7 +120,8 @@ import sys, torch, vista
 from benchmarks.local import summarize_here
 from vista.store.versioning.workspace import Workspace
 torch.set_num_threads(1)
-summarize_here(Workspace.at(sys.argv[1]))
+workspace = Workspace.at(sys.argv[1])
+summarize_here(workspace, workspace.current("snapshots"))
 print(*vista.Ranker(sys.argv[1]).score(1, [1, 2, 3])["scores"]["label"])
 """
 
@@ -134,10 +135,11 @@ def test_a_table_of_twice_the_memory_cap_is_summarized_and_served(workspace, her
     prepared(workspace, log(600), *settings, "model.factors=false", "model.retriever_layers=0")
     model = train_here(workspace, "train.max_steps=1", "train.refit=false")
     assert read_tables(model, ModelManifest.read(model))["item_id"].nbytes > 2 * cap
-    output = subprocess.check_output(
-        [sys.executable, "-c", _UNDER_A_CAP, workspace.root.url],
-        env=os.environ | {"ARROW_DEFAULT_MEMORY_POOL": "system"},
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
-    )
-    uncapped = vista.Ranker(workspace.root.url).score(1, [1, 2, 3])["scores"]["label"]
-    assert np.array(output.split(), float) == pytest.approx(uncapped, abs=1e-3)
+    for _ in range(2):  # The second snapshot goes on from the first one's sums.
+        output = subprocess.check_output(
+            [sys.executable, "-c", _UNDER_A_CAP, workspace.root.url],
+            env=os.environ | {"ARROW_DEFAULT_MEMORY_POOL": "system"},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
+        )
+        uncapped = vista.Ranker(workspace.root.url).score(1, [1, 2, 3])["scores"]["label"]
+        assert np.array(output.split(), float) == pytest.approx(uncapped, abs=1e-3)

@@ -1,26 +1,42 @@
 """Named arrays in safetensors files: writing them, and mapping them from a node's shared copy."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.numpy
 from safetensors import safe_open
 
 from vista.data.columns import Array, Columns
 from vista.files import Location
 from vista.store.mapped import NodeCopy, new_array
-from vista.store.versioning.formats import on_disk, write_checked
+from vista.store.versioning.formats import on_disk
 
 _CHUNK_BYTES = 1 << 19
 """Small, since a read holds the interpreter's lock, and a server answers while it loads."""
 
 
 def write_arrays(file: Location, arrays: Columns) -> str:
-    """Returns the checksum."""
-    content = safetensors.numpy.save({n: np.ascontiguousarray(v) for n, v in arrays.items()})
-    return write_checked(file, content)
+    """Returns the checksum. The library's own writer would hold two more copies of the arrays."""
+    arrays = {name: np.ascontiguousarray(each) for name, each in arrays.items()}
+    # The widest types come first, so that each array is aligned.
+    names, header, size = sorted(arrays, key=lambda name: -arrays[name].itemsize), {}, 0
+    for name in names:
+        each, kind = arrays[name], arrays[name].dtype.kind
+        dtype = "BOOL" if kind == "b" else f"{kind.upper()}{8 * each.itemsize}"
+        places = [size, size := size + each.nbytes]
+        header[name] = {"dtype": dtype, "shape": each.shape, "data_offsets": places}
+    text, digest = json.dumps(header).encode(), hashlib.sha256()
+    text += b" " * (-len(text) % 8)
+    with file.create() as stream:
+        start = np.frombuffer(len(text).to_bytes(8, "little") + text, np.uint8)
+        for each in (start, *(arrays[name].ravel().view(np.uint8) for name in names)):
+            for at in range(0, len(each), _CHUNK_BYTES):
+                digest.update(block := each[at : at + _CHUNK_BYTES].tobytes())
+                stream.write(block)
+    return digest.hexdigest()
 
 
 def mapped_arrays(files: Mapping[Location, str]) -> Columns:

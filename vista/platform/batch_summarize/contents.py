@@ -63,9 +63,10 @@ class Totals:
     def __init__(self, contents: Contents, previous: Snapshot | None) -> None:
         self.contents, dataset, statistics = contents, contents.dataset, contents.statistics
         self.newest, rows = dataset.manifest.newest_time, len(dataset.catalog.popularity)
-        self.sums = statistics.no_sums(rows, self.newest)
         if previous and contents.resumed_from:
             self.sums = sums.read_sums(previous, statistics, rows)
+        else:
+            self.sums = statistics.no_sums(rows, self.newest)
         self.ahead: list[Packed] = []
 
     def add(self, collected: Any) -> None:

@@ -3,26 +3,23 @@
 from functools import partial
 
 import numpy as np
-import safetensors.numpy
 
 from vista.data.columns import Array
 from vista.features.pairs import Neighbours, PairSums
 from vista.features.statistics import ItemTables, SharedSums, Statistics
 from vista.files import Location
 from vista.store.arrays import mapped_arrays, write_arrays
+from vista.store.mapped import mapped_rows
 from vista.store.snapshots.snapshot import Snapshot
-from vista.store.versioning.formats import read_verified
 
 TABLES, SHARED_SUMS = "items.safetensors", "states/sums.safetensors"
-_CHUNK = 1 << 16
 
 
 def write_tables(sums: SharedSums, folder: Location) -> dict[str, str]:
-    tables, rows = sums.tables(), np.arange(len(sums.items.sums))
-    parts = np.array_split(rows, len(rows) // _CHUNK + 1)
+    tables = sums.tables()
     arrays = {
         "time": np.array([tables.time]),
-        "statistics": np.concatenate([tables.statistics(each) for each in parts]),
+        "statistics": mapped_rows(len(sums.items.sums), tables.statistics),
         "rising": tables.rising,
     }
     if tables.neighbours:
@@ -53,8 +50,8 @@ def write_sums(sums: SharedSums, folder: Location) -> dict[str, str]:
 
 def read_sums(snapshot: Snapshot, statistics: Statistics, rows: int) -> SharedSums:
     """With room for `rows` items, which may be more than it had."""
-    content = read_verified(snapshot.folder / SHARED_SUMS, snapshot.manifest.checksums[SHARED_SUMS])
-    arrays, sums = safetensors.numpy.load(content), statistics.no_sums(rows, 0)
+    file, sums = snapshot.folder / SHARED_SUMS, statistics.no_sums(rows, 0)
+    arrays = mapped_arrays({file: snapshot.manifest.checksums[SHARED_SUMS]})
     had, sums.items.time = len(arrays["sums"]), int(arrays["time"][0])
     for name in ("sums", "first", "last"):
         getattr(sums.items, name)[:had] = arrays[name]
