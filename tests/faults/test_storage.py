@@ -15,10 +15,11 @@ from tests.faults.commands import SHORT, watch
 from tests.faults.states import assert_no_debris, assert_whole, joined
 from tests.support import Lines, later_events, refresh, started, write
 from vista.errors import VistaError
-from vista.files import STORAGE_ERRORS
+from vista.files import STORAGE_ERRORS, Location
 from vista.platform.admin.forget import forget
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.serve.service import Follower
+from vista.store.versioning.formats import change_file
 
 SETTINGS = {"train.max_steps": 2, "summarize.lease_seconds": 1}
 SLOW = [pytest.mark.slow, pytest.mark.timeout(1800)]
@@ -84,6 +85,35 @@ def test_a_disk_that_fills_under_ray_gets_one_message(full_disk, tmp_path, comma
     with started(*words, output=output, env=joined()) as process:
         assert process.wait() == 0
     assert_no_debris(workspace)
+
+
+def streamed(file, content):
+    with file.create() as stream:
+        stream.write(content)
+
+
+WRITES = {
+    "conditional": lambda file, content: change_file(file, lambda: content),
+    "whole": Location.write_bytes,
+    "streamed": streamed,
+}
+
+
+def test_an_outage_at_any_request_of_a_write_leaves_the_old_file_or_the_new(s3_outage):
+    file, old, new = s3_outage.workspace.root / "file", b"the old content", b"the new content"
+    for name, put in WRITES.items():
+        file.write_bytes(old)
+        with s3_outage.after(math.inf):
+            put(file, new)
+        replies = s3_outage.uses
+        assert replies >= 2  # The first asks for the body.
+        assert file.read_bytes() == new
+        for allowed in range(replies):
+            file.write_bytes(old)
+            with pytest.raises(STORAGE_ERRORS), s3_outage.after(allowed):
+                put(file, new)
+            time.sleep(0.1)  # For the server to notice that the upload has ended.
+            assert file.read_bytes() in (old, new), (name, allowed)
 
 
 def truncated(content):
