@@ -3,6 +3,7 @@
 Ray's servers die with the owner. Its two agents would spend a minute trying to report that first.
 """
 
+import select
 import shutil
 import subprocess
 import sys
@@ -46,11 +47,16 @@ def reaper(started: Iterable[psutil.Process], folder: Path) -> Iterator[None]:
 
 
 def _reap(folder: str, *pids: str) -> None:
-    known = []
+    first = []
     for pid in pids:
         with suppress(psutil.NoSuchProcess):
-            known.append(psutil.Process(int(pid)))
-    sys.stdin.read()  # Ends when the owner does, however that happens.
+            first.append(psutil.Process(int(pid)))
+    known, running = with_descendants(first), None
+    # The input ends when the owner does, however that happens. By then later processes, such as
+    # HAProxy, may have lost the parents that they can be found through.
+    while not select.select([sys.stdin], [], [], 1)[0]:
+        if running != (running := psutil.pids()):
+            known = {each for each in known if each.is_running()} | with_descendants(first)
     kill(with_descendants(known))
     shutil.rmtree(folder, ignore_errors=True)
 
