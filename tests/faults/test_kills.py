@@ -39,8 +39,10 @@ def test_a_command_killed_at_any_moment_leaves_a_whole_workspace(copy, tmp_path,
     changes = run(moments)[1] if moments > 1 else 6
     rng, kills = random.Random(0), 0
     for day in range(moments):
-        status, _ = run(day, math.ceil(changes * (day + rng.random()) / moments))
+        status, seen = run(day, math.ceil(changes * (day + rng.random()) / moments))
         kills += status == -signal.SIGKILL
+        if status == 0:  # It outran its moment. Fewer of a quick run's changes are seen apart.
+            changes = seen
         assert_whole(copy)
         age(copy)
         assert run(day)[0] == 0
