@@ -9,6 +9,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -26,11 +27,14 @@ from vista.platform.admin import status as facts
 from vista.platform.batch_summarize import step as summarizing
 from vista.platform.evaluate import step as evaluating
 from vista.platform.prepare import step as preparing
+from vista.platform.prepare.given import file_name, named
 from vista.platform.scoring import step as scoring
 from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
 from vista.platform.train import step as training
 from vista.platform.train.online import train_online
+from vista.progress import Cell, Progress
 from vista.store.versioning.workspace import ITEM_TABLES, Workspace
+from vista.timetable import ticking
 
 Path = str | os.PathLike[str]
 Frame = Any
@@ -57,7 +61,8 @@ def run(
     Example:
         >>> vista.run("events.parquet", "ws")["label"]["auc"]
     """
-    return _plain(whole.run(_listed(logs), *_opened(workspace, config, settings)).metrics)
+    with _step(workspace, config, settings) as step:
+        return _plain(whole.run(_listed(logs), *step).metrics)
 
 
 def prepare(
@@ -74,7 +79,8 @@ def prepare(
     Example:
         >>> vista.prepare("today.parquet", "ws")
     """
-    preparing.prepare(_listed(logs), *_opened(workspace, config, settings))
+    with _step(workspace, config, settings) as step:
+        preparing.prepare(_listed(logs), *step)
 
 
 def train(
@@ -94,7 +100,8 @@ def train(
     Example:
         >>> vista.train("ws", settings={"train.epochs": 1})
     """
-    model = (train_online if online else training.train)(*_opened(workspace, config, settings))
+    with _step(workspace, config, settings) as step:
+        model = (train_online if online else training.train)(*step)
     return _plain(model.metrics) if model else None
 
 
@@ -119,11 +126,11 @@ def evaluate(
     Example:
         >>> vista.evaluate("ws", rows="today.parquet")
     """
-    opened = _opened(workspace, config, settings)
-    if rows is None:
-        return _plain(evaluating.evaluate(*opened))
-    with _as_files(rows) as files:
-        return _plain(scoring.evaluate_rows(files, *opened))
+    with _step(workspace, config, settings) as step:
+        if rows is None:
+            return _plain(evaluating.evaluate(*step))
+        with _as_files(rows) as files:
+            return _plain(scoring.evaluate_rows(files, *step))
 
 
 def summarize(
@@ -140,7 +147,8 @@ def summarize(
     Example:
         >>> vista.summarize("ws")
     """
-    summarizing.summarize(*_opened(workspace, config, settings), full=full)
+    with _step(workspace, config, settings) as step:
+        summarizing.summarize(*step, full=full)
 
 
 def score(
@@ -167,8 +175,10 @@ def score(
     Example:
         >>> vista.score("today.parquet", "ws")["score_label"]
     """
-    opened, chosen = _opened(workspace, config, settings)
-    return _result(rows, out, lambda files, file: scoring.score(files, opened, file, chosen))
+    with _step(workspace, config, settings) as (opened, chosen, progress):
+        return _result(
+            rows, out, lambda files, file: scoring.score(files, opened, file, chosen, progress)
+        )
 
 
 def recommend(
@@ -203,13 +213,13 @@ def recommend(
     Example:
         >>> vista.recommend(None, "ws", top=5)
     """
-    opened, chosen = _opened(workspace, config, settings)
     wanted = as_plain({"top_k": top, "seen": seen, "where": where, "objective": objective})
-    return _result(
-        () if users is None else users,
-        out,
-        lambda files, file: scoring.recommend(files, opened, file, wanted, chosen),
-    )
+    with _step(workspace, config, settings) as (opened, chosen, progress):
+        return _result(
+            () if users is None else users,
+            out,
+            lambda files, file: scoring.recommend(files, opened, file, wanted, chosen, progress),
+        )
 
 
 def status(workspace: Path) -> dict[str, Any]:
@@ -377,6 +387,23 @@ class Ranker:
         return list((table[ITEM] if field == "exclude" else table).to_pylist())
 
 
+@contextmanager
+def _step(
+    root: Path, recipe: Path | None, settings: Settings
+) -> Iterator[tuple[Workspace, Config, Progress]]:
+    """What every step takes. Its lines, warnings and errors name DataFrames as such."""
+    workspace, config = _opened(root, recipe, settings)
+    progress = Cell(partial(named, workspace))
+    try:
+        with ticking(1, progress.draw):
+            yield workspace, config, progress
+    except VistaError as error:
+        error.args = (named(workspace, str(error)),)
+        raise
+    finally:
+        progress.draw("")  # A traceback can keep a generator's bar open.
+
+
 def _opened(root: Path, recipe: Path | None, settings: Settings) -> tuple[Workspace, Config]:
     if not isinstance(settings or {}, Mapping):
         raise VistaError('settings is a dict, such as {"train.epochs": 5}.')
@@ -416,12 +443,12 @@ def _listed(given: Paths) -> list[str | pa.Table]:
 def _as_files(given: Paths) -> Iterator[list[str]]:
     """For a step that reads its rows in this process."""
     with tempfile.TemporaryDirectory(dir=scratch()) as folder:
-        files = []
-        for number, each in enumerate(_listed(given)):
-            if not isinstance(each, str):
-                content, each = frames.as_parquet(each), f"{folder}/DataFrame-{number:05}.parquet"
-                Location(each).write_bytes(content)
-            files.append(each)
+        files = _listed(given)
+        places = [at for at, each in enumerate(files) if not isinstance(each, str)]
+        for number, at in enumerate(places, 1):
+            file = f"{folder}/{file_name(number, len(places))}"
+            Location(file).write_bytes(frames.as_parquet(files[at]))
+            files[at] = file
         yield files
 
 

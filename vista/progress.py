@@ -1,5 +1,7 @@
 """How a step tells its caller what it is doing."""
 
+import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,7 +13,7 @@ Advance = Callable[[float, str], None]
 
 
 class Progress:
-    """Says nothing but warnings. The command line has a subclass that prints."""
+    """Says nothing but warnings. The command line and notebooks have subclasses that print."""
 
     def say(self, line: str) -> None:
         """A result or a notice."""
@@ -26,6 +28,45 @@ class Progress:
 
 
 QUIET = Progress()
+
+
+class Cell(Progress):
+    """For a caller in Python. A notebook gets the lines, and under them one that `draw` rewrites.
+
+    Rich's bars would need ipywidgets there. `reword` is applied to lines and warnings.
+    """
+
+    def __init__(self, reword: Callable[[str], str]) -> None:
+        ipython = sys.modules.get("IPython")
+        self.in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+        self.reword, self.width, self.lock = reword, 0, threading.Lock()
+        self.bars: dict[Pace, str] = {}
+
+    def say(self, line: str) -> None:
+        self.draw(f"{self.reword(line)}\n")
+
+    def warn(self, line: str) -> None:
+        self.draw("")
+        warnings.warn(self.reword(line), stacklevel=2)
+
+    @contextmanager
+    def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:
+        self.bars[pace := Pace(total)] = title
+        try:
+            self.draw()
+            yield pace.advance
+        finally:
+            del self.bars[pace]
+            self.draw()
+
+    def draw(self, text: str | None = None) -> None:
+        """Replace the last line with `text`, or else with the open bars."""
+        with self.lock:
+            bars = "; ".join(f"{title}: {pace}" for pace, title in list(self.bars.items()))
+            blank = f"\r{' ' * self.width}\r" if self.width else ""
+            self.width = len(bars) if text is None else 0
+            if self.in_notebook:
+                print(blank + (bars if text is None else text), end="", flush=True)
 
 
 class Pace:

@@ -60,3 +60,52 @@ def test_a_named_index_is_a_column_and_mixed_values_are_named(trained):
     assert vista.recommend(users, trained.root.url, top=1)["user_id"].tolist() == ["1", "2"]
     with pytest.raises(VistaError, match="column user_id"):
         vista.recommend(pd.DataFrame({"user_id": [1, "a"]}), trained.root.url)
+
+
+def with_bad_time(table, row):
+    """`row` counts from 1."""
+    times = [str(time) for time in table["timestamp"].to_pylist()]
+    times[row - 1] = "soon"
+    return table.set_column(2, "timestamp", pa.array(times))
+
+
+@pytest.mark.parametrize("step", [vista.run, vista.prepare])
+def test_an_error_names_the_dataframe_and_its_row(here, tmp_path, step):
+    good, bad, root = log(50, seed=1), with_bad_time(log(50), 7), tmp_path / "a (1)"
+    with pytest.raises(VistaError, match=r"^the DataFrame, row 7 \(from 1\): .*soon"):
+        step(bad, root)
+    with pytest.raises(VistaError, match=r"^DataFrame 2, row 7 "):
+        step([write(tmp_path / "log.parquet", log(50, seed=2)), good, bad], root)
+    with pytest.raises(VistaError, match=r"bad\.parquet, line 7: "):
+        step([good, write(tmp_path / "bad.parquet", bad)], root)
+
+
+def test_the_rejects_name_the_dataframe(here, tmp_path):
+    with pytest.warns(UserWarning, match="Could not use 1 rows"):
+        vista.prepare(with_bad_time(log(300), 7), tmp_path, settings={"data.max_malformed": 0.5})
+    (file,) = tmp_path.glob("rejects/*.csv")
+    assert pd.read_csv(file)[["file", "line"]].to_numpy().tolist() == [["the DataFrame", 7]]
+
+
+def test_an_error_names_the_item_table_as_a_dataframe(here, tmp_path):
+    with pytest.raises(VistaError, match=r"^the DataFrame in data\.item_table"):
+        vista.prepare(log(50), tmp_path, settings={"data.item_table": pa.table({"a": ["x"]})})
+
+
+@pytest.mark.parametrize(
+    "step", [vista.score, vista.recommend, lambda rows, root: vista.evaluate(root, rows=rows)]
+)
+def test_steps_that_read_rows_name_the_dataframe(trained, step):
+    rows = rich_log()[:5]
+    with pytest.raises(VistaError, match=r"^the DataFrame\b.*user_id"):
+        step(rows.drop_columns("user_id"), trained.root.url)
+    with pytest.raises(VistaError, match=r"^DataFrame 2\b.*user_id"):
+        step([rows, rows.drop_columns("user_id")], trained.root.url)
+
+
+@pytest.mark.filterwarnings("ignore:.*no later than")
+def test_a_warning_names_the_dataframe_and_its_row(trained):
+    rows = rich_log()[:200]
+    rows = rows.set_column(0, "user_id", pa.array([1, 2, None, *[3] * 197]))
+    with pytest.warns(UserWarning, match="The first: the DataFrame, row 3 "):
+        vista.evaluate(trained.root.url, rows=rows)

@@ -56,7 +56,8 @@ def intake_of(
             skipped.add(file.table)
             progress.say(f"Skipped the files of {file.table.root} that were already read.")
         elif not (watched or file.table):
-            progress.say(f"Skipped {file.url}: the same as {read[mark]}, already read.")
+            same = "" if workspace.owns(read[mark]) else f"the same as {read[mark]}, "
+            progress.say(f"Skipped {file.url}: {same}already read.")
     outside = (f for f in files if f.table and not _is_under(f.url, f.table.root.url))
     return Intake(files, read, marks, homes | {f.url: f.table.root.url for f in outside if f.table})
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from vista.config.data import DataConfig
@@ -23,6 +24,7 @@ from vista.files import Location
 from vista.frames import as_parquet
 from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic, is_topic
+from vista.platform.prepare.given import file_name, named
 from vista.platform.prepare.intake import Intake, intake_of, still_there
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
@@ -48,12 +50,12 @@ if TYPE_CHECKING:
 def prepare(
     logs: Sequence[str | pa.Table], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> Dataset:
-    named = [log for log in logs if isinstance(log, str)]
-    paths = [log for log in named if not is_topic(log)]
+    places = [log for log in logs if isinstance(log, str)]
+    paths = [log for log in places if not is_topic(log)]
     found = find_files(paths) if paths or not logs else []
     frames = [as_parquet(log) for log in logs if not isinstance(log, str)]
-    dataset, intake = _append(found, named, frames, None, workspace, config, progress)
-    locations = [log if is_topic(log) else Location.of(log).url for log in named]
+    dataset, intake = _append(found, places, frames, None, workspace, config, progress)
+    locations = [log if is_topic(log) else Location.of(log).url for log in places]
     kept = {url: mark for url, mark in intake.fingerprints.items() if not workspace.owns(url)}
     remember_sources(workspace, locations, kept)
     return dataset
@@ -98,8 +100,8 @@ def _append(
     # Workers read from here, since the workspace is the one place that all of them can reach.
     inbox = workspace.root / "inbox" / new_version()
     try:
-        for number, content in enumerate(frames):
-            (file := inbox / f"DataFrame-{number}.parquet").write_bytes(content)
+        for number, content in enumerate(frames, 1):
+            (file := inbox / file_name(number, len(frames))).write_bytes(content)
             found += find_files([file.url])
         intake = intake_of(found, old, watched, workspace, progress)
         messages: list[LogFile] = []
@@ -179,7 +181,7 @@ def _write(
     checksums = write_catalog(result.catalog, job.folder / "catalog")
     checksums |= write_sightings({n: time for n, (time, _) in result.seen.items()}, job.folder)
     rejects = workspace.root / "rejects" / f"{job.folder.name}.csv"
-    rejected = _keep_rejects(result.rejects, rejects)
+    rejected = _keep_rejects(result.rejects, rejects, workspace)
     job.staging.remove()
     manifest = DatasetManifest(
         layout=job.layout,
@@ -256,13 +258,16 @@ def _hash_rows(data: DataConfig, layout: Layout, old: DatasetManifest | None) ->
     return hash_rows
 
 
-def _keep_rejects(parts: list[Location], file: Location) -> int:
+def _keep_rejects(parts: list[Location], file: Location, workspace: Workspace) -> int:
     if not parts:
         return 0
     rows = 0
     with file.create() as out:
         for part in parts:
             for batch in from_streams(part.read_bytes()):
+                urls = batch["file"].unique()
+                names = pa.array([named(workspace, url) for url in urls.to_pylist()], pa.string())
+                batch = batch.set_column(0, "file", names.take(pc.index_in(batch["file"], urls)))
                 pyarrow.csv.write_csv(batch, out, pyarrow.csv.WriteOptions(include_header=not rows))
                 rows += len(batch)
     return rows
