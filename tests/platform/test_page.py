@@ -1,8 +1,8 @@
-"""The server's page and the report's lists: their contents, and both in a real browser."""
+"""What the route behind the server's page answers."""
 
 import asyncio
-from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import pyarrow.compute as pc
@@ -10,10 +10,12 @@ import pytest
 
 import vista
 from benchmarks.local import fit_locally, summarize_here
-from benchmarks.programs import program
+from benchmarks.quality.funnels import funnel_logs
 from tests.support import SMALL, copy_of, endpoint, log, prepared, until, write
+from vista.data.logs.request import parse_labels
+from vista.data.objective import Objective
 from vista.platform.admin.forget import forget
-from vista.platform.analysis.report.step import report
+from vista.platform.scoring.preview import liked
 from vista.store.versioning.workspace import Workspace
 
 LOG = log(1500, 20)
@@ -25,16 +27,19 @@ def title(item):
     return f"<img src=x onerror=alert({item})> & film {item}"
 
 
-@pytest.fixture(scope="module")
-def titled(ray_cluster, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("titled")
+def with_titles(folder, events=LOG, title=title):
     items = {"item_id": range(100), "Title": [title(item) for item in range(100)]}
     items["brand"] = [f"b{item % 5}" for item in range(100)]
     workspace, table = Workspace.at(folder / "ws"), write(folder / "items.parquet", items)
     features = f"data.item_table={table}", "data.item_features=[brand]"
-    prepared(workspace, LOG, *SMALL, "train.max_steps=20", *features)
+    prepared(workspace, events, *SMALL, "train.max_steps=20", *features)
     fit_locally(workspace, workspace.config())
     return workspace
+
+
+@pytest.fixture(scope="module")
+def titled(ray_cluster, tmp_path_factory):
+    return with_titles(tmp_path_factory.mktemp("titled"))
 
 
 @pytest.fixture(scope="module")
@@ -122,54 +127,55 @@ def test_a_swap_and_a_forget_reach_the_page_and_a_lost_table_is_named(titled, tm
         until(lambda: shown(client, user_id=3)["history"] == [])
 
 
-@contextmanager
-def browser_page():
-    from playwright.sync_api import sync_playwright
-
-    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1"
-    path, problems = program("chromium"), []
-    with sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=path, args=[only_loopback]).new_page()
-        page.on("dialog", problems.append)
-        page.on("pageerror", problems.append)
-        yield page
-    assert problems == []
+def rows_of_a_like(workspace, feedback, *settings, stepwise):
+    """In a log whose one column of feedback holds these values in turn."""
+    ((column, values),) = feedback.items()
+    events = LOG[:60].drop_columns("label").append_column(column, [values * (60 // len(values))])
+    layout = prepared(workspace, events, *settings).manifest.layout
+    objective = Objective.of(layout.events, workspace.config(None, settings).data.objective)
+    scorer = SimpleNamespace(layout=layout, schema=layout.events, objective=objective)
+    rows = liked(scorer, "a", stepwise=stepwise)
+    assert [row.pop("item_id") for row in rows] == ["a"] * len(rows)
+    return rows, layout
 
 
 @pytest.mark.slow
-def test_in_a_browser_a_click_changes_the_list(client, tmp_path):
-    from playwright.sync_api import expect
-
-    with browser_page() as page:
-        asked = []
-        page.on("request", lambda request: asked.append(request.url))
-        page.goto(f"{client.base_url}/page")
-        expect(page.get_by_role("alert")).to_contain_text("API key")
-        page.get_by_label("API key").fill("1234")
-        page.get_by_label("User").fill("3")
-        page.get_by_role("button", name="Show").click()
-        listed, history = page.locator("#items span"), page.locator("#history span")
-        before = [line["title"] for line in shown(client, user_id=3)["items"]]
-        expect(listed).to_have_text(before)
-
-        listed.first.click()
-        expect(history.first).to_have_text(before[0])
-        page.get_by_role("button", name="Undo").click()
-        expect(history.first).not_to_have_text(before[0])
-        expect(listed).to_have_text(before)
-        assert page.locator("img").count() == 0
-        assert all(url.startswith(f"{client.base_url}/page") for url in asked)
+@pytest.mark.parametrize(
+    ("logged", "setting", "stepwise", "sent"),
+    [
+        ("view click cart buy", None, True, "view click cart buy"),
+        ("view like cart buy", None, True, "view cart buy"),
+        ("view click like hide", None, True, "view click like"),
+        ("view cart buy", "data.objective={cart: 1}", True, "view cart"),
+        ("view cart buy", "data.tasks=[cart, buy]", True, "view cart"),
+        ("view hide", None, True, "view"),
+        ("vu achat panier", "data.funnel=[vu, panier, achat]", True, "vu panier achat"),
+        ("view cart buy", "data.objective={buy: 5, cart: 1}", False, "buy"),
+        ("view like cart buy", "data.objective={buy: 5, like: 1}", False, "like buy"),
+    ],
+)
+def test_a_like_is_the_behaviours_that_lead_to_what_is_rewarded(
+    here, workspace, logged, setting, stepwise, sent
+):
+    settings = [setting] if setting else []
+    rows, _ = rows_of_a_like(workspace, {"event": logged.split()}, *settings, stepwise=stepwise)
+    assert rows == [{"event": each} for each in sent.split()]
 
 
 @pytest.mark.slow
-def test_in_a_browser_the_report_shows_histories_beside_lists(titled, tmp_path):
-    report(titled, str(file := tmp_path / "report.html"), titled.config())
-    with browser_page() as page:
-        page.goto(file.as_uri())
-        user = page.locator("h3").first.inner_text().split()[1].rstrip(",")
-        history, listed = page.locator("h3 + .row").first.locator("table").all()
-        titles = listed.locator("td:first-child").all_inner_texts()
-        assert titles == list(map(title, vista.Ranker(titled.root.url).recommend(user)["item_ids"]))
-        assert history.bounding_box()["x"] < listed.bounding_box()["x"]
-        assert history.bounding_box()["y"] == listed.bounding_box()["y"]
-        assert page.locator("img").count() == 0
+@pytest.mark.parametrize(
+    ("setting", "label"),
+    [("data.tasks=[rating]", 1), ("data.rating_threshold=3", 1), ("data.kinds.rating=numeric", 5)],
+)
+def test_a_like_is_a_good_rating(here, workspace, setting, label):
+    rows, layout = rows_of_a_like(workspace, {"rating": [1, 2, 3, 4, 5]}, setting, stepwise=False)
+    assert parse_labels(rows, layout) == [[label]]
+
+
+@pytest.mark.slow
+def test_a_funnels_page_needs_no_prepared_data_and_takes_the_most_clicks(here, tmp_path):
+    workspace = with_titles(tmp_path, funnel_logs(3, 60, 1500)[0])
+    workspace.require("data").remove()
+    with endpoint(workspace, *PAGE) as client:
+        assert shown(client, user_id=3, clicks=[1])["clicked"] == 3
+        assert shown(client, user_id=3, clicks=[1, 2] * 500)["history"][0]["item_id"] == "2"

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pydantic import BaseModel
 
 from vista.config.data import DataConfig
-from vista.data.logs.layout import Layout
+from vista.data.logs.layout import Label, Layout
 from vista.data.logs.splits import read_titles
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
@@ -89,11 +89,37 @@ def preview(
     )
 
 
-def liked(scorer: Scorer, item: Any) -> dict[str, Any]:
-    """A `recent` event with the best label for each task that the objective rewards."""
+def liked(scorer: Scorer, item: Any, *, stepwise: bool) -> list[dict[str, Any]]:
+    """The rows that the log would hold, had the user done all that the objective rewards.
+
+    They are `recent` events in the log's own columns, so they get the labels that its rows get.
+    A `stepwise` log also has a row for the impression, and for each step on the way.
+    """
+    layout = scorer.layout
     weights = dict(zip(scorer.schema.tasks, scorer.objective.weights, strict=True))
-    rewarded = (label for label in scorer.layout.labels if weights[label.task] > 0)
-    return {ITEM: item} | {each.task: each.scale.high if each.scale else 1 for each in rewarded}
+    rewarded = [label for label in layout.labels if weights[label.task] > 0]
+    goals = [label.behaviour for label in rewarded if label.behaviour]
+    steps = [label for label in layout.labels if label.behaviour and any(map(label.holds, goals))]
+
+    def depth(step: Label) -> int:
+        return sum(other.holds(step.behaviour or "") for other in steps)
+
+    def is_implied(step: Label) -> bool:
+        return any(step.holds(goal) for goal in goals if goal != step.behaviour)
+
+    kept = (step for step in sorted(steps, key=depth) if stepwise or not is_implied(step))
+    rows: list[dict[str, Any]] = [{step.column: step.behaviour} for step in kept]
+    if stepwise and (first := layout.behaviours):
+        rows.insert(0, {first.column: first.impressions[0]})
+    rows = rows or [{}]
+    rows[-1] |= {label.column: _best(label) for label in rewarded if not label.behaviour}
+    return [{ITEM: item} | row for row in rows]
+
+
+def _best(label: Label) -> float:
+    if label.scale:
+        return label.scale.high
+    return 1 if label.threshold is None else label.threshold
 
 
 def some_users(snapshot: Snapshot, count: int) -> list[str]:

@@ -5,15 +5,19 @@ import base64
 import hashlib
 import random
 import re
+from dataclasses import dataclass
 from importlib.resources import files
 
 from pydantic import BaseModel, Field
 
+from vista.errors import VistaError
+from vista.files import STORAGE_ERRORS
 from vista.platform.scoring.messages import MOST_RECENT, Id, RecommendRequest
 from vista.platform.scoring.preview import Preview, Titles, liked, preview, some_users
 from vista.platform.scoring.requests import user_of
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.service import Service
+from vista.store.prepared.dataset import DatasetManifest
 
 HTML = (files("vista.platform.serve") / "page.html").read_text()
 _SCRIPT = hashlib.sha256(re.findall("<script>(.*)</script>", HTML, re.S)[0].encode()).digest()
@@ -30,27 +34,54 @@ class PageRequest(BaseModel, extra="forbid"):
     clicks: list[Id] = Field(default=[], max_length=MOST_RECENT)
 
 
+class PageReply(Preview):
+    clicked: int
+    """How many of the newest events stand for the request's clicks."""
+
+
+@dataclass(frozen=True)
+class _Background:
+    """What the page needs besides the scorer."""
+
+    snapshot_id: str
+    titles: Titles
+    users: list[str]
+    stepwise: bool
+
+
 class Previews:
     def __init__(self, service: Service) -> None:
         self.service, self._reading = service, asyncio.Lock()
-        self._read: tuple[str, Titles, list[str]] | None = None
+        self._known: _Background | None = None
 
-    async def answer(self, asked: PageRequest) -> Preview:
+    async def answer(self, asked: PageRequest) -> PageReply:
         current = self.service.follower.current
         scorer = current[0]
-        titles, users = await self._titles_and_users(scorer)
+        known = await self._background(scorer)
+        rows = [row for i in asked.clicks for row in liked(scorer, i, stepwise=known.stepwise)]
         request = RecommendRequest(
-            user_id=random.choice(users or ["0"]) if asked.user_id is None else asked.user_id,
-            recent=[liked(scorer, item) for item in asked.clicks],
+            user_id=random.choice(known.users or ["0"]) if asked.user_id is None else asked.user_id,
+            recent=rows[-MOST_RECENT:],
         )
         query, reply = await self.service.answer_with(current, request)
-        return await asyncio.to_thread(preview, scorer, user_of(request), query, reply, titles)
+        user = user_of(request)
+        shown = await asyncio.to_thread(preview, scorer, user, query, reply, known.titles)
+        return PageReply(**dict(shown), clicked=len(rows))
 
-    async def _titles_and_users(self, scorer: Scorer) -> tuple[Titles, list[str]]:
-        """Read at a snapshot's first request, so a server whose page is unused never reads them."""
+    async def _background(self, scorer: Scorer) -> _Background:
+        """Read at a snapshot's first request, so a server whose page is unused never reads it."""
         async with self._reading:
-            if self._read is None or self._read[0] != scorer.snapshot_id:
-                titles = await asyncio.to_thread(Titles.read, scorer.layout, self.service.data)
-                users = await asyncio.to_thread(some_users, scorer.snapshot, _USERS)
-                self._read = scorer.snapshot_id, titles, users
-            return self._read[1:]
+            if self._known is None or self._known.snapshot_id != scorer.snapshot_id:
+                self._known = await asyncio.to_thread(self._read, scorer)
+            return self._known
+
+    def _read(self, scorer: Scorer) -> _Background:
+        try:
+            data = self.service.follower.workspace.require("data")
+            stepwise = DatasetManifest.read(data).funnel is not None
+        except (VistaError, *STORAGE_ERRORS):
+            # A server needs no access to the prepared data, and only that records a funnel.
+            stepwise = scorer.schema.actions and scorer.layout.window > 0
+        titles = Titles.read(scorer.layout, self.service.data)
+        users = some_users(scorer.snapshot, _USERS)
+        return _Background(scorer.snapshot_id, titles, users, stepwise)

@@ -26,9 +26,8 @@ from vista.platform.scoring.messages import (
     SimilarRequest,
     SimilarResponse,
 )
-from vista.platform.scoring.preview import Preview
 from vista.platform.scoring.requests import BadField, Body, NoLists, request_of
-from vista.platform.serve.page import HTML, POLICY, PageRequest, Previews
+from vista.platform.serve.page import HTML, POLICY, PageReply, PageRequest, Previews
 from vista.platform.serve.service import Service
 
 LARGEST_BODY = 8 << 20
@@ -94,7 +93,7 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
     post("/v1/recommend", RecommendRequest, Response, service.score, "A user's best items of all.")
     post("/v1/similar", SimilarRequest, SimilarResponse, service.similar, "The most similar items.")
     if page:
-        post("/page/list", PageRequest, Preview, Previews(service).answer, "What the page shows.")
+        post("/page/list", PageRequest, PageReply, Previews(service).answer, "What the page shows.")
 
     @app.get("/page", include_in_schema=False)
     async def the_page() -> HttpResponse:
