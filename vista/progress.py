@@ -48,6 +48,8 @@ class Cell(Progress):
     def warn(self, line: str) -> None:
         self.draw("")
         warnings.warn(self.reword(line), stacklevel=2)
+        if self.in_notebook:
+            sys.stderr.flush()  # Or it would land after the next bar, and leave that standing.
 
     @contextmanager
     def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:

@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from contextvars import ContextVar
@@ -79,13 +80,14 @@ def current_progress() -> Progress:
 
 @contextmanager
 def _connected(progress: Progress) -> Iterator[None]:
-    """Nested uses, and a caller's own `ray.init`, are left as they are."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield
-        return
+    """Nested uses, and a caller's own `ray.init`, keep the cluster that they have."""
     address = os.environ.get("RAY_ADDRESS")
     with ExitStack() as own:
         stack = _keeper.get() or own
+        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+            stack.enter_context(_quiet_console())
+            yield
+            return
         stack.enter_context(environment(_CALM))
         # A job's own log is the only place where anyone would look.
         if "RAY_JOB_CONFIG_JSON_ENV_VAR" not in os.environ:
@@ -287,11 +289,41 @@ def log_to_file(*loggers: str) -> None:
         logger.handlers, logger.propagate = [handler], False
 
 
+@contextmanager
+def _quiet_console() -> Iterator[None]:
+    """Keep a caller's Ray from printing all but its problems. Its log files still get the rest."""
+    _import_ray()
+
+    def is_problem(record: logging.LogRecord) -> bool:
+        # Ray Data's warnings are advice on tuning jobs that the caller did not write.
+        least = logging.ERROR if record.name.startswith("ray.data") else logging.WARNING
+        return record.levelno >= least
+
+    with ray_private.without_worker_output(), ExitStack() as stack:
+        for handler in logging.getLogger("ray").handlers + logging.getLogger("ray.data").handlers:
+            to_file = isinstance(handler, logging.FileHandler)
+            if isinstance(handler, logging.StreamHandler) and not to_file:
+                handler.addFilter(is_problem)
+                stack.callback(handler.removeFilter, is_problem)
+        yield
+
+
+def _import_ray() -> Any:
+    """With Ray Data, which sets up its console handlers on import."""
+    # In a notebook, Ray and tqdm would each ask for ipywidgets, which we do not use.
+    if "ray.data" not in sys.modules:
+        warnings.filterwarnings("ignore", "IProgress not found")
+    widgets = logging.getLogger("ray.widgets.util")
+    with ExitStack() as stack:
+        stack.callback(widgets.setLevel, widgets.level)
+        widgets.setLevel(logging.WARNING)
+        import ray.data
+    return ray
+
+
 def quiet_ray() -> Any:
     """Import Ray, and send what it would print to the log file."""
-    # Ray Data sets up its console handlers on import, so import first and replace them after.
-    import ray.data
-
+    ray = _import_ray()
     log_to_file("ray", "ray.data")
     ray_private.divert_notices(logging.getLogger("ray").warning)
     return ray

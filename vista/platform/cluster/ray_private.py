@@ -4,7 +4,8 @@ Ray is imported inside each function, since it reads its settings on import.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -59,6 +60,25 @@ def divert_notices(write: Callable[[str], None]) -> None:
         write(f"{data['pid']}: {' '.join(data['lines'])}")
 
     ray._private.worker.print_to_stdstream = divert
+
+
+@contextmanager
+def without_worker_output() -> Iterator[None]:
+    """Print nothing that workers print. The raylet's and the autoscaler's notices still show."""
+    from ray._private.ray_logging import global_worker_stdstream_dispatcher as dispatcher
+
+    emit = dispatcher.emit
+
+    def notices(data: dict[str, Any]) -> None:
+        if data.get("pid") in ("raylet", "autoscaler"):
+            emit(data)
+
+    outermost = vars(dispatcher).setdefault("emit", notices) is notices
+    try:
+        yield
+    finally:
+        if outermost:
+            del dispatcher.emit
 
 
 def serve_address() -> tuple[str, int] | None:

@@ -58,7 +58,9 @@ def on_actors(
 
 def _numbers(numbers: Sequence[int]) -> ray.data.Dataset:
     rows = [{"number": number} for number in numbers]
-    return ray.data.from_items(rows, override_num_blocks=len(rows))
+    dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
+    dataset.context.enable_progress_bars = False  # Its own copy of the caller's context.
+    return dataset
 
 
 def _attempt(work: Callable[[int], Any], row: dict[str, Any]) -> dict[str, Any]:
