@@ -12,7 +12,7 @@ from benchmarks.local import fit_locally
 from benchmarks.workspaces import prepare_table
 from vista.models.runtime import threads
 from vista.platform.demo import sample_log
-from vista.platform.scoring.step import evaluate_rows
+from vista.platform.evaluate.files import evaluate_rows
 from vista.platform.train.plan import rounds_of
 from vista.progress import QUIET
 from vista.store.versioning.workspace import Workspace

@@ -4,7 +4,17 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests.support import RICH, SMALL, copy_of, launch_here, over_buckets_here, rich_log, write
+from benchmarks.tastes import rounds_of
+from tests.support import (
+    RICH,
+    SIZES,
+    SMALL,
+    copy_of,
+    launch_here,
+    over_buckets_here,
+    rich_log,
+    write,
+)
 from vista.config.load import load_config
 from vista.platform.cluster.connect import cluster
 from vista.platform.run import run
@@ -56,6 +66,19 @@ def trained(ray_cluster, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("vista.platform.cluster.workers.SMALL_JOB", 0)  # Summarize on actors.
         run([write(folder / "log.parquet", rich_log())], workspace, config)
+    return workspace
+
+
+@pytest.fixture(scope="session")
+def tastes(ray_cluster, tmp_path_factory):
+    """Twenty rounds of a log without labels, whose users come back to items. Tests only read it."""
+    folder = tmp_path_factory.mktemp("tastes")
+    workspace = Workspace.at(folder / "ws")
+    config = load_config(overrides=["model.dim=16", "train.epochs=1", "train.max_steps=100"])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vista.platform.train.launch.launch", launch_here)
+        patch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
+        run([write(folder / "log.parquet", rounds_of(0, 20, *SIZES))], workspace, config)
     return workspace
 
 

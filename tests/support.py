@@ -52,6 +52,8 @@ SMALL += ["model.recent=4", "model.counted=100", "model.reconstruction_window=4"
 SMALL += ["model.reconstruction_weight=0.1", "model.factors=true"]
 RICH = ["data.tasks=[label,like]", "data.item_features=[category,tags,price]"]
 RICH += ["data.context_features=[tab]"]
+SIZES = 400, 300, 200
+"""The events in a round, the users and the items of the `tastes` fixture's log."""
 REQUESTS = {
     "/v1/score": {"user_id": 1, "items": list(range(100))},
     "/v1/recommend": {"user_id": 1},

@@ -7,7 +7,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from vista.api import Ranker, evaluate, prepare, recommend, run, score, status, summarize, train
+    from vista.api import (
+        Ranker,
+        evaluate,
+        prepare,
+        promote,
+        recommend,
+        run,
+        score,
+        status,
+        summarize,
+        train,
+    )
     from vista.errors import VistaError
     from vista.models.two_stages import Model
     from vista.ops import QKV, Jagged, qla
@@ -23,6 +34,7 @@ __all__ = [
     "VistaError",
     "evaluate",
     "prepare",
+    "promote",
     "qla",
     "recommend",
     "run",

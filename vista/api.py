@@ -14,15 +14,16 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pydantic import BaseModel
 
 from vista import frames
 from vista.config.load import Config
 from vista.data.logs.request import as_plain
+from vista.data.metrics import TaskMetrics
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.files import Location, scratch
 from vista.platform import run as whole
+from vista.platform.admin import promote as promoting
 from vista.platform.admin import status as facts
 from vista.platform.batch_summarize import step as summarizing
 from vista.platform.evaluate import step as evaluating
@@ -84,24 +85,30 @@ def prepare(
 
 
 def train(
-    workspace: Path, *, online: bool = False, config: Path | None = None, settings: Settings = None
+    workspace: Path,
+    *,
+    online: bool = False,
+    if_better: bool = False,
+    config: Path | None = None,
+    settings: Settings = None,
 ) -> Metrics | None:
     """Train on the prepared data, and publish the model.
 
     Args:
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
         online: Continue the published model on the new events only.
+        if_better: Hold the model back if it is worse than the current one.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
 
     Returns:
-        Each task's metrics, or None if an online run did not replace the model.
+        Each task's metrics, or None if the model was not replaced.
 
     Example:
         >>> vista.train("ws", settings={"train.epochs": 1})
     """
     with _step(workspace, config, settings) as step:
-        model = (train_online if online else training.train)(*step)
+        model = train_online(*step) if online else training.train(*step, if_better=if_better)
     return _plain(model.metrics) if model else None
 
 
@@ -109,6 +116,7 @@ def evaluate(
     workspace: Path,
     *,
     rows: Paths | None = None,
+    lists: Paths | None = None,
     config: Path | None = None,
     settings: Settings = None,
 ) -> Metrics:
@@ -116,7 +124,8 @@ def evaluate(
 
     Args:
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
-        rows: Labelled rows to score from the snapshot. Unset, the held-out events are used.
+        rows: Later events, to judge the snapshot on. Unset, the held-out events are used.
+        lists: Another system's `user_id`, `rank` and `item_id`, to judge on the same users.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
 
@@ -127,10 +136,28 @@ def evaluate(
         >>> vista.evaluate("ws", rows="today.parquet")
     """
     with _step(workspace, config, settings) as step:
-        if rows is None:
-            return _plain(evaluating.evaluate(*step))
-        with _as_files(rows) as files:
-            return _plain(scoring.evaluate_rows(files, *step))
+        events, given = (_several(() if each is None else each) for each in (rows, lists))
+        if rows is not None and not events:
+            raise VistaError("rows is empty. Name some files, or leave it out.")
+        with _as_files([*events, *given]) as files:
+            return _plain(evaluating.evaluate(*step, files[: len(events)], files[len(events) :]))
+
+
+def promote(workspace: Path, model: str | None = None) -> str:
+    """Publish the model that `if_better` held back.
+
+    Args:
+        workspace: The folder or `s3://` URI that holds everything, as `-w` does.
+        model: The version of any other stored model, to publish instead.
+
+    Returns:
+        The version that is now current.
+
+    Example:
+        >>> vista.promote("ws", vista.status("ws")["model_version"])
+    """
+    with _step(workspace, None, None) as (opened, _, progress):
+        return promoting.promote(opened, model, progress)
 
 
 def summarize(
@@ -462,5 +489,5 @@ def _result(given: Paths, out: Path | None, step: Callable[[list[str], str], int
             return frames.like(given[0] if given else None)(pq.read_table(file))
 
 
-def _plain(metrics: Mapping[str, BaseModel]) -> Metrics:
-    return {task: figures.model_dump() for task, figures in metrics.items()}
+def _plain(metrics: Mapping[str, TaskMetrics]) -> Metrics:
+    return {task: figures.flat() for task, figures in metrics.items()}

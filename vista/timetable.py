@@ -65,6 +65,11 @@ def stamp(seconds: float) -> str:
     return _utc(seconds).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+def moment(time: int, clock: bool) -> str:
+    """A log's time, which is in microseconds or else a position."""
+    return stamp(time / 1e6) if clock else f"position {time:,}"
+
+
 @contextmanager
 def ticking(seconds: float, work: Callable[[], object]) -> Iterator[None]:
     """Call `work` this often on a thread, which has ended when the block does."""

@@ -8,8 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from vista.data.columns import Array
-from vista.platform.evaluate import lists as evaluation
-from vista.platform.evaluate.lists import TOP
+from vista.platform.evaluate.lists import TOP, ndcg_and_recall
 
 
 def write_users(test: str, file: Path) -> None:
@@ -38,6 +37,7 @@ def list_metrics(folder: Path, lists: pa.Table) -> dict[str, float]:
     user, item = user[order], item[order]
     shown[user, np.arange(len(user)) - user.searchsorted(user)] = item
     pairs = np.unique(wanting.astype(np.int64) << 32 | wanted)
-    figures = evaluation.list_metrics(shown, pairs, pairs, len(names[0]))
+    ndcg, recall = (float(each.mean()) for each in ndcg_and_recall(shown, pairs))
+    figures = {"ndcg": ndcg, "recall": recall, "coverage": len(np.unique(item)) / len(names[0])}
     new = np.isin(user.astype(np.int64) << 32 | item, pairs) & (item > len(names[0]))
     return figures | {"new_item_hits": int(new.sum())}

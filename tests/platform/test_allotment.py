@@ -141,3 +141,9 @@ def test_a_real_cluster_sees_the_demand_and_is_left_without_it(ray_cluster, monk
     groups = ray.util.placement_group_table
     (ours,) = (name for name, group in groups().items() if len(group["bundles"]) == 99)
     until(lambda: groups()[ours]["state"] == "REMOVED")
+
+
+@pytest.mark.parametrize(("cpus", "taken"), [(1, 1), (4, 3), (16, 8)])
+def test_scheduled_training_leaves_a_cpu_for_the_refreshes(nodes, cpus, taken):
+    nodes.add(cpus, 0)
+    assert allotment.leaving_a_cpu(allot("train", "cpu", None, without_gpus=1)).cpus == taken

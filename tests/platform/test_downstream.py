@@ -23,9 +23,9 @@ from vista.data.hashing import uniform
 from vista.errors import VistaError
 from vista.platform.analysis.report.step import report
 from vista.platform.batch_summarize.step import backfill, summarize
+from vista.platform.evaluate.files import evaluate_rows
 from vista.platform.evaluate.step import evaluate
 from vista.platform.inference import Inference
-from vista.platform.scoring.step import evaluate_rows
 from vista.platform.train.step import train
 from vista.store.prepared.dataset import Dataset
 

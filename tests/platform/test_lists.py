@@ -11,7 +11,7 @@ from sklearn.metrics import ndcg_score
 import vista
 from tests.support import END, Lines, launch_here, log, over_buckets_here, prepared, rich_log, write
 from vista.errors import VistaError
-from vista.platform.evaluate.lists import list_metrics
+from vista.platform.evaluate.lists import ndcg_and_recall
 from vista.platform.evaluate.step import evaluate
 from vista.platform.train.step import train
 from vista.store.snapshots import index
@@ -86,10 +86,10 @@ def test_list_metrics_match_scikit_learn():
     relevant, scores = rng.random((50, 30)) < 0.3, rng.random((50, 30))
     best, (user, item) = np.argsort(-scores)[:, :10], np.nonzero(relevant)
     pairs = user << 32 | item + 1
-    found = list_metrics(best + 1, pairs, pairs, 30)
-    assert found["ndcg"] == pytest.approx(ndcg_score(relevant, scores, k=10))
+    ndcg, recall = ndcg_and_recall(best + 1, pairs)
+    assert ndcg.mean() == pytest.approx(ndcg_score(relevant, scores, k=10))
     hits = np.take_along_axis(relevant, best, 1)
-    assert found["recall"] == pytest.approx((hits.sum(1) / relevant.sum(1)).mean())
+    assert recall.mean() == pytest.approx((hits.sum(1) / relevant.sum(1)).mean())
 
 
 def test_a_short_list_is_the_start_of_a_longer(ranker, trained):

@@ -8,7 +8,7 @@ from vista.data.schema import APPEND, TIME
 from vista.platform.admin.status import status
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.world import World
-from vista.platform.scoring.step import evaluate_rows
+from vista.platform.evaluate.files import evaluate_rows
 from vista.platform.train.feed import Feed
 from vista.platform.train.online import train_online
 from vista.platform.train.step import open_run
@@ -46,8 +46,10 @@ def test_the_model_learns_new_ids_from_only_the_new_events(copy, tmp_path):
     expected = (targets[APPEND] == 1) & (targets[TIME] < run.holdout.since)
     assert sorted(rows) == np.flatnonzero(expected).tolist()
     assert (targets[TIME][rows] < (END - 86_400) * 10**6).sum() == 3
-    assert model.metrics["label"].rows == run.state.parent_metrics["label"].rows == 601
-    assert model.metrics["label"].ne < run.state.parent_metrics["label"].ne - 0.01
+    assert model.metrics["label"].rows == 601
+    change = model.comparison.changes["NE of label"]
+    assert change.before + change.difference.mean == pytest.approx(model.metrics["label"].ne, 1e-4)
+    assert change.difference.mean < -0.01
     items = stored_weights(copy.current("models"))["item_id"]
     assert torch.pdist(items[[0, -2, -1]]).min() > 0.1
 

@@ -7,8 +7,8 @@ from benchmarks.quality import resummarize, runs
 from benchmarks.quality.__main__ import run_jobs
 from benchmarks.quality.distant import distant_settings, write_distant
 from vista.errors import VistaError
+from vista.platform.evaluate.files import evaluate_rows
 from vista.platform.prepare.step import prepare
-from vista.platform.scoring.step import evaluate_rows
 
 
 @pytest.mark.slow

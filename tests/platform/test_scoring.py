@@ -14,11 +14,12 @@ from benchmarks.local import fit_locally
 from tests.support import SMALL, Lines, copy_of, rich_log, train_here, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
+from vista.platform.evaluate.files import evaluate_rows
 from vista.platform.prepare.step import prepare
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import open_scorer
-from vista.platform.scoring.step import evaluate_rows, score
+from vista.platform.scoring.step import score
 from vista.platform.serve.service import Batcher
 
 LATER = 1_710_000_000

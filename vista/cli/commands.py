@@ -1,9 +1,9 @@
 """The commands. Each imports its step late, so that `--help` and a bad setting are instant."""
 
-import json
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Annotated, get_args
 
@@ -18,7 +18,9 @@ from vista.cli.common import (
     Terminal,
     opened,
     out,
+    print_json,
     print_metrics,
+    print_model,
     print_table,
 )
 from vista.config.load import load_config, parse_yaml
@@ -35,8 +37,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-
-_VALIDATION = "On the held-out events:"
 
 
 @app.callback(invoke_without_command=True)
@@ -65,7 +65,7 @@ def demo(
         from vista.platform.demo import demo
 
         result = demo(workspace, config, Terminal())
-    print_metrics(_VALIDATION, result.metrics)
+    print_metrics(result.metrics, "On the held-out events:")
     out.print(f"Top titles for user {result.user}, from POST {result.url}/v1/recommend:")
     for title, probability in result.top:
         out.print(f"  {probability:.3f}  {title}")
@@ -77,7 +77,7 @@ def run(
     root: Root,
     test: Annotated[
         list[str] | None,
-        typer.Option(help="Labelled rows to evaluate the snapshot on, at the end."),
+        typer.Option(help="Later events to evaluate the snapshot on, at the end."),
     ] = None,
     recipe: Recipe = None,
     overrides: Overrides = None,
@@ -89,9 +89,9 @@ def run(
 
     if test:
         find_files(test)
-    print_metrics(_VALIDATION, run(logs, workspace, config, Terminal()).metrics)
+    print_model(run(logs, workspace, config, Terminal()))
     if test:
-        evaluate(root, test, False, recipe, overrides)
+        evaluate(root, test, None, False, recipe, overrides)
 
 
 @app.command()
@@ -137,6 +137,9 @@ def train(
     online: Annotated[
         bool, typer.Option("--online", help="Continue the published model on the new events only.")
     ] = False,
+    if_better: Annotated[
+        bool, typer.Option("--if-better", help="Hold the model back if it is worse than the last.")
+    ] = False,
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
@@ -149,36 +152,38 @@ def train(
 
     with one_cluster():
         if logs:
-            prepare(logs, workspace, config, Terminal())
-        model = (train_online if online else train)(workspace, config, Terminal())
+            # The other settings are remembered only with a model that is published.
+            reading = {"data": config.data, "kafka": config.kafka}
+            prepare(logs, workspace, workspace.config().model_copy(update=reading), Terminal())
+        step = train_online if online else partial(train, if_better=if_better)
+        model = step(workspace, config, Terminal())
     if model:
-        print_metrics(_VALIDATION, model.metrics)
+        print_model(model)
 
 
 @app.command()
 def evaluate(
     root: Root,
     rows: Annotated[
-        list[str] | None, typer.Argument(help="Labelled rows to score from the snapshot instead.")
+        list[str] | None, typer.Argument(help="Later events, to judge the snapshot on instead.")
+    ] = None,
+    lists: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="Another system's user_id, rank and item_id."),
     ] = None,
     as_json: AsJson = False,
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
-    """Print metrics on the held-out events."""
+    """Print metrics beside the baselines', on the held-out events or on later ones."""
     workspace, config = opened(root, recipe, overrides)
     from vista.platform.evaluate.step import evaluate
-    from vista.platform.scoring.step import evaluate_rows
 
-    terminal = Terminal(aside=as_json)
-    if rows:
-        metrics = evaluate_rows(rows, workspace, config, terminal)
-    else:
-        metrics = evaluate(workspace, config, terminal)
+    metrics = evaluate(workspace, config, Terminal(aside=as_json), rows or (), lists or ())
     if as_json:
-        print(json.dumps({task: each.model_dump() for task, each in metrics.items()}, indent=2))
+        print_json({task: each.flat() for task, each in metrics.items()})
     else:
-        print_metrics(f"On {', '.join(rows)}:" if rows else _VALIDATION, metrics)
+        print_metrics(metrics)
 
 
 @app.command()
@@ -242,16 +247,22 @@ def status(
 
     facts = status(workspace)
     if as_json:
-        print(json.dumps(facts, indent=2))
+        print_json(facts)
         return
-    metrics, set_aside = facts.pop("metrics"), facts.pop("set_aside")
+    set_aside, *_ = map(facts.pop, ("set_aside", "metrics", "live"))
     for key, value in facts.items():
         if value or key in ("events", "rejected", "model_version", "snapshot_id"):
             out.print(f"{key.replace('_', ' '):24}{_plainly(value)}")
     for source, problem in set_aside.items():
         out.print(f"{'set aside':24}{source}: {problem}")
-    if metrics:
-        print_metrics(_VALIDATION, metrics)
+    if facts["held_model"]:
+        out.print(f"{'':24}`vista promote` publishes the held model all the same.")
+    if model := workspace.current("models"):
+        from vista.store.live import Live
+        from vista.store.models.manifests import ModelManifest
+
+        print_model(ModelManifest.read(model), f"model {model.name} when it was trained")
+        out.print("\n".join(["", *Live.of(workspace).lines()]))
 
 
 @app.command()
@@ -320,7 +331,7 @@ def compare(
     names = [name.strip() for name in models.split(",")]
     results = compare(logs or (), workspace, config, names, history, Terminal(aside=as_json))
     if as_json:
-        print(json.dumps({name: each.model_dump() for name, each in results.items()}, indent=2))
+        print_json({name: each.plain() for name, each in results.items()})
     else:
         _print_comparison(results)
 

@@ -3,6 +3,7 @@
 Results go to standard output, and bars and errors to standard error.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -93,17 +94,22 @@ def print_table(names: Iterable[str], figures: Iterable[str], rows: Iterable[Seq
     _console(width=1 << 16, height=1 << 16).print(table)
 
 
-def print_metrics(title: str, metrics: Mapping[str, Any]) -> None:
-    from vista.data.metrics import LIST_TITLES, titles_of
+def print_metrics(metrics: Mapping[str, Any], title: str | None = None) -> None:
+    from vista.data.metrics import tables_of
 
-    titles, tasks = titles_of(metrics.values()), {t: dict(each) for t, each in metrics.items()}
-    rows = ([task, f"{each['rows']:,}", *map(each.get, titles)] for task, each in tasks.items())
-    out.print(title)
-    print_table(["task"], ["rows", *titles.values()], rows)
+    (tables, notes), lists = tables_of(metrics), next(iter(metrics.values())).lists
+    if title:
+        out.print(title)
+    for headers, rows in tables:
+        print_table(headers[:1], headers[1:], rows)
+    for line in (*notes, *(lists.verdicts() if lists else ())):
+        out.print(line)
 
-    first = next(iter(tasks.values()))
-    if first.get("ndcg") is not None:
-        titles = {key: title for key, title in LIST_TITLES.items() if first.get(key) is not None}
-        lists = {"this model": "", "recent popularity": "popular_"}
-        rows = ([name, *(first[prefix + key] for key in titles)] for name, prefix in lists.items())
-        print_table(["top ten of all items"], titles.values(), rows)
+
+def print_model(model: Any, name: str = "the model") -> None:
+    """Its figures from training."""
+    print_metrics(model.metrics, f"On the held-out events of {name}, {model.held_out}:")
+
+
+def print_json(content: object) -> None:
+    print(json.dumps(content, indent=2))

@@ -120,6 +120,17 @@ def rollback(
 
 
 @app.command()
+def promote(
+    root: Root,
+    model: Annotated[str | None, typer.Argument(help="Unset: the one that is held back.")] = None,
+) -> None:
+    """Publish the model that was held back, or another that is stored."""
+    from vista.platform.admin.promote import promote
+
+    promote(opened(root, None, None)[0], model, Terminal())
+
+
+@app.command()
 def deliver(
     root: Root,
     store: Store = None,

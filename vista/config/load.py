@@ -27,6 +27,7 @@ Override = str | tuple[str, Any]
 """`key=value` as typed, or a key and its value."""
 
 PATHS = ("data.item_table", "data.user_table", "model.source", "kafka.properties")
+TRAINING = ("model", "train")
 
 
 class Config(Section):
@@ -49,6 +50,24 @@ class Config(Section):
             if path := values.get(section, {}).get(key):
                 values[section][key] = Location.of(path).url
         return {section: keys for section, keys in values.items() if keys}
+
+    def of_training(self) -> dict[str, dict[str, Any]]:
+        """Those of the `chosen` settings that make a model."""
+        return {
+            section: own
+            for section, keys in self.chosen().items()
+            if section in TRAINING and (own := {k: v for k, v in keys.items() if k != "every"})
+        }
+
+    def with_training_unchanged(self) -> "Config":
+        """The same, but a workspace remembers none of its settings `of_training`."""
+        copy, training = self.model_copy(), self.of_training()
+        if self._origin:
+            url, base = self._origin
+            every = {k: v for k, v in (base.get("train") or {}).items() if k == "every"}
+            own = {"model": training.get("model"), "train": training.get("train", {}) | every}
+            copy._origin = url, {**base, **own}
+        return copy
 
 
 def load_config(

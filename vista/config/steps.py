@@ -36,6 +36,11 @@ class TrainConfig(Section):
 
     The model then depends on the machine's speed.
     """
+    every: str | None = None
+    """A period, or a cron expression in UTC, at which `vista summarize --every` trains afresh.
+
+    The new model is published only if it is no worse than the current one.
+    """
     patience: PositiveInt = 2
     """Stop after this many validations that fail to improve.
 
@@ -99,6 +104,11 @@ class TrainConfig(Section):
     """Times to resume from the last checkpoint when a worker dies."""
     activation_checkpointing: bool = False
     """Recompute stage 1 in the backward pass, to save memory."""
+
+    @field_validator("every")
+    @classmethod
+    def _check_every(cls, value: str | None) -> str | None:
+        return value and Timetable.parse(value).text
 
 
 class SummarizeConfig(Section):

@@ -8,6 +8,7 @@ from vista.data.hashing import uniform
 from vista.data.histories import Histories
 from vista.data.metrics import PERIODS
 from vista.data.schema import APPEND, TIME
+from vista.timetable import moment
 
 _LONGEST_TAIL = 512
 
@@ -33,6 +34,12 @@ class Holdout(BaseModel, frozen=True):
         since = np.quantile(time, 1 - share, method="higher")
         # Where nearly all events share one time, it says no more than a missing clock does.
         return cls(share=share, since=since if by == "time" or since > time.min() else None)
+
+    def describe(self, newest: int, clock: bool) -> str:
+        """The held-out events of a log that ends at `newest`."""
+        if self.since is None:
+            return f"each user's last {self.share:.0%} of {'new ' * (self.after is not None)}events"
+        return f"the events from {moment(self.since, clock)} to {moment(newest, clock)}"
 
     def new(self, histories: Histories) -> Array | None:
         """For each target, whether it is new. None if all are."""
@@ -76,6 +83,21 @@ class Holdout(BaseModel, frozen=True):
         since = time[np.minimum(stops - held, len(time) - 1)]
         first = starts + sums(time < since[histories.target_user], targets.offsets)
         return np.where((held > 0) & (stops - first < rows), first, stops)
+
+
+class Common(Holdout, frozen=True):
+    """The events that two models both held out."""
+
+    parts: tuple[Holdout, Holdout]
+
+    @classmethod
+    def of(cls, one: Holdout, other: Holdout) -> "Common":
+        since = None if one.since is None or other.since is None else max(one.since, other.since)
+        return cls(share=one.share, since=since, refresh=since and one.refresh, parts=(one, other))
+
+    def first(self, histories: Histories) -> Array:
+        # As events are added, a user's cut only ever moves later.
+        return np.asarray(np.maximum(*(part.first(histories) for part in self.parts)))
 
 
 class Tuning(BaseModel, frozen=True):

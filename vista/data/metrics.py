@@ -1,12 +1,13 @@
 """The tasks' metrics and calibration, added up over batches and workers in fixed memory."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from vista.data.columns import Array, run_starts
+from vista.data.list_quality import LIST_HEADERS, ListQuality, Table
 from vista.data.tasks import LARGEST_OUTPUT, Binary, TaskKind, Tasks
 
 PERIODS = 4
@@ -44,21 +45,64 @@ class TaskMetrics(BaseModel):
     popular_ndcg: Extra = None
     popular_recall: Extra = None
     popular_coverage: Extra = None
+    lists: ListQuality | None = Field(default=None, exclude_if=lambda value: value is None)
+    """Beside the baselines. A model of release 0.2.0 has only the figures above."""
+
+    def flat(self) -> dict[str, Any]:
+        """As callers get them: a number or None under each name."""
+        return self.model_dump(exclude={"lists"}) | (self.lists.flat() if self.lists else {})
 
 
-def titles_of(metrics: Iterable[Any]) -> dict[str, str]:
+def with_lists(
+    metrics: Mapping[str, TaskMetrics],
+    figures: Mapping[str, float],
+    lists: ListQuality | None = None,
+) -> dict[str, TaskMetrics]:
+    """The tasks' metrics, with those of lists added to the first's."""
+    task, figures = next(iter(metrics)), {**figures, **(lists.flat() if lists else {})}
+    own = {name: value for name, value in figures.items() if name in TaskMetrics.model_fields}
+    return {**metrics, task: metrics[task].model_copy(update=own | {"lists": lists})}
+
+
+def relative_losses(kind: TaskKind, labels: Array, outputs: Array) -> Array | None:
+    """Each row's loss, on the scale where their mean is NE. None if the labels are all the same."""
+    labels, outputs = labels.astype(float), outputs.astype(float)
+    if len(labels) == 0 or np.ptp(labels) == 0:
+        return None
+    if not isinstance(kind, Binary):
+        return np.asarray(np.square(kind.link(outputs) - labels) / labels.var())
+    rates = np.array([labels.mean(), 1 - labels.mean()])
+    return np.asarray((np.logaddexp(0, outputs) - labels * outputs) / -(rates @ np.log(rates)))
+
+
+def _titles_of(metrics: Iterable[TaskMetrics]) -> dict[str, str]:
     """The figures to print for these tasks, by name."""
     given = {name for each in metrics for name, value in dict(each).items() if value is not None}
     fields = TaskMetrics.model_fields.items()
     return {n: f.title for n, f in fields if f.title and (n in given or not f.exclude_if)}
 
 
-LIST_TITLES = {
-    "ndcg": "NDCG@10",
-    "next_ndcg": "of the next event",
-    "recall": "recall@10",
-    "coverage": "coverage",
-}
+def tables_of(metrics: Mapping[str, TaskMetrics]) -> tuple[list[Table], list[str]]:
+    """What a terminal and the report show of these: tables, and the sentences under them."""
+    titles, first = _titles_of(metrics.values()), next(iter(metrics.values()))
+    rows = [
+        [task, f"{each.rows:,}", *(figure(getattr(each, name)) for name in titles)]
+        for task, each in metrics.items()
+    ]
+    scored = first.log_loss is not None or first.rmse is not None or first.ndcg is None
+    tables = [(["task", "rows", *titles.values()], rows)] if scored else []
+    if first.lists:
+        return [*tables, first.lists.table(), first.lists.breakdown()], [*first.lists.notes()]
+    if first.ndcg is not None:
+        own = first.ndcg, first.recall, first.coverage
+        theirs = first.popular_ndcg, first.popular_recall, first.popular_coverage
+        rows = [["this model", *map(figure, own)], ["recent popularity", *map(figure, theirs)]]
+        tables.append((LIST_HEADERS, rows))
+    return tables, []
+
+
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.4f}"
 
 
 class Fit(NamedTuple):

@@ -81,6 +81,12 @@ class ItemSums:
         return np.concatenate([*parts, ages, rhythm], 1, dtype=np.float32)[places]
 
 
+def traffic_half_lives(schema: Schema) -> Array:
+    """Those of `ItemSums.traffic` that differ, which are its last."""
+    half_lives = HALF_LIVES if schema.positives_only else HALF_LIVES[_RATED]
+    return half_lives if schema.clock else half_lives[-1:]
+
+
 def statistics_width(labels: int) -> int:
     """Of what `at_times` gives."""
     return len(HALF_LIVES) + len(_RATED) * (2 + labels) + 6

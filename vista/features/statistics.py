@@ -13,7 +13,7 @@ from vista.data.histories import Packed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Schema
 from vista.features import pairs
-from vista.features.items import TERMS, ItemSums, at_times, statistics_width
+from vista.features.items import TERMS, ItemSums, at_times, statistics_width, traffic_half_lives
 from vista.features.kernels import VISIT, day_of
 from vista.features.pairs import Neighbours, PairSums
 from vista.features.user import States, UserSums, strongest_items
@@ -35,6 +35,8 @@ class ItemTables:
     rising: Array
     """The item rows with most of the traffic, over all half-lives, best first."""
     neighbours: Neighbours | None
+    traffic: Array
+    """`[items, traffic_half_lives]`, which the baselines read."""
 
 
 @dataclass
@@ -63,6 +65,7 @@ class SharedSums:
             partial(items.statistics, totals=totals),
             best_first(shares, _RISING),
             self.pairs.neighbours(items.time, self._day) if self.pairs else None,
+            items.traffic[:, -len(traffic_half_lives(items.schema)) :],
         )
 
     @property

@@ -15,7 +15,7 @@ from vista.data.calendar import phases
 from vista.data.columns import Array, Columns, offsets_of
 from vista.data.histories import Packed
 from vista.data.schema import ITEM, TIME, Schema
-from vista.features.kernels import VISIT, day_of, halved, keep_best, kernel, plain, slot_of
+from vista.features.kernels import DAY, VISIT, day_of, halved, keep_best, kernel, plain, slot_of
 
 KEY, STEP, SUMS = "key", "step", "sums"
 """With `TIME`, a state's columns. A step is a distinct time of the user's, such as one basket."""
@@ -23,6 +23,7 @@ KEY, STEP, SUMS = "key", "step", "sums"
 _STEPS = np.array([2, 8, 32, 256, 2048], np.float32)
 _DAYS = np.array([1 / 24, 1, 7, 30, 180], np.float32)
 """Half-lives. The sums after these fade at the longest in steps, but for the quick labels."""
+COUNT_HALF_LIVES = _STEPS, _DAYS
 _QUICK, _LONG, _SLOW = 1, 3, 4
 _EVENTS, _VISITS, _GAPS, _UNEVEN, _PHASES, _LABELS = 6, 10, 11, 12, 13, 17
 """The first `_EVENTS` sums count events. Those up to `_VISITS` count a burst of them as one."""
@@ -173,6 +174,29 @@ def strongest_items(states: States, state: Array, count: int, quick: float) -> t
     weights = np.zeros((len(state), count, 3), np.float32)
     _strongest(states, plain(state, np.int64), quick, items, weights)
     return items, weights
+
+
+def item_counts(states: States, state: Array, items: Array) -> Array:
+    """`[COUNT_HALF_LIVES, requests, candidates]`: the user's positives, as of their last event."""
+    counts = np.zeros((_VISITS, *items.shape), np.float32)
+    _count(states, plain(state, np.int64), plain(items, np.int64), counts)
+    return counts
+
+
+@kernel
+def _count(states: States, which: Array, items: Array, out: Array) -> None:
+    s = np.zeros(states.sums.shape[1], np.float32)
+    for request in range(len(which)):
+        low, high = states.offsets[which[request]], states.offsets[which[request] + 1]
+        for row in range(low + 1, high):
+            for at in range(items.shape[1]):
+                if items[request, at] + _ITEM == states.key[row]:
+                    steps = float(states.step[low] - states.step[row])
+                    _faded(states.sums[row], steps, (states.time[low] - states.time[row]) / DAY, s)
+                    liked = s[_LABELS] / max(s[_SLOW], 1e-9) if len(s) > _LABELS else 1
+                    for half_life in range(_VISITS):
+                        out[half_life, request, at] = liked * s[half_life]
+                    break
 
 
 @kernel

@@ -12,7 +12,7 @@ from vista.data.columns import Array, offsets_of, owners, ranges, run_starts, ta
 from vista.data.examples import Examples, horizon_of, steps
 from vista.data.hashing import uniform
 from vista.data.histories import Packed
-from vista.data.metrics import TaskMetrics
+from vista.data.metrics import TaskMetrics, with_lists
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME
 from vista.files import Location
@@ -27,8 +27,8 @@ from vista.legacy.signals.base import ItemTable
 from vista.legacy.stored import ListPlan, ModelManifest
 from vista.legacy.validation import HeldOutRows, fitted_on_held_out, held_out_buckets
 from vista.platform.cluster.world import World
-from vista.platform.evaluate.lists import with_lists
 from vista.platform.evaluate.validation import SAMPLE, Validation
+from vista.store.models.manifests import Plan
 from vista.store.prepared.dataset import Dataset
 
 TOP = 10
@@ -50,15 +50,21 @@ class ListEvaluation:
         self.items, self.lists = np.count_nonzero(popularity), 0
         self.sums = np.zeros((orders + 1, 2))
         self.shown = np.zeros((orders + 1, len(popularity)), bool)
+        self.users: list[int] = []
+        self.ndcg: list[float] = []
+        """Of each request that was added here, in the first order."""
 
-    def add(self, lists: list[Array], relevant: Array) -> None:
+    def add(self, user: int, lists: list[Array], relevant: Array) -> None:
         """One request's lists, best first, and the distinct items that it should have held."""
         self.lists += 1
         items = np.full((len(lists), TOP), -1)
         for order, each in enumerate(lists):
             items[order, : len(each)] = each
         hits = (items[..., None] == relevant).any(2)
-        self.sums[:, 0] += hits @ _GAINS / _GAINS[: len(relevant)].sum()
+        ndcg = hits @ _GAINS / _GAINS[: len(relevant)].sum()
+        self.users.append(user)
+        self.ndcg.append(ndcg[0])
+        self.sums[:, 0] += ndcg
         self.sums[:, 1] += hits.sum(1) / len(relevant)
         self.shown[np.nonzero(items >= 0)[0], items[items >= 0]] = True
 
@@ -175,7 +181,7 @@ class ListJudge:
             else:
                 own = np.column_stack([own, SCALE * cosines[at, items]])
                 lists = [items[self.objective.best_first(own, TOP, listed=True)]]
-            total.add([*lists, popular[at]], relevant)
+            total.add(build.histories.keys[examples.user[at]], [*lists, popular[at]], relevant)
 
     def _items_as_of(self, entry: int) -> tuple[Array, Array]:
         """Each item row's bias, and the most popular rows, in order."""
@@ -186,12 +192,12 @@ class ListJudge:
         return bias, best[np.argsort(-popularity[best], kind="stable")]
 
 
-def validate(dataset: Dataset, folder: Location, inference: Inference) -> Validation:
-    read, trained, catalog = (
-        held_out_buckets(dataset, folder),
-        ModelManifest.read(folder),
-        dataset.catalog,
-    )
+def validate(
+    dataset: Dataset, folder: Location, inference: Inference, like: Plan | None = None
+) -> Validation:
+    trained, catalog = ModelManifest.read(folder), dataset.catalog
+    read = held_out_buckets(dataset, folder, like.holdout if like else trained.holdout)
+    train = trained.train.model_copy(update={"horizon": (like or trained).train.horizon})
     none, empty = np.zeros(0, np.int64), np.zeros((0, len(dataset.schema.tasks)), np.float32)
     parts, lists = (
         [(none.astype(np.uint64), empty, empty, none, none, none)],
@@ -213,12 +219,12 @@ def validate(dataset: Dataset, folder: Location, inference: Inference) -> Valida
                 )
             )
         if trained.lists:
-            own = trained.signals, rows.build.tables, trained.lists, trained.train
+            own = trained.signals, rows.build.tables, trained.lists, train
             ListJudge(inference, catalog, *own).add_to(lists, rows, World())
     users, labels, outputs, periods, history, age = map(np.concatenate, zip(*parts, strict=True))
-    return Validation(
-        users, labels, outputs, periods, history, age, lists.figures(), fitted_on_held_out(folder)
-    )
+    ndcg = (np.array(lists.users, np.uint64), np.array(lists.ndcg)) if lists.lists else None
+    scored = users, labels, outputs, periods, history, age
+    return Validation(*scored, fitted_on_held_out(folder), None, lists.figures(), ndcg)
 
 
 def _history_and_age(

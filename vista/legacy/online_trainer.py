@@ -19,7 +19,6 @@ class OnlineTrainer(Continuing, Trainer):
             self.neighbours = read_neighbours(self.parent_folder)
             if self.neighbours:
                 state.neighbours_weights = tuple(self.neighbours.weights[:, 0].tolist())
-            state.parent_metrics = self._metrics()
             self._save()
         for step in self.feed.epoch(state.position):
             self._step(step, "the new events")

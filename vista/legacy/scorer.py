@@ -171,7 +171,7 @@ class Scorer(scorer.Scorer):
             LIKELY: SCALE * (self.search.vectors[items] @ queries[..., None])[..., 0],
         }
 
-    def _seen(self, entry: Entry) -> Array:
+    def seen(self, entry: Entry) -> Array:
         return self._seen_items(entry)[ITEM]
 
     def _seen_items(self, entry: Entry) -> Columns:

@@ -54,8 +54,10 @@ class HeldOutRows:
             total.add(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def held_out_buckets(dataset: Dataset, folder: Location) -> Callable[[int], HeldOutRows]:
-    """Reads a bucket's rows that the model in `folder` held out."""
+def held_out_buckets(
+    dataset: Dataset, folder: Location, holdout: Holdout
+) -> Callable[[int], HeldOutRows]:
+    """Reads a bucket's held-out rows, for the model in `folder`."""
     manifest = ModelManifest.read(folder)
     archive = Archive.at(manifest.upstream.snapshots) if manifest.upstream else None
     tables = read_item_tables(manifest.signals, folder / "validated", manifest.weights["validated"])
@@ -64,7 +66,7 @@ def held_out_buckets(dataset: Dataset, folder: Location) -> Callable[[int], Held
         histories = dataset.read([bucket])
         cached = archive.for_targets(histories) if archive else None
         build = BatchBuilder(histories, dataset.catalog, manifest.signals, tables, cached=cached)
-        return HeldOutRows(build, manifest.holdout, dataset.manifest.newest_time)
+        return HeldOutRows(build, holdout, dataset.manifest.newest_time)
 
     return read
 

@@ -21,4 +21,5 @@ def run(
         prepare(logs, workspace, config, progress)
         model = train(workspace, config, progress)
         summarize(workspace, config, progress)
+    assert model
     return model

@@ -6,15 +6,19 @@ All that schedulers share is in the snapshots' pointer, so any number may run, a
 import threading
 import time
 from collections.abc import Callable
+from contextlib import closing
 
 from vista.config.load import Config
 from vista.errors import VistaError
-from vista.platform.batch_summarize.step import publish_snapshot
+from vista.platform.batch_summarize.step import judge_served, publish_snapshot
 from vista.platform.cluster.connect import one_cluster
 from vista.platform.delivery.announce import announce, unannounced
 from vista.platform.prepare.set_aside import take_in_readable
+from vista.platform.retraining import Retraining, record_failure, take_turn
 from vista.platform.train.online import train_online
+from vista.platform.train.step import train
 from vista.progress import QUIET, Progress
+from vista.store.prepared.dataset import Dataset
 from vista.store.removal.retention import retain
 from vista.store.versioning.lease import Lease, LostLease, leased
 from vista.store.versioning.pointer import Failure, SnapshotPointer
@@ -41,20 +45,33 @@ def run_schedule(
     timetable = Timetable.parse(config.summarize.every)
     progress.say(f"Refreshing {workspace.root} on the schedule {timetable.text}.")
     poll = min(config.summarize.lease_seconds / 4, _LONGEST_POLL)
-    while not stop.is_set():
-        try:
-            config = _attempt(workspace, timetable, config, settings, progress)
-        except Exception as error:  # A scheduler outlives an outage. The next attempt may work.
-            progress.say(f"The round failed: {_describe(error)}")
-        stop.wait(min(poll, timetable.after(time.time()) - time.time()))
+    with closing(Retraining(workspace, progress)) as retraining:
+        while not stop.is_set():
+            try:
+                config = _attempt(workspace, timetable, config, settings, progress)
+            except Exception as error:  # A scheduler outlives an outage. The next attempt may work.
+                progress.say(f"The round failed: {_describe(error)}")
+            try:
+                if config.train.every:
+                    retraining.poll(settings)
+            except Exception as error:
+                progress.say(_describe(error))
+            stop.wait(min(poll, timetable.after(time.time()) - time.time()))
 
 
 def run_once(workspace: Workspace, config: Config, progress: Progress = QUIET) -> None:
-    """One round, now, for an outside scheduler."""
+    """One round, now, for an outside scheduler. Then any training that is due."""
     workspace.require("data")
     workspace.require("models")
-    with leased(workspace, config.summarize.lease_seconds, progress) as lease:
-        _recorded(lease, config, lambda: _round(lease, time.time(), config, progress))
+    with one_cluster():
+        with leased(workspace, config.summarize.lease_seconds, progress) as lease:
+            _recorded(lease, config, lambda: _round(lease, time.time(), config, progress))
+        if take_turn(workspace, config):
+            try:
+                train(workspace, config, progress, if_better=True)
+            except Exception as error:
+                record_failure(workspace, config, _describe(error))
+                raise
 
 
 def _attempt(
@@ -94,7 +111,8 @@ def _attempt(
 
 
 def _round(lease: Lease, due: float, config: Config, progress: Progress) -> None:
-    workspace = lease.workspace
+    # Or each round would bring back the settings of a run that was held back.
+    workspace, config = lease.workspace, config.with_training_unchanged()
     progress.say(f"Starting the round of {stamp(due)}.")
     with one_cluster():
         # Even under a hold, or a topic could drop events before they are read.
@@ -103,6 +121,8 @@ def _round(lease: Lease, due: float, config: Config, progress: Progress) -> None
             progress.say("Not refreshing: a rollback holds the snapshot until it is released.")
             lease.change(lambda pointer: pointer.but(round=due))
             announce(lease, config, progress)
+            dataset = Dataset.open(workspace.require("data"))
+            judge_served(workspace, dataset, workspace.current("snapshots"), config, progress)
             return
         failure = None
         if config.online.scheduled:
@@ -122,11 +142,9 @@ def _recorded(lease: Lease, config: Config, work: Callable[[], None]) -> None:
     except LostLease:
         raise
     except Exception as error:
-        last, now = lease.workspace.pointer("snapshots").failure, time.time()
-        attempts = last.attempts + 1 if last else 1
-        wait = config.summarize.retry_seconds * 2 ** min(attempts - 1, 10)
-        retry_at = None if isinstance(error, _NotTrained) else now + wait
-        failure = Failure(at=now, error=_describe(error), attempts=attempts, retry_at=retry_at)
+        wait = None if isinstance(error, _NotTrained) else config.summarize.retry_seconds
+        last = lease.workspace.pointer("snapshots").failure
+        failure = Failure.after(last, _describe(error), wait)
         lease.change(lambda pointer: pointer.but(failure=failure))
         raise
     lease.change(lambda pointer: pointer.but(failure=None))

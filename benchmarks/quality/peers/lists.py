@@ -13,8 +13,7 @@ from benchmarks.quality.lists import list_metrics
 from benchmarks.quality.peers.log import DAY, ITEM, TIME, USER, Log, held_out, later_events
 from benchmarks.quality.runs import Benchmark, Result
 from vista.data.columns import Array, Columns, take
-from vista.platform.evaluate import lists as evaluation
-from vista.platform.evaluate.lists import TOP
+from vista.platform.evaluate.lists import TOP, ndcg_and_recall
 
 REPEATS = ("lastfm-long", "online-retail", "coop-long", "tafeng")
 """The benchmarks whose lists may hold items that the user has interacted with."""
@@ -130,7 +129,7 @@ def _validation(
     @cache
     def ndcg(settings: Settings) -> float:
         shown = model.lists(users, settings) + 1
-        return evaluation.list_metrics(shown, pairs, pairs, shape[1])["ndcg"]
+        return float(ndcg_and_recall(shown, pairs)[0].mean())
 
     return ndcg
 

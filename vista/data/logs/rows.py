@@ -108,7 +108,7 @@ def _locate(source: Source, column: str, canonical: str, role: str) -> str:
 
 def _label_fields(source: Source, layout: Layout, labelled: bool) -> list[Field]:
     labels = layout.labels
-    if layout.events.positives_only and labelled:
+    if layout.events.positives_only and labelled and source.find("label"):
         labels = (Label(task="label", column="label"),)
     fields = []
     for label in labels:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
-from vista.data.logs import cells, formats, limits, names, rejects
+from vista.data.logs import cells, formats, limits, names, numbers, rejects
 from vista.data.logs.discover import LogFile, find_files
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
@@ -19,6 +20,7 @@ from vista.errors import VistaError
 from vista.models.inputs import VECTOR
 
 TableOwner = Literal["item", "user"]
+RANK = "rank"
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def plan_splits(
 
     To "score", each row in gives one row out: ids may be null, and labels, the time and item
     features may be absent. Rows that ask for "lists" also have no item, and need no context. To
-    "evaluate", the files must have labels, even if the log has none.
+    "evaluate", files of a log without labels may have a `label`, and so hold negatives too.
     """
     splits = []
     for file in files:
@@ -70,6 +72,32 @@ def read_split(split: Split) -> Iterator[Chunk]:
             raise VistaError(rejects.describe(chunk.rejects.slice(0, 1).to_pylist()[0]))
         if chunk.rows.num_rows or chunk.rejects.num_rows:
             yield chunk
+
+
+def read_lists(
+    files: Sequence[LogFile], layout: Layout, config: DataConfig, top: int
+) -> Iterator[pa.Table]:
+    """The user, item and `RANK` of each row of ranked lists, down to `top`."""
+    config = config.model_copy(update={"columns": None})  # Those are the log's.
+    for source in (formats.open_source(file, config, [USER, ITEM, RANK]) for file in files):
+        if source is None:
+            continue
+        ids, fields = spelled_as(layout, cells.ids), []
+        for name, own, parse in ((USER, layout.user, ids), (ITEM, layout.item, ids)):
+            column = source.find(name) or source.find(own) or source.require(name, "of lists")
+            fields.append(Field(name, column, parse, required=True))
+        fields.append(Field(RANK, source.require(RANK, "of lists, from 1"), _ranks, required=True))
+        for part in formats.plan_parts(source):
+            for rows, _ in read_split(Split(source, part, fields, strict=True)):
+                yield rows.filter(pc.field(RANK) <= top)
+
+
+def _ranks(column: pa.Array) -> cells.Parsed:
+    values, faults = numbers.numbers(column, ".")
+    ranks = np.nan_to_num(numbers.floats(values), nan=1).clip(0, 1 << 30)
+    wrong = (ranks < 1) | (ranks % 1 > 0), "a rank is a whole number, and the best is 1"
+    missing = cells.mask(values.is_null())
+    return cells.Parsed(pa.array(ranks.astype(np.int32), mask=missing), [*faults, wrong])
 
 
 def first_chunk(source: Source, layout: Layout, config: DataConfig) -> Chunk | None:

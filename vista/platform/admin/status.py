@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import DatasetManifest
 from vista.store.prepared.sources import read_forgotten, read_set_aside
 from vista.store.snapshots.snapshot import SnapshotManifest
+from vista.store.versioning.pointer import Failure
 from vista.store.versioning.workspace import Workspace
 from vista.timetable import stamp
 
@@ -14,13 +16,10 @@ def status(workspace: Workspace) -> dict[str, Any]:
     """Plain JSON values, None for what does not exist yet."""
     data = DatasetManifest.read(workspace.require("data"))
     model, snapshot = workspace.current("models"), workspace.current("snapshots")
-    metrics = ModelManifest.read(model).model_dump()["metrics"] if model else None
+    metrics = ModelManifest.read(model).metrics if model else None
+    models = workspace.pointer("models")
     served = SnapshotManifest.read(snapshot) if snapshot else None
     pointer, run = workspace.pointer("snapshots"), workspace.current("runs")
-    failure = None
-    if last := pointer.failure:
-        retry = stamp(last.retry_at) if last.retry_at else "the next round"
-        failure = last.model_dump() | {"at": stamp(last.at), "retry_at": retry}
     return {
         "events": data.events,
         "users": data.users,
@@ -37,10 +36,20 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "unfinished_rollback": pointer.returning_to,
         "lease_holder": holder.name if (holder := pointer.holder) else None,
         "last_round": stamp(pointer.round) if pointer.round else None,
-        "failure": failure,
+        "failure": _failure(pointer.failure),
+        "training_failure": _failure(models.failure),
+        "held_model": models.held.model_dump() if models.held else None,
         "set_aside": read_set_aside(workspace),
         "sent_to_kafka": pointer.announced.version if pointer.announced else None,
         "not_promoted": RunManifest.read(run).rejected if run else None,
         "forgotten_users": len(read_forgotten(workspace)),
-        "metrics": metrics,
+        "metrics": metrics and {task: each.flat() for task, each in metrics.items()},
+        "live": Live.of(workspace).facts(),
     }
+
+
+def _failure(last: Failure | None) -> dict[str, Any] | None:
+    if last is None:
+        return None
+    retry = stamp(last.retry_at) if last.retry_at else "the next round"
+    return last.model_dump() | {"at": stamp(last.at), "retry_at": retry}

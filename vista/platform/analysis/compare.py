@@ -50,6 +50,10 @@ class Result(BaseModel):
     """On the held-out events."""
     cost: ServingCost
 
+    def plain(self) -> dict[str, object]:
+        metrics = {task: each.flat() for task, each in self.metrics.items()}
+        return {"metrics": metrics, "cost": self.cost.model_dump()}
+
 
 def baseline_overrides(name: str, history: int) -> list[str]:
     """The settings that choose a model. A baseline reads the last `history` events."""

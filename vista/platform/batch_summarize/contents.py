@@ -29,7 +29,8 @@ class Contents:
         self.kept_columns = [ITEM, *trained.events.label_columns, GAP, TIME]
         self.digested = [*trained.events.inputs.event, TIME, *self.statistics.users.context_columns]
         """All that a user's row depends on."""
-        self.resumed_from = [sums.SHARED_SUMS] * bool(self.config.trends or self.config.neighbours)
+        shared = self.config.trends or self.config.neighbours or self.config.retrieves
+        self.resumed_from = [sums.SHARED_SUMS] * bool(shared)
         """The files that let a refresh add only the new events to the items' tables."""
 
     def of_users(

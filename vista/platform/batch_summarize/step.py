@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 from vista.config.load import Config
 from vista.data.logs.request import parse_times
 from vista.errors import VistaError
-from vista.files import Location
+from vista.files import STORAGE_ERRORS, Location
 from vista.platform.batch_summarize.reuse import Since, not_needed
 from vista.platform.cluster.connect import cluster, one_cluster
 from vista.platform.delivery.announce import announce
 from vista.platform.loader import suited
 from vista.progress import QUIET, Progress
+from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset, copy_catalog
 from vista.store.prepared.sources import read_forgotten
@@ -22,8 +23,8 @@ from vista.store.removal.retention import retain
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest, Written
 from vista.store.versioning.formats import verify
 from vista.store.versioning.lease import Lease, leased
-from vista.store.versioning.workspace import Workspace
-from vista.timetable import Timetable, stamp
+from vista.store.versioning.workspace import LIVE, Workspace
+from vista.timetable import Timetable, moment
 
 if TYPE_CHECKING:
     from vista.platform.batch_summarize.contents import Contents
@@ -55,7 +56,8 @@ def publish_snapshot(
     workspace = lease.workspace
     workspace.pointer("snapshots").check_free()
     dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
-    last = None if full else workspace.current("snapshots")
+    served = workspace.current("snapshots")
+    last = None if full else served
     with one_cluster():
         with workspace.draft("snapshots", partial(lease.publish, due=due)) as folder:
             manifest, counts = run_job(workspace, dataset, model, last, folder, config, progress)
@@ -65,7 +67,34 @@ def publish_snapshot(
         progress.say(f"Published snapshot {folder.name} of {manifest.rows:,} users{reuse}.")
         retain(lease, config.summarize.keep, progress)
         announce(lease, config, progress)
+    judge_served(workspace, dataset, served, config, progress)
     return manifest
+
+
+def judge_served(
+    workspace: Workspace,
+    dataset: Dataset,
+    served: Location | None,
+    config: Config,
+    progress: Progress,
+) -> None:
+    """Add a round to the live quality, if events have come. A failure does not fail the refresh."""
+    if served is None or dataset.schema.own_history:
+        return
+    try:
+        judged = [each.append for each in Live.of(workspace).rounds[-1:]]
+        known = SnapshotManifest.read(served).append
+        if (after := max([-1 if known is None else known, *judged])) >= dataset.manifest.append:
+            return
+        from vista.platform.evaluate.live import judge_round
+
+        if found := judge_round(workspace, dataset, served, after, config):
+            live = Live.change(workspace.root / LIVE, lambda live: live.after(found))
+            progress.say(live.last_round())
+            for alarm in live.rounds[-1].alarms.values():
+                progress.warn(f"Alarm: {alarm}")
+    except (VistaError, FloatingPointError, *STORAGE_ERRORS) as error:
+        progress.warn(f"Live quality was not measured: {error}")
 
 
 def run_job(
@@ -206,7 +235,7 @@ def backfill(
 
     def as_of(cutoff: int, last: Location | None, lease: Lease) -> Location:
         dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
-        when = stamp(cutoff / 1e6) if dataset.schema.clock else f"position {cutoff:,}"
+        when = moment(cutoff, dataset.schema.clock)
         folders = workspace.finished("backfills")
         known = {(read(each).model_version, read(each).cutoff): each for each in folders}
         made = known.get((model.name, cutoff))

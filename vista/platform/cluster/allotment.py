@@ -7,7 +7,7 @@ what is missing, waits for it, and then plans for the nodes that have come.
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import ray
@@ -67,6 +67,14 @@ def allot(section: str, device: str, workers: int | None, *, without_gpus: int) 
     if not room:
         current_progress().say(f"Waiting for a CPU: all {_total(nodes, 'CPU')} are in use.")
     return Allotment(workers, _cpus_each(workers, room or [(1, workers)]), 0)
+
+
+def leaving_a_cpu(share: Allotment) -> Allotment:
+    """For a long step, so that refreshes on the same cluster can go on beside it."""
+    if EMBEDDED in os.environ or share.cpus < 2:
+        return share
+    spare = _free(_survey(), "CPU") - share.workers * share.cpus
+    return share if spare >= 1 else replace(share, cpus=share.cpus - 1)
 
 
 def wake(tasks: int) -> None:

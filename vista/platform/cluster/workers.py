@@ -1,12 +1,12 @@
 """Run a function over numbered pieces of work on Ray Data.
 
 The pieces are whole files or buckets, which workers read and write themselves. Only small
-results pass through Ray.
+results pass through Ray, unless the caller has the pieces itself.
 """
 
 import os
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow
@@ -34,38 +34,50 @@ def on_tasks(work: Callable[[int], Result], count: int) -> Iterator[tuple[int, R
 
 
 def on_actors(
-    build: Callable[[], Callable[[int], Result]], numbers: Sequence[int], share: Allotment
+    build: Callable[[], Callable[[Any], Result]],
+    numbers: Sequence[int],
+    share: Allotment,
+    pieces: Iterable[object] | None = None,
 ) -> Iterator[tuple[int, Result]]:
-    """Like `on_tasks`, for work that is costly to set up. An idle actor takes the next number."""
+    """Like `on_tasks`, for work that is costly to set up. An idle actor takes the next number.
+
+    With `pieces`, it gets that number's. They go through the object store, which spills to disk.
+    """
 
     class Actor:
         def __init__(self) -> None:
-            self.work: Callable[[int], Result] | None = None
+            self.work: Callable[[Any], Result] | None = None
 
         def __call__(self, row: dict[str, Any]) -> dict[str, Any]:
             return _attempt(self.run, row)
 
-        def run(self, number: int) -> Result:
+        def run(self, piece: Any) -> Result:
             # Built here, since Ray Data answers a failed constructor by starting another actor.
             self.work = self.work or build()
-            return self.work(number)
+            return self.work(piece)
 
     actors = min(share.workers, len(numbers))
     pool = ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1)
-    done = _numbers(numbers).map(Actor, compute=pool, num_cpus=share.cpus, num_gpus=share.gpus)
+    given = _numbers(numbers, pieces)
+    done = given.map(Actor, compute=pool, num_cpus=share.cpus, num_gpus=share.gpus)
     return _results(done)
 
 
-def _numbers(numbers: Sequence[int]) -> ray.data.Dataset:
-    rows = [{"number": number} for number in numbers]
-    dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
+def _numbers(numbers: Sequence[int], pieces: Iterable[object] | None = None) -> ray.data.Dataset:
+    if pieces is None:
+        rows = [{"number": number} for number in numbers]
+        dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
+    else:
+        own = zip(numbers, map(pickle.dumps, pieces), strict=True)
+        tables = (pyarrow.table({"number": [number], "piece": [piece]}) for number, piece in own)
+        dataset = ray.data.from_arrow_refs([ray.put(table) for table in tables])
     dataset.context.enable_progress_bars = False  # Its own copy of the caller's context.
     return dataset
 
 
-def _attempt(work: Callable[[int], Any], row: dict[str, Any]) -> dict[str, Any]:
+def _attempt(work: Callable[[Any], Any], row: dict[str, Any]) -> dict[str, Any]:
     try:
-        result = work(int(row["number"]))
+        result = work(pickle.loads(row["piece"]) if "piece" in row else int(row["number"]))
     except VistaError as error:
         result = error
     except STORAGE_ERRORS as error:

@@ -38,6 +38,7 @@ class Stretch:
     """Whether to add what the schedule does not give: late refreshes, and visitors."""
     fitted: bool = False
     """Whether the embeddings learned from these, so that only the sums can be asked of them."""
+    held_out: bool = False
 
     def rows(self) -> Columns:
         """Every target, scored from its user's row in a snapshot."""
@@ -120,7 +121,7 @@ class Stretch:
     @property
     def _oldest(self) -> int:
         """The oldest snapshot that they may be asked of."""
-        start = self.replay.tuned_since if self.varied else self.replay.plan.holdout.since
+        start = self.replay.plan.holdout.since if self.held_out else self.replay.tuned_since
         return 0 if self.fitted else int(self.replay.edges.searchsorted(start or 0))
 
     def _at(self, time: Array) -> Array:

@@ -13,10 +13,11 @@ from vista.data.columns import Array, Columns, overwrite, run_starts, take
 from vista.data.hashing import combine, uniform
 from vista.data.histories import Histories, Packed
 from vista.data.schema import ITEM, TIME
-from vista.features.candidates import CANDIDATES, take_turns
-from vista.features.statistics import ItemTables, SharedSums, best_first
+from vista.features.candidates import CANDIDATES
+from vista.features.statistics import ItemTables, SharedSums
 from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, UNKNOWN, USER, Stretch
-from vista.platform.evaluate.lists import TOP, relevant
+from vista.platform.evaluate.baselines import Baselines
+from vista.platform.evaluate.lists import Wanted, among, relevant
 from vista.platform.ranking.ranking import Ranking, Requests
 from vista.platform.ranking.search import Subset
 from vista.platform.ranking.users import Users
@@ -24,8 +25,8 @@ from vista.store.snapshots.archive import Archive
 
 REQUESTS, FEATURES, LABELS = "requests", "features", "labels"
 """Each request's statistics, and its candidates' inputs to the heads and their labels."""
-PRESENT, POPULAR = "present", "popular"
-"""Of lists alone: which items are no padding or duplicate, and the most popular items."""
+PRESENT, BASELINES = "present", "baselines/"
+"""Of lists alone: which items are no padding or duplicate, and a prefix of `Baselines.read`'s."""
 
 _MISSED, RANDOM = 8, 16
 """Besides its candidates, a list has so many of the positives that those missed, and so many
@@ -112,8 +113,11 @@ class Rows(Recording):
 class Lists(Recording):
     """Lists, each with the candidates that serving would choose, and then some more items."""
 
-    def __init__(self, stretch: Stretch, asked: Columns, ranking: Ranking) -> None:
+    def __init__(
+        self, stretch: Stretch, asked: Columns, ranking: Ranking, baselines: Baselines | None = None
+    ) -> None:
         super().__init__(stretch, asked, ranking)
+        self.baselines = baselines
         if stretch.varied and not self.plan.upstream:
             self.asked, self.histories = stretch.with_visitors(asked, self.schema)
 
@@ -122,14 +126,25 @@ class Lists(Recording):
         own = self.stretch.histories, self.asked[ROW][chosen], self.asked[LIMIT][chosen]
         return relevant(*own, events, self.ranking.statistics.objective)
 
+    def wanted(self, pairs: Array) -> Wanted:
+        """`pairs` are some that are `relevant`."""
+        seen = self._seen(slice(None), self.ranking.statistics.seen_events)
+        users = self.histories.keys[self.asked[USER]]
+        return Wanted(users, self.asked[SEEN], pairs, among(pairs, seen))
+
+    @property
+    def of_baselines(self) -> Columns:
+        names = (name for name in self.arrays if name.startswith(BASELINES))
+        return {name.removeprefix(BASELINES): self.arrays[name] for name in names}
+
     def ask(self, users: Users, chosen: Array, sums: SharedSums, tables: ItemTables) -> None:
         assert self.plan.lists
-        ranking, events = self.ranking, self.histories.events
-        reach = ranking.statistics.seen_events
+        ranking = self.ranking
+        reach = 0 if self.plan.lists.repeats else ranking.statistics.seen_events
         catalogue = Subset(self.stretch.replay.catalogue(sums))
         names = [TIME, *(feature.column for feature in self.schema.features_of("context"))]
         for part in np.array_split(chosen, -(-len(chosen) // _LISTS)):
-            rows, stop = self.asked[ROW][part], users.stop[self.user[part]]
+            rows, excluded = self.asked[ROW][part], self._seen(part, reach)
             columns = {name: self.stretch.histories.targets.columns[name][rows] for name in names}
             requests = Requests(
                 users.select(self.user[part]),
@@ -137,20 +152,24 @@ class Lists(Recording):
                 columns,
                 learned=not self.stretch.fitted,
             )
-            start = stop - np.minimum(self.asked[SEEN][part], reach)
-            items_only = Packed({ITEM: events.columns[ITEM]}, events.offsets)
-            excluded = items_only.spans(stop if self.plan.lists.repeats else start, stop)
             found = ranking.candidates(tables, requests, CANDIDATES, excluded, catalogue)
             arrays = self._completed(part, found, catalogue)
             of_requests, features = ranking.features(
                 tables, requests, ranking.catalog.describe(arrays[ITEM])
             )
             arrays |= {REQUESTS: of_requests, FEATURES: features.astype(np.float16)}
-            if not self.stretch.varied:
-                most = TOP + int(excluded.lengths.max())
-                ranked = (best_first(each, most)[None] for each in sums.items.traffic.T)
-                arrays[POPULAR] = np.stack([take_turns((r,), TOP, excluded) for r in ranked], 1)
+            if self.baselines:
+                state = users.states, users.state[self.user[part]]
+                read = self.baselines.read(tables, *state, excluded)
+                arrays |= {BASELINES + name: values for name, values in read.items()}
             self._keep(part, arrays)
+
+    def _seen(self, chosen: Array | slice, reach: int) -> Packed:
+        """The items of so many events before each request."""
+        events, seen = self.histories.events, self.asked[SEEN][chosen]
+        stop = events.offsets[self.asked[USER][chosen]] + seen
+        items_only = Packed({ITEM: events.columns[ITEM]}, events.offsets)
+        return items_only.spans(stop - np.minimum(seen, reach), stop)
 
     def _completed(self, chosen: Array, candidates: Array, catalogue: Subset) -> Columns:
         """All items, which of them are present, and their labels.

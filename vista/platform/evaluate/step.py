@@ -1,11 +1,12 @@
-"""`vista evaluate`: metrics on the held-out events, of the weights that never saw them."""
+"""`vista evaluate`: metrics on later events, or on held-out ones before they were learned."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 from vista.config.load import Config
 from vista.data.metrics import TaskMetrics
+from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster
 from vista.platform.loader import suited
@@ -19,15 +20,29 @@ if TYPE_CHECKING:
 
 
 def evaluate(
-    workspace: Workspace, config: Config, progress: Progress = QUIET
+    workspace: Workspace,
+    config: Config,
+    progress: Progress = QUIET,
+    rows: Sequence[str] = (),
+    lists: Sequence[str] = (),
 ) -> dict[str, TaskMetrics]:
+    if rows:
+        workspace.require("snapshots")
+        from vista.platform.evaluate.files import evaluate_rows
+
+        return evaluate_rows(rows, workspace, config, progress, lists)
+    if lists:
+        raise VistaError("Another system's lists are judged on later events, so name those too.")
     model = workspace.require("models")
-    dataset = data_to_evaluate(workspace, ModelManifest.read(model), progress)
+    trained = ModelManifest.read(model)
+    dataset = data_to_evaluate(workspace, trained, progress)
     with cluster(progress, workspace), progress.bar("Evaluating"):
         from vista.platform.cluster.workers import over_buckets
 
         work = partial(_evaluator, dataset, model)
         (metrics,) = over_buckets(work, dataset, model, config.summarize, "validated", buckets=1)
+    events = trained.holdout.describe(dataset.manifest.newest_time, dataset.schema.clock)
+    progress.say(f"Judged model {model.name}, before it learned from them, on {events}.")
     return metrics
 
 

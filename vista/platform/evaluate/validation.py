@@ -1,15 +1,17 @@
 """Score the held-out events as production would have: each from the snapshot of its time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
 from vista.data.columns import Array, sums, take
+from vista.data.estimates import NDCG, ne_of
 from vista.data.hashing import uniform
 from vista.data.histories import Histories
-from vista.data.metrics import Evaluation, Fit, TaskMetrics
+from vista.data.list_quality import MODEL, POPULAR, Aim, Choices, ListQuality
+from vista.data.metrics import Evaluation, Fit, TaskMetrics, relative_losses, with_lists
 from vista.data.schema import ITEM, TIME
 from vista.data.tasks import Tasks
 from vista.data.tensors import tensor
@@ -17,11 +19,11 @@ from vista.features.candidates import CANDIDATES
 from vista.files import Location
 from vista.models.vista import Vista
 from vista.platform.evaluate.asking import CUT, ROW, SEEN, USER, Stretch
-from vista.platform.evaluate.lists import TOP, list_metrics, with_lists
+from vista.platform.evaluate.baselines import Baselines, baseline_lists
+from vista.platform.evaluate.lists import TOP, ndcg_and_recall
 from vista.platform.evaluate.recording import (
     FEATURES,
     LABELS,
-    POPULAR,
     REQUESTS,
     Lists,
     Recording,
@@ -55,9 +57,13 @@ class Validation:
     """The events in each row's snapshot."""
     age: Array
     """From that to the row: seconds, or events where time is a position."""
-    lists: dict[str, float] = field(default_factory=dict)
     fitted: Sequence[Fit] = ()
     """Each task's scale and shift, if they were fitted on these rows."""
+    lists: ListQuality | None = None
+    figures: dict[str, float] = field(default_factory=dict)
+    """Any others of the lists, by their names in `TaskMetrics`."""
+    ndcg: tuple[Array, Array] | None = None
+    """Each list's user and NDCG."""
 
     def evaluation(self, tasks: Tasks) -> Evaluation:
         total = Evaluation(tasks)
@@ -65,7 +71,14 @@ class Validation:
         return total
 
     def metrics(self, tasks: Tasks) -> dict[str, TaskMetrics]:
-        return with_lists(self.evaluation(tasks).metrics(self.fitted), self.lists)
+        return with_lists(self.evaluation(tasks).metrics(self.fitted), self.figures, self.lists)
+
+    def terms(self, tasks: Tasks) -> dict[str, tuple[Array, Array]]:
+        """For NE of each task, and for NDCG: the values whose mean it is, after their users."""
+        losses = map(relative_losses, tasks.kinds, self.labels.T, self.outputs.T)
+        named = zip(tasks.names, losses, strict=True)
+        terms = {ne_of(task): (self.users, each) for task, each in named if each is not None}
+        return terms | ({NDCG: self.ndcg} if self.ndcg else {})
 
 
 class HeldOut:
@@ -79,12 +92,15 @@ class HeldOut:
         tuning, held_out = self.replay.cuts(self.histories)
         ends = self.histories.targets.offsets[1:]
         self.tuning = Stretch(self.replay, self.histories, tuning, held_out, varied=True)
-        self.newest = Stretch(self.replay, self.histories, held_out, ends, varied=False)
+        self.newest = Stretch(self.replay, self.histories, held_out, ends, False, held_out=True)
         first, targets = tuning, self.histories.targets
         if len(edges := self.replay.edges):
             first = targets.offsets[:-1] + sums(targets.columns[TIME] < edges[0], targets.offsets)
         own = np.minimum(first, tuning), tuning
         self.fitted = Stretch(self.replay, self.histories, *own, varied=True, fitted=True)
+        self.baselines = None
+        if plan.lists and (plan.tuning or plan.lists.baselines):
+            self.baselines = Baselines(self.ranking.statistics, plan.lists.repeats)
 
     def rows(self, stretch: Stretch, share: float = 1) -> Rows:
         """Those of this `share` of the users, or of as many as memory allows."""
@@ -97,14 +113,59 @@ class HeldOut:
     def lists(self, stretch: Stretch, count: int) -> Lists:
         count = min(count, self._most_summaries, _SEARCHED // len(self.dataset.catalog.popularity))
         asked = stretch.lists(count * bool(self.plan.lists), self.ranking.statistics.objective)
-        return Lists(stretch, asked, self.ranking)
+        return Lists(stretch, asked, self.ranking, None if stretch.varied else self.baselines)
 
-    def validation(self, model: Vista, rows: Rows, lists: Lists | None = None) -> Validation:
-        """By these heads, of requests that have been recorded."""
-        schema, figures = self.dataset.schema, self._figures(model, lists) if lists else {}
+    def judged_lists(self, count: int) -> tuple[Lists, Lists]:
+        """Held-out ones, and earlier ones on which the baselines' settings are chosen."""
+        first, stop, targets = self.tuning.first, self.tuning.stop, self.histories.targets
+        if self.plan.holdout.since is not None:
+            # About as many events as were held out, and none from before its snapshot.
+            time = targets.columns[TIME]
+            since = np.quantile(time, max(1 - 2 * self.plan.holdout.share, 0), method="lower")
+            early = time < max(since, self.replay.tuned_since)
+            first = np.minimum(targets.offsets[:-1] + sums(early, targets.offsets), stop)
+        earlier = Stretch(self.replay, self.histories, first, stop, varied=False)
+        return self.lists(self.newest, count), self.lists(earlier, count * bool(self.plan.tuning))
+
+    def validation(self, model: Vista, rows: Rows, *judged: Lists) -> Validation:
+        """By these heads, of requests that have been recorded: rows, and any `judged_lists`."""
+        found = self._of_rows(model, rows)
+        if not (judged and judged[0]):
+            return found
+        (lists, earlier), horizon = judged, self.plan.train.horizon
+        items = lists.arrays[ITEM][:, :CANDIDATES]
+        outputs = outputs_of(model, lists)[:, :CANDIDATES]
+        outputs[items == 0] = -np.inf
+        best = self.ranking.statistics.objective.best_first(outputs, TOP, listed=True)
+        pairs, before = lists.relevant(horizon)
+        chosen = self._chosen(earlier, "horizon").get("horizon", {})
+        systems = {MODEL: np.take_along_axis(items, best, 1)}
+        systems |= baseline_lists(lists.of_baselines, chosen)
+        wanted, names = lists.wanted(pairs), {MODEL: "next_ndcg", POPULAR: "popular_next_ndcg"}
+        tally, later = wanted.judge(systems, chosen), self._chosen(lists, "horizon", "next")
+        return replace(
+            found,
+            lists=tally.quality(len(self.dataset.catalog.logged), later),
+            figures={
+                names[system]: float(ndcg_and_recall(systems[system], pairs[before == 0])[0].mean())
+                for system in names.keys() & systems.keys()
+            },
+            ndcg=(wanted.users, ndcg_and_recall(systems[MODEL], pairs)[0]),
+        )
+
+    def _chosen(self, lists: Lists, *aims: Aim) -> Choices:
+        assert self.plan.lists
+        if self.plan.lists.baselines or not self.baselines:
+            return self.plan.lists.baselines
+        pairs, before = lists.relevant(self.plan.train.horizon)
+        wanted = {"horizon": pairs, "next": pairs[before == 0]}
+        return {aim: self.baselines.choose(lists.of_baselines, wanted[aim]) for aim in aims}
+
+    def _of_rows(self, model: Vista, rows: Rows) -> Validation:
+        schema = self.dataset.schema
         if not len(rows):
             none, empty = np.zeros(0, np.int64), np.zeros((0, len(schema.tasks)))
-            return Validation(none, empty, empty, none, none, none, figures)
+            return Validation(none, empty, empty, none, none, none)
         row, holdout = rows.asked[ROW], self.plan.holdout
         users = self.histories.keys[rows.asked[USER]]
         time = self.histories.targets.columns[TIME][row]
@@ -118,21 +179,7 @@ class HeldOut:
         fitted = (
             [] if holdout.after is not None else [Fit(*f) for f in model.calibration.T.tolist()]
         )
-        return Validation(
-            users, rows.arrays[LABELS], outputs, periods, rows.events, age, figures, fitted
-        )
-
-    def _figures(self, model: Vista, lists: Lists) -> dict[str, float]:
-        items = lists.arrays[ITEM][:, :CANDIDATES]
-        outputs = outputs_of(model, lists)[:, :CANDIDATES]
-        outputs[items == 0] = -np.inf
-        best = self.ranking.statistics.objective.best_first(outputs, TOP, listed=True)
-        pairs, before = lists.relevant(self.plan.train.horizon)
-        wanted = pairs, pairs[before == 0], len(self.dataset.catalog.logged)
-        popular = (list_metrics(each, *wanted) for each in lists.arrays[POPULAR].swapaxes(0, 1))
-        strongest = max(popular, key=lambda figures: figures["ndcg"])
-        figures = list_metrics(np.take_along_axis(items, best, 1), *wanted)
-        return figures | {f"popular_{name}": value for name, value in strongest.items()}
+        return Validation(users, rows.arrays[LABELS], outputs, periods, rows.events, age, fitted)
 
     @property
     def _most_summaries(self) -> int:
@@ -154,15 +201,26 @@ def outputs_of(model: Vista, recording: Recording) -> Array:
     return outputs
 
 
-def validate(dataset: Dataset, folder: Location, inference: Inference) -> Validation:
-    """Of the model in `folder`, whose validated weights `inference` has."""
-    return validated(dataset, ModelManifest.read(folder), inference, lambda done: None)
+def validate(
+    dataset: Dataset, folder: Location, inference: Inference, like: Plan | None = None
+) -> Validation:
+    """Of the model in `folder`, whose weights `inference` has.
+
+    To compare it with another, `like` gives the held-out events and the horizon.
+    """
+    plan: Plan = ModelManifest.read(folder)
+    if like:
+        train = plan.train.model_copy(update={"horizon": like.train.horizon})
+        lists = plan.lists and plan.lists.model_copy(update={"baselines": {}})
+        changes = {"holdout": like.holdout, "tuning": None, "train": train, "lists": lists}
+        plan = plan.model_copy(update=changes)
+    return validated(dataset, plan, inference, lambda done: None)
 
 
 def validated(
     dataset: Dataset, plan: Plan, inference: Inference, advance: Callable[[float], object]
 ) -> Validation:
     held_out = HeldOut(dataset, plan, inference)
-    rows, lists = held_out.rows(held_out.newest), held_out.lists(held_out.newest, LISTS)
-    record([rows, lists], advance)
-    return held_out.validation(inference.model, rows, lists)
+    rows, lists = held_out.rows(held_out.newest), held_out.judged_lists(LISTS)
+    record([rows, *lists], advance)
+    return held_out.validation(inference.model, rows, *lists)

@@ -1,6 +1,6 @@
 """Lists for many users at once, as tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -9,13 +9,14 @@ import pyarrow as pa
 import torch
 
 from vista.config.steps import Precision
-from vista.data.columns import Columns, contiguous, offsets_of, owners, take
+from vista.data.columns import Array, Columns, contiguous, offsets_of, owners, take
+from vista.data.objective import Objective
 from vista.data.schema import ITEM, USER
 from vista.features.candidates import candidates_for
 from vista.files import Location
 from vista.platform.scoring.messages import RecommendRequest
 from vista.platform.scoring.requests import list_rules, objective_of, request_of
-from vista.platform.scoring.scorer import open_scorer
+from vista.platform.scoring.scorer import ListRules, Scorer, open_scorer
 from vista.store.snapshots.lookup import Entry
 from vista.store.versioning.workspace import Workspace
 
@@ -61,19 +62,29 @@ class Lister:
         return users, pa.concat_tables(tables)
 
     def _lists(self, users: pa.Array, entries: Sequence[Entry], given: Columns) -> pa.Table:
-        scorer, top, tables = self.scorer, self.rules.top, []
-        size = max(_CANDIDATES // candidates_for(top), 1)
-        for start in range(0, len(users), size):
-            part = slice(start, start + size)
-            candidates, outputs = scorer.listed(entries[part], take(given, part), self.rules)
-            lists = [
-                low + self.objective.best_first(outputs[low:high], top, listed=True)
-                for low, high in pairwise(candidates.offsets)
-            ]
-            best, offsets = np.concatenate(lists), offsets_of([len(each) for each in lists])
-            user, items = owners(offsets), scorer.item_ids(candidates.columns[ITEM][best])
-            rank = np.arange(len(best)) - offsets[user] + 1
-            values = self.objective.values(outputs[best]).astype(np.float32)
-            columns = [users.take(start + user), rank, items, values]
+        scorer, tables = self.scorer, []
+        for user, rank, items, outputs in best_items(
+            scorer, entries, given, self.rules, self.objective
+        ):
+            values = self.objective.values(outputs).astype(np.float32)
+            columns = [users.take(user), rank, scorer.item_ids(items), values]
             tables.append(pa.table(columns, names=LISTS.names).cast(LISTS))
         return pa.concat_tables(tables)
+
+
+def best_items(
+    scorer: Scorer, entries: Sequence[Entry], given: Columns, rules: ListRules, objective: Objective
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """In batches, each listed item's place among `entries`, rank, row and outputs."""
+    size = max(_CANDIDATES // candidates_for(rules.top), 1)
+    for start in range(0, len(entries), size):
+        part = slice(start, start + size)
+        candidates, outputs = scorer.listed(entries[part], take(given, part), rules)
+        lists = [
+            low + objective.best_first(outputs[low:high], rules.top, listed=True)
+            for low, high in pairwise(candidates.offsets)
+        ]
+        best, offsets = np.concatenate(lists), offsets_of([len(each) for each in lists])
+        user = owners(offsets)
+        rank = np.arange(len(best)) - offsets[user] + 1
+        yield start + user, rank, candidates.columns[ITEM][best], outputs[best]

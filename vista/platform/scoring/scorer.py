@@ -111,7 +111,7 @@ class Scorer:
             if before
             else Inference.load(model, device, precision, catalog=self.catalog)
         )
-        trained = ModelManifest.read(model)
+        self.trained = trained = ModelManifest.read(model)
         self.config, self.tasks = trained.model, self.schema.typed_tasks
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.unknown = Entry.unknown(self.snapshot)
@@ -120,7 +120,7 @@ class Scorer:
         self._load(model)
 
     def _load(self, model: Location) -> None:
-        self.statistics = ModelManifest.read(model).statistics(self.schema)
+        self.statistics = self.trained.statistics(self.schema)
         self.seen_events, self.kept_events = self.statistics.seen_events, self.config.recent
         self.keeps_tokens = True
         """Whether a user's last events are stored as their items' tokens."""
@@ -236,7 +236,7 @@ class Scorer:
         if TIME not in requests:
             requests[TIME] = np.array([self.now(entry) for entry in entries])
         barred = np.array(rules.excluded, np.int64)
-        lists = [barred if rules.allow_seen else np.append(barred, self._seen(e)) for e in entries]
+        lists = [barred if rules.allow_seen else np.append(barred, self.seen(e)) for e in entries]
         excluded = Packed({ITEM: np.concatenate(lists)}, offsets_of([len(each) for each in lists]))
         return self._ranked(entries, requests, excluded, rules)
 
@@ -250,7 +250,8 @@ class Scorer:
         found = items > 0
         return Packed({ITEM: items[found]}, offsets_of(found.sum(1))), outputs[found]
 
-    def _seen(self, entry: Entry) -> Array:
+    def seen(self, entry: Entry) -> Array:
+        """The item rows that a list without repeats leaves out."""
         return entry.state[SEEN][ITEM] if SEEN in entry.state else _ONE[:0]
 
     def _outputs(self, users: Users, user: Array, rows: Columns) -> Array:

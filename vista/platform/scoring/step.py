@@ -1,4 +1,4 @@
-"""`vista score`, `vista recommend`, and `vista evaluate` on a file: all from the snapshot."""
+"""`vista score` and `vista recommend`: files of results from the snapshot."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,21 +6,17 @@ from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vista.config.load import Config
-from vista.data.columns import Array, concatenate, contiguous
-from vista.data.funnels import Evidence, credited, find_funnel
-from vista.data.hashing import hash_ids
+from vista.data.columns import Array
 from vista.data.logs.discover import find_files
 from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.rows import Use
 from vista.data.logs.splits import plan_splits, read_split
-from vista.data.metrics import Evaluation, TaskMetrics
 from vista.data.objective import Objective
-from vista.data.schema import ACTION, ITEM, TIME, USER
+from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster
@@ -31,15 +27,13 @@ from vista.store.versioning.workspace import Workspace
 if TYPE_CHECKING:
     from vista.platform.scoring.lists import Lister, Lists
 
-_OUTPUTS = "outputs"
-
 
 def score(
     rows: Sequence[str], workspace: Workspace, out: str, config: Config, progress: Progress = QUIET
 ) -> int:
     """Write one row per row of `rows`, in order. Returns their number."""
     destination = _destination(out, rows)
-    source = _Source(rows, workspace, config, "score")
+    source = RowFiles(rows, workspace, config, "score")
     ids = [(name, pa.string()) for name in (USER, ITEM)]
     schema = pa.schema(ids + [(f"score_{task}", pa.float32()) for task in source.tasks.names])
     count = 0
@@ -66,7 +60,7 @@ def recommend(
     """
     destination = _destination(out, users)
     snapshot = Snapshot.open(workspace.require("snapshots"))
-    source = _Source(users, workspace, config, "lists") if users else None
+    source = RowFiles(users, workspace, config, "lists") if users else None
     from vista.platform.scoring.lists import LISTS, Lister, Lists
 
     if wanted.get("objective") is None and config.data.objective is not None:
@@ -120,34 +114,17 @@ def _destination(out: str, rows: Sequence[str]) -> Location:
     return destination
 
 
-def evaluate_rows(
-    rows: Sequence[str], workspace: Workspace, config: Config, progress: Progress = QUIET
-) -> dict[str, TaskMetrics]:
-    source = _Source(rows, workspace, config, "evaluate")
-    layout = source.layout
-    labels = layout.events.label_columns
-    window = layout.window * layout.events.actions
-    ids, kept = [USER, *[ITEM] * bool(window)], [*labels, *[TIME, ACTION] * bool(window)]
-    # GAUC needs a user's rows together, and a file may hold them anywhere.
-    parts = [
-        {name: hash_ids(contiguous(table[name].cast(pa.large_string()))) for name in ids}
-        | {name: table[name].to_numpy() for name in kept}
-        | {_OUTPUTS: outputs}
-        for table, outputs in source.scored(progress)
-    ]
-    if not parts:
-        raise VistaError(f"{rows[0]}: there are no usable rows to evaluate.")
-    columns = concatenate(parts)
-    evidence = [Evidence.of(columns[USER], columns, window)] if window else []
-    stated = layout.settings.get("funnel_window") is not None
-    if funnel := find_funnel(evidence, window, stated=stated, newest=None):
-        _, columns = credited(columns[USER], columns, labels, funnel)
-    evaluation = Evaluation(source.tasks)
-    evaluation.add(columns[USER], np.stack([columns[n] for n in labels], 1), columns[_OUTPUTS])
-    return evaluation.metrics()
+def warn_of_early_rows(count: int, progress: Progress) -> None:
+    if count:
+        progress.warn(
+            f"{count:,} rows are no later than their user's last summarized event. "
+            "Their scores draw on that history, and so say nothing of quality."
+        )
 
 
-class _Source:
+class RowFiles:
+    """Files that are read as the current snapshot's log was."""
+
     def __init__(self, rows: Sequence[str], workspace: Workspace, config: Config, use: Use) -> None:
         self.workspace, self.config = workspace, config
         self.snapshot = workspace.require("snapshots")
@@ -165,15 +142,11 @@ class _Source:
             outputs, count = score_rows(scorer, table)
             early += count
             yield table, outputs
-        if early:
-            progress.warn(
-                f"{early:,} rows are no later than their user's last summarized event. "
-                "Their scores draw on that history, and so say nothing of quality."
-            )
+        warn_of_early_rows(early, progress)
 
-    def tables(self, progress: Progress) -> Iterator[pa.Table]:
+    def tables(self, progress: Progress, title: str = "Scoring") -> Iterator[pa.Table]:
         by_file: dict[str, RowCount] = defaultdict(RowCount)
-        with progress.bar("Scoring", len(self.splits)) as advance:
+        with progress.bar(title, len(self.splits)) as advance:
             for done, split in enumerate(self.splits, 1):
                 for chunk in read_split(split):
                     by_file[split.url].add(*chunk)

@@ -12,11 +12,20 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from vista.platform.cluster.ray_private import ClusterStore
 from vista.platform.scoring.scorer import Scorer
+from vista.store.live import Live
 from vista.store.prepared.sources import read_set_aside
 from vista.store.versioning.workspace import Workspace
 
 _LATENCIES = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 STATUSES = ("hit", "stale", "miss", "degraded")
+_LIVE = {
+    "ndcg": ("NDCG@10 in the last judged round.", "system"),
+    "ne": ("NE in that round.", "task"),
+    "lists": ("Its judged lists that were empty or short.", "length"),
+    "events": ("Its judged events.",),
+    "alarms": ("The alarms that it raised.",),
+    "timestamp_seconds": ("When it was judged.",),
+}
 _TIME = struct.Struct("<d")
 
 
@@ -60,12 +69,31 @@ class Metrics:
         self._errors = metric(Counter, "vista_errors", "Failures, by code.", "code")
         unread = "Log sources that the last scheduled round could not read."
         self._set_aside = metric(Gauge, "vista_sources_set_aside", unread)
+        self._held = metric(Gauge, "vista_model_held", "Whether a new model was held back.")
+        self._live = {
+            name: metric(Gauge, f"vista_live_{name}", *each) for name, each in _LIVE.items()
+        }
         self._age = metric(Gauge, "vista_snapshot_age_seconds", "Age of the snapshot.")
         self._pair = metric(Info, "vista_serving", "The pair being served.")
+        self._shown: set[tuple[str, ...]] = set()
 
     def watch(self, workspace: Workspace) -> None:
         """Read what the schedule reports. This blocks, so no scrape does it."""
         self._set_aside.labels(self.replica).set(len(read_set_aside(workspace)))
+        self._held.labels(self.replica).set(workspace.pointer("models").held is not None)
+        for last in Live.of(workspace).rounds[-1:]:
+            values: dict[tuple[str, ...], float] = {
+                ("ndcg", system): each.ndcg.mean for system, each in last.lists.items()
+            }
+            values |= {("ne", task): each.mean for task, each in last.ne.items()}
+            values |= {("lists", "empty"): last.empty_lists, ("lists", "short"): last.short_lists}
+            values |= {("events",): last.events, ("alarms",): len(last.alarms)}
+            values["timestamp_seconds",] = last.judged_at
+            for name, *labels in self._shown - values.keys():
+                self._live[name].remove(self.replica, *labels)
+            for (name, *labels), value in values.items():
+                self._live[name].labels(self.replica, *labels).set(value)
+            self._shown = set(values)
 
     def error(self, code: int) -> None:
         self._errors.labels(self.replica, code).inc()

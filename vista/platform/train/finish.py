@@ -45,7 +45,7 @@ def finish(
     steps = (run.train.max_steps or math.inf) / (_BEFORE_REFIT * USUAL_STEPS)
     share = min(timely, max(steps, _PROBED_ROWS))
     rows = held_out.rows(held_out.newest, timely)
-    lists = held_out.lists(held_out.newest, int(LISTS * timely))
+    lists, earlier_lists = held_out.judged_lists(int(LISTS * timely))
     jobs: list[list[Recording]] = []  # For each head. The last recording is held out.
     if run.tuning and model.list_head:
         counts = (held_out.tuning, _TUNING_LISTS), (held_out.fitted, _FITTED_LISTS)
@@ -54,9 +54,8 @@ def finish(
         jobs.append([held_out.rows(held_out.tuning, share), rows])
 
     recording, fitting, refitting = budget.split(_RECORDED, _FITTED)
-    record(
-        [rows, lists, *(e for job in jobs for e in job[:-1])], recording.titled("replaying events")
-    )
+    for_heads = (each for job in jobs for each in job[:-1])
+    record([rows, lists, earlier_lists, *for_heads], recording.titled("replaying events"))
     jobs = [job for job in jobs if any(job[:-1])]
     for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
         standardize(model, [each for each in job if each])
@@ -64,7 +63,7 @@ def finish(
         train_head(model, earlier, _BEFORE_REFIT if published else 1, pace)
     trust = _trust(model, held_out, rows) if model.trust.any() else np.zeros(1)
     _calibrate(model, held_out, rows, trust)
-    metrics = held_out.validation(model, rows, lists).metrics(tasks)
+    metrics = held_out.validation(model, rows, lists, earlier_lists).metrics(tasks)
     if published:
         validated = copy.deepcopy(model.state_dict())
         for job, part in zip(jobs, refitting.evenly(len(jobs)), strict=True):
@@ -114,7 +113,7 @@ def _affordable(held_out: HeldOut, budget: Budget) -> float:
     lists = held_out.lists(held_out.tuning, _PROBED_LISTS)
     rows = held_out.rows(held_out.newest, _PROBED_ROWS)
     stretches = 2 - held_out.dataset.schema.positives_only
-    usual = LISTS + _TUNING_LISTS + _FITTED_LISTS / 2, stretches * len(rows) / _PROBED_ROWS
+    usual = 2 * LISTS + _TUNING_LISTS + _FITTED_LISTS / 2, stretches * len(rows) / _PROBED_ROWS
     sums = held_out.ranking.statistics.no_sums(len(held_out.dataset.catalog.popularity), 0)
     seconds = 1e-9
     for probe, count in zip((lists, rows), usual, strict=True):

@@ -24,7 +24,7 @@ from ray.util.queue import Queue
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
 from vista.models.runtime import Compute, threads
-from vista.platform.cluster.allotment import Allotment, allot
+from vista.platform.cluster.allotment import Allotment, allot, leaving_a_cpu
 from vista.platform.cluster.ray_private import file_rendezvous, health_check_error
 from vista.platform.cluster.workers import runs_in_driver
 from vista.platform.cluster.world import World
@@ -52,6 +52,7 @@ def launch(
     config = RunManifest.read(folder).train
     for left in reversed(range(config.retries + 1)):
         share = allot("train", config.device, config.workers, without_gpus=1)
+        share = leaving_a_cpu(share) if config.every else share
         worker = Worker(dataset, folder, destination, max(int(share.cpus), 1), deadline)
         # A caller's own process group is not ours to train in.
         if runs_in_driver(dataset, config.workers, share) and not dist.is_initialized():

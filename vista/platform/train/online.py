@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from vista.config.load import Config
+from vista.data.estimates import NDCG, Comparison, ne_of
 from vista.data.holdout import Holdout
 from vista.data.schema import APPEND, TIME
-from vista.errors import VistaError
 from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import with_defaults
 from vista.platform.train.step import SAMPLE, carry_out, find_upstream, run_for
@@ -78,7 +78,7 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
             pending=pending,
             refresh=current.holdout.refresh,
         ),
-        lists=current.lists,
+        lists=current.lists and current.lists.model_copy(update={"baselines": current.baselines}),
         upstream=upstream,
         parent=Parent(model_version=folder.name, rate=settings.rate),
     )
@@ -89,38 +89,11 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         return None
     run = run_for(workspace, plan, progress)
     progress.say(f"Continuing model {folder.name} on {new:,} new events.")
-    try:
-        judge = partial(_judge, settings.margin, progress)
-        return carry_out(workspace, dataset, run, config, progress, judge)
-    except _Worse as verdict:
-        RunManifest.read(run).model_copy(update={"rejected": str(verdict)}).write(run)
-        (run / "checkpoints").remove()
-        progress.say(f"Kept model {folder.name}: {verdict}. The events stay new for the next try.")
-        return None
+    # Small losses would add up over the rounds, so they need not be clear to count.
+    strict = [*map(ne_of, dataset.schema.tasks), *[NDCG] * dataset.schema.positives_only]
+    gate = partial(Comparison.objection, margins=dict.fromkeys(strict, settings.margin))
+    return carry_out(workspace, dataset, run, config, progress, gate)
 
 
 def _retraining(run: RunManifest) -> bool:
     return run.parent is None and not run.finished and time.time() < run.state.recorded + _ABANDONED
-
-
-class _Worse(VistaError):
-    pass
-
-
-def _judge(margin: float, progress: Progress, run: RunManifest, model: ModelManifest) -> None:
-    pairs = {
-        task: (before.ne, ne)
-        for task, before in run.state.parent_metrics.items()
-        if before.ne is not None and (ne := model.metrics[task].ne) is not None
-    }
-    if not pairs:
-        raise _Worse("no task has both a positive and a negative among the held-out events")
-    for task, (before, after) in pairs.items():
-        if after > before + margin:
-            raise _Worse(f"NE of {task} would go from {before:.4f} to {after:.4f}")
-    task, parent = next(iter(run.state.parent_metrics.items()))
-    ndcg = model.metrics[task].ndcg
-    if model.events.positives_only and parent.ndcg and (ndcg or 0) < parent.ndcg - margin:
-        raise _Worse(f"NDCG@10 would go from {parent.ndcg:.4f} to {ndcg:.4f}")
-    changes = (f"{task} {before:.4f} to {after:.4f}" for task, (before, after) in pairs.items())
-    progress.say(f"NE on the newest events: {', '.join(changes)}.")

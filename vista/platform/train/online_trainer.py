@@ -71,11 +71,5 @@ class OnlineTrainer(Continuing, Trainer):
     def _finish(
         self, inference: Inference, published: Vista | None, budget: Budget
     ) -> dict[str, TaskMetrics]:
-        device, catalog = str(inference.compute.device), self.dataset.catalog
-        parent = Inference.load(self.parent_folder, device, self.config.precision, catalog=catalog)
-        self.state.parent_metrics, metrics = (
-            validated(self.dataset, self.run, each, part.titled("comparing")).metrics(self.tasks)
-            for each, part in zip((parent, inference), budget.evenly(2), strict=True)
-        )
-        self.run.write(self.folder)
-        return metrics
+        found = validated(self.dataset, self.run, inference, budget.titled("validating"))
+        return found.metrics(self.tasks)

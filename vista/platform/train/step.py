@@ -11,6 +11,7 @@ import numpy as np
 from vista.config.load import Config
 from vista.config.steps import TrainConfig
 from vista.data.columns import ranges
+from vista.data.estimates import Comparison
 from vista.data.histories import Histories
 from vista.data.holdout import Holdout, Tuning
 from vista.data.objective import Objective
@@ -20,6 +21,7 @@ from vista.files import STORAGE_ERRORS, Location
 from vista.platform.cluster.connect import cluster
 from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import repeat_share, settled
+from vista.platform.train.gate import compare
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import (
     ListPlan,
@@ -29,13 +31,15 @@ from vista.store.models.manifests import (
     check_run,
     take_run,
 )
+from vista.store.models.settings import restore_settings
 from vista.store.prepared.dataset import Dataset
 from vista.store.removal.exclusion import reading_histories
-from vista.store.removal.retention import clean_up_training
+from vista.store.removal.retention import clean_up_training, remove_models
 from vista.store.snapshots.archive import Archive
+from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.lease import Claim
-from vista.store.versioning.pointer import Pointer
+from vista.store.versioning.pointer import Held, ModelPointer
 from vista.store.versioning.workspace import Workspace
 from vista.timetable import Timetable, ticking
 
@@ -43,17 +47,24 @@ SAMPLE = 1 << 21
 _LEAST_TUNING, _MOST_TUNING = 0.125, 0.6
 _REPEATS = 0.05
 """Where more of the events repeat an item, lists may hold ones that their user has seen."""
+_COMPARING = 0.1
+"""The share of `train.minutes` that is left for the comparison with the current model."""
 
-Judge = Callable[[RunManifest, ModelManifest], None]
-"""Raises to keep a finished model from being published."""
+Objection = Callable[[Comparison], str | None]
+"""Why a model is not to replace the one that it was compared with, if there is a reason."""
 
 
-def train(workspace: Workspace, config: Config, progress: Progress = QUIET) -> ModelManifest:
-    deadline = time.time() + 60 * (config.train.minutes or math.inf)
+def train(
+    workspace: Workspace, config: Config, progress: Progress = QUIET, *, if_better: bool = False
+) -> ModelManifest | None:
+    """The published model. None if `if_better` held it back."""
+    share = 1 - _COMPARING * bool(workspace.current("models"))
+    deadline = time.time() + 60 * share * (config.train.minutes or math.inf)
     with reading_histories(workspace, config.summarize.lease_seconds, progress):
         dataset = Dataset.open(workspace.require("data"))
         folder = open_run(workspace, dataset, config, progress)
-        return carry_out(workspace, dataset, folder, config, progress, deadline=deadline)
+        gate = Comparison.objection if if_better else None
+        return carry_out(workspace, dataset, folder, config, progress, gate, deadline)
 
 
 def carry_out(
@@ -62,19 +73,28 @@ def carry_out(
     folder: Location,
     config: Config,
     progress: Progress,
-    judge: Judge | None = None,
+    gate: Objection | None,
     deadline: float = math.inf,
-) -> ModelManifest:
-    run = RunManifest.read(folder)
+) -> ModelManifest | None:
+    """Train, compare the model with the current one, and publish it unless the `gate` objects."""
+    run, began, objection = RunManifest.read(folder), time.time(), None
+    unpublished: list[str] = []
 
-    def advance(pointer: Pointer, model: Location) -> Pointer:
-        if run.parent and pointer.version not in (run.parent.model_version, model.name):
-            raise VistaError(f"Model {run.parent.model_version} is no longer the one to continue.")
-        return pointer.advanced(model.name)
+    def decide(pointer: ModelPointer) -> ModelPointer:
+        if gate and pointer.version not in (current and current.name, destination.name):
+            raise VistaError("The current model changed meanwhile. Run this again.")
+        dropped = destination.name if run.parent else pointer.held and pointer.held.version
+        unpublished[:] = [dropped] if dropped else []
+        if not run.parent:
+            held = Held(version=destination.name, reason=objection) if objection else None
+            pointer = pointer.but(held=held, trained=began, failure=None)
+        return pointer if objection else pointer.advanced(destination.name)
 
     def publish(model: Location) -> None:
         check_run(folder, model.name)
-        workspace.change("models", partial(advance, model=model))
+        if objection and not run.parent:  # First, so that no kill leaves them behind.
+            restore_settings(workspace, workspace.require("models"), progress)
+        workspace.change("models", decide)
 
     with workspace.draft("models", publish) as destination, claiming_sources(run, progress):
         take_run(folder, destination.name)
@@ -84,25 +104,57 @@ def carry_out(
 
             try:
                 launch(dataset, folder, destination, progress, deadline)
-                manifest = ModelManifest.read(destination)
+                current = run.parent.folder(folder) if run.parent else workspace.current("models")
+                comparison = current and compare(dataset, destination, current, config, progress)
+                parent = ModelManifest.read(current) if current and run.parent else None
+                settings = parent.settings if parent else config.of_training()
+                own = {"comparison": comparison, "settings": settings}
+                manifest = ModelManifest.read(destination).model_copy(update=own)
+                manifest.write(destination)
             except (VistaError, *STORAGE_ERRORS):
                 check_run(folder, destination.name)  # Its successor clears its files away.
                 raise
-        if judge:
-            check_run(folder, destination.name)  # A verdict ends the run.
-            judge(RunManifest.read(folder), manifest)
-    RunManifest.read(folder).model_copy(update={"model_version": destination.name}).write(folder)
+        objection = gate(comparison) if gate and comparison else None
+    rejected = objection if run.parent else None
+    ending = {"rejected": rejected} if rejected else {"model_version": destination.name}
+    RunManifest.read(folder).model_copy(update=ending).write(folder)
     (folder / "checkpoints").remove()
+    remove_models(workspace, unpublished)
     clean_up_training(workspace)
-    workspace.remember(config)
-    progress.say(f"Published model {destination.name} after {manifest.steps:,} steps.")
-    first = next(iter(manifest.metrics.values()))
-    if first.ndcg is not None and first.popular_ndcg and first.ndcg <= first.popular_ndcg:
+    if not objection:
+        workspace.remember(config)
+    _tell(workspace, destination.name, manifest, objection, progress)
+    return None if objection else manifest
+
+
+def _tell(
+    workspace: Workspace, name: str, model: ModelManifest, objection: str | None, progress: Progress
+) -> None:
+    progress.say(
+        f"{'Trained' if objection else 'Published'} model {name} after {model.steps:,} steps."
+    )
+    for line in model.comparison.lines() if model.comparison else ():
+        progress.say(line)
+    if objection and model.holdout.after is not None:
+        progress.say(f"Kept the current model: {objection}. The events stay new for the next try.")
+    elif objection:
         progress.warn(
-            f"Its lists do not beat recent popularity: NDCG@10 is {first.ndcg:.4f} against "
-            f"{first.popular_ndcg:.4f} on the held-out events."
+            f"Held it back: {objection}. `vista promote -w {workspace.root}` publishes it all the "
+            "same."
         )
-    return manifest
+    elif model.comparison and model.comparison.worse:
+        command = _way_back(workspace, model.comparison.model_version)
+        progress.warn(f"The published model is worse than the last. To go back, run `{command}`.")
+    lists = next(iter(model.metrics.values())).lists
+    if lists and not objection and lists.beaten:
+        progress.warn(next(lists.verdicts()))
+
+
+def _way_back(workspace: Workspace, model: str) -> str:
+    served = workspace.current("snapshots")
+    if served and SnapshotManifest.read(served).model_version == model:
+        return f"vista rollback --to {served.name} -w {workspace.root}"
+    return f"vista promote {model} -w {workspace.root}"
 
 
 def open_run(

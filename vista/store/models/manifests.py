@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from vista.config.model import ModelConfig
 from vista.config.steps import TrainConfig
+from vista.data.estimates import Comparison
 from vista.data.holdout import Holdout, Tuning
+from vista.data.list_quality import Choices
 from vista.data.metrics import TaskMetrics
 from vista.data.objective import Objective
 from vista.data.schema import Schema
@@ -29,6 +31,7 @@ FREE_TO_CHANGE = {
     "retries",
     "activation_checkpointing",
     "minutes",
+    "every",
 }
 
 
@@ -57,8 +60,6 @@ class RunState(BaseModel, extra="allow"):  # A legacy run has more.
     epochs: float = 0
     best_epochs: float = 0
     """How many have been trained, and how many had been at the best checkpoint."""
-    parent_metrics: dict[str, TaskMetrics] = {}
-    """Of the model being continued, on this run's held-out events."""
 
 
 class Parent(BaseModel):
@@ -87,6 +88,8 @@ class ListPlan(BaseModel, extra="allow"):  # A legacy model has more.
     """Whether users come back to items, so that a list may hold ones that they have seen."""
     objective: dict[str, float] | None = None
     """`data.objective`, which says what the retriever learns to find."""
+    baselines: Choices = {}
+    """An online run keeps its parent's. Any other chooses them on its tuning events."""
 
 
 def _without_a_retriever(old: dict[str, Any]) -> dict[str, Any]:
@@ -194,6 +197,21 @@ class ModelManifest(Plan):
     """Of the validated weights, on the held-out events."""
     weights: dict[Weights, dict[str, str]]
     """Checksums, by folder and file."""
+    comparison: Comparison | None = None
+    """With the model that was current when it was trained."""
+    settings: dict[str, dict[str, Any]] | None = None
+    """The training settings that were set. The workspace returns to them if it keeps this model."""
+
+    @property
+    def held_out(self) -> str:
+        """The events that `metrics` are of."""
+        return self.holdout.describe(self.newest_time, self.events.clock)
+
+    @property
+    def baselines(self) -> Choices:
+        """To set beside it on events that come after its own."""
+        lists = next(iter(self.metrics.values())).lists if self.metrics else None
+        return lists.later_baselines if lists else self.lists.baselines if self.lists else {}
 
     @property
     def inputs(self) -> Inputs:

@@ -41,6 +41,10 @@ def rewriting_histories(
                 return
 
 
+def is_training(workspace: Workspace) -> bool:
+    return bool(_running(workspace, "train"))
+
+
 @contextmanager
 def _claim(workspace: Workspace, command: Command, seconds: float) -> Iterator[None]:
     file = workspace.root / "claims" / f"{command}.{process_name()}.json"

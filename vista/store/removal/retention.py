@@ -133,6 +133,14 @@ def clean_up_training(workspace: Workspace) -> None:
     clear_half_written(workspace)
 
 
+def remove_models(workspace: Workspace, names: Collection[str]) -> None:
+    """Any of these that were never published: they are neither current, nor held, nor served."""
+    pointer = workspace.pointer("models")
+    for folder in (workspace.root / "models" / n for n in names if not pointer.names(n)):
+        (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
+        folder.remove()
+
+
 def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:
     current = workspace.pointer(kind).version or ""
     older = (folder for folder in workspace.versions(kind) if folder.name < current)

@@ -21,6 +21,9 @@ def write_tables(sums: SharedSums, folder: Location) -> dict[str, str]:
         "time": np.array([tables.time]),
         "statistics": mapped_rows(len(sums.items.sums), tables.statistics),
         "rising": tables.rising,
+        "traffic": mapped_rows(
+            len(sums.items.sums), lambda rows: tables.traffic[rows].astype("f4")
+        ),
     }
     if tables.neighbours:
         arrays |= {f"neighbours.{n}": v for n, v in tables.neighbours.compact()._asdict().items()}
@@ -35,6 +38,7 @@ def read_tables(snapshot: Snapshot) -> ItemTables:
         partial(arrays["statistics"].take, axis=0),
         arrays["rising"],
         None if pairs[0] is None else Neighbours.of(*pairs),  # type: ignore[arg-type]
+        arrays["traffic"],
     )
 
 

@@ -24,6 +24,13 @@ class Failure(BaseModel):
     retry_at: float | None
     """None for a step that waits for the next round."""
 
+    @classmethod
+    def after(cls, last: "Failure | None", error: str, first_wait: float | None) -> Self:
+        """The wait doubles with each attempt."""
+        attempts, now = last.attempts + 1 if last else 1, time.time()
+        retry_at = first_wait and now + first_wait * 2 ** min(attempts - 1, 10)
+        return cls(at=now, error=error, attempts=attempts, retry_at=retry_at)
+
 
 class Publication(BaseModel):
     version: str
@@ -39,6 +46,10 @@ class Pointer(Document):
     sequence: int = 0
     """Rises whenever what should be served changes: a publication, a rollback, a forgetting."""
 
+    def names(self, version: str) -> bool:
+        """Whether it needs this version to stay."""
+        return version == self.version
+
     def advanced(self, version: str) -> Self:
         if version == self.version:
             return self
@@ -51,6 +62,27 @@ class RunPointer(Pointer):
 
     def advanced(self, version: str) -> Self:
         return self if version == self.version else super().advanced(version).but(trainer=None)
+
+
+class Held(BaseModel):
+    version: str
+    reason: str
+
+
+class ModelPointer(Pointer):
+    FORMAT = 2
+
+    held: Held | None = None
+    """The last fully trained model, if it was held back."""
+    trained: float = 0
+    """When the last full run that ended was begun."""
+    scheduled: float = 0
+    """When a scheduler last began one."""
+    failure: Failure | None = None
+    """Of that one, unless a run has ended since."""
+
+    def names(self, version: str) -> bool:
+        return version in (self.version, self.held and self.held.version)
 
 
 class SnapshotPointer(Pointer):

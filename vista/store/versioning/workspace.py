@@ -23,19 +23,24 @@ from vista.store.versioning.formats import (
     is_version,
     new_version,
 )
-from vista.store.versioning.pointer import Pointer, RunPointer, SnapshotPointer
+from vista.store.versioning.pointer import ModelPointer, Pointer, RunPointer, SnapshotPointer
 
 Kind = Literal["data", "runs", "models", "snapshots", "backfills", "inbox"]
 Edited = TypeVar("Edited", bound=Pointer)
 
 _POINTER = "current.json"
-_POINTERS: dict[Kind, type[Pointer]] = {"snapshots": SnapshotPointer, "runs": RunPointer}
+_POINTERS: dict[Kind, type[Pointer]] = {
+    "snapshots": SnapshotPointer,
+    "runs": RunPointer,
+    "models": ModelPointer,
+}
 SOURCES, SET_ASIDE, FORGOTTEN = "sources.json", "set-aside.json", "forgotten.json"
 ITEM_TABLES = "given-item-tables"
 """Those that came as DataFrames."""
 SEGMENTS = ".segments"
 """Ends the name of the folder with the histories that a version of the data wrote."""
-_OWN = ("config.yaml", SOURCES, SET_ASIDE, FORGOTTEN, ITEM_TABLES)
+LIVE = "live.json"
+_OWN = ("config.yaml", LIVE, SOURCES, SET_ASIDE, FORGOTTEN, ITEM_TABLES)
 _SETTINGS_FORMAT = 1
 _ABSENT = {
     "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",
@@ -108,6 +113,8 @@ class Workspace:
     @overload
     def pointer(self, kind: Literal["runs"]) -> RunPointer: ...
     @overload
+    def pointer(self, kind: Literal["models"]) -> ModelPointer: ...
+    @overload
     def pointer(self, kind: Kind) -> Pointer: ...
     def pointer(self, kind: Kind) -> Pointer:
         return _POINTERS.get(kind, Pointer).read(self.root / kind / _POINTER)
@@ -166,7 +173,7 @@ class Workspace:
                     self.change(kind, advance)
         except BaseException:
             # An interrupt, or a lost reply, can follow a write that took effect.
-            if self.current(kind) != folder:
+            if not self.pointer(kind).names(folder.name):
                 folder.remove()
             for parent in made:
                 if not parent.children():
@@ -175,9 +182,10 @@ class Workspace:
 
     def prune(self, kind: Kind, keep: Collection[Location | None]) -> None:
         """Remove the finished versions that are older than the current one and not in `keep`."""
-        current = self.pointer(kind).version or ""
+        pointer = self.pointer(kind)
+        current = pointer.version or ""
         for folder in self.finished(kind):
-            if folder.name < current and folder not in keep:
+            if folder.name < current and folder not in keep and not pointer.names(folder.name):
                 (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
                 folder.remove()
 

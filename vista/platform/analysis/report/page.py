@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
-from vista.data.metrics import LIST_TITLES, titles_of
+from vista.data.list_quality import SYSTEM_TITLES
+from vista.data.metrics import TaskMetrics, figure, tables_of
 from vista.platform.analysis.report.charts import RAMP, Axis, Chart, Point, table, tag
 from vista.platform.analysis.report.contents import (
     Bands,
@@ -20,8 +22,12 @@ from vista.platform.analysis.report.contents import (
     reliability,
 )
 from vista.platform.scoring.preview import Line, Preview
+from vista.store.live import RECENT, Live
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.snapshot import Snapshot
+from vista.store.versioning.pointer import Held
+from vista.timetable import moment, stamp
 
 _TRAINING_CURVES = {
     "log_loss": "log loss",
@@ -41,6 +47,9 @@ class Page:
     summaries: SummaryMap | None
     previews: list[Preview] | str
     """Or why there are none."""
+    served: Snapshot | None
+    live: Live
+    held: Held | None
 
     def html(self) -> str:
         head = tag(
@@ -51,18 +60,106 @@ class Page:
             tag("title", f"VISTA model {self.version}"),
             tag("style", (files("vista.platform.analysis.report") / "style.css").read_text()),
         )
-        sections = {"Quality": self._headline(), "Some users' lists": self._lists()}
-        sections["Learning curves"] = self._learning()
+        sections = {"Verdict": self._verdict(), "Quality": self._headline()}
+        if self.live.rounds:
+            sections["Live quality"] = self._live()
+        sections |= {"Some users' lists": self._lists(), "Learning curves": self._learning()}
         if rows := self.held_out:
             sections["Calibration"] = self._calibration(rows)
             sections["Quality by history length"] = self._by_length(rows)
             sections["Quality by the summary's age"] = self._by_age(rows)
         sections["Map of summaries"] = self._map()
+        sections["The model and its data"] = self._facts()
         body = [tag("section", tag("h2", title), *parts) for title, parts in sections.items()]
-        page = tag("html", head, tag("body", self._header(), *body), lang="en")
+        header = tag("header", tag("h1", "VISTA model report"), tag("p", f"Model {self.version}."))
+        page = tag("html", head, tag("body", header, *body), lang="en")
         return "<!doctype html>\n" + tostring(page, "unicode", method="html")
 
-    def _header(self) -> Element:
+    @cached_property
+    def _metrics(self) -> dict[str, TaskMetrics]:
+        """On today's held-out events, as `vista evaluate` has them."""
+        rows, tasks = self.held_out, self.manifest.events.typed_tasks
+        return rows.metrics(tasks) if rows else self.manifest.metrics
+
+    @property
+    def _events(self) -> str:
+        data = self.dataset.manifest
+        return self.manifest.holdout.describe(data.newest_time, self.dataset.schema.clock)
+
+    def _source(self, text: str | None = None) -> Element:
+        """Which model and which events the figures below are of."""
+        own = f"Model {self.version}, before it learned from them, on {self._events}."
+        return tag("p", text or own, class_="source")
+
+    def _of_snapshot(self) -> Element:
+        assert self.served
+        made = self.served.manifest
+        text = (
+            f"Snapshot {self.served.folder.name} of model {made.model_version}, with the events up "
+            f"to {moment(made.newest_time, self.dataset.schema.clock)}."
+        )
+        stale = " That is not the model of this report." * (made.model_version != self.version)
+        return self._source(text + stale)
+
+    def _verdict(self) -> Iterator[Element]:
+        first = next(iter(self._metrics.values()))
+        baseline = [*first.lists.verdicts()] if first.lists else []
+        if not baseline and first.popular_ndcg is not None:
+            baseline = [f"NDCG@10 is {first.ndcg:.4f}, and popularity's {first.popular_ndcg:.4f}."]
+        baseline += [
+            f"For {task}, NE is {own.ne:.4f}: {'below' if own.ne < 1 else 'not below'} the 1 of "
+            "always predicting the mean."
+            for task, own in self._metrics.items()
+            if own.ne is not None and not (first.lists and self.manifest.events.positives_only)
+        ]
+        comparison, live = self.manifest.comparison, self.live.lines()
+        last = comparison.lines() if comparison else ["It was not compared with an earlier model."]
+        if self.held:
+            last.append(f"Model {self.held.version} is held back: {self.held.reason}.")
+        if self.served and (serving := self.served.manifest.model_version) != self.version:
+            live.insert(0, f"It is not served yet: model {serving} is, until vista summarize.")
+        parts = {
+            "Against the best baseline": [*baseline, f"This is on {self._events}."],
+            "Against the last model": last,
+            "Live": live,
+        }
+        for title, lines in parts.items():
+            yield tag("h3", title)
+            for line in lines:
+                yield tag("p", line, class_="alarm" if line.startswith("Alarm") else "plain")
+
+    def _live(self) -> Iterator[Element]:
+        rounds = self.live.rounds
+        models = ", ".join(dict.fromkeys(each.model_version for each in rounds))
+        yield self._source(
+            f"The snapshots that were served, each on the events that came next: {len(rounds):,} "
+            f"round(s) up to {stamp(rounds[-1].judged_at)}, of model(s) {models}."
+        )
+        ndcg: dict[str, list[Point]] = {}
+        ne: dict[str, list[Point]] = {}
+        for number, each in enumerate(rounds, 1):
+            for system, figures in each.lists.items():
+                ndcg.setdefault(SYSTEM_TITLES[system], []).append((number, figures.ndcg.mean))
+            for task, estimate in each.ne.items():
+                ne.setdefault(task, []).append((number, estimate.mean))
+        series = {
+            "NDCG@10": {name.replace("this", "served"): s for name, s in ndcg.items()},
+            "NE": ne,
+        }
+        charts = (_over_steps(f"Live {name}", name, s, "round") for name, s in series.items() if s)
+        yield _row(*(chart.figure() for chart in charts))
+        names = list(dict.fromkeys(name for each in rounds[-RECENT:] for name in each.figures))
+        yield table(
+            ["Round", "Events from", "Model", "Events", *names, "Empty", "Short", "Alarms"],
+            (
+                [str(number), each.period, each.model_version, f"{each.events:,}"]
+                + [figure(each.figures[n].mean if n in each.figures else None) for n in names]
+                + [f"{count:,}" for count in (each.empty_lists, each.short_lists, len(each.alarms))]
+                for number, each in list(enumerate(rounds, 1))[: -RECENT - 1 : -1]
+            ),
+        )
+
+    def _facts(self) -> Iterator[Element]:
         data, model = self.dataset.manifest, self.manifest.model
         times = "\N{MULTIPLICATION SIGN}"
         facts = {
@@ -75,75 +172,59 @@ class Page:
             "Training steps": f"{self.manifest.steps:,}",
         }
         features = ", ".join(feature.name for feature in self.manifest.events.features)
-        return tag(
-            "header",
-            tag("h1", "VISTA model report"),
-            tag("p", f"Model {self.version}. Features: {features or 'none'}."),
-            tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items())),
-        )
+        yield self._source(f"Model {self.version}, and prepared data {self.dataset.version}.")
+        yield tag("p", f"Features: {features or 'none'}.")
+        yield tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items()))
 
     def _headline(self) -> Iterator[Element]:
-        holdout = self.manifest.holdout
-        whose = "each user's" if holdout.since is None else "all"
-        state = "refreshed as in production" if holdout.refresh else "frozen at the cut"
-        text = (
-            f"The newest {holdout.share:.0%} of {whose} events were held out, and scored from "
-            f"histories {state}, by weights that never saw them."
+        yield self._source()
+        state = (
+            "refreshed as in production" if self.manifest.holdout.refresh else "frozen at the cut"
         )
+        text = f"These events were held out, and scored from histories {state}."
         if self.manifest.events.positives_only:
             text += " The log has no labels, so each event stands against one sampled negative."
         yield tag("p", text)
-        titles = titles_of(self.manifest.metrics.values())
-        yield table(
-            ["Task", "Rows", *(title[0].upper() + title[1:] for title in titles.values())],
-            (
-                [task, f"{m.rows:,}", *(_figure(getattr(m, name)) for name in titles)]
-                for task, m in self.manifest.metrics.items()
-            ),
-        )
+        yield from _tables(self._metrics)
         yield tag(
             "p",
             "GAUC is AUC within each user. NE is log loss over that of always predicting the base "
             "rate, so lower is better. Calibration is predicted over observed positives, with each "
             "row under a scale and shift that were fitted without it.",
         )
-        if "rmse" in titles:
+        if any(each.rmse is not None for each in self._metrics.values()):
             yield tag(
                 "p",
                 "For a numeric task, AUC tells the labels above the mean from the rest, and NE is "
                 "the squared error over that of always predicting the mean.",
             )
-        first = dict(next(iter(self.manifest.metrics.values())))
-        if first["ndcg"] is not None:
-            yield table(
-                ["Top ten of all items", *(t[0].upper() + t[1:] for t in LIST_TITLES.values())],
-                (
-                    [name, *(_figure(first[prefix + key]) for key in LIST_TITLES)]
-                    for name, prefix in (("This model", ""), ("Recent popularity", "popular_"))
-                ),
-            )
         yield tag("p", self._sample())
+        if self.held_out and self.dataset.version != self.manifest.data_version:
+            yield tag("h3", "On the day of training")
+            yield self._source(
+                f"Model {self.version}, on {self.manifest.held_out}. The data has changed since."
+            )
+            yield from _tables(self.manifest.metrics)
 
     def _sample(self) -> str:
         if self.held_out is None:
             return "No held-out rows were found, so there is no breakdown of quality below."
         read, buckets = self.held_out.buckets, len(self.dataset.manifest.buckets)
         rows = f"{len(self.held_out.users):,} held-out rows"
-        text = f"Calibration and the breakdowns below use all {rows}."
+        text = f"These figures and the breakdowns below use all {rows}."
         if read < buckets:
             text = (
-                f"Calibration and the breakdowns below use a sample: the {rows} in {read:,} of "
+                f"These figures and the breakdowns below use a sample: the {rows} in {read:,} of "
                 f"{buckets:,} random buckets of users."
             )
-        if self.dataset.version != self.manifest.data_version:
-            text += " The data has changed since training, so these are not the table's rows."
         return text
 
     def _lists(self) -> Iterator[Element]:
         if isinstance(self.previews, str):
             yield tag("p", self.previews)
             return
-        yield tag("p", "From the current snapshot, for users with short histories to long ones.")
+        yield self._of_snapshot()
+        yield tag("p", "For users with short histories to long ones.")
         if problem := self.previews[0].titles_problem:
             yield tag("p", problem)
         for each in self.previews:
@@ -156,6 +237,7 @@ class Page:
             yield tag("p", "The workspace has no record of the run that trained this model.")
             return
         scalars, refit_from = self.curves.scalars, self.curves.refit_from
+        yield self._source(f"The run that trained model {self.version}, on its own events.")
         yield tag(
             "p",
             "Training loss is that of single batches. The weights that do best in validation "
@@ -183,6 +265,7 @@ class Page:
         yield _row(*(chart.figure() for chart in charts))
 
     def _calibration(self, rows: HeldOut) -> Iterator[Element]:
+        yield self._source()
         yield tag(
             "p", "Each point is a tenth of the rows. Below the diagonal, scores are too high."
         )
@@ -192,7 +275,7 @@ class Page:
             x, y = Axis.over("mean prediction", rates), Axis.over("observed rate", rates)
             chart = Chart(task, x, y).lines({"model": points})
             chart.guide("perfect calibration", (x.low, y.low), (x.high, y.high))
-            cells = ([str(tenth), *map(_figure, point)] for tenth, point in enumerate(points, 1))
+            cells = ([str(tenth), *map(figure, point)] for tenth, point in enumerate(points, 1))
             yield _row(chart.figure(), table(["Tenth", "Mean prediction", "Observed rate"], cells))
 
     def _by_length(self, rows: HeldOut) -> Iterator[Element]:
@@ -222,6 +305,7 @@ class Page:
             yield from self._breakdown("events since the cut", count_bands(rows.age), rows)
 
     def _breakdown(self, title: str, bands: Bands, rows: HeldOut) -> Iterator[Element]:
+        yield self._source()
         tasks = self.manifest.events.tasks
         quality = quality_by(bands, rows, self.manifest.events.typed_tasks)
         for task in tasks:
@@ -230,7 +314,7 @@ class Page:
             y = Axis.over("AUC", (auc for _, auc in points), least_step=0.01)
             chart = Chart(task, Axis.of_names(title, bands.names), y).lines({"AUC": points})
             cells = (
-                [band, f"{m.rows:,}", *map(_figure, (m.auc, m.ne, m.calibration))]
+                [band, f"{m.rows:,}", *map(figure, (m.auc, m.ne, m.calibration))]
                 for band, m in parts.items()
             )
             headers = [title.capitalize(), "Rows", "AUC", "NE", "Calibration"]
@@ -250,8 +334,7 @@ class Page:
             f"The stored summaries of {which} of the snapshot's {users:,} users, on their first "
             "two principal components. Point at a dot for the user's id."
         )
-        if found.snapshot.model_version != self.version:
-            text += f" An earlier model, {found.snapshot.model_version}, made this snapshot."
+        yield self._of_snapshot()
         yield tag("p", text)
         x, y = (
             Axis.over(f"component {axis + 1}: {share:.0%} of the variance", found.points[:, axis])
@@ -269,9 +352,19 @@ class Page:
         yield chart.figure()
 
 
-def _over_steps(title: str, measure: str, series: Mapping[str, Sequence[Point]]) -> Chart:
+def _tables(metrics: Mapping[str, TaskMetrics]) -> Iterator[Element]:
+    tables, notes = tables_of(metrics)
+    for headers, rows in tables:
+        yield table([each[0].upper() + each[1:] for each in headers], rows)
+    if notes:
+        yield tag("p", " ".join(notes))
+
+
+def _over_steps(
+    title: str, measure: str, series: Mapping[str, Sequence[Point]], unit: str = "step"
+) -> Chart:
     steps, values = zip(*(point for points in series.values() for point in points), strict=True)
-    x = Axis.over("step", [0, *steps], least_step=1)
+    x = Axis.over(unit, [0, *steps], least_step=1)
     return Chart(title, x, Axis.over(measure, values)).lines(series)
 
 
@@ -281,7 +374,3 @@ def _lines(headers: Sequence[str], lines: Sequence[Line]) -> Element:
 
 def _row(*children: Element) -> Element:
     return tag("div", *children, class_="row")
-
-
-def _figure(value: float | None) -> str:
-    return "-" if value is None else f"{value:.4f}"

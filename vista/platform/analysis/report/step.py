@@ -4,7 +4,9 @@ from vista.config.load import Config
 from vista.errors import VistaError
 from vista.files import Location
 from vista.progress import QUIET, Progress
+from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest
+from vista.store.snapshots.snapshot import Snapshot
 from vista.store.versioning.workspace import Workspace
 
 _NO_SNAPSHOT = "There is no snapshot to make lists from. Run vista summarize to write one."
@@ -30,6 +32,9 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         contents.score_held_out(dataset, model, config.summarize, progress),
         contents.map_summaries(snapshot) if snapshot else None,
         contents.preview_users(workspace, snapshot, config) if snapshot else _NO_SNAPSHOT,
+        Snapshot.open(snapshot) if snapshot else None,
+        Live.of(workspace),
+        workspace.pointer("models").held,
     )
     destination.write_bytes(page.html().encode())
     progress.say(f"Wrote the report on model {model.name} to {destination}.")
