@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import log, until, write
+from benchmarks.tastes import rounds_of
+from tests.support import SIZES, log, until, write
 from tests.two_nodes import BIN, two_nodes
 from vista.platform.cluster.connect import free_port
 from vista.store.versioning.workspace import Workspace
@@ -115,6 +116,20 @@ def test_a_new_item_is_like_those_with_its_words(tmp_path):
     similar = re.findall(r"\d+", walk("guides/new-items.md", tmp_path)[-1].splitlines()[0])
     assert len(similar) == 5
     assert sum(int(item) % 4 == 0 for item in similar) >= 3
+
+
+def test_after_launch_beats_poor_lists_and_holds_a_bad_model_back(tmp_path):
+    (tmp_path / "logs").mkdir()
+    write(tmp_path / "logs/0.parquet", rounds_of(0, 20, *SIZES))
+    write(tmp_path / "later.parquet", rounds_of(20, 22, *SIZES))
+    user, place = np.divmod(np.arange(10 * SIZES[1]), 10)
+    write(tmp_path / "theirs.parquet", {"user_id": user, "rank": place + 1, "item_id": place})
+    judged, watched, gated, scheduled = walk("guides/after-launch.md", tmp_path)
+    assert "lists beat the given lists" in judged
+    assert f"on {2 * SIZES[0]} events" in watched
+    assert "held model" in gated
+    assert "Published snapshot" in scheduled
+    assert Workspace.at(tmp_path / "ws").config().chosen() == {"train": {"every": "1w"}}
 
 
 def test_the_cluster_trains_serves_and_rolls_back(tmp_path):

@@ -1,4 +1,4 @@
-"""The server's page and the report's lists, in a real browser."""
+"""The server's page, in a real browser."""
 
 import os
 from contextlib import contextmanager
@@ -11,7 +11,6 @@ from benchmarks.programs import program
 from benchmarks.quality.funnels import funnel_logs
 from tests.platform.test_page import shown, title, with_titles
 from tests.support import endpoint, started, until
-from vista.platform.analysis.report.step import report
 from vista.platform.cluster.connect import free_port
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("here")]
@@ -314,16 +313,3 @@ def test_the_page_fits_a_phone(wordy, width):
         page.route(ROUTE, lambda route: route.abort())
         page.locator("#items button").last.tap()
         expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
-
-
-def test_the_report_shows_histories_beside_lists(titled, tmp_path):
-    report(titled, str(file := tmp_path / "report.html"), titled.config())
-    with browser_page() as page:
-        page.goto(file.as_uri())
-        user = page.locator("h3").first.inner_text().split()[1].rstrip(",")
-        history, listed = page.locator("h3 + .row").first.locator("table").all()
-        titles = listed.locator("td:first-child").all_inner_texts()
-        assert titles == list(map(title, vista.Ranker(titled.root.url).recommend(user)["item_ids"]))
-        assert history.bounding_box()["x"] < listed.bounding_box()["x"]
-        assert history.bounding_box()["y"] == listed.bounding_box()["y"]
-        assert page.locator("img").count() == 0

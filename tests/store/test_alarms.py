@@ -55,7 +55,7 @@ def test_a_fall_shows_over_several_rounds_that_are_each_too_small():
 def test_losing_to_a_baseline_is_an_alarm_without_any_past():
     live = series([0.1], popular=0.4, ne=[1.33])
     assert alarms(live) == [{"popular", "mean of label"}]
-    assert "popular now did better" in live.lines()[0]
+    assert '"popular now" did better' in live.lines()[0]
     assert "are worse than the best baseline" in live.lines()[-1]
 
 

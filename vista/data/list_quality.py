@@ -102,7 +102,7 @@ class ListQuality(BaseModel, frozen=True):
 
     def notes(self) -> Iterator[str]:
         for system, baseline in self.baselines.items():
-            yield f"{SYSTEM_TITLES[system].capitalize()} ranks by {baseline}."
+            yield f'"{SYSTEM_TITLES[system].capitalize()}" ranks by {baseline}.'
         if self.empty or self.short:
             yield f"{self.empty:,} of the model's lists are empty, and {self.short:,} are short."
 
@@ -115,10 +115,9 @@ class ListQuality(BaseModel, frozen=True):
     def verdicts(self) -> Iterator[str]:
         systems = self.groups[ALL]
         if best := strongest({name: own for name, own in systems.items() if name != GIVEN}):
-            rival = f"the best baseline, {SYSTEM_TITLES[best]}"
-            yield f"The model's lists {verdict(rival, systems[best])}"
+            yield f"The model's lists {verdict(best, systems[best])}"
         if GIVEN in systems:
-            yield f"The model's lists {verdict(SYSTEM_TITLES[GIVEN], systems[GIVEN])}"
+            yield f"The model's lists {verdict(GIVEN, systems[GIVEN])}"
 
 
 def _prefix(system: str) -> str:
@@ -137,8 +136,10 @@ def strongest(systems: Mapping[str, ListFigures]) -> str | None:
     return max(others, key=lambda name: systems[name].ndcg.mean, default=None)
 
 
-def verdict(rival: str, theirs: ListFigures) -> str:
+def verdict(system: str, theirs: ListFigures) -> str:
     """The rest of a sentence about the model's lists."""
+    title = SYSTEM_TITLES[system]
+    rival = title if system == GIVEN else f'the best baseline, "{title}"'
     how = {1: "beat", 0: "tie with", -1: "are worse than"}[theirs.lead.sign()]
     return (
         f"{how} {rival}: NDCG@10 is {theirs.ndcg.mean + theirs.lead.mean:.4f} "

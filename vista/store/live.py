@@ -93,7 +93,7 @@ class Live(Document):
         alarms, (count, lists) = self.rounds[-1].alarms.values(), self.recent_lists()
         lines = [*(f"Alarm: {each}" for each in alarms), self.last_round()]
         if best := strongest(lists):
-            found = verdict(f"the best baseline, {SYSTEM_TITLES[best]}", lists[best])
+            found = verdict(best, lists[best])
             lines.append(f"Over the last {count} round(s), the served lists {found}")
         if not alarms:
             enough = len(self.rounds) > _FEWEST_ROUNDS
@@ -159,8 +159,11 @@ def _defeats(recent: Sequence[Round]) -> Iterator[tuple[str, str]]:
         clear = theirs.lead.sign(_MARGIN * theirs.ndcg.mean, _CLEAR) < 0
         if clear and theirs.lead.users >= _FEWEST_USERS:
             figures = f"{lists[MODEL].ndcg.mean:.4f} against {theirs.ndcg.mean:.4f}"
-            yield system, f"the baseline of {SYSTEM_TITLES[system]} did better: {NDCG} {figures}"
+            yield system, f'the baseline "{SYSTEM_TITLES[system]}" did better: {NDCG} {figures}'
     for task in recent[-1].ne:
         ne = Estimate.pooled(_figure_of(ne_of(task), recent))
         if ne.users >= _FEWEST_USERS and ne.interval(_CLEAR)[0] > 1 + _MARGIN:
-            yield f"mean of {task}", f"the mean did better for {task}: its NE was {ne.mean:.4f}"
+            yield (
+                f"mean of {task}",
+                f"always predicting the mean did better: NE of {task} {ne.mean:.4f}",
+            )

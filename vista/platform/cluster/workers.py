@@ -70,7 +70,8 @@ def _numbers(numbers: Sequence[int], pieces: Iterable[object] | None = None) -> 
     else:
         own = zip(numbers, map(pickle.dumps, pieces), strict=True)
         tables = (pyarrow.table({"number": [number], "piece": [piece]}) for number, piece in own)
-        dataset = ray.data.from_arrow_refs([ray.put(table) for table in tables])
+        stored: list[Any] = [ray.put(table) for table in tables]
+        dataset = ray.data.from_arrow_refs(stored)
     dataset.context.enable_progress_bars = False  # Its own copy of the caller's context.
     return dataset
 

@@ -42,7 +42,7 @@ def evaluate(
         work = partial(_evaluator, dataset, model)
         (metrics,) = over_buckets(work, dataset, model, config.summarize, "validated", buckets=1)
     events = trained.holdout.describe(dataset.manifest.newest_time, dataset.schema.clock)
-    progress.say(f"Judged model {model.name}, before it learned from them, on {events}.")
+    progress.say(f"Judged model {model.name} on {events}, before it learned from them.")
     return metrics
 
 

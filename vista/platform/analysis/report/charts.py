@@ -9,7 +9,7 @@ Point = tuple[float, float]
 
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b")
 RAMP = ("#f2c230", "#8ccb4a", "#35b779", "#21918c", "#31688e", "#443983", "#440154")
-_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 18, 10, 44
+_LEFT, _RIGHT, _TOP, _BOTTOM = 68, 22, 10, 46
 _MOST_MARKERS = 40
 
 

@@ -88,7 +88,7 @@ class Page:
 
     def _source(self, text: str | None = None) -> Element:
         """Which model and which events the figures below are of."""
-        own = f"Model {self.version}, before it learned from them, on {self._events}."
+        own = f"Model {self.version} on {self._events}, before it learned from them."
         return tag("p", text or own, class_="source")
 
     def _of_snapshot(self) -> Element:
@@ -150,11 +150,12 @@ class Page:
         yield _row(*(chart.figure() for chart in charts))
         names = list(dict.fromkeys(name for each in rounds[-RECENT:] for name in each.figures))
         yield table(
-            ["Round", "Events from", "Model", "Events", *names, "Empty", "Short", "Alarms"],
+            ["Round", *names, "Alarms", "Empty", "Short", "Events", "Model", "Events from"],
             (
-                [str(number), each.period, each.model_version, f"{each.events:,}"]
+                [str(number)]
                 + [figure(each.figures[n].mean if n in each.figures else None) for n in names]
-                + [f"{count:,}" for count in (each.empty_lists, each.short_lists, len(each.alarms))]
+                + [f"{count:,}" for count in (len(each.alarms), each.empty_lists, each.short_lists)]
+                + [f"{each.events:,}", each.model_version, each.period.partition(" to ")[0]]
                 for number, each in list(enumerate(rounds, 1))[: -RECENT - 1 : -1]
             ),
         )
@@ -340,7 +341,7 @@ class Page:
             Axis.over(f"component {axis + 1}: {share:.0%} of the variance", found.points[:, axis])
             for axis, share in enumerate(found.explained)
         )
-        chart = Chart("Users, by history length", x, y, (1000, 560))
+        chart = Chart("Users, by history length", x, y, (480, 400))
         bands = count_bands(found.events)
         shades = np.linspace(0, len(RAMP) - 1, len(bands.names)).round().astype(int)
         for band, name in enumerate(bands.names):
@@ -349,7 +350,7 @@ class Page:
                 for at in np.flatnonzero(bands.index == band)
             ]
             chart.dots(f"{name} events", RAMP[shades[band]], dots)
-        yield chart.figure()
+        yield _row(chart.figure())
 
 
 def _tables(metrics: Mapping[str, TaskMetrics]) -> Iterator[Element]:
