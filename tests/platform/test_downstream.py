@@ -21,6 +21,7 @@ from tests.support import (
 from vista import SnapshotReader
 from vista.data.hashing import uniform
 from vista.errors import VistaError
+from vista.files import Location
 from vista.platform.analysis.report.step import report
 from vista.platform.batch_summarize.step import backfill, summarize
 from vista.platform.evaluate.files import evaluate_rows
@@ -112,6 +113,15 @@ def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, worksp
     stranger = stranger.set_column(2, "timestamp", pa.array([END + 1] * len(stranger)))
     rows = write(tmp_path / "rows.parquet", purchases(stranger, 1))
     assert evaluate_rows([rows], workspace, workspace.config())["bought"].auc > 0.7
+
+    # The gate needs none of the snapshots that the current model learned from.
+    Location(model.upstream.snapshots[0]).remove()
+    said = Lines()
+    assert (
+        train(workspace, workspace.config(None, ["train.max_steps=1"]), said, if_better=True)
+        is None
+    )
+    assert "It is worse than model" in said.text
 
 
 def test_it_needs_an_earlier_snapshot_and_outlives_its_sources_model(

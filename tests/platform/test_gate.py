@@ -7,6 +7,8 @@ import sys
 import time
 from contextlib import nullcontext
 
+import numpy as np
+import pyarrow as pa
 import pytest
 from typer.testing import CliRunner
 
@@ -16,6 +18,8 @@ from tests.faults.commands import options
 from tests.faults.states import assert_whole, joined
 from tests.support import SIZES, Lines, copy_of, prepared, running, until
 from vista.cli.main import app
+from vista.data.histories import Histories, Packed
+from vista.data.holdout import Common, Holdout
 from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.retraining import record_failure, take_turn
@@ -73,6 +77,30 @@ def test_a_plain_run_publishes_a_worse_model_and_says_how_to_go_back(own, record
     words = said.partition("To go back, run `vista ")[2].partition(" -w")[0].split()
     assert "now as they were" in command(own, *words)
     assert (own.require("models"), own.config().chosen()) == (good, settings)
+
+
+def test_an_objective_goes_with_its_run_and_the_machines_settings_stay(own):
+    good, given = own.require("models").name, [*BARELY, "data.objective={label: 2}"]
+    train(own, own.config(None, [*given, "train.retries=7"]), Lines(), if_better=True)
+    assert (own.config().data.objective, own.config().train.retries) == (None, 7)
+    vista.promote(own.root.url)
+    assert own.config().data.objective == {"label": 2}
+    vista.promote(own.root.url, good)
+    assert own.config().data.objective is None
+
+
+def test_a_users_own_cut_leaves_out_what_the_older_model_learned_though_older_events_came():
+    # Of the times 10 to 19, the older model held out the last. Then came 0 to 9, and 20.
+    times, appends = np.arange(21), np.array([1] * 10 + [0] * 10 + [1])
+    events = Packed({"time": times, "append": appends}, np.array([0, 21]))
+    common = Common.of(Holdout(share=0.5), Holdout(share=0.1), append=0)
+    assert common.first(Histories(pa.array(["u"]), events, {})).tolist() == [19]
+
+
+def test_a_model_without_lists_does_not_replace_one_with_them(own):
+    config = own.config(None, [*BARELY, "model.retriever_layers=0"])
+    assert train(own, config, said := Lines(), if_better=True) is None
+    assert "this one makes none" in said.text
 
 
 def test_another_seed_passes(own):

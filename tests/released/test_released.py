@@ -255,15 +255,30 @@ def test_a_model_of_each_regime_keeps_its_scores_refreshes_and_learns_online(qui
             assert found == pytest.approx(recorded["label"], abs=tolerance)
         vista.summarize(root, full=True)
 
-    vista.prepare(
-        pa.table(LOGS[name](np.random.default_rng(1), start=NOW, stop=NOW + 36_000)), root
-    )
+    later = pa.table(LOGS[name](np.random.default_rng(1), start=NOW, stop=NOW + 36_000))
+    ndcg = vista.evaluate(root, rows=later)["label"]["ndcg"]
+    vista.prepare(later, root)
     before = vista.status(root)["model_version"]
     vista.train(root, online=True, settings={"online.margin": 9})
     vista.summarize(root)
     reply = vista.Ranker(root).recommend(0, seen="allow")
     assert reply["model_version"] != before
     assert len(reply["item_ids"]) == 10
+    assert vista.status(root)["live"]["ndcg"] == pytest.approx(ndcg, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["0.1.0/ws", "0.2.0/ws", "0.2.0-regimes/repeats"])
+def test_a_new_model_is_compared_with_an_old_one(quick, tmp_path, name):
+    workspace = Workspace.at(shutil.copytree(Path(__file__).parent / name, tmp_path / "ws"))
+    (workspace.root / "runs").remove()
+    old, settings = workspace.require("models").name, workspace.config().chosen()
+    comparison = train(workspace, workspace.config(None, ["train.max_steps=1"]), Lines()).comparison
+    assert (comparison.model_version, comparison.problem) == (old, None)
+    assert all(change.difference.users for change in comparison.changes.values())
+    vista.promote(workspace.root.url, old)
+    assert workspace.config().train.max_steps != 1
+    assert workspace.config().chosen()["model"] == settings["model"]
 
 
 @pytest.mark.parametrize("name", ["0.2.0/ws", "0.2.0/positives", "0.2.0-regimes/repeats"])

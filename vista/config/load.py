@@ -13,6 +13,7 @@ from vista.config.base import Section
 from vista.config.data import DataConfig
 from vista.config.model import ModelConfig
 from vista.config.steps import (
+    NOT_OF_THE_MODEL,
     DeliveryConfig,
     KafkaConfig,
     OnlineConfig,
@@ -41,6 +42,8 @@ class Config(Section):
     delivery: DeliveryConfig = DeliveryConfig()
     _origin: tuple[str, Mapping[str, Any]] | None = None
     """The workspace that it was read for, and what that remembered at the time."""
+    _objective: Mapping[str, float] | None = None
+    """The `data.objective` that it remembered before this command."""
 
     def chosen(self) -> dict[str, Any]:
         """What was set and not left to a default, without what decides who may see a server."""
@@ -53,19 +56,21 @@ class Config(Section):
 
     def of_training(self) -> dict[str, dict[str, Any]]:
         """Those of the `chosen` settings that make a model."""
-        return {
-            section: own
-            for section, keys in self.chosen().items()
-            if section in TRAINING and (own := {k: v for k, v in keys.items() if k != "every"})
+        chosen = self.chosen()
+        own = {
+            s: {k: v for k, v in chosen.get(s, {}).items() if k not in NOT_OF_THE_MODEL}
+            for s in TRAINING
         }
+        return {section: keys for section, keys in own.items() if keys}
 
     def with_training_unchanged(self) -> "Config":
         """The same, but a workspace remembers none of its settings `of_training`."""
-        copy, training = self.model_copy(), self.of_training()
+        copy, ours = self.model_copy(), self.of_training()
         if self._origin:
             url, base = self._origin
-            every = {k: v for k, v in (base.get("train") or {}).items() if k == "every"}
-            own = {"model": training.get("model"), "train": training.get("train", {}) | every}
+            train = base.get("train") or {}
+            train = {key: train[key] for key in train.keys() & NOT_OF_THE_MODEL}
+            own = {"model": ours.get("model"), "train": train | ours.get("train", {})}
             copy._origin = url, {**base, **own}
         return copy
 

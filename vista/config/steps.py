@@ -15,6 +15,18 @@ from vista.timetable import Timetable
 Precision = Literal["auto", "float32", "bfloat16"]
 Sharding = Literal["auto", "planner", "table_wise", "row_wise", "column_wise", "replicated"]
 
+NOT_OF_THE_MODEL = {
+    "workers",
+    "device",
+    "checkpoint_every",
+    "retries",
+    "activation_checkpointing",
+    "every",
+}
+"""Training's settings that change where, when and how a run computes, and not what."""
+FREE_TO_CHANGE = {*NOT_OF_THE_MODEL, "minutes"}
+"""A run is resumed whatever these are."""
+
 
 class TrainConfig(Section):
     workers: PositiveInt | None = None

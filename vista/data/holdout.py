@@ -5,7 +5,7 @@ from pydantic import BaseModel
 
 from vista.data.columns import Array, sums
 from vista.data.hashing import uniform
-from vista.data.histories import Histories
+from vista.data.histories import Histories, Packed
 from vista.data.metrics import PERIODS
 from vista.data.schema import APPEND, TIME
 from vista.timetable import moment
@@ -86,18 +86,35 @@ class Holdout(BaseModel, frozen=True):
 
 
 class Common(Holdout, frozen=True):
-    """The events that two models both held out."""
+    """The events that a new model held out, and that an older one has not learned from."""
 
-    parts: tuple[Holdout, Holdout]
+    new_model: Holdout
+    old_model: Holdout
+    append: int
+    """The number of the older one's data."""
 
     @classmethod
-    def of(cls, one: Holdout, other: Holdout) -> "Common":
-        since = None if one.since is None or other.since is None else max(one.since, other.since)
-        return cls(share=one.share, since=since, refresh=since and one.refresh, parts=(one, other))
+    def of(cls, new: Holdout, old: Holdout, append: int) -> "Common":
+        since = None if new.since is None or old.since is None else max(new.since, old.since)
+        refresh = None if since is None else new.refresh
+        return cls(
+            share=new.share,
+            since=since,
+            refresh=refresh,
+            new_model=new,
+            old_model=old,
+            append=append,
+        )
 
     def first(self, histories: Histories) -> Array:
-        # As events are added, a user's cut only ever moves later.
-        return np.asarray(np.maximum(*(part.first(histories) for part in self.parts)))
+        targets, first = histories.targets, self.new_model.first(histories)
+        if self.old_model.since is not None:
+            return np.asarray(np.maximum(first, self.old_model.first(histories)))
+        # A user's own cut has to be found among the events that the older model had.
+        had = np.flatnonzero(targets.columns[APPEND] <= self.append)
+        columns = {name: targets.columns[name][had] for name in (TIME, APPEND)}
+        then = Histories(histories.users, Packed(columns, had.searchsorted(targets.offsets)), {})
+        return np.asarray(np.maximum(first, np.append(0, had + 1)[self.old_model.first(then)]))
 
 
 class Tuning(BaseModel, frozen=True):

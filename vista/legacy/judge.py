@@ -21,6 +21,7 @@ from vista.legacy.candidates import best_of, choose_candidates, exact_search, se
 from vista.legacy.examples import lone_examples
 from vista.legacy.inference import Inference
 from vista.legacy.model import Mixes
+from vista.legacy.plans import moved
 from vista.legacy.retriever import SCALE
 from vista.legacy.signals import Signals
 from vista.legacy.signals.base import ItemTable
@@ -196,8 +197,12 @@ def validate(
     dataset: Dataset, folder: Location, inference: Inference, like: Plan | None = None
 ) -> Validation:
     trained, catalog = ModelManifest.read(folder), dataset.catalog
-    read = held_out_buckets(dataset, folder, like.holdout if like else trained.holdout)
-    train = trained.train.model_copy(update={"horizon": (like or trained).train.horizon})
+    span = like and moved(trained.span, like.holdout.since, dataset)
+    if like:
+        train = trained.train.model_copy(update={"horizon": like.train.horizon})
+        changes = {"holdout": like.holdout, "upstream": like.upstream, "train": train}
+        trained = trained.model_copy(update=changes | {"span": span or trained.span})
+    read = held_out_buckets(dataset, folder, trained, replayed=span is not None)
     none, empty = np.zeros(0, np.int64), np.zeros((0, len(dataset.schema.tasks)), np.float32)
     parts, lists = (
         [(none.astype(np.uint64), empty, empty, none, none, none)],
@@ -219,7 +224,7 @@ def validate(
                 )
             )
         if trained.lists:
-            own = trained.signals, rows.build.tables, trained.lists, train
+            own = trained.signals, rows.build.tables, trained.lists, trained.train
             ListJudge(inference, catalog, *own).add_to(lists, rows, World())
     users, labels, outputs, periods, history, age = map(np.concatenate, zip(*parts, strict=True))
     ndcg = (np.array(lists.users, np.uint64), np.array(lists.ndcg)) if lists.lists else None

@@ -1,19 +1,25 @@
 """What a run takes over from a legacy model, or from an interrupted legacy run."""
 
 from vista.config.load import Config
+from vista.config.steps import FREE_TO_CHANGE
 from vista.files import Location
+from vista.legacy.signals.base import Span
 from vista.legacy.stored import ModelManifest
-from vista.store.models.manifests import FREE_TO_CHANGE, RunManifest
+from vista.store.models.manifests import RunManifest
 from vista.store.prepared.dataset import Dataset
 
 
 def continued(plan: RunManifest, parent: Location, dataset: Dataset) -> RunManifest:
-    span, since, moved = ModelManifest.read(parent).span, plan.holdout.since, None
-    if span and since is not None:
-        # As long as the parent's, since the length fixes the trends' half-lives.
-        end = max(dataset.manifest.newest_time, since)
-        moved = span.model_dump() | {"start": end - (span.end - span.start), "end": end}
-    return plan.model_copy(update={"span": moved})
+    span = moved(ModelManifest.read(parent).span, plan.holdout.since, dataset)
+    return plan.model_copy(update={"span": span and span.model_dump()})
+
+
+def moved(span: Span | None, since: int | None, dataset: Dataset) -> Span | None:
+    """To the data's end. It stays as long, since the length fixes the trends' half-lives."""
+    if span is None or since is None:
+        return None
+    end = max(dataset.manifest.newest_time, since)
+    return span.model_copy(update={"start": end - (span.end - span.start), "end": end})
 
 
 def resumed(run: RunManifest, config: Config, dataset: Dataset) -> RunManifest | None:

@@ -55,18 +55,28 @@ class HeldOutRows:
 
 
 def held_out_buckets(
-    dataset: Dataset, folder: Location, holdout: Holdout
+    dataset: Dataset, folder: Location, manifest: ModelManifest, *, replayed: bool
 ) -> Callable[[int], HeldOutRows]:
-    """Reads a bucket's held-out rows, for the model in `folder`."""
-    manifest = ModelManifest.read(folder)
+    """Reads a bucket's held-out rows. Unless they are `replayed`, trends end with the training."""
     archive = Archive.at(manifest.upstream.snapshots) if manifest.upstream else None
     tables = read_item_tables(manifest.signals, folder / "validated", manifest.weights["validated"])
+    if replayed:
+        buckets, since = range(len(dataset.manifest.buckets)), manifest.holdout.since or 0
+        through_time = manifest.signals.replay(
+            lambda: (dataset.read([bucket]).events.columns for bucket in buckets),
+            len(dataset.catalog.popularity),
+            since,
+            World(),
+        )
+        tables = {
+            n: each.since(since, manifest.holdout.refresh) for n, each in through_time.items()
+        }
 
     def read(bucket: int) -> HeldOutRows:
         histories = dataset.read([bucket])
         cached = archive.for_targets(histories) if archive else None
         build = BatchBuilder(histories, dataset.catalog, manifest.signals, tables, cached=cached)
-        return HeldOutRows(build, holdout, dataset.manifest.newest_time)
+        return HeldOutRows(build, manifest.holdout, dataset.manifest.newest_time)
 
     return read
 

@@ -3,7 +3,7 @@
 from vista.errors import VistaError
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
-from vista.store.models.settings import restore_settings
+from vista.store.models.settings import models_after, restore_settings
 from vista.store.versioning.pointer import ModelPointer
 from vista.store.versioning.workspace import Workspace
 
@@ -23,8 +23,9 @@ def promote(workspace: Workspace, version: str | None = None, progress: Progress
             raise VistaError("A training run has just ended. See `vista status`, and try again.")
         return pointer.advanced(name).but(held=None if held and held.version == name else held)
 
+    undone = models_after(workspace, folder)
     workspace.change("models", edit)
-    restore_settings(workspace, folder, progress)
+    restore_settings(workspace, folder, undone, progress)
     blocked = " after `vista rollback --release`" * workspace.pointer("snapshots").held
     progress.say(f"Published model {name}. The next `vista summarize`{blocked} serves it.")
     return name

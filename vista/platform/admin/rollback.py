@@ -4,7 +4,7 @@ from vista.config.load import Config
 from vista.errors import VistaError
 from vista.platform.delivery.announce import announce
 from vista.progress import QUIET, Progress
-from vista.store.models.settings import restore_settings
+from vista.store.models.settings import models_after, restore_settings
 from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.lease import Lease
 from vista.store.versioning.pointer import SnapshotPointer
@@ -39,7 +39,8 @@ def rollback(
     workspace.change("snapshots", begin)
     with lease.kept():
         if model != workspace.pointer("models").version:
-            restore_settings(workspace, workspace.root / "models" / model, progress)
+            folder = workspace.root / "models" / model
+            restore_settings(workspace, folder, models_after(workspace, folder), progress)
         # The model goes first. Left current, the newer one would return with the next refresh.
         workspace.change("models", lambda pointer: pointer.advanced(model))
         lease.change(lambda pointer: pointer.advanced(target).but(history=retained(pointer)))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from vista.config.load import Config
 from vista.data.logs.request import parse_times
 from vista.errors import VistaError
-from vista.files import STORAGE_ERRORS, Location
+from vista.files import Location
 from vista.platform.batch_summarize.reuse import Since, not_needed
 from vista.platform.cluster.connect import cluster, one_cluster
 from vista.platform.delivery.announce import announce
@@ -93,8 +93,8 @@ def judge_served(
             progress.say(live.last_round())
             for alarm in live.rounds[-1].alarms.values():
                 progress.warn(f"Alarm: {alarm}")
-    except (VistaError, FloatingPointError, *STORAGE_ERRORS) as error:
-        progress.warn(f"Live quality was not measured: {error}")
+    except Exception as error:  # The snapshot is published, and a retry would only repeat that.
+        progress.warn(f"Live quality was not measured: {type(error).__name__}: {error}")
 
 
 def run_job(

@@ -73,9 +73,17 @@ class Validation:
     def metrics(self, tasks: Tasks) -> dict[str, TaskMetrics]:
         return with_lists(self.evaluation(tasks).metrics(self.fitted), self.figures, self.lists)
 
+    def forward_outputs(self, tasks: Tasks) -> Array:
+        """Each under a scale and shift that were not fitted on its own row."""
+        outputs, columns = self.outputs.copy(), self.evaluation(tasks).columns
+        for task, fitted in enumerate(self.fitted):
+            scale, shift = columns[task].forward_fits(fitted)[self.periods].T
+            outputs[:, task] = scale * self.outputs[:, task] + shift
+        return outputs
+
     def terms(self, tasks: Tasks) -> dict[str, tuple[Array, Array]]:
         """For NE of each task, and for NDCG: the values whose mean it is, after their users."""
-        losses = map(relative_losses, tasks.kinds, self.labels.T, self.outputs.T)
+        losses = map(relative_losses, tasks.kinds, self.labels.T, self.forward_outputs(tasks).T)
         named = zip(tasks.names, losses, strict=True)
         terms = {ne_of(task): (self.users, each) for task, each in named if each is not None}
         return terms | ({NDCG: self.ndcg} if self.ndcg else {})
@@ -206,14 +214,14 @@ def validate(
 ) -> Validation:
     """Of the model in `folder`, whose weights `inference` has.
 
-    To compare it with another, `like` gives the held-out events and the horizon.
+    To compare it with another, `like` gives the held-out events, the horizon and any upstream.
     """
     plan: Plan = ModelManifest.read(folder)
     if like:
         train = plan.train.model_copy(update={"horizon": like.train.horizon})
         lists = plan.lists and plan.lists.model_copy(update={"baselines": {}})
         changes = {"holdout": like.holdout, "tuning": None, "train": train, "lists": lists}
-        plan = plan.model_copy(update=changes)
+        plan = plan.model_copy(update=changes | {"upstream": like.upstream})
     return validated(dataset, plan, inference, lambda done: None)
 
 

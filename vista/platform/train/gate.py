@@ -1,6 +1,7 @@
 """Compare a new model with the current one, on the newest events that neither has learned from."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,12 @@ from vista.data.holdout import Common
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.loader import suited
+from vista.platform.train.upstream import find_upstream
 from vista.progress import Progress
-from vista.store.models.manifests import ModelManifest, Weights
+from vista.store.models.manifests import ModelManifest, Upstream, Weights
 from vista.store.prepared.dataset import Dataset
+from vista.store.snapshots.snapshot import SnapshotManifest
+from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.platform.inference import Inference
@@ -27,8 +31,8 @@ def compare(
     """A current model that is damaged, or cannot run any more, is the comparison's `problem`."""
     from vista.platform.cluster.workers import over_buckets
 
-    def terms(model: Location, weights: Weights) -> Terms:
-        work = partial(_terms, dataset, model, ours)
+    def terms(model: Location, like: ModelManifest, weights: Weights) -> Terms:
+        work = partial(_terms, dataset, model, like, weights)
         (found,) = over_buckets(work, dataset, model, config.summarize, weights, buckets=1)
         return found
 
@@ -36,16 +40,20 @@ def compare(
     with progress.bar("Comparing with the current model", 2) as advance:
         try:
             theirs = ModelManifest.read(current)
-            since = ours.holdout.since
+            if theirs.lists and not ours.lists:
+                raise VistaError("that one makes lists, and this one makes none")
             # The served weights if they can be judged, and else those from before their refit.
+            since = ours.holdout.since
             unseen = ours.holdout.after is not None or (since or 0) > theirs.newest_time
             if not unseen:
-                ours = ours.model_copy(update={"holdout": Common.of(ours.holdout, theirs.holdout)})
-            before = terms(current, "published" if unseen else "validated")
+                common = Common.of(ours.holdout, theirs.holdout, theirs.append)
+                ours = ours.model_copy(update={"holdout": common})
+            like = ours.model_copy(update={"upstream": _todays_upstream(theirs, ours, dataset)})
+            before = terms(current, like, "published" if unseen else "validated")
         except VistaError as error:
             return Comparison(model_version=current.name, problem=str(error).rstrip("."))
         advance(1, "")
-        after = terms(new, "validated")
+        after = terms(new, ours, "validated")
     if ours.lists and theirs.lists and ours.lists.objective != theirs.lists.objective:
         before.pop(NDCG, None)  # They list for different ends.
     changes = {name: Change.of(before[name], own) for name, own in after.items() if name in before}
@@ -58,10 +66,58 @@ def compare(
     )
 
 
+def _todays_upstream(old: ModelManifest, new: ModelManifest, dataset: Dataset) -> Upstream | None:
+    """The snapshots that the old model learned from are out of date, or gone."""
+    if old.upstream is None or old.model.source is None:
+        return None
+    if new.upstream and new.upstream.model_version == old.upstream.model_version:
+        return new.upstream
+    return find_upstream(old.model.source, dataset, old.upstream.model_version)
+
+
 def _terms(
-    dataset: Dataset, model: Location, like: ModelManifest, inference: "Inference"
+    dataset: Dataset, model: Location, like: ModelManifest, weights: Weights, inference: "Inference"
 ) -> Callable[[int], Terms]:
     from vista.platform.evaluate.validation import validate
 
-    run = suited(ModelManifest.read(model), validate)
-    return lambda _: run(dataset, model, inference, like).terms(dataset.schema.typed_tasks)
+    def terms(_: int) -> Terms:
+        try:
+            found = suited(ModelManifest.read(model), validate)(dataset, model, inference, like)
+        except FloatingPointError:
+            raise VistaError(f"A score of model {model.name} is not finite.") from None
+        # Only weights from before the refit were calibrated on these very rows.
+        own: Terms = (found if weights == "validated" else replace(found, fitted=())).terms(tasks)
+        return own
+
+    tasks = dataset.schema.typed_tasks
+    return terms
+
+
+def tell_outcome(
+    workspace: Workspace, name: str, model: ModelManifest, objection: str | None, progress: Progress
+) -> None:
+    progress.say(
+        f"{'Trained' if objection else 'Published'} model {name} after {model.steps:,} steps."
+    )
+    for line in model.comparison.lines() if model.comparison else ():
+        progress.say(line)
+    if objection and model.holdout.after is not None:
+        progress.say(f"Kept the current model: {objection}. The events stay new for the next try.")
+    elif objection:
+        progress.warn(
+            f"Held it back: {objection}. `vista promote -w {workspace.root}` publishes it all the "
+            "same."
+        )
+    elif model.comparison and model.comparison.worse:
+        command = _way_back(workspace, model.comparison.model_version)
+        progress.warn(f"The published model is worse than the last. To go back, run `{command}`.")
+    lists = next(iter(model.metrics.values())).lists
+    if lists and not objection and lists.beaten:
+        progress.warn(next(lists.verdicts()))
+
+
+def _way_back(workspace: Workspace, model: str) -> str:
+    served = workspace.current("snapshots")
+    if served and SnapshotManifest.read(served).model_version == model:
+        return f"vista rollback --to {served.name} -w {workspace.root}"
+    return f"vista promote {model} -w {workspace.root}"

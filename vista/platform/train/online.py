@@ -11,7 +11,8 @@ from vista.data.holdout import Holdout
 from vista.data.schema import APPEND, TIME
 from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import with_defaults
-from vista.platform.train.step import SAMPLE, carry_out, find_upstream, run_for
+from vista.platform.train.step import SAMPLE, carry_out, run_for
+from vista.platform.train.upstream import find_upstream
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, Parent, RunManifest
 from vista.store.prepared.dataset import Dataset

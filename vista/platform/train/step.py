@@ -2,9 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,27 +19,24 @@ from vista.files import STORAGE_ERRORS, Location
 from vista.platform.cluster.connect import cluster
 from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import repeat_share, settled
-from vista.platform.train.gate import compare
+from vista.platform.train.gate import compare, tell_outcome
+from vista.platform.train.upstream import check_coverage, claiming_sources, find_upstream
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import (
     ListPlan,
     ModelManifest,
     RunManifest,
-    Upstream,
     check_run,
     take_run,
 )
-from vista.store.models.settings import restore_settings
+from vista.store.models.settings import restore_settings, settings_record
 from vista.store.prepared.dataset import Dataset
 from vista.store.removal.exclusion import reading_histories
 from vista.store.removal.retention import clean_up_training, remove_models
-from vista.store.snapshots.archive import Archive
-from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.formats import new_version
-from vista.store.versioning.lease import Claim
 from vista.store.versioning.pointer import Held, ModelPointer
 from vista.store.versioning.workspace import Workspace
-from vista.timetable import Timetable, ticking
+from vista.timetable import Timetable
 
 SAMPLE = 1 << 21
 _LEAST_TUNING, _MOST_TUNING = 0.125, 0.6
@@ -93,7 +88,7 @@ def carry_out(
     def publish(model: Location) -> None:
         check_run(folder, model.name)
         if objection and not run.parent:  # First, so that no kill leaves them behind.
-            restore_settings(workspace, workspace.require("models"), progress)
+            restore_settings(workspace, workspace.require("models"), [model], progress)
         workspace.change("models", decide)
 
     with workspace.draft("models", publish) as destination, claiming_sources(run, progress):
@@ -104,11 +99,10 @@ def carry_out(
 
             try:
                 launch(dataset, folder, destination, progress, deadline)
-                current = run.parent.folder(folder) if run.parent else workspace.current("models")
+                parent = run.parent and run.parent.folder(folder)
+                current = parent or workspace.current("models")
                 comparison = current and compare(dataset, destination, current, config, progress)
-                parent = ModelManifest.read(current) if current and run.parent else None
-                settings = parent.settings if parent else config.of_training()
-                own = {"comparison": comparison, "settings": settings}
+                own = {"comparison": comparison} | settings_record(config, parent)
                 manifest = ModelManifest.read(destination).model_copy(update=own)
                 manifest.write(destination)
             except (VistaError, *STORAGE_ERRORS):
@@ -123,38 +117,8 @@ def carry_out(
     clean_up_training(workspace)
     if not objection:
         workspace.remember(config)
-    _tell(workspace, destination.name, manifest, objection, progress)
+    tell_outcome(workspace, destination.name, manifest, objection, progress)
     return None if objection else manifest
-
-
-def _tell(
-    workspace: Workspace, name: str, model: ModelManifest, objection: str | None, progress: Progress
-) -> None:
-    progress.say(
-        f"{'Trained' if objection else 'Published'} model {name} after {model.steps:,} steps."
-    )
-    for line in model.comparison.lines() if model.comparison else ():
-        progress.say(line)
-    if objection and model.holdout.after is not None:
-        progress.say(f"Kept the current model: {objection}. The events stay new for the next try.")
-    elif objection:
-        progress.warn(
-            f"Held it back: {objection}. `vista promote -w {workspace.root}` publishes it all the "
-            "same."
-        )
-    elif model.comparison and model.comparison.worse:
-        command = _way_back(workspace, model.comparison.model_version)
-        progress.warn(f"The published model is worse than the last. To go back, run `{command}`.")
-    lists = next(iter(model.metrics.values())).lists
-    if lists and not objection and lists.beaten:
-        progress.warn(next(lists.verdicts()))
-
-
-def _way_back(workspace: Workspace, model: str) -> str:
-    served = workspace.current("snapshots")
-    if served and SnapshotManifest.read(served).model_version == model:
-        return f"vista rollback --to {served.name} -w {workspace.root}"
-    return f"vista promote {model} -w {workspace.root}"
 
 
 def open_run(
@@ -278,57 +242,3 @@ def _holdout(
     if schema.positives_only and dataset.manifest.items < 2:
         raise VistaError("A log with no labels needs at least two items, to draw negatives from.")
     return holdout
-
-
-def find_upstream(source: str, dataset: Dataset, model_version: str | None = None) -> Upstream:
-    workspace = Workspace.at(source)
-    archive = Archive.of(workspace, model_version)
-    manifest = archive.snapshots[-1].manifest
-    if not ModelManifest.read(workspace.root / "models" / manifest.model_version).model.summarizes:
-        raise VistaError(f"model.source: the model in {source} makes no summaries of its own.")
-    if dataset.schema.own_history:
-        raise VistaError("model.source needs rows with a time, and these bring their own history.")
-    if dataset.schema.clock != manifest.layout.events.clock:
-        raise VistaError(
-            "model.source: one log has clock times and the other positions, so there is no "
-            "telling which snapshot came before a row."
-        )
-    return Upstream(
-        model_version=manifest.model_version,
-        snapshots=[each.folder.url for each in archive.snapshots],
-        tokens=manifest.seeds,
-        dim=manifest.dim,
-    )
-
-
-def check_coverage(
-    upstream: Upstream, sample: Histories, holdout: Holdout, progress: Progress
-) -> None:
-    cached = Archive.at(upstream.snapshots).for_targets(sample)
-    fitted = np.arange(len(cached.entry)) < holdout.first(sample)[sample.target_user]
-    if not cached.entry[fitted].any():
-        raise VistaError(
-            "No training row's user is in a snapshot from before that row. Check the user ids, or "
-            "backfill the source with `vista summarize --as-of TIME --every PERIOD`."
-        )
-    progress.say(
-        f"Reading {len(upstream.snapshots):,} snapshot(s) of model {upstream.model_version}. "
-        f"{np.mean(cached.entry > 0):.1%} of the rows have a summary; the rest train cold starts."
-    )
-
-
-@contextmanager
-def claiming_sources(run: RunManifest, progress: Progress) -> Iterator[None]:
-    """Keep the source's retention away from the snapshots that a downstream run reads."""
-    with ExitStack() as stack:
-        if run.upstream and run.model.source:
-            claim = Claim(Workspace.at(run.model.source))
-            renew = partial(claim.on, [Location(url).name for url in run.upstream.snapshots])
-            try:
-                renew()
-            except STORAGE_ERRORS as error:
-                progress.warn(f"The source may remove snapshots while this trains: {error}")
-            else:
-                stack.callback(claim.drop)
-                stack.enter_context(ticking(60, renew))
-        yield

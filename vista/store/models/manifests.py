@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from vista.config.model import ModelConfig
-from vista.config.steps import TrainConfig
+from vista.config.steps import FREE_TO_CHANGE, TrainConfig
 from vista.data.estimates import Comparison
 from vista.data.holdout import Holdout, Tuning
 from vista.data.list_quality import Choices
@@ -22,17 +22,6 @@ from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.features.statistics import Statistics
-
-# These change where and how a run computes, and not what.
-FREE_TO_CHANGE = {
-    "workers",
-    "device",
-    "checkpoint_every",
-    "retries",
-    "activation_checkpointing",
-    "minutes",
-    "every",
-}
 
 
 class Position(BaseModel):
@@ -201,6 +190,8 @@ class ModelManifest(Plan):
     """With the model that was current when it was trained."""
     settings: dict[str, dict[str, Any]] | None = None
     """The training settings that were set. The workspace returns to them if it keeps this model."""
+    replaced: dict[str, Any] = {}  # noqa: RUF012
+    """The earlier value of `data.objective`, if the command that trained it gave another."""
 
     @property
     def held_out(self) -> str:

@@ -65,6 +65,7 @@ class Workspace:
         remembered = self._remembered()
         config = load_config(remembered, recipe, overrides)
         config._origin = self.root.url, remembered
+        config._objective = (remembered.get("data") or {}).get("objective")
         return config
 
     def remember(self, config: Config) -> None:

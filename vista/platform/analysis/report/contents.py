@@ -50,12 +50,9 @@ def score_held_out(
         rows = suited(ModelManifest.read(folder), validate)(dataset, folder, inference)
     if not len(rows.users):
         return None
-    total, forward = rows.evaluation(dataset.schema.typed_tasks), rows.outputs.copy()
-    for task, fitted in enumerate(rows.fitted):
-        scale, shift = total.columns[task].forward_fits(fitted)[rows.periods].T
-        forward[:, task] = scale * rows.outputs[:, task] + shift
-    buckets = len(dataset.sample(SAMPLE))
-    return HeldOut(**vars(rows), buckets=buckets, forward_scores=total.tasks.scores(forward))
+    tasks, buckets = dataset.schema.typed_tasks, len(dataset.sample(SAMPLE))
+    scores = tasks.scores(rows.forward_outputs(tasks))
+    return HeldOut(**vars(rows), buckets=buckets, forward_scores=scores)
 
 
 _PARTS = 6
