@@ -242,11 +242,11 @@ def test_where_users_repeat_lists_may_too(trained):
     assert usual == allowed != new
 
 
-def test_lists_that_do_not_beat_popularity_are_warned_of(quick, workspace):
+def test_lists_that_do_not_beat_a_baseline_are_warned_of(quick, workspace):
     prepared(workspace, log(3000, 300, 500).drop_columns("label"))
     config, said = workspace.config(None, ["train.max_steps=1", "model.trends=false"]), Lines()
     train(workspace, config, said)
-    assert "do not beat recent popularity" in said.text
+    assert "lists are worse than the best baseline" in said.text
 
 
 def test_a_model_that_keeps_no_events_says_that_it_cannot_leave_them_out(quick, tmp_path):

@@ -108,9 +108,9 @@ class ListQuality(BaseModel, frozen=True):
 
     @property
     def beaten(self) -> bool:
-        """Whether the best other system is clearly better."""
+        """Whether another system did as well, even if only by chance."""
         best = strongest(self.groups[ALL])
-        return best is not None and self.groups[ALL][best].lead.sign() < 0
+        return best is not None and self.groups[ALL][best].lead.mean <= 0
 
     def verdicts(self) -> Iterator[str]:
         systems = self.groups[ALL]

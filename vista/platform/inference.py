@@ -75,7 +75,8 @@ class Inference:
         """A model that reads given item vectors needs the `catalog` that holds them."""
         manifest = ModelManifest.read(folder)
         kind, learned = suited(manifest, Inference), read_tables(folder, manifest, weights)
-        model = kind.dense(folder, weights).to(device).eval().requires_grad_(False)
+        with torch.random.fork_rng(devices=[]):  # A model is made with random weights.
+            model = kind.dense(folder, weights).to(device).eval().requires_grad_(False)
         compute = Compute.on(device, precision, model.config.dim)
         for layer in (each for each in model.modules() if isinstance(each, Layer)):
             layer.to(compute.dtype)  # Autocast would convert it again on every call.

@@ -121,11 +121,10 @@ def test_scoring_stops_at_a_row_that_it_cannot_read(load, layout, row):
         load(f"{HEADER},tab\nu,i,{T},1\n{row}\n", layout, scoring=True)
 
 
-def test_a_test_file_brings_labels_to_a_log_of_positives(load):
+def test_a_test_file_may_bring_labels_to_a_log_of_positives(load):
     layout = load(events(1)).layout
     assert load(events(2, label=[1, 0]), layout, labelled=True)["label:label"] == [1, 0]
-    with pytest.raises(VistaError, match='no column "label"'):
-        load(events(1), layout, labelled=True)
+    assert load(events(1), layout, labelled=True) == load(events(1), layout)
 
 
 @pytest.mark.parametrize(

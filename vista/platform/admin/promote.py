@@ -11,7 +11,7 @@ from vista.store.versioning.workspace import Workspace
 def promote(workspace: Workspace, version: str | None = None, progress: Progress = QUIET) -> str:
     """Returns the model that is now current."""
     workspace.require("models")
-    held = workspace.pointer("models").held
+    held = workspace.pointer("models").held_back
     stored = [folder.name for folder in workspace.finished("models")]
     if (name := version or (held and held.version)) is None or name not in stored:
         problem = f"{name} is not a stored model" if name else "No model is held back"
@@ -19,9 +19,9 @@ def promote(workspace: Workspace, version: str | None = None, progress: Progress
     ModelManifest.read(folder := workspace.root / "models" / name)
 
     def edit(pointer: ModelPointer) -> ModelPointer:
-        if pointer.held != held and pointer.version != name:
+        if pointer.held_back != held and pointer.version != name:
             raise VistaError("A training run has just ended. See `vista status`, and try again.")
-        return pointer.advanced(name).but(held=None if held and held.version == name else held)
+        return pointer.advanced(name).but(held_back=None if held and held.version == name else held)
 
     undone = models_after(workspace, folder)
     workspace.change("models", edit)

@@ -38,7 +38,7 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "last_round": stamp(pointer.round) if pointer.round else None,
         "failure": _failure(pointer.failure),
         "training_failure": _failure(models.failure),
-        "held_model": models.held.model_dump() if models.held else None,
+        "held_model": models.held_back.model_dump() if models.held_back else None,
         "set_aside": read_set_aside(workspace),
         "sent_to_kafka": pointer.announced.version if pointer.announced else None,
         "not_promoted": RunManifest.read(run).rejected if run else None,

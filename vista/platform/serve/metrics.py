@@ -80,7 +80,7 @@ class Metrics:
     def watch(self, workspace: Workspace) -> None:
         """Read what the schedule reports. This blocks, so no scrape does it."""
         self._set_aside.labels(self.replica).set(len(read_set_aside(workspace)))
-        self._held.labels(self.replica).set(workspace.pointer("models").held is not None)
+        self._held.labels(self.replica).set(workspace.pointer("models").held_back is not None)
         for last in Live.of(workspace).rounds[-1:]:
             values: dict[tuple[str, ...], float] = {
                 ("ndcg", system): each.ndcg.mean for system, each in last.lists.items()

@@ -78,11 +78,13 @@ def carry_out(
     def decide(pointer: ModelPointer) -> ModelPointer:
         if gate and pointer.version not in (current and current.name, destination.name):
             raise VistaError("The current model changed meanwhile. Run this again.")
-        dropped = destination.name if run.parent else pointer.held and pointer.held.version
+        dropped = (
+            destination.name if run.parent else pointer.held_back and pointer.held_back.version
+        )
         unpublished[:] = [dropped] if dropped else []
         if not run.parent:
             held = Held(version=destination.name, reason=objection) if objection else None
-            pointer = pointer.but(held=held, trained=began, failure=None)
+            pointer = pointer.but(held_back=held, trained=began, failure=None)
         return pointer if objection else pointer.advanced(destination.name)
 
     def publish(model: Location) -> None:

@@ -72,7 +72,7 @@ class Held(BaseModel):
 class ModelPointer(Pointer):
     FORMAT = 2
 
-    held: Held | None = None
+    held_back: Held | None = None
     """The last fully trained model, if it was held back."""
     trained: float = 0
     """When the last full run that ended was begun."""
@@ -82,7 +82,7 @@ class ModelPointer(Pointer):
     """Of that one, unless a run has ended since."""
 
     def names(self, version: str) -> bool:
-        return version in (self.version, self.held and self.held.version)
+        return version in (self.version, self.held_back and self.held_back.version)
 
 
 class SnapshotPointer(Pointer):

@@ -34,7 +34,7 @@ def report(workspace: Workspace, out: str, config: Config, progress: Progress = 
         contents.preview_users(workspace, snapshot, config) if snapshot else _NO_SNAPSHOT,
         Snapshot.open(snapshot) if snapshot else None,
         Live.of(workspace),
-        workspace.pointer("models").held,
+        workspace.pointer("models").held_back,
     )
     destination.write_bytes(page.html().encode())
     progress.say(f"Wrote the report on model {model.name} to {destination}.")
