@@ -28,7 +28,7 @@ MEASURES = {
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),
     "round": ("summarizing.one_percent_round", True),
-    "judging": ("judging.share_of_a_round", True),
+    "judging": ("judging.share_of_a_round", False),
     "job": ("summarizing.job_overhead", True),
     "baselines": ("baselines.quality_against_cost", True),
     "training": ("baselines.training_to_equal_quality", True),

@@ -3,36 +3,48 @@
 import argparse
 import json
 import shutil
+import subprocess
+import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import vista
-from benchmarks.local import fit_locally, summarize_here
+from benchmarks.local import fit_locally
 from benchmarks.tastes import ROUND, rounds_of
+from benchmarks.timing import cpu_until_done
 from benchmarks.workspaces import ITEMS, prepare_table
 from vista.data.list_quality import ALL, MODEL, ListFigures, pooled
 from vista.data.synthetic import generate
-from vista.platform.batch_summarize import step
 from vista.platform.cluster.connect import cluster
 from vista.platform.schedule import run_once
 from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest
+from vista.store.prepared.sources import remember_sources
 from vista.store.versioning.workspace import Workspace
-from vista.timetable import ticking
 
 Result = dict[str, Any]
 _REPLAYED_DAYS = {"globo-news": 1, "online-retail": 21}
+_TIMED = """
+import time
+from vista.cli.main import main
+from vista.platform.batch_summarize import step
+
+def timed(*arguments, judge=step.judge_served):
+    start = time.process_time()
+    judge(*arguments)
+    print(time.process_time() - start)
+
+step.judge_served = timed
+main()
+"""
 
 
 @contextmanager
@@ -114,54 +126,42 @@ def gate(folder: Path, seeds: int = 10) -> Result:
     return results
 
 
-def share_of_a_round(users: int = 200_000, events: int = 100, rounds: int = 3) -> Result:
-    """The CPU of judging, over that of all the rest of a round on a cluster that is running.
+def share_of_a_round(users: int = 200_000, events: int = 100) -> Result:
+    """The CPU of judging over that of the rest of `vista summarize --once`, with its cluster.
 
-    One user in ten has five new events. The first round also loads torch and the compiled loops.
+    Some users have five new events each. Judging pays for importing torch, as a scheduler that
+    keeps running does only once.
     """
-    judge, spent, results = step.judge_served, [0.0], []
-
-    def timed(*arguments: Any) -> None:
-        start = time.process_time()
-        judge(*arguments)
-        spent[0] = time.process_time() - start
-
-    with _workspace() as workspace, patch.object(step, "judge_served", timed):
-        log = pa.concat_tables(generate(users * events, users, ITEMS))
-        prepare_table(workspace, log[:100_000])
-        fit_locally(workspace, workspace.config(None, ["train.epochs=1"]))
-        prepare_table(workspace, log[100_000:])
-        del log
-        summarize_here(workspace)
-        for day in range(rounds):
-            new = pa.concat_tables(generate(users // 2, 1, ITEMS, day))
-            active = np.random.default_rng(day).permutation(users)[: users // 10]
+    results = {}
+    with _workspace() as workspace:
+        log, logs = (
+            pa.concat_tables(generate(users * events, users, ITEMS)),
+            workspace.root / "logs",
+        )
+        with cluster():
+            prepare_table(workspace, log[:100_000])
+            fit_locally(workspace, workspace.config(None, ["train.epochs=1"]))
+            prepare_table(workspace, log[100_000:])
+            del log
+            vista.summarize(workspace.root.url)
+        remember_sources(workspace, [logs.url], {})
+        for day, share in enumerate((0.01, 0.1, 0.5)):
+            active = np.random.default_rng(day).permutation(users)[: int(share * users)]
+            new = pa.concat_tables(generate(5 * len(active), 1, ITEMS))
             new = new.set_column(0, "user_id", pa.array(active.repeat(5)))
             new = new.set_column(2, "timestamp", pc.add(new[2], (day + 1) * 90 * 86_400))
-            with _cpu() as total:
-                _round(workspace, new)
-            results.append({"judging": spent[0], "rest": total() - spent[0]})
-            results[-1]["share"] = results[-1]["judging"] / results[-1]["rest"]
-        judged = Live.of(workspace).rounds[-1]
-    return {"rounds": results, "lists": judged.lists[MODEL].ndcg.users, "events": judged.events}
-
-
-@contextmanager
-def _cpu() -> Iterator[Callable[[], float]]:
-    """Of this process and its cluster. Actors end with their job, so they are polled."""
-    seconds: dict[psutil.Process, list[float]] = {}
-
-    def poll(first: bool = False) -> None:
-        for process in [root, *root.children(recursive=True)]:
-            with suppress(psutil.NoSuchProcess):
-                used = sum(process.cpu_times()[:2])
-                seconds.setdefault(process, [used * first, 0])[1] = used
-
-    root = psutil.Process()
-    poll(first=True)
-    with ticking(0.5, poll):
-        yield lambda: sum(last - start for start, last in seconds.values())
-    poll()
+            with (logs / f"{day}.parquet").create() as file:
+                pq.write_table(new, file)
+            words = [sys.executable, "-c", _TIMED, "summarize", "--once", "-w", workspace.root.url]
+            with subprocess.Popen(words, stdout=subprocess.PIPE) as command:
+                total = cpu_until_done(command)
+                judging = float(command.communicate()[0].split()[-1])
+            results[f"{share:.0%} active"] = {
+                "lists": Live.of(workspace).rounds[day].lists[MODEL].ndcg.users,
+                "cpu_seconds": {"judging": judging, "rest": total - judging},
+                "share": judging / (total - judging),
+            }
+    return results
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import vista
 from benchmarks.tastes import rounds_of
-from tests.support import SIZES, Lines, copy_of, later_events, prepared, until, write
+from tests.support import SIZES, Lines, copy_of, endpoint, later_events, prepared, until, write
 from vista.cli.main import app
 from vista.platform.admin.forget import forget
 from vista.platform.admin.rollback import rollback
@@ -227,6 +227,15 @@ def test_a_refresh_goes_on_if_the_served_snapshot_cannot_be_judged(tastes, tmp_p
     summarize(workspace, workspace.config(), said, full=True)
     assert "Published snapshot" in said.text
     assert "Live quality was not measured" in said.text
+
+
+def test_a_server_counts_its_empty_and_short_lists(tastes):
+    with endpoint(tastes) as client:
+        for left in (0, 0, 0, 4, 4, 50):
+            client.post("/v1/recommend", json={"user_id": 1, "exclude": list(range(left, 200))})
+        metrics = client.get("/metrics").text
+    for length, count in (("empty", 3), ("short", 2), ("full", 1)):
+        assert f'vista_lists_total{{length="{length}",replica="0"}} {count}.0' in metrics
 
 
 def test_empty_and_short_lists_are_counted(workspace, tmp_path):

@@ -66,6 +66,10 @@ class Metrics:
         self.latency = latency.labels(replica)
         answers = metric(Counter, "vista_scores", "Answers, by summary.", "status")
         self.answers = {status: answers.labels(replica, status) for status in STATUSES}
+        lists = metric(Counter, "vista_lists", "Lists, by their length against top_k.", "length")
+        self.lists = {
+            length: lists.labels(replica, length) for length in ("full", "short", "empty")
+        }
         self._errors = metric(Counter, "vista_errors", "Failures, by code.", "code")
         unread = "Log sources that the last scheduled round could not read."
         self._set_aside = metric(Gauge, "vista_sources_set_aside", unread)

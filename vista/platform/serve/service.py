@@ -161,6 +161,11 @@ class Service:
         if degraded:
             response["summary"] = response["summary"] | {"degraded": True}
         self.metrics.answers["degraded" if degraded else response["summary"]["status"]].inc()
+        if isinstance(request, RecommendRequest):
+            count = len(response["item_ids"])
+            self.metrics.lists[
+                "full" if count == request.top_k else "short" if count else "empty"
+            ].inc()
         return query, response
 
     async def similar(self, request: SimilarRequest) -> dict[str, Any]:

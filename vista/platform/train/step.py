@@ -101,7 +101,7 @@ def carry_out(
 
             try:
                 launch(dataset, folder, destination, progress, deadline)
-                parent = run.parent and run.parent.folder(folder)
+                parent = run.parent.folder(folder) if run.parent else None
                 current = parent or workspace.current("models")
                 comparison = current and compare(dataset, destination, current, config, progress)
                 own = {"comparison": comparison} | settings_record(config, parent)
