@@ -129,8 +129,7 @@ def gate(folder: Path, seeds: int = 10) -> Result:
 def share_of_a_round(users: int = 200_000, events: int = 100) -> Result:
     """The CPU of judging over that of the rest of `vista summarize --once`, with its cluster.
 
-    Some users have five new events each. Judging pays for importing torch, as a scheduler that
-    keeps running does only once.
+    Some users have five new events each.
     """
     results = {}
     with _workspace() as workspace:

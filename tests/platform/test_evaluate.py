@@ -184,6 +184,8 @@ def test_a_round_judges_the_served_snapshot_as_evaluate_does(copy):
         gauge = f'vista_live_ndcg{{replica="0",system="model"}} {found["ndcg"]}'
         until(lambda: gauge.encode() in service.metrics.page())
         assert b'vista_live_alarms{replica="0"} 0.0' in service.metrics.page()
+        a_round(copy, later_events(30, day=1), "next")
+        until(lambda: b'vista_live_events{replica="0"} 30.0' in service.metrics.page())
 
 
 def test_the_round_after_tastes_change_says_so(tastes, tmp_path):

@@ -66,7 +66,7 @@ def test_a_barely_trained_model_is_held_back_until_it_is_promoted(own):
     assert own.config().chosen() == settings
 
 
-@pytest.mark.parametrize("recorded", [True, False], ids=["today's model", "one of 0.2.0"])
+@pytest.mark.parametrize("recorded", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_plain_run_publishes_a_worse_model_and_says_how_to_go_back(own, recorded):
     good, settings = own.require("models"), own.config().chosen()
     if not recorded:
@@ -79,6 +79,7 @@ def test_a_plain_run_publishes_a_worse_model_and_says_how_to_go_back(own, record
     assert (own.require("models"), own.config().chosen()) == (good, settings)
 
 
+@pytest.mark.slow
 def test_an_objective_goes_with_its_run_and_the_machines_settings_stay(own):
     good, given = own.require("models").name, [*BARELY, "data.objective={label: 2}"]
     train(own, own.config(None, [*given, "train.retries=7"]), Lines(), if_better=True)
@@ -97,17 +98,20 @@ def test_a_users_own_cut_leaves_out_what_the_older_model_learned_though_older_ev
     assert common.first(Histories(pa.array(["u"]), events, {})).tolist() == [19]
 
 
+@pytest.mark.slow
 def test_a_model_without_lists_does_not_replace_one_with_them(own):
     config = own.config(None, [*BARELY, "model.retriever_layers=0"])
     assert train(own, config, said := Lines(), if_better=True) is None
     assert "this one makes none" in said.text
 
 
+@pytest.mark.slow
 def test_another_seed_passes(own):
     assert vista.train(own.root.url, if_better=True, settings={"train.seed": 1})
     assert own.config().train.seed == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rounds", "holdout", "weights"),
     [(0, 0.3, "validated"), (1, 0.1, "validated"), (5, 0.1, "published")],
@@ -133,6 +137,7 @@ def test_neither_model_has_learned_from_the_events_of_the_comparison(
     assert seen[0][1] == seen[1][1] > max(learned, new.holdout.since - 1)
 
 
+@pytest.mark.slow
 def test_a_damaged_current_model_is_replaced_only_when_that_is_asked_for(own):
     (own.require("models") / "validated" / "dense.safetensors").write_bytes(b"damaged")
     assert train(own, own.config(None, BARELY), said := Lines(), if_better=True) is None

@@ -12,9 +12,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from vista.platform.cluster.ray_private import ClusterStore
 from vista.platform.scoring.scorer import Scorer
-from vista.store.live import Live
+from vista.store.live import Live, Round
 from vista.store.prepared.sources import read_set_aside
-from vista.store.versioning.workspace import Workspace
+from vista.store.versioning.workspace import LIVE, Workspace
 
 _LATENCIES = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 STATUSES = ("hit", "stale", "miss", "degraded")
@@ -80,24 +80,33 @@ class Metrics:
         self._age = metric(Gauge, "vista_snapshot_age_seconds", "Age of the snapshot.")
         self._pair = metric(Info, "vista_serving", "The pair being served.")
         self._shown: set[tuple[str, ...]] = set()
+        self._live_key: str | None = None
 
     def watch(self, workspace: Workspace) -> None:
         """Read what the schedule reports. This blocks, so no scrape does it."""
         self._set_aside.labels(self.replica).set(len(read_set_aside(workspace)))
         self._held.labels(self.replica).set(workspace.pointer("models").held_back is not None)
-        for last in Live.of(workspace).rounds[-1:]:
-            values: dict[tuple[str, ...], float] = {
-                ("ndcg", system): each.ndcg.mean for system, each in last.lists.items()
-            }
-            values |= {("ne", task): each.mean for task, each in last.ne.items()}
-            values |= {("lists", "empty"): last.empty_lists, ("lists", "short"): last.short_lists}
-            values |= {("events",): last.events, ("alarms",): len(last.alarms)}
-            values["timestamp_seconds",] = last.judged_at
-            for name, *labels in self._shown - values.keys():
-                self._live[name].remove(self.replica, *labels)
-            for (name, *labels), value in values.items():
-                self._live[name].labels(self.replica, *labels).set(value)
-            self._shown = set(values)
+        file = workspace.root / LIVE
+        # The series is long, and parsing it holds up requests.
+        if file.is_file() and (key := file.fs.ukey(file.path)) != self._live_key:
+            self._show(Live.of(workspace).rounds[-1])
+            self._live_key = key
+
+    def _show(self, last: Round) -> None:
+        values: dict[tuple[str, ...], float] = {
+            ("events",): last.events,
+            ("alarms",): len(last.alarms),
+            ("timestamp_seconds",): last.judged_at,
+            ("lists", "empty"): last.empty_lists,
+            ("lists", "short"): last.short_lists,
+        }
+        values |= {("ndcg", system): each.ndcg.mean for system, each in last.lists.items()}
+        values |= {("ne", task): each.mean for task, each in last.ne.items()}
+        for name, *labels in self._shown - values.keys():
+            self._live[name].remove(self.replica, *labels)
+        for (name, *labels), value in values.items():
+            self._live[name].labels(self.replica, *labels).set(value)
+        self._shown = set(values)
 
     def error(self, code: int) -> None:
         self._errors.labels(self.replica, code).inc()

@@ -32,7 +32,8 @@ def compare(
     from vista.platform.cluster.workers import over_buckets
 
     def terms(model: Location, like: ModelManifest, weights: Weights) -> Terms:
-        work = partial(_terms, dataset, model, like, weights)
+        # A model that was calibrated on these very rows has an edge, unless the other was too.
+        work = partial(_terms, dataset, model, like, weights == "validated" and not alike)
         (found,) = over_buckets(work, dataset, model, config.summarize, weights, buckets=1)
         return found
 
@@ -45,6 +46,7 @@ def compare(
             # The served weights if they can be judged, and else those from before their refit.
             since = ours.holdout.since
             unseen = ours.holdout.after is not None or (since or 0) > theirs.newest_time
+            alike = (ours.holdout, ours.append) == (theirs.holdout, theirs.append)
             if not unseen:
                 common = Common.of(ours.holdout, theirs.holdout, theirs.append)
                 ours = ours.model_copy(update={"holdout": common})
@@ -76,7 +78,7 @@ def _todays_upstream(old: ModelManifest, new: ModelManifest, dataset: Dataset) -
 
 
 def _terms(
-    dataset: Dataset, model: Location, like: ModelManifest, weights: Weights, inference: "Inference"
+    dataset: Dataset, model: Location, like: ModelManifest, forward: bool, inference: "Inference"
 ) -> Callable[[int], Terms]:
     from vista.platform.evaluate.validation import validate
 
@@ -85,8 +87,7 @@ def _terms(
             found = suited(ModelManifest.read(model), validate)(dataset, model, inference, like)
         except FloatingPointError:
             raise VistaError(f"A score of model {model.name} is not finite.") from None
-        # Only weights from before the refit were calibrated on these very rows.
-        own: Terms = (found if weights == "validated" else replace(found, fitted=())).terms(tasks)
+        own: Terms = (found if forward else replace(found, fitted=())).terms(tasks)
         return own
 
     tasks = dataset.schema.typed_tasks
