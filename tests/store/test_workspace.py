@@ -127,3 +127,9 @@ def test_a_failure_of_s3_is_not_taken_for_a_missing_file(s3_bucket, monkeypatch)
     for ask in (file.is_file, file.parent.children):
         with pytest.raises(PermissionError):
             ask()
+
+
+def test_the_last_setting_can_be_unset(workspace):
+    for setting in ("train.max_steps=1", "train.max_steps=null"):
+        workspace.remember(workspace.config(None, [setting]))
+    assert workspace.config().chosen() == {}

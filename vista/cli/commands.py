@@ -261,7 +261,9 @@ def status(
         from vista.store.live import Live
         from vista.store.models.manifests import ModelManifest
 
-        print_model(ModelManifest.read(model), f"model {model.name} when it was trained")
+        print_model(
+            ModelManifest.read(model), f"When it was trained, model {model.name} had this on"
+        )
         out.print("\n".join(["", *Live.of(workspace).lines()]))
 
 

@@ -106,9 +106,9 @@ def print_metrics(metrics: Mapping[str, Any], title: str | None = None) -> None:
         out.print(line)
 
 
-def print_model(model: Any, name: str = "the model") -> None:
+def print_model(model: Any, start: str = "On") -> None:
     """Its figures from training."""
-    print_metrics(model.metrics, f"On the held-out events of {name}, {model.held_out}:")
+    print_metrics(model.metrics, f"{start} {model.held_out}, which were held out:")
 
 
 def print_json(content: object) -> None:

@@ -76,7 +76,7 @@ class Workspace:
         def content() -> bytes | None:
             stored = self._remembered()
             values = chosen if base is None else _merged(stored, base, config)
-            text = f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values)}"
+            text = f"format: {_SETTINGS_FORMAT}\n{yaml.safe_dump(values) if values else ''}"
             return None if values == stored else text.encode()
 
         change_file(self.root / "config.yaml", content)
