@@ -135,7 +135,7 @@ class Comparison(BaseModel, frozen=True):
         if self.problem:
             return [f"It was not compared with {other}: {self.problem}."]
         how = "is worse than" if self.worse else "is better than" if 1 in gains else "ties with"
-        words = {1: "better", 0: "a tie", -1: "worse"}
+        words = {1: "better", 0: f"a tie, as it may be under {self.TOLERANCE:.0%}", -1: "worse"}
         return [f"It {how} {other}, on {self.events}, which neither has learned from."] + [
             f"{name} goes {change}, by {change.difference}: {words[self.gain(name)]}."
             for name, change in self.changes.items()
