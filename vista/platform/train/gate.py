@@ -85,9 +85,9 @@ def _terms(
     def terms(_: int) -> Terms:
         try:
             found = suited(ModelManifest.read(model), validate)(dataset, model, inference, like)
+            own: Terms = (found if forward else replace(found, fitted=())).terms(tasks)
         except FloatingPointError:
             raise VistaError(f"A score of model {model.name} is not finite.") from None
-        own: Terms = (found if forward else replace(found, fitted=())).terms(tasks)
         return own
 
     tasks = dataset.schema.typed_tasks
