@@ -61,7 +61,11 @@ class Estimate(BaseModel, frozen=True):
 
 
 NDCG = "NDCG@10"
-"""The one figure of a comparison that is better when it is higher."""
+
+
+def direction(name: str) -> int:
+    """1 for a figure that is better when it is higher, and -1 for one that is worse."""
+    return 1 if name == NDCG else -1
 
 
 def ne_of(task: str) -> str:
@@ -109,7 +113,7 @@ class Comparison(BaseModel, frozen=True):
     def gain(self, name: str) -> int:
         """1 if the new model is clearly better in this figure, -1 if clearly worse, and else 0."""
         change = self.changes[name]
-        return change.difference.sign(self.TOLERANCE * change.before) * (1 if name == NDCG else -1)
+        return change.difference.sign(self.TOLERANCE * change.before) * direction(name)
 
     @property
     def worse(self) -> bool:
@@ -121,7 +125,7 @@ class Comparison(BaseModel, frozen=True):
         In a figure that has a margin, any greater loss is one, even if it could be chance.
         """
         for name, change in self.changes.items():
-            loss = change.difference.mean * (-1 if name == NDCG else 1)
+            loss = -change.difference.mean * direction(name)
             if loss > margins[name] if name in margins else self.gain(name) < 0:
                 return f"{name} would go {change}"
         users = max((change.difference.users for change in self.changes.values()), default=0)

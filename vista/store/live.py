@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from vista.data.estimates import NDCG, Estimate, ne_of
+from vista.data.estimates import NDCG, Estimate, direction, ne_of
 from vista.data.list_quality import MODEL, SYSTEM_TITLES, ListFigures, pooled, strongest, verdict
 from vista.store.versioning.formats import Document
 from vista.store.versioning.workspace import LIVE, Workspace
@@ -148,7 +148,7 @@ def _falls(past: Sequence[Round], recent: Sequence[Round]) -> Iterator[tuple[str
         drift = max(spread / before.users, least**2)
         error = math.sqrt(drift + of_a_user / now.users + of_a_user / before.users)
         errors = _STILL if name in (*past, *recent)[-2].alarms else _CLEAR
-        if (before.mean - now.mean) * (1 if name == NDCG else -1) > errors * error:
+        if (before.mean - now.mean) * direction(name) > errors * error:
             how = "fell" if name == NDCG else "rose"
             yield name, f"{name} {how} to {now.mean:.4f}, from its usual {before.mean:.4f}"
 

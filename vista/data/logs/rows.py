@@ -61,7 +61,7 @@ def log_fields(source: Source, layout: Layout, config: DataConfig, use: Use = "l
     def locate(key: str, column: str, canonical: str) -> str:
         if use != "log" and (name := renamed(key)):
             return source.require(name, f"data.{key}")
-        return _locate(source, column, canonical, f"the log's {key}")
+        return find_column(source, column, canonical, f"the log's {key}")
 
     fields = [
         Field(role, locate(what, column, role), spelled_as(layout, cells.ids), not scoring)
@@ -84,7 +84,9 @@ def log_fields(source: Source, layout: Layout, config: DataConfig, use: Use = "l
         absent = not (source.find(column) or source.find(feature.name))
         looked_up = use != "log" and absent and feature.owner != "context"
         if not (feature.joined or looked_up or (users and (absent or feature.owner == "item"))):
-            column = _locate(source, column, feature.name, f"one of data.{feature.owner}_features")
+            column = find_column(
+                source, column, feature.name, f"one of data.{feature.owner}_features"
+            )
             fields.append(feature_field(feature, column, source.decimal, layout))
     for name, column in () if users else layout.history.items():
         values = cells.plain_ids if name == ITEM else cells.categories
@@ -102,7 +104,7 @@ def spelled_as(layout: Layout, parse: Callable[[pa.Array], Parsed]) -> Callable[
     return partial(cells.whole_decimals, parse) if layout.whole_decimals else parse
 
 
-def _locate(source: Source, column: str, canonical: str, role: str) -> str:
+def find_column(source: Source, column: str, canonical: str, role: str) -> str:
     return source.find(column) or source.find(canonical) or source.require(column, role)
 
 

@@ -14,7 +14,16 @@ from vista.data.logs import cells, formats, limits, names, numbers, rejects
 from vista.data.logs.discover import LogFile, find_files
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
-from vista.data.logs.rows import Chunk, Field, Use, convert, feature_field, log_fields, spelled_as
+from vista.data.logs.rows import (
+    Chunk,
+    Field,
+    Use,
+    convert,
+    feature_field,
+    find_column,
+    log_fields,
+    spelled_as,
+)
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.models.inputs import VECTOR
@@ -82,10 +91,11 @@ def read_lists(
     for source in (formats.open_source(file, config, [USER, ITEM, RANK]) for file in files):
         if source is None:
             continue
-        ids, fields = spelled_as(layout, cells.ids), []
-        for name, own, parse in ((USER, layout.user, ids), (ITEM, layout.item, ids)):
-            column = source.find(name) or source.find(own) or source.require(name, "of lists")
-            fields.append(Field(name, column, parse, required=True))
+        ids = spelled_as(layout, cells.ids)
+        fields = [
+            Field(name, find_column(source, name, own, "of lists"), ids, required=True)
+            for name, own in ((USER, layout.user), (ITEM, layout.item))
+        ]
         fields.append(Field(RANK, source.require(RANK, "of lists, from 1"), _ranks, required=True))
         for part in formats.plan_parts(source):
             for rows, _ in read_split(Split(source, part, fields, strict=True)):

@@ -12,7 +12,13 @@ from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.formats import MANIFEST, Damaged, is_version
 from vista.store.versioning.lease import Lease, claimed, claimed_models
-from vista.store.versioning.workspace import SEGMENTS, Kind, Workspace, remove_draft
+from vista.store.versioning.workspace import (
+    SEGMENTS,
+    Kind,
+    Workspace,
+    remove_draft,
+    remove_finished,
+)
 
 
 def retain(lease: Lease, keep: int, progress: Progress) -> None:
@@ -47,8 +53,7 @@ def _prune_backfills(workspace: Workspace, progress: Progress) -> None:
     needed = claimed(workspace) | {f.name for (model, _), f in last.items() if model in models}
     unused = [folder for folder in backfills if folder.name not in needed]
     for folder in unused:
-        (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
-        folder.remove()
+        remove_finished(folder)
     if unused:
         progress.say(f"Removed {len(unused):,} backfill(s) that are no longer in use.")
 
@@ -137,8 +142,7 @@ def remove_models(workspace: Workspace, names: Collection[str]) -> None:
     """Any of these that were never published: they are neither current, nor held, nor served."""
     pointer = workspace.pointer("models")
     for folder in (workspace.root / "models" / n for n in names if not pointer.names(n)):
-        (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
-        folder.remove()
+        remove_finished(folder)
 
 
 def _older_drafts(workspace: Workspace, kind: Kind) -> list[Location]:

@@ -187,8 +187,7 @@ class Workspace:
         current = pointer.version or ""
         for folder in self.finished(kind):
             if folder.name < current and folder not in keep and not pointer.names(folder.name):
-                (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
-                folder.remove()
+                remove_finished(folder)
 
 
 def _merged(stored: Mapping[str, Any], base: Mapping[str, Any], config: Config) -> dict[str, Any]:
@@ -223,6 +222,11 @@ def drafting(folder: Location) -> Iterator[None]:
             yield
         finally:
             _lock_of(folder).remove()
+
+
+def remove_finished(folder: Location) -> None:
+    (folder / MANIFEST).remove()  # First, so that what a crash leaves is only a draft.
+    folder.remove()
 
 
 def remove_draft(folder: Location) -> None:
