@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
+from vista.errors import printable
+
 Advance = Callable[[float, str], None]
 """Takes how much is done, and a short note to show beside it."""
 
@@ -20,7 +22,7 @@ class Progress:
 
     def warn(self, line: str) -> None:
         """Something was left out or done another way, and even a program's author should know."""
-        warnings.warn(line, stacklevel=2)
+        warnings.warn(printable(line), stacklevel=2)
 
     @contextmanager
     def bar(self, title: str, total: float | None = None) -> Iterator[Advance]:
@@ -43,11 +45,11 @@ class Cell(Progress):
         self.bars: dict[Pace, str] = {}
 
     def say(self, line: str) -> None:
-        self.draw(f"{self.reword(line)}\n")
+        self.draw(f"{printable(self.reword(line))}\n")
 
     def warn(self, line: str) -> None:
         self.draw("")
-        warnings.warn(self.reword(line), stacklevel=2)
+        warnings.warn(printable(self.reword(line)), stacklevel=2)
         if self.in_notebook:
             sys.stderr.flush()  # Or it would land after the next bar, and leave that standing.
 

@@ -13,8 +13,10 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Column, Table
+from rich.text import Text
 
 from vista.config.load import Config
+from vista.errors import printable
 from vista.progress import Advance, Pace, Progress
 from vista.store.versioning.workspace import Workspace
 from vista.timetable import ticking
@@ -48,8 +50,13 @@ def opened(
     return workspace, workspace.config(recipe, [*(overrides or ()), *flags])
 
 
+class _Console(Console):
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(printable(text), **options)
+
+
 # Ids and paths are the user's own text, so nothing in them is markup, and no line is folded.
-_console = partial(Console, markup=False, highlight=False, emoji=False, soft_wrap=True)
+_console = partial(_Console, markup=False, highlight=False, emoji=False, soft_wrap=True)
 out, err = _console(), _console(stderr=True)
 LINE_SECONDS = 15.0
 

@@ -1,6 +1,7 @@
 """The `vista` command's entry point: one message and no traceback for a user's mistake."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -18,6 +19,8 @@ app.add_typer(operations.app)
 def main() -> None:
     # As an exception, so that the embedded cluster is stopped on the way out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A log's text may not fit the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     for name, value in BRIEF_SPIN.items():
         os.environ.setdefault(name, value)
     try:

@@ -243,10 +243,12 @@ def _quick_label(label: Label, value: object) -> float | None:
     return None
 
 
-def as_plain(value: Any) -> Any:
+def as_plain(value: Any, depth: int = 0, field: str = "") -> Any:
     """Mappings become dicts, other collections lists, and dates their text. The rest stay."""
     if value is None or type(value) in (str, int, float) or isinstance(value, bytes):
         return value
+    if depth > limits.MAX_NESTING:
+        raise VistaError(f"{field}: it is nested more than {limits.MAX_NESTING} levels deep.")
     if isinstance(value, Enum):
         return as_plain(value.value)
     if isinstance(value, Decimal):
@@ -258,5 +260,7 @@ def as_plain(value: Any) -> Any:
     if getattr(value, "ndim", None) == 0:
         return value.item()
     if isinstance(value, Mapping):
-        return {str(key): as_plain(each) for key, each in value.items()}
-    return [as_plain(each) for each in value] if isinstance(value, Collection) else value
+        return {str(k): as_plain(each, depth + 1, field or str(k)) for k, each in value.items()}
+    if isinstance(value, Collection):
+        return [as_plain(each, depth + 1, field) for each in value]
+    return value
