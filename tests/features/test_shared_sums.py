@@ -47,6 +47,16 @@ def summed(events, days=(), most=64, rows=ROWS):
     return sums
 
 
+def shares(items, time):
+    """Each of a user's events fills a third of what is left of their 3 for that item."""
+    found = np.ones((len(items), len(HALF_LIVES)))
+    for late, item in enumerate(items):
+        for early in (at for at in range(late) if items[at] == item):
+            faded = 0.5 ** ((time[late] - time[early]) / DAY / HALF_LIVES)
+            found[late] -= found[early] * faded / 3
+    return found
+
+
 def pair_sums(neighbours):
     near = neighbours.compact()
     return {
@@ -59,6 +69,7 @@ def test_an_items_traffic_fades_at_each_half_life_however_its_events_arrive(list
     events = timed(lists)
     item, time = events.columns[ITEM], events.columns[TIME]
     weights = 0.5 ** ((time.max() - time[:, None]) / DAY / HALF_LIVES)
+    weights *= np.vstack([shares(own, events.columns_of(u)[TIME]) for u, own in enumerate(lists)])
     expected = [weights[item == row].sum(0) for row in range(ROWS)]
     np.testing.assert_allclose(summed(events, days).items.traffic, expected, atol=1e-4)
 
@@ -71,7 +82,7 @@ def test_each_item_keeps_its_strongest_pairs_however_they_arrive(lists, days, mo
         for late, second in enumerate(items):
             for early in range(max(late - pairs.WINDOW, 0), late):
                 lag, gap, first = late - early, time[late] - time[early], items[early]
-                weight = 2 ** (time[late] / DAY / pairs.HALF_LIFE)
+                weight = 2 ** (time[late] / DAY / pairs.HALF_LIFE) * shares(items, time)[late, -2]
                 if first != second:
                     both = np.array([0, lag**-0.5 if gap else 0.5, gap <= DAY / 48])
                     expected[second, first] += weight * both
@@ -87,6 +98,25 @@ def test_each_item_keeps_its_strongest_pairs_however_they_arrive(lists, days, mo
             for table in (found, expected)
         )
         assert ours == pytest.approx(all_[-most:], rel=1e-4)
+
+
+@given(histories, st.randoms())
+def test_late_events_leave_the_items_sums_as_if_they_had_come_in_time(lists, random):
+    events = timed(lists)
+    late = np.array([random.random() < 0.3 for _ in events.columns[ITEM]])
+    statistics = Statistics(SCHEMA, ModelConfig(), Objective.of(SCHEMA))
+    sums = summed(events.where(~late))
+    for arrivals in statistics.arrivals(events, [np.flatnonzero(late)]):
+        sums.add(arrivals, 1 << 60)
+    sums.add(statistics.corrections(events, late), 1 << 60)
+    np.testing.assert_allclose(sums.items.sums, summed(events).items.sums, atol=1e-4)
+
+
+def test_one_user_counts_for_three_events_however_often_they_take_an_item():
+    events = timed([[1, 2] * 500, *[[3]] * 4])
+    tables = summed(events).tables()
+    assert tables.traffic[1:4, -1] == pytest.approx([3, 3, 4], abs=1e-3)
+    assert tables.traffic[1].max() < 3.001
 
 
 def test_when_pairs_outgrow_their_room_the_frequent_ones_stay(monkeypatch):

@@ -61,6 +61,11 @@ class Packed:
         starts = self.offsets[:-1]
         return self.spans(starts, starts + sums(self.columns[TIME] < time, self.offsets))
 
+    def where(self, kept: Array) -> "Packed":
+        if kept.all():
+            return self
+        return Packed(take(self.columns, kept), offsets_of(kept)[self.offsets])
+
     def last(self, users: Array, count: int) -> "Packed":
         stops = self.offsets[users + 1]
         return self.spans(np.maximum(self.offsets[users], stops - count), stops)

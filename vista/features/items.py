@@ -20,6 +20,25 @@ _TYPICAL = 3000
 
 TERMS = "terms"
 """A column of events: whether each is a repeat, whether it opens a visit, and its labels."""
+WEIGHTS = "weights"
+"""Another: what each counts for at each half-life."""
+MOST_FROM_A_USER = 3.0
+"""One user's events on one item add up to at most this, so that nobody alone makes it popular."""
+
+
+def event_weights(user: Array, events: Columns, schema: Schema) -> tuple[Array, Array]:
+    """For events in order of time: whether each repeats an item of its user, and its `WEIGHTS`."""
+    keys = user.astype(np.int64) << 32 | events[ITEM]
+    order, repeated = np.argsort(keys, kind="stable"), np.zeros(len(keys), bool)
+    repeated[order[1:]] = np.diff(keys[order]) == 0
+    weights = np.ones((len(keys), len(HALF_LIVES)), np.float32)
+    _weigh(order, repeated, plain(events[TIME], np.int64), _rates(schema), weights)
+    return repeated, weights
+
+
+def _rates(schema: Schema) -> Array:
+    # Positions of different users are not one scale, so without a clock nothing fades.
+    return schema.clock / (HALF_LIVES * day_of(schema))
 
 
 @dataclass
@@ -43,9 +62,7 @@ class ItemSums:
         """Take these events in. Any after `newest` count as of then."""
         if len(events[TIME]) == 0:
             return
-        time, day = np.minimum(events[TIME], newest), day_of(self.schema)
-        # Positions of different users are not one scale, so without a clock nothing fades.
-        rates = self.schema.clock / (HALF_LIVES * day)
+        time, rates = np.minimum(events[TIME], newest), _rates(self.schema)
         now = max(self.time, int(time.max()))
         terms = events[TERMS]
         scales = np.concatenate(
@@ -54,7 +71,8 @@ class ItemSums:
         self.sums *= np.exp2(-float(now - self.time) * rates)[scales]
         self.time = now
         own = plain(events[ITEM], np.int64), plain(time, np.int64), plain(terms, np.float32)
-        _add(self.sums, self.first, self.last, (*own, phases(time)), now, rates)
+        weights = plain(events[WEIGHTS], np.float32)
+        _add(self.sums, self.first, self.last, (*own, weights, phases(time)), now, rates)
 
     @property
     def traffic(self) -> Array:
@@ -100,14 +118,26 @@ def at_times(statistics: Array, circles: Array) -> Array:
 
 
 @kernel
+def _weigh(order: Array, repeated: Array, time: Array, rates: Array, weights: Array) -> None:
+    given = np.zeros(len(rates))
+    for place in range(1, len(order)):
+        event, before = order[place], order[place - 1]
+        if repeated[event]:
+            for at in range(len(rates)):
+                given[at] = given[at] * repeated[before] + weights[before, at]
+                given[at] *= halved((time[event] - time[before]) * rates[at])
+                weights[event, at] = 1 - given[at] / MOST_FROM_A_USER
+
+
+@kernel
 def _add(sums: Array, first: Array, last: Array, events: tuple, now: int, rates: Array) -> None:
-    items, times, terms, circles = events
+    items, times, terms, shares, circles = events
     weights = np.zeros(len(rates))
     for event in range(len(items)):
         item, time = items[event], times[event]
         first[item], last[item] = min(first[item], time), max(last[item], time)
         for at in range(len(rates)):
-            weights[at] = halved((now - time) * rates[at])
+            weights[at] = shares[event, at] * halved((now - time) * rates[at])
             sums[item, at] += weights[at]
         column = len(rates)
         for term in range(terms.shape[1]):

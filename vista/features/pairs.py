@@ -87,13 +87,23 @@ class PairSums:
         sums = np.zeros((0, 3), np.float32)
         return cls(np.zeros(0, np.int64), sums, np.zeros(rows, np.float32), origin, most)
 
-    def add(self, item: Array, time: Array, new: Array, offsets: Array, day: float) -> None:
+    def add(
+        self,
+        item: Array,
+        time: Array,
+        new: Array,
+        offsets: Array,
+        day: float,
+        share: Array | float = 1,
+    ) -> None:
         """Count the pairs within each packed sequence of which either event is `new`.
 
+        A pair counts for its later event's `share`.
         `day` is 0 without a clock. Nothing then fades, and a basket is one position.
         """
         rate = 1 / (HALF_LIFE * day) if day else 0
         weight = np.exp2(np.clip((time - self.origin) * rate, -30, 30), dtype=np.float32)
+        weight *= share
         first = np.repeat(offsets[:-1], np.diff(offsets))
         events = plain(item, np.int64), plain(time, np.int64), plain(new, bool), first, weight
         done = 0
@@ -115,7 +125,7 @@ class PairSums:
         if self.size >= max(MOST_PAIRS, _PAIRS_PER_ITEM * len(self.mass)):
             keys, sums = self.keys[: self.size], self.sums[: self.size]
             # By its share of its item's sums, or rare items would lose all their pairs.
-            share = (sums[:, FOLLOWED] + sums[:, NEAR]) / self.mass[keys >> 32]
+            share = (sums[:, FOLLOWED] + sums[:, NEAR]) / (self.mass[keys >> 32] + 1e-30)
             kept = np.argpartition(share, self.size // 2)[self.size // 2 :]
             self.keys, self.sums, self.size = keys[kept], sums[kept], len(kept)
         self._index(self.size)

@@ -8,12 +8,20 @@ import numpy as np
 
 from vista.config.model import ModelConfig
 from vista.data.calendar import phases
-from vista.data.columns import Array, Columns, owners, repeats, run_starts, take
+from vista.data.columns import Array, Columns, concatenate, owners, run_starts, take
 from vista.data.histories import Packed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Schema
 from vista.features import pairs
-from vista.features.items import TERMS, ItemSums, at_times, statistics_width, traffic_half_lives
+from vista.features.items import (
+    TERMS,
+    WEIGHTS,
+    ItemSums,
+    at_times,
+    event_weights,
+    statistics_width,
+    traffic_half_lives,
+)
 from vista.features.kernels import VISIT, day_of
 from vista.features.pairs import Neighbours, PairSums
 from vista.features.user import States, UserSums, strongest_items
@@ -23,6 +31,8 @@ NEW, PAIRED = "new", "paired"
 _SOURCES = 64
 """Of a user's items, so many bring their neighbours."""
 _RISING, _FEW_EVENTS = 512, 200
+_PAIRS_WEIGHT = -2
+"""A pair counts as its later event does at the slowest half-life that fades."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,8 @@ class SharedSums:
             paired = np.flatnonzero(columns[PAIRED])
             item, time, new = (columns[name][paired] for name in (ITEM, TIME, NEW))
             offsets = paired.searchsorted(arrivals.offsets)
-            self.pairs.add(item, np.minimum(time, newest), new, offsets, self._day)
+            weight = columns[WEIGHTS][paired, _PAIRS_WEIGHT]
+            self.pairs.add(item, np.minimum(time, newest), new, offsets, self._day, weight)
 
     def tables(self) -> ItemTables:
         """Views of the sums, good until the next `add`."""
@@ -159,15 +170,34 @@ class Statistics:
         items = ItemSums.empty(self.schema, rows, self.users.labels)
         return SharedSums(items, PairSums.empty(rows, origin, most) if most else None)
 
-    def arrivals(self, events: Packed, news: Iterable[Array]) -> Iterable[Packed]:
-        """For each rising array of packed rows: those events, with all that their sums need."""
+    def _summed(self, events: Packed) -> Columns:
+        """What the sums read of each event."""
         user, labels = owners(events.offsets), self.labels(events.columns)
         columns = {name: events.columns[name] for name in (ITEM, TIME)}
         paired = (columns[ITEM] > 0) & (labels[:, 0] > 0 if labels.shape[1] else True)
         gaps = np.diff(columns[TIME], prepend=0)
         opens = run_starts(user) | (gaps > VISIT * day_of(self.schema))
-        terms = np.column_stack([repeats(user, columns[ITEM]), opens, labels])
-        columns |= {TERMS: terms, PAIRED: paired}
+        repeated, weights = event_weights(user, columns, self.schema)
+        terms = np.column_stack([repeated, opens, labels])
+        return columns | {TERMS: terms, WEIGHTS: weights, PAIRED: paired}
+
+    def corrections(self, events: Packed, new: Array) -> Packed:
+        """Arrivals that mend the items' sums, where `new` events precede some that were counted."""
+        user = owners(events.offsets)
+        late = np.unique(user[1:][new[:-1] & ~new[1:] & (user[1:] == user[:-1])])
+        own, counted = events.select(late), ~new[np.isin(user, late)]
+        before, now = self._summed(own.where(counted)), take(self._summed(own), counted)
+        changes = np.hstack([before[name] != now[name] for name in (TERMS, WEIGHTS)])
+        differs = np.flatnonzero(changes.any(1))
+        before[WEIGHTS] *= -1
+        columns = concatenate([take(before, differs), take(now, differs)])
+        every = np.ones(len(columns[ITEM]), bool)
+        return Packed(columns | {NEW: every, PAIRED: ~every}, np.array([0, len(every)]))
+
+    def arrivals(self, events: Packed, news: Iterable[Array]) -> Iterable[Packed]:
+        """For each rising array of packed rows: those events, with all that their sums need."""
+        user, columns = owners(events.offsets), self._summed(events)
+        paired = columns[PAIRED]
         positives = np.flatnonzero(paired)
         before: Array = np.cumsum(paired) - paired
         for new in news:

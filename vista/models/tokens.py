@@ -61,6 +61,10 @@ class Numbers(nn.Module):
         for index, name in enumerate(self.names):
             values = _compress(columns[name])
             values = values[values.isfinite()]
+            if len(values) > 1:
+                low, high = values.sort().values[[len(values) // 100, -1 - len(values) // 100]]
+                # Outliers would otherwise leave the other values all alike.
+                values = values.clamp(2 * low - high, 2 * high - low) if high > low else values
             if len(values) > 1 and values.std() > 0:
                 self.center[index], self.spread[index] = values.mean(), values.std()
 

@@ -49,10 +49,12 @@ class Contents:
         return Packed(kept | stored_tokens(inference.item_tokens(items)), last.offsets), state
 
     def collect(self, events: Packed, new: Array) -> Any:
-        """The `new` events, as two parts: up to the log's newest time, and after it."""
+        """The `new` events up to the log's newest time, those after it, and any corrections."""
+        if not self.resumed_from:
+            return []
         ahead = events.columns[TIME] > self.dataset.manifest.newest_time
         parts = map(np.flatnonzero, (new & ~ahead, new & ahead))
-        return list(self.statistics.arrivals(events, parts)) if self.resumed_from else []
+        return [*self.statistics.arrivals(events, parts), self.statistics.corrections(events, new)]
 
     def totals(self, previous: Snapshot | None) -> "Totals":
         return Totals(self, previous)
@@ -73,6 +75,7 @@ class Totals:
     def add(self, collected: Any) -> None:
         if collected:
             self.sums.add(collected[0], self.newest)
+            self.sums.add(collected[2], self.newest)
             self.ahead.append(collected[1])
 
     def write(self, folder: Location, *, resumable: bool) -> dict[str, str]:

@@ -22,8 +22,14 @@ _NEWEST = 0.2
 
 
 def repeat_share(sample: Histories) -> float:
-    """Of the events, those that repeat an earlier item of their user."""
-    return float(repeats(sample.target_user, sample.targets.columns[ITEM]).mean())
+    """Of the events, those that repeat an earlier item of their user.
+
+    So that a bot or two cannot decide it, no user counts for more than the third does.
+    """
+    user = sample.target_user
+    counts = np.sort(np.bincount(user, repeats(user, sample.targets.columns[ITEM])))
+    bounded = counts.clip(max=counts[-1 - min(2, len(counts) // 10)]).sum()
+    return float(bounded / (len(user) - counts.sum() + bounded))
 
 
 def _learnable_share(sample: Histories, model: ModelConfig) -> float:
