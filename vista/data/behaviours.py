@@ -43,6 +43,11 @@ _PATTERNS = {
     for kind, stems in _STEMS.items()
 }
 
+_NEGATIONS = "non", "no", "never", "without", "didnt"
+_COMING_BACK = (
+    "return(s|ed|ing)?(to|visit|user|customer|session|view|listen|read|next|within|day)|returning"
+)
+
 
 def words(name: str) -> list[str]:
     """In lower case, from snake case, camel case or plain text."""
@@ -57,6 +62,10 @@ def kind_of(name: str) -> Kind | None:
     if "not" in parts:
         rest = kind_of(" ".join(part for part in parts if part != "not"))
         return Kind.LIKED if rest is Kind.AGAINST else Kind.AGAINST
+    if _is_welcome(parts):
+        return None
+    if any(part in _NEGATIONS for part in parts[:-1]):
+        return kind_of(" ".join("not" if part in _NEGATIONS else part for part in parts))
     # A name that has lost its case, such as "productviewed", may begin or end with a known word.
     ends = [end for p in parts for size in range(4, len(p) - 1) for end in (p[:size], p[-size:])]
     for tried in (parts, ends):
@@ -64,6 +73,24 @@ def kind_of(name: str) -> Kind | None:
             if any(map(pattern.fullmatch, tried)):
                 return kind
     return None
+
+
+def _is_welcome(parts: list[str]) -> bool:
+    """Whether an unwelcome word is negated, or is a return to the site and not of an item.
+
+    That says nothing of a step in a funnel.
+    """
+    bare = [re.sub(f"^(un|not|{'|'.join(_NEGATIONS)})(?=...)", "", part) for part in parts]
+    against = [at for at, part in enumerate(bare) if _PATTERNS[Kind.AGAINST].fullmatch(part)]
+    if any(bare[at] != parts[at] or {*_NEGATIONS} & {*parts[:at]} for at in against):
+        return True
+    return bool(re.search(_COMING_BACK, "".join(parts)) or (against and parts[-1] == "free"))
+
+
+def is_plainly_against(name: str) -> bool:
+    """Whether nothing else in the name could change what its unwelcome word means."""
+    rest = [word for word in words(name) if word not in ("is", "has", "was")]
+    return "not" in rest or bool(_PATTERNS[Kind.AGAINST].fullmatch("".join(rest)))
 
 
 def implies(deeper: Kind | None, step: Kind | None) -> bool:

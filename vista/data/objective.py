@@ -1,6 +1,6 @@
 """What orders a list: a weighted sum of the tasks' scores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +13,13 @@ from vista.data.tasks import Tasks
 from vista.errors import VistaError
 
 
+def named_weights(tasks: Sequence[str]) -> dict[str, float]:
+    """The first task that is welcome, less any that count against."""
+    against = {task: -1.0 for task in tasks if kind_of(task) is Kind.AGAINST}
+    welcome = [task for task in tasks if kind_of(task) not in (Kind.AGAINST, Kind.UNDONE)]
+    return dict.fromkeys(welcome[:1], 1.0) | against or {tasks[0]: -1.0}
+
+
 @dataclass(frozen=True)
 class Objective:
     schema: Schema
@@ -21,13 +28,8 @@ class Objective:
 
     @classmethod
     def of(cls, schema: Schema, stated: Mapping[str, float] | None = None) -> "Objective":
-        """Unless it is stated: the first task that is welcome, less any that count against."""
         tasks = schema.tasks
-        if stated is None:
-            kinds = {task: kind_of(task) for task in tasks}
-            stated = {task: -1 for task in tasks if kinds[task] is Kind.AGAINST}
-            welcome = [t for t in tasks if kinds[t] not in (Kind.AGAINST, Kind.UNDONE)]
-            stated = dict.fromkeys(welcome[:1], 1) | stated or {tasks[0]: -1}
+        stated = named_weights(tasks) if stated is None else stated
         weights = np.array([stated.get(task, 0) for task in tasks], np.float64)
         if unknown := sorted(stated.keys() - set(tasks)):
             raise VistaError(f'"{unknown[0][:80]}" is no task. The tasks are {", ".join(tasks)}.')

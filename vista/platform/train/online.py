@@ -49,7 +49,9 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
     if dataset.schema.clock:
         since = int(np.quantile(times, 1 - settings.holdout, method="higher"))
         # Later than all that the current model's data held, so late events are only learned from.
-        since = max(since, current.newest_time + 1)
+        # If the clock has been set back since, that data ran ahead of it.
+        if current.newest_time <= dataset.manifest.newest_time:
+            since = max(since, current.newest_time + 1)
         if not times.min() < since <= times.max():
             progress.say("Not training yet: the new events have no newest part to hold out.")
             return None
@@ -81,6 +83,7 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         ),
         lists=current.lists and current.lists.model_copy(update={"baselines": current.baselines}),
         upstream=upstream,
+        objective=current.objective,
         parent=Parent(model_version=folder.name, rate=settings.rate),
     )
     if plan.legacy:

@@ -12,7 +12,7 @@ from vista.data.columns import ranges
 from vista.data.estimates import Comparison
 from vista.data.histories import Histories
 from vista.data.holdout import Holdout, Tuning
-from vista.data.objective import Objective
+from vista.data.objective import Objective, named_weights
 from vista.data.schema import TIME, Schema
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
@@ -168,6 +168,7 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
         labelled_since=None if since is None else _first_negative(schema, sample, since, progress),
         lists=lists,
         upstream=upstream,
+        objective=named_weights(schema.tasks),
     )
 
 

@@ -110,12 +110,14 @@ class Plan(Manifest):
     """The time of the first negative. Earlier rows are only history."""
     lists: ListPlan | None = None
     upstream: Upstream | None = None
+    objective: dict[str, float] | None = None
+    """The weights that the tasks' names gave when it was trained, for when none are stated."""
 
     def statistics(self, schema: Schema) -> "Statistics":
         from vista.features.statistics import Statistics
 
-        objective = Objective.of(schema, self.lists.objective if self.lists else None)
-        return Statistics(schema, self.model, objective)
+        stated = self.lists.objective if self.lists else None
+        return Statistics(schema, self.model, Objective.of(schema, stated or self.objective))
 
     def inputs_for(self, schema: Schema, vector_width: int) -> Inputs:
         cached = self.upstream.dim if self.upstream else 0
