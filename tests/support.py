@@ -297,3 +297,43 @@ def events_by_user(dataset):
             (t, ids[i]) for t, i in zip(columns["time"], columns["item_id"], strict=True)
         ]
     return found
+
+
+START, DAY = 1_704_067_200, 86_400
+
+
+def days_of(first, stop, events=60, users=200, items=200, seed=0):
+    """So many `events` a day, as columns. Users mostly take items of their own fifth."""
+    rng, count = np.random.default_rng([seed, first]), round((stop - first) * events)
+    user = rng.integers(0, users, count)
+    fifth = np.where(rng.random(count) < 0.8, user % 5, rng.integers(0, 5, count))
+    return {
+        "user_id": user,
+        "item_id": fifth + 5 * rng.integers(0, items // 5, count),
+        "timestamp": START + np.sort(rng.integers(first * DAY, stop * DAY, count)),
+    }
+
+
+def joined(*parts):
+    return {name: np.concatenate([np.asarray(part[name]) for part in parts]) for name in parts[0]}
+
+
+class Warned(Lines):
+    def __init__(self):
+        super().__init__()
+        self.warnings = []
+
+    def warn(self, line):
+        self.say(line)
+        self.warnings.append(line)
+
+
+def told(workspace, table, *overrides, name="log"):
+    """The prepared data, and what `prepare` said."""
+    said = Warned()
+    return prepared(workspace, table, *overrides, name=name, progress=said), said
+
+
+def used(dataset):
+    """The columns of the events that a model would learn from."""
+    return dataset.read(range(len(dataset.manifest.buckets))).events.columns

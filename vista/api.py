@@ -67,7 +67,12 @@ def run(
 
 
 def prepare(
-    logs: Paths, workspace: Path, *, config: Path | None = None, settings: Settings = None
+    logs: Paths,
+    workspace: Path,
+    *,
+    remove: bool = False,
+    config: Path | None = None,
+    settings: Settings = None,
 ) -> None:
     """Read logs into per-user histories. New files are appended, and known ones are skipped.
 
@@ -76,12 +81,13 @@ def prepare(
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
+        remove: Take these logs' events out again, in place of reading them.
 
     Example:
         >>> vista.prepare("today.parquet", "ws")
     """
     with _step(workspace, config, settings) as step:
-        preparing.prepare(_listed(logs), *step)
+        preparing.prepare(_listed(logs), *step, remove=remove)
 
 
 def train(
@@ -279,17 +285,11 @@ class Ranker:
     def __init__(
         self, workspace: Path, *, config: Path | None = None, settings: Settings = None
     ) -> None:
-        from vista.platform.scoring.scorer import open_scorer
+        from vista.platform.scoring.scorer import current_scorer
 
         opened, chosen = _opened(workspace, config, settings)
         self._stale_seconds = chosen.serve.stale_seconds
-        self._scorer = open_scorer(
-            opened, opened.require("snapshots"), chosen.serve.precision, chosen.data.objective
-        )
-        # Copied now, while retention cannot yet have removed it.
-        self._scorer.summaries.get(None)
-        if not self._scorer.no_lists:
-            self._scorer.search.subset(())
+        self._scorer = current_scorer(opened, chosen.serve.precision, chosen.data.objective)
 
     def score(
         self,

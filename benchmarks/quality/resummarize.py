@@ -24,8 +24,8 @@ Trim = Callable[[Packed], Packed]
 class _Trimmed(Dataset):
     trim: Trim
 
-    def read(self, buckets: Iterable[int]) -> Histories:
-        whole = super().read(buckets)
+    def read(self, buckets: Iterable[int], *, everyone: bool = False) -> Histories:
+        whole = super().read(buckets, everyone=everyone)
         return replace(whole, events=self.trim(whole.events)).completed(self.catalog)
 
 

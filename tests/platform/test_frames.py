@@ -24,8 +24,8 @@ def test_a_table_is_prepared_once_and_leaves_no_copy(here, tmp_path, made):
     vista.prepare([made(table[:200]), made(table[200:])], tmp_path)
     assert vista.status(tmp_path)["events"] == 300
     assert not list(tmp_path.glob("inbox/*"))
-    (features,) = {pq.read_table(f).num_columns for f in tmp_path.glob("data/*/catalog/items.*")}
-    assert features == 2
+    (columns,) = {tuple(pq.read_schema(f).names) for f in tmp_path.glob("data/*/catalog/items.*")}
+    assert columns == ("events", "feature:category", "in_table", "listed")
 
 
 @kinds

@@ -21,16 +21,18 @@ def test_the_schedule_takes_in_appends_and_deletions(workspace, tmp_path, kind):
     lake.append(rows_of(0, 30))
     prepare([str(lake.root), write(tmp_path / "old.parquet", rows_of(91, 92))], workspace, config)
     lake.append(rows_of(30, 60))
-    assert items(take_in(workspace, config, said)) == [*range(60), 91]
+    dataset = take_in(workspace, config, said)
+    assert items(dataset) == [*range(60), 91]
     assert "(30 new)" in said.text
-    assert take_in(workspace, config).manifest.append == 1
+    read = dataset.manifest.append
+    assert take_in(workspace, config).manifest.append == read
 
     lake.delete_user(0)
     lake.append(rows_of(101, 103))
     dataset = take_in(workspace, config, said)
     assert items(dataset) == [*(each for each in range(60) if each % 5), 91, 101, 102]
     appends = dataset.read(range(len(dataset.manifest.buckets))).events.columns["append"]
-    assert (appends == 2).sum() == 2
+    assert (appends > read).sum() == 2
 
     (tmp_path / "old.parquet").unlink()
     lake.delete_user(1)

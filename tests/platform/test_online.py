@@ -83,7 +83,7 @@ def test_a_model_that_is_worse_on_the_newest_events_is_not_promoted(copy):
     label = table["label"].to_numpy().copy()
     label[:2400] = 1 - label[:2400]
     prepared(copy, table.set_column(4, "label", pa.array(label)), name="wrong")
-    config = copy.config(None, ["online.rate=2", "train.batch_size=64"])
+    config = copy.config(None, ["online.rate=8", "train.batch_size=64"])
     assert train_online(copy, config) is None
     assert copy.versions("models") == [copy.current("models")] == [parent]
     assert status(copy)["not_promoted"].startswith("NE of label would go from")

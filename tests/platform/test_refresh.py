@@ -1,5 +1,6 @@
 """A refresh reads only the users with something new, and equals a full snapshot."""
 
+import itertools
 import shutil
 
 import numpy as np
@@ -106,9 +107,11 @@ def test_changed_features_reach_the_users_who_have_no_new_events(workspace, refr
     train_here(workspace, "train.max_steps=2")
     summarize(workspace, workspace.config())
 
+    times = itertools.count(END)
+
     def append(name, **changes):
-        row = {"user_id": [5], "item_id": [0], "timestamp": [END], "category": [0], "label": [1]}
-        prepared(workspace, row | {"name": [name]} | changes, name=name)
+        row = {"user_id": [5], "item_id": [0], "timestamp": [next(times)], "category": [0]}
+        prepared(workspace, row | {"label": [1]} | changes, name=name)
 
     users.write_text("user_id,likes\n0,a|b|c\n1,b\nnew,a\n")
     append("profiles")

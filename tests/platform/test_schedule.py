@@ -56,14 +56,16 @@ def test_a_failed_round_shows_and_is_retried_and_missed_ones_do_not_pile_up(
     assert SnapshotManifest.read(copy.current("snapshots")).rows == 151
 
 
-def test_a_round_passes_over_cleared_logs_and_sets_aside_a_file_that_grew(quick, copy, logs):
+def test_a_round_passes_over_cleared_logs_and_takes_the_new_rows_of_a_file_that_grew(
+    quick, copy, logs
+):
     write(logs / "0.parquet", later_events(6))
     run_once(copy, copy.config(), Lines())
-    assert "has changed" in status(copy)["set_aside"][str(logs / "0.parquet")]
+    assert (status(copy)["events"], status(copy)["set_aside"]) == (20_006, {})
     (logs / "0.parquet").unlink()
     run_once(copy, copy.config(), said := Lines())
     assert f"Passed over {logs}" in said.text
-    assert (status(copy)["events"], status(copy)["set_aside"]) == (20_005, {})
+    assert (status(copy)["events"], status(copy)["set_aside"]) == (20_006, {})
 
 
 def test_bad_sources_are_set_aside_and_shown_until_they_are_mended(

@@ -12,7 +12,7 @@ from tests.platform.test_staging import stored_bytes
 from tests.support import END, Lines, events_by_user, log, prepared
 from vista.errors import VistaError
 from vista.platform.admin.forget import forget
-from vista.platform.prepare import job, step
+from vista.platform.prepare import job, version
 from vista.store.prepared import segments
 from vista.store.prepared.dataset import Dataset, segments_folder
 from vista.store.removal.retention import remove_unused_segments
@@ -118,7 +118,7 @@ def test_forgetting_reaches_every_segment_and_the_next_append_counts_without_the
 def test_segments_are_spared_until_their_prepare_is_known_not_to_publish(
     workspace, monkeypatch, fails
 ):
-    before, write = prepared(workspace, log(500)), step.write_catalog
+    before, write = prepared(workspace, log(500)), version.write_catalog
 
     def meanwhile(catalog, folder):
         remove_unused_segments(workspace, Lines())
@@ -128,7 +128,7 @@ def test_segments_are_spared_until_their_prepare_is_known_not_to_publish(
         workspace.change("data", lambda pointer: pointer.but(sequence=pointer.sequence + 1))
         return write(catalog, folder)
 
-    monkeypatch.setattr(step, "write_catalog", meanwhile)
+    monkeypatch.setattr(version, "write_catalog", meanwhile)
     with pytest.raises(VistaError, match="Run this again"):
         prepared(workspace, log(50, seed=1), name="more")
     assert on_disk(workspace) == files_of(before)

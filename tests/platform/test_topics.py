@@ -45,9 +45,9 @@ def test_offsets_follow_durable_events_and_a_replay_adds_nothing(kafka, workspac
         raise KeyboardInterrupt
 
     kafka.send(topic, rows[300:])
-    for point, events in (("write_catalog", 300), ("commit", 500)):
+    for point, events in (("version.write_catalog", 300), ("step.commit", 500)):
         with monkeypatch.context() as patch:
-            patch.setattr(step, point, crash)
+            patch.setattr(f"vista.platform.prepare.{point}", crash)
             with pytest.raises(KeyboardInterrupt):
                 step.take_in(workspace, config)
         assert (status(workspace)["events"], committed(topic, workspace)) == (events, 300)

@@ -120,7 +120,7 @@ def not_finite(monkeypatch):
 
 def users_missing(monkeypatch):
     original = Dataset.read
-    monkeypatch.setattr(Dataset, "read", lambda *a: original(*a).select(np.arange(3)))
+    monkeypatch.setattr(Dataset, "read", lambda *a, **k: original(*a, **k).select(np.arange(3)))
 
 
 def altered_in_storage(monkeypatch):

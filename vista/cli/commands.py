@@ -120,12 +120,20 @@ def inspect(
 
 
 @app.command()
-def prepare(logs: Logs, root: Root, recipe: Recipe = None, overrides: Overrides = None) -> None:
+def prepare(
+    logs: Logs,
+    root: Root,
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Take these logs' events out again.")
+    ] = False,
+    recipe: Recipe = None,
+    overrides: Overrides = None,
+) -> None:
     """Read logs into per-user histories. New files are appended; known ones are skipped."""
     workspace, config = opened(root, recipe, overrides)
     from vista.platform.prepare.step import prepare
 
-    prepare(logs, workspace, config, Terminal())
+    prepare(logs, workspace, config, Terminal(), remove=remove)
 
 
 @app.command()

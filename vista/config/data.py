@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
@@ -14,6 +14,7 @@ _Text = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 TIME_UNITS = ("s", "ms", "us", "ns", "excel")
 DATE_ORDERS = ("day-first", "month-first")
+ROW_ORDER = "row-order"
 
 
 class DataConfig(Section):
@@ -24,7 +25,10 @@ class DataConfig(Section):
     time: Column | None = None
     """The time's column."""
     time_format: str | None = None
-    """s, ms, us, ns, excel, position, day-first, month-first, or a pattern such as `%d/%m/%y`."""
+    """s, ms, us, ns, excel, position, day-first, month-first, or a pattern such as `%d/%m/%y`.
+
+    With `row-order`, the log has no time, and each user's rows stand oldest first.
+    """
     tasks: list[Column] | None = None
     """Label columns, or values of the behaviour column: one task each. `[]`: positives only."""
     objective: dict[_Text, FiniteFloat] | None = None
@@ -40,6 +44,12 @@ class DataConfig(Section):
 
     Unset means 14d, and 0 turns crediting off.
     """
+    above_zero: list[Column] | None = None
+    """Leave out the rows in which one of these columns is 0 or less: returns, or "not rated"."""
+    merge_within: _Text | None = None
+    """Read an event as a retry, and leave it out, if it repeats one within this period, or `0`."""
+    keep_outliers: list[Literal["times", "values", "users"]] = []  # noqa: RUF012
+    """Take stray dates, huge labels or outsized users as they are."""
     item_separator: str | None = Field(default=None, min_length=1)
     """What joins the items that a row lists, or `none` if each value is one id."""
     item_features: list[Column] | None = None
@@ -53,8 +63,12 @@ class DataConfig(Section):
 
     It also makes a task numeric: `{rating: numeric}`.
     """
+    max_values: int | None = Field(default=None, ge=1)
+    """How many values of a multi-valued cell the model reads. Unset, it follows the first rows."""
     item_table: str | None = None
     """A file or folder with one row per item, joined by id."""
+    list_table_only: bool = False
+    """Lists hold only the items that are in the item table now."""
     item_text: list[str] = Field(default_factory=list)
     """Columns of the item table whose text a sentence model embeds. It needs the `text` extra."""
     text_model: str = "sentence-transformers/all-MiniLM-L6-v2"
@@ -81,7 +95,7 @@ class DataConfig(Section):
     @field_validator("time_format")
     @classmethod
     def _check_time_format(cls, value: str | None) -> str | None:
-        names = (*TIME_UNITS, "position", *DATE_ORDERS)
+        names = (*TIME_UNITS, "position", ROW_ORDER, *DATE_ORDERS)
         if value is None or value in names:
             return value
         codes = re.findall("%(.?)", value)
@@ -94,12 +108,18 @@ class DataConfig(Section):
             )
         return value
 
-    @field_validator("funnel_window")
+    @field_validator("funnel_window", "merge_within")
     @classmethod
     def _check_window(cls, value: str | None) -> str | None:
         if value not in (None, "0") and seconds_of(value or "") is None:
             raise ValueError("write a period such as 30m or 7d, or 0")
         return value
+
+    @property
+    def of_cleaning(self) -> dict[str, Any]:
+        """The settings that the next `prepare` applies to stored events too, where they are set."""
+        own = {"merge_within", "keep_outliers", "list_table_only"}
+        return self.model_dump(mode="json", include=own, exclude_defaults=True)
 
     @property
     def funnel_seconds(self) -> float:
@@ -111,6 +131,8 @@ class DataConfig(Section):
             raise ValueError("set item_text or item_vector, and not both")
         if (self.item_text or self.item_vector) and not self.item_table:
             raise ValueError("item_text and item_vector are columns of item_table, which is unset")
+        if self.list_table_only and not self.item_table:
+            raise ValueError("list_table_only needs item_table, which is unset")
         return self
 
     @property

@@ -29,6 +29,7 @@ from vista.errors import VistaError
 _SAMPLED_ROWS = 1 << 20
 _LARGEST_DICTIONARY = 1 << 15
 """A dictionary is the faster to look in, but building or freeing it stops every other thread."""
+NEVER_IN, WAS_IN, IS_IN = range(3)
 
 
 @dataclass(frozen=True)
@@ -187,6 +188,10 @@ class Catalog:
     popularity: Array
     """Events, by item row."""
     vectors: "Vectors | None" = None
+    in_table: Array | None = None
+    """By item row: `NEVER_IN`, `WAS_IN` or `IS_IN` the item table."""
+    listed: Array | None = None
+    """Whether a list may hold each item row. Catalogs up to release 0.2.0 have neither."""
 
     @property
     def table_rows(self) -> dict[str, int]:
@@ -196,6 +201,19 @@ class Catalog:
     def logged(self) -> Array:
         """The rows of the items that have events."""
         return np.flatnonzero(self.popularity).astype(np.int32)
+
+    @cached_property
+    def listable(self) -> Array:
+        return np.arange(len(self.popularity)) > 0 if self.listed is None else self.listed
+
+    @cached_property
+    def _widths(self) -> dict[str, int]:
+        return {f.column: f.width for f in self.schema.features if f.width}
+
+    def narrowed(self, columns: Columns) -> Columns:
+        """So that one long cell does not pad every row that the model reads."""
+        widths = self._widths
+        return columns | {n: columns[n][..., : widths[n]] for n in widths if n in columns}
 
     def encode(self, table: pa.Table) -> Columns:
         """Encode every column of a reader's table."""
@@ -216,14 +234,14 @@ class Catalog:
 
     def describe(self, items: Array) -> Columns:
         """Item rows with their features."""
-        return {ITEM: items} | take(self.items, items)
+        return {ITEM: items} | take(self.narrowed(self.items), items)
 
     def complete(self, columns: Columns, stated: Columns | None = None) -> Columns:
         """Look up the item features that `columns` omit or leave missing.
 
         `stated` marks the values that a caller gave, since an unknown one encodes as missing.
         """
-        known = self.describe(columns[ITEM])
+        known, columns = self.describe(columns[ITEM]), self.narrowed(columns)
         for name in self.items.keys() & columns.keys():
             given = np.flatnonzero(stated[name] if stated else ~is_missing(columns[name]))
             overwrite(known, given, {name: columns[name][given]})

@@ -25,7 +25,10 @@ ITEM = "item_id"
 TIME = "time"
 ACTION = "action"
 APPEND = "append"
-"""Stored with each labelled row: the number of the `prepare` that brought it, from 0."""
+"""Stored with each labelled row: the number of its source, which rises with each file that is read.
+
+Up to format 2, all the files of one `prepare` shared a number.
+"""
 
 Kind = Literal["categorical", "multi", "numeric"]
 Owner = Literal["item", "context", "user"]
@@ -45,6 +48,8 @@ class Feature(BaseModel, frozen=True):
     owner: Owner
     joined: bool = False
     """Whether it comes from the item or user table, and not from the log's own rows."""
+    width: int | None = None
+    """The model reads this many of a multi-valued cell's values. Filters go by all of them."""
 
     @property
     def column(self) -> str:

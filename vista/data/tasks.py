@@ -12,16 +12,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from vista.data.columns import Array
+from vista.errors import VistaError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 LARGEST_OUTPUT = 16
 _MOST_WEIGHT = 4.0
+_ENOUGH_LABELS, _FAR = 30, 20
+HUGE = 5
+"""A label is an outlier at so many times the largest of its task's scale."""
 
 
 class Scale(NamedTuple):
-    """A numeric task's labels, in the log's first rows."""
+    """A numeric task's labels, in the log's first rows and without their outliers."""
 
     low: float
     high: float
@@ -29,6 +33,23 @@ class Scale(NamedTuple):
     deviation: float
     above_zero: float
     """The share of them that is."""
+
+    @classmethod
+    def of(cls, values: Array) -> "Scale":
+        values = values[np.abs(values) <= fence(values)]
+        moments = values.min(), values.max(), values.mean(), values.std(), np.mean(values > 0)
+        return cls(*map(float, moments))
+
+
+def fence(values: Array) -> float:
+    """The magnitude from which a value is an outlier, even of a long tail or among many zeros."""
+    sizes = np.abs(values)
+    if not sizes.any():
+        return 0
+    low, high = np.quantile(sizes[sizes > 0].astype(float), [0.25, 0.75], method="lower")
+    # Tukey's far fence on a log scale, which says little where the middle half is all alike.
+    tail = HUGE * np.quantile(sizes, 0.99, method="lower")
+    return float(max(high * np.clip((high / low) ** 3, HUGE**2, 1e3), tail))
 
 
 class TaskKind(ABC):
@@ -69,6 +90,13 @@ class TaskKind(ABC):
     @abstractmethod
     def output(self, mean: float) -> float:
         """The inverse of `link`."""
+
+    def bounded(self, labels: Array) -> Array:
+        """With each outlier at the end of the scale."""
+        huge = np.abs(labels) > HUGE * max(self.high, -self.low)
+        if not huge.any():
+            return labels
+        return np.where(huge, labels.clip(self.low, self.high), labels).astype(labels.dtype)
 
     def positive(self, labels: Array) -> Array:
         """Which labels are good enough for a list to have held their item."""
@@ -198,6 +226,23 @@ class Tasks:
 
     def start(self, means: "Tensor") -> "Tensor":
         return means.new_tensor([k.start(m) for k, m in zip(self.kinds, means, strict=True)])
+
+    def check_scores(self, outputs: Array, labels: Array, what: str) -> None:
+        """Raise if these rows' scores are all the same, or far from their labels' scale."""
+        for name, kind, raw, own in zip(self.names, self.kinds, outputs.T, labels.T, strict=False):
+            own, scores = own[np.abs(own) <= fence(own)], kind.link(raw.astype(float))
+            if np.count_nonzero(own) < _ENOUGH_LABELS:
+                continue
+            ratio = np.abs(scores).mean() / np.abs(own).mean()
+            far = not isinstance(kind, Binary) and not 1 / _FAR < ratio < _FAR
+            if far or not np.ptp(scores) > 1e-9 * np.abs(scores).max():
+                how = "average" if far else "are all"
+                raise VistaError(
+                    f"The {what} was not published: its scores for {name} {how} "
+                    f"{scores.mean():.3g}, where the labels average {own.mean():.3g}. If a file "
+                    "had wrong labels, take it out with `vista prepare FILE --remove`, and train "
+                    "again. If the first file had, prepare a new workspace."
+                )
 
     def scores(self, outputs: Array) -> Array:
         return np.array([kind.link(outputs.T[at]) for at, kind in enumerate(self.kinds)]).T

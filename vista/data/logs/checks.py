@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from vista.config.data import DataConfig
+from vista.config.data import ROW_ORDER, DataConfig
 from vista.data.logs import names, times
 from vista.data.logs.cells import mask
 from vista.data.logs.formats.item_lists import are_printed
@@ -35,6 +35,8 @@ DECIDES: dict[str, Callable[[Layout], Any]] = {
     ),
     "funnel": lambda layout: {(x.task, x.deeper, x.impressions) for x in layout.labels},
     "funnel_window": lambda layout: layout.window,
+    "above_zero": lambda layout: set(map(names.key, layout.above_zero)),
+    "max_values": lambda layout: {f.width for f in layout.events.features},
     "item_separator": lambda layout: layout.item_lists and layout.item_lists.separator,
     "history": lambda layout: {name: names.key(c) for name, c in layout.history.items()},
 }
@@ -71,9 +73,11 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
         mode="json", include=set(DECIDES), exclude_unset=True, exclude_none=True
     )
     changed = [key for key, value in stated.items() if value != known.settings.get(key)]
-    if known.time_format == "auto" and config.time_format != "position":
+    if known.time_format == "auto" and config.time_format not in ("position", ROW_ORDER):
         # This only says how the new files spell the same clock.
         changed = [key for key in changed if key != "time_format"]
+    if config.above_zero == [] and not known.above_zero:  # It only ends the warning.
+        changed = [key for key in changed if key != "above_zero"]
     if changed:
         fresh = infer()
         for key in changed:
@@ -90,10 +94,9 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
                 raise contradiction(key)
 
 
-def check_conflicts(source: Source, known: Layout, config: DataConfig) -> None:
+def check_conflicts(sample: Sample, known: Layout, config: DataConfig) -> None:
     """Catch the changes of meaning that would read without a fault."""
-    fields = log_fields(source, known, config)
-    sample = Sample([source])
+    fields = log_fields(source := sample.source, known, config)
 
     def conflict(
         column: str, now: str, before: str, advice: str = "Convert the column"

@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 import pyarrow.compute as pc
 
-from vista.config.data import Column, DataConfig
+from vista.config.data import ROW_ORDER, Column, DataConfig
 from vista.data.logs import checks, formats, names, times
 from vista.data.logs.discover import LogFile
 from vista.data.logs.formats.source import Source
 from vista.data.logs.infer_lists import infer_item_lists
+from vista.data.logs.infer_orders import infer_orders
 from vista.data.logs.infer_tasks import infer_labels
-from vista.data.logs.layout import Layout
-from vista.data.logs.plausibility import check_plausible
+from vista.data.logs.layout import Layout, Orders
+from vista.data.logs.plausibility import check_plausible, rows_that_are_no_events
 from vista.data.logs.rows import log_fields
 from vista.data.logs.sample import (
     Sample,
     infer_kind,
     infer_separator,
+    infer_width,
     is_measured,
     refers_to,
     spread,
@@ -46,12 +48,14 @@ def infer_layout(
         return layout.model_copy(update={"doubts": tuple(sample.doubts)})
     checks.check_settings(config, known, lambda: _infer(files, config)[0])
     unused: dict[str, None] = {}
+    doubts: list[str] = []
     for file in files:
         if source := open_log(file, known, config):
-            checks.check_conflicts(source, known, config)
+            checks.check_conflicts(sample := Sample([source]), known, config)
+            doubts = doubts or list(rows_that_are_no_events(sample, known, config))
             checks.check_first_rows(source, known, config)
             unused |= dict.fromkeys(_unused(source, known, config))
-    return known.model_copy(update={"unused": tuple(unused)})
+    return known.model_copy(update={"unused": tuple(unused), "doubts": tuple(doubts)})
 
 
 def _unused(source: Source, layout: Layout, config: DataConfig) -> tuple[str, ...]:
@@ -94,7 +98,13 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
         scoped = (replace(s, item_lists=lists, scope=scope if s is source else ()) for s in sources)
         sample = Sample(list(scoped))
         sample.doubts, source = doubts, sample.source
-    time = None if pasts else _role(source, config.time, names.TIME, "time")
+    untimed = config.time_format == ROW_ORDER
+    if untimed and config.time is not None:
+        raise VistaError(f"data.time is set, but {ROW_ORDER} means that there is none. Unset one.")
+    time = None if pasts or untimed else _role(source, config.time, names.TIME, "time")
+    if orders := None if pasts or lists else infer_orders(sample, user, item, time):
+        doubts, sample = sample.doubts, Sample([replace(s, orders=orders) for s in sample.sources])
+        sample.doubts, source = doubts, sample.source
     if len({user, item, time}) < 3:
         raise VistaError("data.user, data.item and data.time must be three different columns.")
     time_format = (
@@ -106,6 +116,10 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
     labels = infer_labels(
         sample, config, (user, item), {user, item, time or user, *own, *pasts.values()}
     )
+    if orders:
+        needed = {user, time, *(label.column for label in labels)}
+        filled = tuple(column for column in orders.columns if column in needed)
+        orders = Orders(key=orders.key, columns=filled) if filled else None
     read = [(f.name, column) for f, column, _ in found]
     read += [(x.task, x.column) for x in labels if x.scale]
     for column in config.kinds:
@@ -142,6 +156,8 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
         width=None if source.named else len(source.stored),
         settings=config.model_dump(mode="json", include=set(checks.DECIDES)),
         item_lists=lists,
+        orders=orders,
+        above_zero=tuple(source.require(e, "data.above_zero") for e in config.above_zero or ()),
         window=_window(config, time_format),
         whole_decimals=True,
     )
@@ -166,8 +182,10 @@ def _role(source: Source, wanted: Column | None, usual: names.Tiers, role: str) 
         return found
     if column := source.usual(usual, f"data.{role}", nested=True):
         return column
+    none = f" If there is none, set data.time_format={ROW_ORDER} to read the rows in their order."
     raise VistaError(
         f"{source.file.url}: which column is the {role}? Set data.{role}. {source.listing()}"
+        + none * (role == "time")
     )
 
 
@@ -286,5 +304,8 @@ def _feature(
     kind = stated_kind(name, column, config)
     if kind is None and (kind := infer_kind(sample, column)) == "categorical":
         kind = "numeric" if is_measured(sample, column, owners) else kind
-    feature = Feature(name=name, kind=kind, owner=owner, joined=joined)
-    return Found(feature, column, infer_separator(sample, column, "|^;,"))
+    separator, width = infer_separator(sample, column, "|^;,"), None
+    if kind == "multi" and owner != "user":
+        width = config.max_values or infer_width(sample, column, separator)
+    feature = Feature(name=name, kind=kind, owner=owner, joined=joined, width=width)
+    return Found(feature, column, separator)

@@ -174,13 +174,10 @@ def _numeric(sample: Sample, task: str, column: str, is_rating: bool) -> Label:
     values = sample.numbers(column)
     if not is_rating and np.sum(values < 0) <= _STRAY_SHARE * len(values):
         values = np.pad(values[values >= 0], (0, sample.rows - len(sample.text(column))))
-    if not len(values) or not values.std():
+    if not len(values) or not (scale := Scale.of(values)).deviation:
         raise VistaError(
             f'{sample.source.file.url}: the first rows of "{column}" hold no two different '
             "numbers, so there is no telling a numeric task's scale. Start with a fuller file."
         )
-    scale = Scale(
-        *map(float, (values.min(), values.max(), values.mean(), values.std(), np.mean(values > 0)))
-    )
     tailed = scale.low >= 0 and scale.high > 2.5 * scale.mean and not is_rating
     return Label(task=task, column=column, kind="amount" if tailed else "rating", scale=scale)

@@ -31,6 +31,13 @@ class ItemLists(BaseModel, frozen=True):
     """Columns that list some of the items, such as those clicked. They become 0 and 1."""
 
 
+class Orders(BaseModel, frozen=True):
+    """How rows make up orders, of which only the first line fills some columns."""
+
+    key: str
+    columns: tuple[str, ...]
+
+
 class Label(BaseModel, frozen=True):
     """One task's source: a column of 0 and 1 or of numbers, or one value of a behaviour column."""
 
@@ -92,6 +99,8 @@ class Layout(BaseModel, frozen=True):
     settings: dict[str, Any]
     """The settings that all this was inferred under."""
     item_lists: ItemLists | None = None
+    orders: Orders | None = None
+    above_zero: tuple[str, ...] = ()
     window: int = 0
     """How long after an impression an action is credited to it."""
     whole_decimals: bool = False
@@ -108,21 +117,31 @@ class Layout(BaseModel, frozen=True):
     def describe(self) -> list[str]:
         """The inferred schema, for the user to check."""
         roles = f"user: {_show(self.user)}, item: {_show(self.item)}"
-        if self.time is None:
+        if self.events.own_history:
             lines = [f"{roles}, each row's own history: {_show(self.history[ITEM])}"]
+        elif self.time is None:
+            lines = [f"{roles}, no time: each user's rows are read in their order"]
         else:
             spelled = _TIME_FORMATS.get(self.time_format, self.time_format)
             lines = [f"{roles}, time: {_show(self.time)} ({spelled})"]
         if self.item_lists:
             marks = ", and its -1 or -0 is the label" * self.item_lists.marked
             lines.append(f"each item that a row lists is an event{marks}")
+        if self.orders:
+            filled, key = ", ".join(map(_show, self.orders.columns)), _show(self.orders.key)
+            lines.append(f"filled in from the first line of each {key}: {filled}")
+        if self.above_zero:
+            lines.append(
+                f"left out: rows with 0 or less in {', '.join(map(_show, self.above_zero))}"
+            )
         tasks = ", ".join(label.describe() for label in self.labels)
         lines.append(f"tasks: {tasks or 'label (positives only; negatives are sampled)'}")
         if self.behaviours:
             lines.append(f"impressions: {', '.join(self.behaviours.impressions)}")
         for owner in ("item", "user", "context"):
             features = [
-                f"{f.name} ({f.kind}{f', from the {owner} table' if f.joined else ''})"
+                f"{f.name} ({f.kind}{f', the first {f.width} values' * bool(f.width)}"
+                f"{f', from the {owner} table' * f.joined})"
                 for f in self.events.features
                 if f.owner == owner
             ]

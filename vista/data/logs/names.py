@@ -75,7 +75,7 @@ _ROLES = {
     "user": re.compile("user|customer|visitor|member|account|client|anonymous|cookie|^uid$"),
     "item": re.compile("item|product|movie|video|sku|article|track|song|content"),
 }
-_PLACEHOLDERS = _set("0 1 null none nan na undefined unknown anonymous guest notset")
+_PLACEHOLDERS = _set("0 1 null none nan na undefined unknown anonymous anon guest notset")
 
 
 def key(name: str) -> str:
@@ -100,6 +100,17 @@ def is_measure(name: str) -> bool:
     return not is_id(name) and (not _MEASURES.isdisjoint(words(name)) or "price" in key(name))
 
 
+def is_amount(name: str) -> bool:
+    """Whether it says how much was bought, or for how much."""
+    return is_money(name) or re.search("quantity|qty|^units", key(name)) is not None
+
+
+def is_money(name: str) -> bool:
+    return re.search("price|amount|revenue|total", key(name)) is not None and "discount" not in key(
+        name
+    )
+
+
 def describes(name: str) -> bool:
     """Whether it names a circumstance of an event, which is no feedback whatever its values."""
     known = not _DESCRIPTIVE.isdisjoint(words(name)) or re.search("price|quantity|id$", key(name))
@@ -119,7 +130,7 @@ def could_be(role: str, name: str) -> bool:
 
 
 def is_placeholder(value: str) -> bool:
-    return key(value) in _PLACEHOLDERS
+    return key(value) in _PLACEHOLDERS and value != "1"  # Its key is that of -1 too.
 
 
 def split_type(name: str) -> tuple[str, str | None]:

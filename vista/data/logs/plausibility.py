@@ -3,20 +3,23 @@
 A reading that is probably wrong is refused, and one that is only doubtful gets a warning.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
+from vista.data.behaviours import is_plainly_against
 from vista.data.logs import cells, names, times
 from vista.data.logs.formats.item_lists import are_printed
 from vista.data.logs.layout import Layout
 from vista.data.logs.numbers import floats
 from vista.data.logs.sample import ENOUGH_ROWS, Sample
 from vista.data.logs.splits import TableOwner, table_ids
+from vista.data.objective import named_weights
 from vista.errors import VistaError
 
+_ROWS_TO_REPEAT = 200
 _YEAR_1995 = 788_918_400 * 10**6
 
 
@@ -33,6 +36,41 @@ def check_plausible(sample: Sample, layout: Layout, config: DataConfig) -> None:
             _check_ids(sample, owner, column, getattr(config, owner) is None, layout.unused)
     if layout.time and config.time is None and sample.rows >= ENOUGH_ROWS:
         _check_time(sample, layout, layout.time)
+    sample.doubts += rows_that_are_no_events(sample, layout, config)
+    for task, weight in named_weights(layout.events.tasks).items():
+        if weight < 0 and not (config.objective or is_plainly_against(task)):
+            sample.doubts.append(
+                f"By its name, {task} counts against an item, and so lowers it in the lists. If it "
+                f"is a good sign, set data.objective={{{task}: 1}}."
+            )
+
+
+def rows_that_are_no_events(sample: Sample, layout: Layout, config: DataConfig) -> Iterator[str]:
+    """Returns, and ratings that stand for none."""
+    if config.above_zero is not None:
+        return
+    rated = (label for label in layout.labels if label.threshold or label.kind == "rating")
+    found = []
+    for column in filter(None, (sample.source.find(label.column) for label in rated)):
+        values, counts = np.unique(sample.numbers(column), return_counts=True)
+        # A real scale has no more of its lowest mark than of the next few.
+        if (
+            3 < len(values) <= 21
+            and values[0] == 0
+            and counts[0] > max(3 * counts[1], counts[1:3].sum(), 0.05 * counts.sum())
+        ):
+            found.append((column, counts[0], "a rating of 0", 'dislikes. If 0 means "not rated"'))
+    for column in sorted(filter(names.is_amount, sample.distinct_names()), key=names.is_money):
+        values = sample.numbers(column)
+        if 0 < (count := (values < 0).sum()) < (values > 0).sum():
+            found.append((column, count, "a negative value", "any other. If they are returns"))
+            break
+    for column, count, what, meaning in found:
+        yield (
+            f"{sample.source.file.url}: {count:,} of the first {sample.rows:,} rows have {what} in "
+            f'column "{column}", and count as {meaning}, prepare a new workspace with '
+            f"data.above_zero=[{column}] to leave them out. If not, set data.above_zero=[]."
+        )
 
 
 def _check_ids(
@@ -45,7 +83,8 @@ def _check_ids(
             return None
         if 2 * len(ids) < sample.rows:
             return f"is empty in {1 - len(ids) / sample.rows:.0%} of the first rows"
-        if len(counts) == len(ids) and role == "user":
+        # Many items come only once, so it takes more rows to tell.
+        if len(counts) == len(ids) and (role == "user" or len(ids) >= _ROWS_TO_REPEAT):
             return "is different in each of the first rows"
         commonest = ids.value_counts()[int(counts.argmax())]["values"].as_py()
         if 2 * counts.max() > len(ids) and names.is_placeholder(commonest):
@@ -55,13 +94,15 @@ def _check_ids(
     if not (problem := flaw(column)):
         return
     rivals = [name for name in unused if names.could_be(role, name) and not flaw(name)]
+    if "different" in problem and role == "item":
+        rivals = [name for name in rivals if len(sample.text(name).unique()) < 0.9 * sample.rows]
     if inferred and rivals:
         raise VistaError(
             f'{sample.source.file.url}: "{column}" {problem}, and "{rivals[0]}" is not. Which is '
             f"the {role}? Set data.{role}={rivals[0]}, or data.{role}={column}."
         )
     # A large log's first rows may well be of as many users.
-    if "different" not in problem:
+    if "different" not in problem or role == "item":
         sample.doubts.append(f'The {role}\'s column, "{column}", {problem}. Check data.{role}.')
 
 
@@ -101,7 +142,7 @@ def _check_time(sample: Sample, layout: Layout, column: str) -> None:
                 f"is the better one, set data.time={name}."
             )
             return
-    if not layout.events.clock and np.mean(steps(own) < 0) > 0.2:
+    if not layout.events.clock and np.sum(steps(own) < 0) > 0.2 * within.sum():
         pairs = np.unique(np.stack([user, own]), axis=1)
         if np.mean(np.diff(pairs[1])[np.diff(pairs[0]) == 0] == 1) < 0.5:
             sample.doubts.append(

@@ -20,6 +20,8 @@ SCHEMA = pa.schema(
     ]
 )
 
+_SMALL_FILE, _ROW_BYTES = 1 << 22, 1 << 10
+
 
 @dataclass
 class RowCount:
@@ -31,12 +33,14 @@ class RowCount:
     malformed: int = 0
     first_rejected: dict[str, Any] | None = None
     first_malformed: dict[str, Any] | None = None
+    malformed_bytes: int = 0
 
     def add(self, rows: pa.Table, rejects: pa.Table) -> None:
         malformed = rejects.filter(rejects["malformed"])
         self.rows += len(rows)
         self.rejected += len(rejects)
         self.malformed += len(malformed)
+        self.malformed_bytes += malformed["text"].nbytes
         if len(rejects) and not self.first_rejected:
             (self.first_rejected,) = rejects[:1].to_pylist()
         if len(malformed) and not self.first_malformed:
@@ -54,6 +58,17 @@ def rejected(
 
 def describe(reject: Mapping[str, Any]) -> str:
     return f"{reject['file']}, line {reject['line']}: {reject['reason']}."
+
+
+def check_so_far(count: RowCount, size: int, config: DataConfig) -> None:
+    """Stop in the middle of a file of `size` bytes, if no likely rest of it could make up for this.
+
+    Compressed rubbish could otherwise fill the disk with rejects.
+    """
+    # However well a real log is compressed, each row takes a byte or more.
+    allowed = config.max_malformed * max(size, _SMALL_FILE)
+    if count.malformed > allowed or count.malformed_bytes > _ROW_BYTES * allowed:
+        check_file([count], config)
 
 
 def check_file(parts: Sequence[RowCount], config: DataConfig) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vista.config.data import DataConfig
+from vista.config.data import ROW_ORDER, DataConfig
 from vista.data import schema
 from vista.data.columns import lengths_of
 from vista.data.logs import cells, names, numbers, rejects, times
@@ -24,6 +24,8 @@ Use = Literal["log", "evaluate", "score", "lists"]
 """What a file's rows are read for."""
 
 _ITEM_HISTORY = schema.history_column(ITEM)
+_FILTER = "filter:"
+"""Begins the name of a field that only says which rows to leave out."""
 
 
 class Chunk(NamedTuple):
@@ -72,12 +74,16 @@ def log_fields(source: Source, layout: Layout, config: DataConfig, use: Use = "l
         not scoring or renamed("time") or source.find(layout.time) or source.find("timestamp")
     ):
         # A later file may spell its dates in a way that the first did not have to settle.
-        spelled = config.time_format if config.time_format != "position" else None
+        spelled = config.time_format if config.time_format not in ("position", ROW_ORDER) else None
         time_format = layout.time_format if layout.time_format != "auto" else spelled or "auto"
         parse = partial(times.times, time_format=time_format, decimal=source.decimal)
         column = locate("time", layout.time, "timestamp")
         fields.append(Field(TIME, column, parse, required=True))
     if labelled or not scoring:
+        for column in (source.require(each, "data.above_zero") for each in layout.above_zero):
+            fields.append(
+                Field(_FILTER + column, column, partial(_above_zero, decimal=source.decimal))
+            )
         fields += _label_fields(source, layout, labelled)
     for feature in layout.events.features:
         column = layout.features[feature.name]
@@ -128,6 +134,10 @@ def _label_fields(source: Source, layout: Layout, labelled: bool) -> list[Field]
     return fields
 
 
+def _above_zero(column: pa.Array, decimal: str | None) -> Parsed:
+    return Parsed(pa.array(~(numbers.floats(numbers.numbers(column, decimal).values) <= 0)), [])
+
+
 def _zeros(column: pa.Array) -> Parsed:
     return Parsed(pa.array(np.zeros(len(column), np.int8)), [])
 
@@ -165,7 +175,10 @@ def convert(batch: RawRows, fields: list[Field], url: str) -> Chunk:
         lines, text = batch.lines[indices], batch.text(indices)
         refused.append(rejects.rejected(url, lines, why, text, malformed=malformed))
 
-    for field in fields:
+    for field in (each for each in fields if each.name.startswith(_FILTER)):
+        reason = f'0 or less in column "{field.column}", which is in data.above_zero'
+        reject(~mask(parsed.pop(field.name).values), reason, None, malformed=False)
+    for field in (each for each in fields if each.name in parsed):
         values, faults = parsed[field.name]
         for rows, reason in faults:
             reject(rows, reason, field.column)
@@ -174,6 +187,7 @@ def convert(batch: RawRows, fields: list[Field], url: str) -> Chunk:
             is_id = field.name in (USER, ITEM)
             what = field.name.removesuffix("_id").partition(":")[0]
             reason = f'no {what} in column "{field.column}"'
+            reason += ". If it is no label, set data.tasks=[] or to others" * (what == "label")
             reject(mask(values.is_null()), reason, None, malformed=not is_id)
         if field.name.startswith(schema.history_column("")):
             items = parsed[_ITEM_HISTORY].values

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.config.data import Column, DataConfig
+from vista.data.columns import lengths_of
 from vista.data.logs import cells, formats, limits, names, numbers
 from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.data.schema import Kind
@@ -17,6 +18,7 @@ from vista.errors import VistaError
 T = TypeVar("T")
 ENOUGH_ROWS = 20
 """Fewer are no evidence against a reading."""
+_NARROWEST = 8
 _AMOUNT = r"^-?\p{Sc}\s?-?\d[\d.,]*$|^-?\d[\d.,]*\s?(\p{Sc}|%)$|^-?\d+[.,]\d+ \pL{1,3}$"
 _DECLARED: dict[str, Kind] = {"token": "categorical", "token_seq": "multi", "float": "numeric"}
 
@@ -58,16 +60,16 @@ class Sample:
     def __bool__(self) -> bool:
         return bool(self._batches)
 
-    def _columns(self, name: str) -> list[pa.Array]:
+    def columns(self, name: str) -> list[pa.Array]:
         found = ((batch, source.find(name)) for source, batch in self._batches)
         return [batch.columns[column] for batch, column in found if column is not None]
 
     def is_list(self, name: str) -> bool:
-        return any(map(cells.is_list, self._columns(name)))
+        return any(map(cells.is_list, self.columns(name)))
 
     def decimal(self, name: str) -> str | None:
         """The decimal mark of the column's `text`."""
-        return "." if any(map(cells.is_fractional, self._columns(name))) else self.source.decimal
+        return "." if any(map(cells.is_fractional, self.columns(name))) else self.source.decimal
 
     def text(self, name: str) -> pa.Array:
         """The column's values that are not missing, as text. Lists and the like have none."""
@@ -169,3 +171,13 @@ def infer_separator(sample: Sample, column: str, marks: str) -> str:
         return " "
     text = sample.text(column)
     return next((m for m in marks if pc.any(pc.match_substring(text, m)).as_py()), marks[0])
+
+
+def infer_width(sample: Sample, column: str, separator: str) -> int:
+    """Room for twice the values that nearly all of its cells have."""
+    lengths = [np.zeros(1, np.int64)]
+    for values in sample.columns(column):
+        # Reading the column says what is wrong with it.
+        with suppress(VistaError, pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            lengths.append(lengths_of(cells.multi(values, separator).values))
+    return max(2 * int(np.quantile(np.concatenate(lengths), 0.99, method="lower")), _NARROWEST)

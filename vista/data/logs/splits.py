@@ -39,6 +39,8 @@ class Split:
     fields: list[Field]
     strict: bool = False
     """Whether a row that cannot be read is an error, and not a reject."""
+    config: DataConfig | None = None
+    """If given, reading stops once the file is sure to have too many malformed rows."""
 
     @property
     def url(self) -> str:
@@ -50,6 +52,8 @@ def open_log(
 ) -> Source | None:
     expected = [layout.user, layout.item, *layout.features.values()]
     source = formats.open_source(file, config, expected, one_column=users)
+    if source and not users and layout.orders:
+        source = replace(source, orders=layout.orders)
     if source and not users and layout.item_lists and source.find(layout.item_lists.column):
         return replace(source, item_lists=layout.item_lists)
     return source
@@ -68,17 +72,22 @@ def plan_splits(
     for file in files:
         if source := open_log(file, layout, config, users=use == "lists"):
             fields, strict = log_fields(source, layout, config, use), use in ("score", "lists")
-            splits += [Split(source, part, fields, strict) for part in formats.plan_parts(source)]
+            splits += [
+                Split(source, part, fields, strict, config) for part in formats.plan_parts(source)
+            ]
     return splits
 
 
 def read_split(split: Split) -> Iterator[Chunk]:
     """The split's rows in file order, a bounded number at a time."""
     columns = list(dict.fromkeys(field.column for field in split.fields))
+    count = rejects.RowCount()
     for batch in formats.read_part(split.source, split.part, columns):
-        chunk = convert(batch, split.fields, split.url)
+        count.add(*(chunk := convert(batch, split.fields, split.url)))
         if split.strict and chunk.rejects.num_rows:
             raise VistaError(rejects.describe(chunk.rejects.slice(0, 1).to_pylist()[0]))
+        if split.config:
+            rejects.check_so_far(count, split.source.file.size, split.config)
         if chunk.rows.num_rows or chunk.rejects.num_rows:
             yield chunk
 

@@ -5,13 +5,15 @@ from typing import Any
 from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import DatasetManifest
-from vista.store.prepared.sources import read_forgotten, read_set_aside
+from vista.store.prepared.sources import SetAside, read_forgotten
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.pointer import Failure
 from vista.store.versioning.workspace import Workspace
-from vista.timetable import stamp
+from vista.timetable import moment, stamp
 
 
+@restarted_on_change
 def status(workspace: Workspace) -> dict[str, Any]:
     """Plain JSON values, None for what does not exist yet."""
     data = DatasetManifest.read(workspace.require("data"))
@@ -25,6 +27,9 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "users": data.users,
         "items": data.items,
         "rejected": data.rejected,
+        "newest_event": moment(data.newest_time, data.layout.events.clock),
+        "outsized_users": len(data.cleaning.outsized),
+        "removed_files": sorted(set(data.removed.values())),
         "tasks": list(data.layout.events.tasks),
         "model_version": model.name if model else None,
         "snapshot_id": snapshot.name if snapshot else None,
@@ -39,7 +44,7 @@ def status(workspace: Workspace) -> dict[str, Any]:
         "failure": _failure(pointer.failure),
         "training_failure": _failure(models.failure),
         "held_model": models.held_back.model_dump() if models.held_back else None,
-        "set_aside": read_set_aside(workspace),
+        "set_aside": SetAside.of(workspace).sources,
         "sent_to_kafka": pointer.announced.version if pointer.announced else None,
         "not_promoted": RunManifest.read(run).rejected if run else None,
         "forgotten_users": len(read_forgotten(workspace)),

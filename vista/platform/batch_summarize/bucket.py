@@ -69,6 +69,7 @@ class BucketSummarizer:
         checked = read_back(self.folder, bucket, writers)
         events, since = read.histories.events, self.since
         new = since.uncounted(events.columns) if since else np.ones(events.offsets[-1], bool)
+        new &= self.dataset.manifest.cleaning.has_a_say(read.histories).repeat(events.lengths)
         return Written(bucket, *checked, counts, self.contents.collect(events, new))
 
     def _read(self, bucket: int, old: OldPart) -> "_Read":
@@ -79,7 +80,7 @@ class BucketSummarizer:
             chosen = stored.read(None if needed.all() else users.filter(needed))
             histories = self.dataset.completed(chosen)
         else:
-            histories = self.dataset.read([bucket])
+            histories = self.dataset.read([bucket], everyone=True)
             if histories.rows is not None:
                 histories = histories.select(histories.firsts())
             users = histories.users

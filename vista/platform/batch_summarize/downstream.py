@@ -104,7 +104,7 @@ class BucketCopier:
 
     def __call__(self, bucket: int) -> Written:
         ours = overlapping(bucket, self.buckets, len(self.dataset.manifest.buckets))
-        own = self.dataset.read(ours)
+        own = self.dataset.read(ours, everyone=True)
         own = own.select(np.flatnonzero(bucket_of(own.keys, self.buckets) == bucket))
         (theirs,) = overlapping(bucket, self.buckets, self.source.manifest.buckets)
         table = unknown = self.source.read(UNKNOWN_USER)

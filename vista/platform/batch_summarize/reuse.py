@@ -79,6 +79,8 @@ class Since:
     resumes_tables: bool
     """Whether the item tables need only the new events."""
     keeps_tables: bool
+    recleaned: bool
+    """Whether stored events are now read differently."""
 
     @classmethod
     def of(cls, previous: Snapshot, dataset: Dataset, files: Sequence[str]) -> "Since | None":
@@ -102,13 +104,20 @@ class Since:
         resumes = old.append >= new.grown_since and old.newest_time <= new.newest_time
         resumes &= all(name in old.checksums for name in files)
         features = bool(changed & logged), bool(changed - logged)
-        return cls(old.append, old.newest_time, *features, resumes, bool(files))
+        recleaned = old.append < new.cleaned_since
+        resumes &= not recleaned
+        return cls(old.append, old.newest_time, *features, resumes, bool(files), recleaned)
 
     def unchanged(self, index: Index, old: OldPart) -> tuple[Array, Array]:
         """Which users have nothing new of their own, and which users' events have to be read."""
         rows = old.rows_of(index.users)
-        same = (index.changed <= self.append) & (old.at("events", rows) == index.lengths)
+        # Cleaning may have left some out. If the last is among them, the clock may yet reach it.
+        whole = (old.at("events", rows) == index.lengths) | (
+            old.at("last_time", rows) == index.last
+        )
+        same = (index.changed <= self.append) & whole & (rows >= 0)
         needed = ~same | self.joined_features | (index.incomplete & self.logged_features)
+        needed |= self.recleaned
         if self.keeps_tables:
             needed |= (old.at("last_time", rows) > self.newest_time) | (not self.resumes_tables)
         return same, needed

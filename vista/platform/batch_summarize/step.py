@@ -19,6 +19,7 @@ from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset, copy_catalog
 from vista.store.prepared.sources import read_forgotten
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.removal.retention import retain
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest, Written
 from vista.store.versioning.formats import verify
@@ -55,12 +56,12 @@ def publish_snapshot(
     """Also tell Kafka of it, and apply retention. `due` is the scheduled round that this is."""
     workspace = lease.workspace
     workspace.pointer("snapshots").check_free()
-    dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
     served = workspace.current("snapshots")
-    last = None if full else served
     with one_cluster():
-        with workspace.draft("snapshots", partial(lease.publish, due=due)) as folder:
-            manifest, counts = run_job(workspace, dataset, model, last, folder, config, progress)
+        publish = partial(lease.publish, due=due)
+        dataset, folder, manifest, counts = _publish(
+            workspace, None if full else served, publish, config, progress
+        )
         workspace.remember(config)
         reuse = ": {carried:,} unchanged, {resumed:,} resumed, {events:,} events read"
         reuse = reuse.format_map(counts) if counts["carried"] or counts["resumed"] else ""
@@ -69,6 +70,23 @@ def publish_snapshot(
         announce(lease, config, progress)
     judge_served(workspace, dataset, served, config, progress)
     return manifest
+
+
+@restarted_on_change
+def _publish(
+    workspace: Workspace,
+    last: Location | None,
+    publish: Callable[[Location], None],
+    config: Config,
+    progress: Progress,
+) -> tuple[Dataset, Location, SnapshotManifest, Counter[str]]:
+    from vista.platform.scoring.scorer import check_snapshot
+
+    dataset, model = Dataset.open(workspace.require("data")), workspace.require("models")
+    with workspace.draft("snapshots", publish) as folder:
+        manifest, counts = run_job(workspace, dataset, model, last, folder, config, progress)
+        check_snapshot(workspace, folder)
+    return dataset, folder, manifest, counts
 
 
 def judge_served(
@@ -220,6 +238,7 @@ def check_users(rows: Sequence[int], dataset: Dataset) -> None:
 _MOST = 1000
 
 
+@restarted_on_change
 def backfill(
     workspace: Workspace,
     times: Sequence[str],

@@ -40,11 +40,13 @@ def judge_round(
 ) -> Round | None:
     """On the events of the appends `after` that one. None if the sample has none."""
     snapshot, entries, parts = Snapshot.open(served), list[Entry](), list[Histories]()
+    cleaning = dataset.manifest.cleaning
     for bucket in dataset.sample(max(_SAMPLE, int(_SAMPLED_SHARE * dataset.manifest.events))):
         stored = dataset.segments(bucket)
         active = stored.index.users.filter(stored.index.changed > after)[: USERS - len(entries)]
         if len(active):
-            parts.append(stored.read(active))
+            own = cleaning(stored.read(active), dataset.schema)
+            parts.append(cleaning.of_those_with_a_say(own))
             entries += _entries(snapshot, parts[-1].users, bucket, len(dataset.manifest.buckets))
         if len(entries) == USERS:
             break

@@ -86,7 +86,9 @@ class Replay:
         had as many, and those the next to get any.
         """
         listed, order = sums.items.last >= sums.items.first, self._by_first_event
-        listed[order[~listed[order]][: len(order) - len(self.dataset.catalog.logged)]] = True
+        catalog = self.dataset.catalog
+        unlogged = np.count_nonzero(catalog.listable & (catalog.popularity == 0))
+        listed[order[~listed[order]][:unlogged]] = True
         listed[0] = False
         return listed
 
@@ -94,7 +96,8 @@ class Replay:
     def _by_first_event(self) -> Array:
         first = np.full(len(self.dataset.catalog.popularity), _NEVER)
         np.minimum.at(first, self.sample[ITEM], self.sample[TIME])
-        return 1 + np.argsort(first[1:], kind="stable")
+        order, catalog = np.argsort(first, kind="stable"), self.dataset.catalog
+        return order[(catalog.listable | (catalog.popularity > 0))[order]]
 
     def snapshots(self, wanted: Iterable[int]) -> Iterator[tuple[int, SharedSums]]:
         """The sums of each wanted snapshot, in rising order. The next one changes them."""

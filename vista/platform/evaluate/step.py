@@ -13,12 +13,14 @@ from vista.platform.loader import suited
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.platform.inference import Inference
 
 
+@restarted_on_change
 def evaluate(
     workspace: Workspace,
     config: Config,

@@ -73,6 +73,10 @@ class Validation:
     def metrics(self, tasks: Tasks) -> dict[str, TaskMetrics]:
         return with_lists(self.evaluation(tasks).metrics(self.fitted), self.figures, self.lists)
 
+    def checked(self, tasks: Tasks) -> "Validation":
+        tasks.check_scores(self.outputs, self.labels, "model")
+        return self
+
     def forward_outputs(self, tasks: Tasks) -> Array:
         """Each under a scale and shift that were not fitted on its own row."""
         outputs, columns = self.outputs.copy(), self.evaluation(tasks).columns

@@ -8,13 +8,14 @@ from typing import Any
 import pyarrow as pa
 
 from vista.config.load import Config
+from vista.data.health.profile import busiest, busy_user, describe_outsized, outsized
 from vista.data.logs.discover import find_files
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import RowCount, describe
 from vista.data.logs.splits import first_events
 from vista.data.objective import Objective
-from vista.data.schema import ACTION, TIME
+from vista.data.schema import ACTION, TIME, USER
 from vista.errors import VistaError
 from vista.platform.kafka import is_topic
 from vista.store.prepared.dataset import DatasetManifest
@@ -52,6 +53,11 @@ def inspect(logs: Sequence[str], config: Config, workspace: Workspace | None = N
         reading += [f"mean labels of the first {len(rows):,} rows: {means}"]
         reading += [Objective.configured(layout.events, config.data.objective).describe()]
     doubts = list(layout.doubts)
+    if len(rows) and not (layout.events.own_history or "users" in config.data.keep_outliers):
+        users, lengths = rows[USER].cast(pa.large_string()).value_counts().flatten()
+        counts = busiest(users, lengths.to_numpy())
+        for user in outsized(counts, busy_user(counts, len(users)), len(rows)).items():
+            doubts.append(describe_outsized(*user, len(rows), layout.user, "the first rows"))
     if count.first_rejected:
         doubts.append(
             f"{count.rejected:,} of the first {count.rows + count.rejected:,} rows cannot be used. "

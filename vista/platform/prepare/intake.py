@@ -1,6 +1,6 @@
 """Which files a `prepare` has to read: the new ones, or all of them if a table was rewritten."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -12,6 +12,7 @@ from vista.store.prepared.dataset import DatasetManifest
 from vista.store.prepared.sources import Sources
 from vista.store.versioning.workspace import Workspace
 
+NOTHING_LEFT = "That would leave no events. Prepare other logs first."
 Stamped = Mapping[str, tuple[str, str]]
 """Each file's stamp and fingerprint, by URL."""
 
@@ -20,13 +21,25 @@ Stamped = Mapping[str, tuple[str, str]]
 class Intake:
     files: list[LogFile]
     """The new ones."""
+    keys: list[str]
+    names: list[str]
+    """For each of those: its fingerprint, and its URL or its table's. A topic's URL is both."""
     read: dict[str, str]
     """Every file's URL by its fingerprint, with the new ones."""
     fingerprints: dict[str, tuple[str, str]]
     homes: dict[str, str]
     """For each file of a table that lies outside its folder, that folder."""
+    removed: dict[str, str]
+    again: Collection[int] = ()
+    """The places among `files` of those that were read before, perhaps when they were shorter."""
+    taken_out: tuple[int, ...] = ()
+    """The numbers of the stored sources to remove."""
     afresh: bool = False
     """Whether `files` replace the stored events."""
+
+    def with_messages(self, files: list[LogFile], topic: str) -> "Intake":
+        keys, names = (each + [topic] * len(files) for each in (self.keys, self.names))
+        return replace(self, files=self.files + files, keys=keys, names=names)
 
 
 def intake_of(
@@ -35,20 +48,34 @@ def intake_of(
     watched: Sources | None,
     workspace: Workspace,
     progress: Progress,
+    named: Collection[str] = (),
 ) -> Intake:
-    """A scheduled run passes what it has `watched`, and trusts a file's unchanged stamp."""
+    """A scheduled run passes what it has `watched`, and trusts a file's unchanged stamp.
+
+    A file that was taken out comes back only if it, or its table, is `named`.
+    """
     marks = _fingerprints(found, watched.fingerprints if watched else {})
     if old and (gone := _superseded(found, marks, old)):
-        return _afresh(found, marks, old, gone, workspace, progress)
-    read, homes = (dict(old.sources), old.homes) if old else ({}, {})
-    files, names, skipped = [], set(read.values()), set()
+        why = f"Rows of the table {next(iter(gone.values()))} were deleted, changed or compacted"
+        return read_afresh(found, marks, old, why, workspace, progress)
+    read, homes, removed = (dict(old.sources), old.homes, old.removed) if old else ({}, {}, {})
+    wanted = [file for file in found if file.unit in named or workspace.owns(file.url)]
+    back = {each for file in wanted for each in (file.url, marks[file.url][1])}
+    removed = {mark: url for mark, url in removed.items() if back.isdisjoint((mark, url))}
+    files, urls, barred, skipped = [], set(read.values()), set(removed.values()), set()
     for file in found:
-        if (mark := marks[file.url][1]) not in read:
-            if watched and file.url in names:
+        mark = marks[file.url][1]
+        if mark not in read and (mark in removed or file.url in barred):
+            problem = f"{file.url} was taken out. To take it in again, run `vista prepare` on it."
+            if watched and mark not in removed:
+                raise VistaError(f"It has changed since {problem}")
+            if not watched:
+                progress.say(f"Skipped a file: {problem}")
+        elif mark not in read:
+            if watched and old and file.url in urls and old.layout.time is None:
                 raise VistaError(
-                    f"{file.url} has changed since it was read, and reading it again could count "
-                    "events twice. Put new events in new files. If all its rows are new, run "
-                    "`vista prepare` on it."
+                    f"{file.url} has changed since it was read. Its rows have no time, so reading "
+                    "it again could count them twice. If all are new, run `vista prepare` on it."
                 )
             read[mark] = file.url
             files.append(file)
@@ -58,8 +85,11 @@ def intake_of(
         elif not (watched or file.table):
             same = "" if workspace.owns(read[mark]) else f"the same as {read[mark]}, "
             progress.say(f"Skipped {file.url}: {same}already read.")
-    outside = (f for f in files if f.table and not _is_under(f.url, f.table.root.url))
-    return Intake(files, read, marks, homes | {f.url: f.table.root.url for f in outside if f.table})
+    outside = (f for f in files if f.table and not is_under(f.url, f.table.root.url))
+    homes = homes | {f.url: f.table.root.url for f in outside if f.table}
+    keys, names = [marks[file.url][1] for file in files], [file.unit for file in files]
+    again = {at for at, file in enumerate(files) if file.url in urls}
+    return Intake(files, keys, names, read, marks, homes, removed, again)
 
 
 def still_there(locations: Sequence[str], progress: Progress) -> list[LogFile]:
@@ -89,37 +119,36 @@ def _superseded(found: Sequence[LogFile], marks: Stamped, old: DatasetManifest) 
         root, current = table.root.url, table.files()
         for mark, url in old.sources.items():
             changed = url not in current or marks.get(url, ("", mark))[1] != mark
-            if changed and (_is_under(url, root) or old.homes.get(url) == root):
+            if changed and (is_under(url, root) or old.homes.get(url) == root):
                 gone[mark] = root
     return gone
 
 
-def _afresh(
+def read_afresh(
     found: Sequence[LogFile],
     marks: Stamped,
     old: DatasetManifest,
-    gone: Mapping[str, str],
+    why: str,
     workspace: Workspace,
     progress: Progress,
 ) -> Intake:
-    """Stored events do not say which file they came from, so none can be taken out by itself."""
-    sources, root = Sources.of(workspace), next(iter(gone.values()))
+    """For stored events that cannot be taken out by themselves."""
+    sources, barred = Sources.of(workspace), set(old.removed.values()) - set(old.sources.values())
     others = (f for f in still_there(sources.locations, progress) if not workspace.owns(f.url))
     files = sorted({*found, *others})
-    known = Sources(fingerprints={**sources.fingerprints, **marks})
-    intake = intake_of(files, None, known, workspace, progress)
-    gone = {**gone, **_superseded(files, intake.fingerprints, old)}
-    accounted = intake.read.keys() | gone.keys()
+    marks = _fingerprints(files, {**sources.fingerprints, **marks})
+    files = [f for f in files if f.url not in barred and marks[f.url][1] not in old.removed]
+    intake = intake_of(files, None, Sources(fingerprints=marks), workspace, progress)
+    accounted = intake.read.keys() | _superseded(files, marks, old).keys()
     lost = [url for mark, url in old.sources.items() if mark not in accounted]
     if lost or old.topics:
         raise VistaError(
-            f"Rows of the table {root} were deleted, changed or compacted, so the whole log has to "
-            f"be read again. But {lost[0] if lost else 'a Kafka topic'} cannot be. Use a new "
-            "workspace."
+            f"{why}, so the whole log has to be read again. But "
+            f"{lost[0] if lost else 'a Kafka topic'} cannot be. Use a new workspace."
         )
-    progress.say(f"Reading the whole log again: the table {root} was rewritten in part.")
-    return replace(intake, afresh=True)
+    progress.say(f"{why}. Reading the whole log again.")
+    return replace(intake, removed=old.removed, afresh=True)
 
 
-def _is_under(url: str, root: str) -> bool:
+def is_under(url: str, root: str) -> bool:
     return f"{url}/".startswith(f"{root}/")

@@ -13,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from vista.config.data import DataConfig
-from vista.data.catalog import Catalog, Hashed, Listed, Vocabulary, blank
+from vista.data.catalog import IS_IN, WAS_IN, Catalog, Hashed, Listed, Vocabulary, blank
 from vista.data.columns import overwrite
-from vista.data.funnels import Evidence, Funnel, find_funnel
+from vista.data.funnels import find_funnel
+from vista.data.health.profile import Profile
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import check_file
 from vista.data.logs.rows import Chunk
@@ -27,12 +28,13 @@ from vista.models.inputs import VECTOR
 from vista.platform.cluster.connect import EMBEDDED
 from vista.platform.cluster.workers import Result, on_tasks
 from vista.platform.prepare import staging
-from vista.platform.prepare.intake import Intake
-from vista.platform.prepare.shuffle import NEVER, Gather, Gathered, Scattered, scatter
+from vista.platform.prepare.intake import NOTHING_LEFT, Intake
+from vista.platform.prepare.outcome import Outcome, table_marks
+from vista.platform.prepare.shuffle import Gather, Scattered, scatter
 from vista.platform.prepare.staging import Regroup, Run
 from vista.platform.prepare.vectors import add_vectors
 from vista.progress import Progress
-from vista.store.prepared.dataset import Bucket, Dataset, read_sightings, write_catalog
+from vista.store.prepared.dataset import Dataset, write_catalog
 
 BUCKET_SIZE = 1 << 20
 """Buckets double in number until they hold at most this many events, on average."""
@@ -61,14 +63,26 @@ class Job:
     folder: Location
 
     @property
-    def append(self) -> int:
-        return self.before.manifest.append + 1 if self.before else 0
+    def sources(self) -> range:
+        """The number of each of the intake's files. With none, a version still takes one."""
+        first = self.before.manifest.append + 1 if self.before else 0
+        return range(first, first + max(len(self.intake.files), 1))
 
     @property
     def only_adds(self) -> bool:
         """Whether every event that the last `prepare` stored is still there, and stays."""
         known = self.before.manifest.forgotten if self.before else None
-        return not self.intake.afresh and known == len(self.forgotten)
+        return not (self.intake.afresh or self.intake.taken_out) and known == len(self.forgotten)
+
+    @property
+    def profile(self) -> Profile:
+        """What still holds of the last one."""
+        stored = self.before.manifest.profile if self.before else None
+        return (stored or Profile()).before(min(self.intake.taken_out, default=self.sources.start))
+
+    @property
+    def recleans(self) -> bool:
+        return bool(self.before and self.before.manifest.settings != self.config.of_cleaning)
 
     @property
     def staging(self) -> Location:
@@ -84,7 +98,7 @@ class Job:
             return enumerate(map(work, range(count)))
         return on_tasks(work, count)
 
-    def run(self, progress: Progress) -> "Shuffled":
+    def run(self, progress: Progress) -> Outcome:
         stored = self.before.manifest.buckets if self.before else []
         stored_size = 0 if self.intake.afresh else sum(bucket.size for bucket in stored)
         # If rows take under four bytes each, a pass slices them again.
@@ -102,7 +116,9 @@ class Job:
         count = _buckets_for(stored_size + sum(p.size for p in events + profiles), len(stored))
         rewrite = count > len(stored) or stored[0].segments is None
         rewrite = rewrite or self.intake.afresh or catalog.schema.own_history
+        rewrite = rewrite or bool(self.intake.taken_out)
         window = self.layout.window * self.layout.events.actions
+        surveys = bool(self.intake.taken_out or (self.before and not self.before.manifest.profile))
         gather = Gather(
             schema=catalog.schema,
             catalog_folder=self.staging / "catalog",
@@ -110,27 +126,45 @@ class Job:
             profile_runs=_regrouped(profiles, count, self.staging / "profiles", progress),
             buckets=count,
             tasks=min(count, max(count // _TASK_BUCKETS, _FEWEST_TASKS)),
-            append=self.append,
+            sources=self.sources,
             forgotten=self.forgotten,
             before=self.before,
             folder=self.folder,
             afresh=self.intake.afresh,
             rewrite=rewrite,
             # Whether actions follow impressions is judged from whole histories.
-            recount=rewrite or bool(window) or not self.only_adds,
+            recount=rewrite or bool(window) or not self.only_adds or surveys or self.recleans,
+            timed=self.layout.time is not None,
             window=window,
+            removed=self.intake.taken_out,
+            surveyed=range(self.profile.append + 1, self.sources.start * surveys),
         )
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
-        shuffled = Shuffled(catalog, rejects, None if gather.recount else self.before)
+        outcome = self._gather(gather, catalog, rejects, progress)
+        # What the first pass found may call for another, which is rare.
+        if spared := outcome.uncertain_overlaps(self.intake.again):
+            gather = replace(gather, spared=spared)
+            outcome = self._gather(gather, catalog, rejects, progress)
+        latest = outcome.cleaning.latest
+        if any(time.max() > latest for time, _ in outcome.seen.values()):
+            outcome = self._gather(replace(gather, latest=latest), catalog, rejects, progress)
+        if not any(each.events for each in outcome.buckets.values()) and self.intake.taken_out:
+            raise VistaError(NOTHING_LEFT)
+        stated = self.layout.settings.get("funnel_window") is not None
+        newest = outcome.newest_time if self.layout.events.clock else None
+        outcome.funnel = find_funnel(outcome.evidence, window, stated=stated, newest=newest)
+        return outcome
+
+    def _gather(
+        self, gather: Gather, catalog: Catalog, rejects: list[Location], progress: Progress
+    ) -> Outcome:
+        outcome = Outcome(gather, catalog, rejects, self.profile, self.config)
         with progress.bar("Building histories", gather.buckets) as advance:
             for _, results in self._each(gather, gather.tasks):
                 for number, gathered in results.items():
-                    shuffled.add(number, gathered)
-                advance(len(shuffled.buckets), "")
-        stated = self.layout.settings.get("funnel_window") is not None
-        newest = shuffled.newest_time if self.layout.events.clock else None
-        shuffled.funnel = find_funnel(shuffled.evidence, window, stated=stated, newest=newest)
-        return shuffled
+                    outcome.add(number, gathered)
+                advance(len(outcome.buckets), "")
+        return outcome
 
     def _empty(self) -> dict[str, Vocabulary]:
         return {
@@ -145,13 +179,14 @@ class Job:
         layout, config, folder, empty = self.layout, self.config, self.staging, self._empty()
         splits = plan_splits(self.intake.files, layout, config) if self.intake.files else []
         shares = _shares(splits)
+        numbers = dict(zip((file.url for file in self.intake.files), self.sources, strict=False))
 
         def work(number: int) -> Scattered:
+            own = folder / str(number)
             if number == len(shares):
-                chunks = [read_table("user", layout, config)]
-            else:
-                chunks = [read_split(split) for split in shares[number]]
-            return scatter(chunks, empty, slices, folder / str(number))
+                return scatter([(read_table("user", layout, config), None)], empty, slices, own)
+            chunks = [(read_split(split), numbers[split.url]) for split in shares[number]]
+            return scatter(chunks, empty, slices, own)
 
         count = len(shares) + ("user" in self.tables)
         parts: dict[int, Scattered] = {}
@@ -194,11 +229,19 @@ class Job:
                 ).append_column(VECTOR, pa.array(place))
                 for table, place in zip(tables, places, strict=True)
             ]
-        catalog = Catalog(schema, vocabularies, items, np.zeros(rows, np.int64), vectors)
+        events, in_table = np.zeros(rows, np.int64), np.zeros(rows, np.int8)
+        catalog = Catalog(schema, vocabularies, items, events, vectors, in_table)
         if old:
-            overwrite(items, np.arange(len(old.popularity)), old.items)
+            # Features of the log's own are found anew in the events that stay.
+            logged = {f.column for f in schema.features if not f.joined and self.intake.taken_out}
+            had = np.arange(len(old.popularity))
+            overwrite(items, had, {n: v for n, v in old.items.items() if n not in logged})
+            events[had], in_table[had] = old.popularity, table_marks(old)
+        if "item" in self.tables:
+            in_table[in_table == IS_IN] = WAS_IN
         for table in tables:
             columns = catalog.encode(table)
+            in_table[columns[ITEM]] = IS_IN
             overwrite(items, columns.pop(ITEM), columns)
         return catalog
 
@@ -252,42 +295,6 @@ class _Vocabularies:
             name: self.known[name].grown(pa.chunked_array(arrays).unique())
             for name, arrays in self.pending.items()
         }
-
-
-class Shuffled:
-    """The buckets' results, folded into the catalog the same whichever finishes first."""
-
-    def __init__(self, catalog: Catalog, rejects: list[Location], before: Dataset | None) -> None:
-        """The results add to what `before` has counted, if it is given."""
-        self.catalog, self.rejects = catalog, rejects
-        self.funnel: Funnel | None = None
-        self.buckets: dict[int, Bucket] = {}
-        self.evidence: list[Evidence] = []
-        self.newest_time, self.forgotten = int(NEVER), 0
-        rows = len(catalog.popularity)
-        logged = (f.column for f in catalog.schema.features_of("item") if not f.joined)
-        self.seen = {name: (np.full(rows, NEVER), np.full(rows, -1)) for name in logged}
-        if before:
-            self.newest_time = before.manifest.newest_time
-            catalog.popularity[: len(before.catalog.popularity)] = before.catalog.popularity
-            for name, time in read_sightings(before).items():
-                self.seen[name][0][: len(time)] = time
-
-    def add(self, number: int, gathered: Gathered) -> None:
-        self.buckets[number] = gathered.bucket
-        self.forgotten += gathered.forgotten
-        self.evidence += filter(None, [gathered.evidence])
-        self.newest_time = max(self.newest_time, gathered.newest_time)
-        self.catalog.popularity[gathered.items] += gathered.events
-        for name, sighting in gathered.sightings.items():
-            time, source = self.seen[name]
-            held = time[sighting.items]
-            wins = (sighting.time > held) | (
-                (sighting.time == held) & (number > source[sighting.items])
-            )
-            items = sighting.items[wins]
-            time[items], source[items] = sighting.time[wins], number
-            overwrite(self.catalog.items, items, {name: sighting.values[wins]})
 
 
 def _buckets_for(size: int, at_least: int) -> int:

@@ -1,12 +1,16 @@
-"""A scheduled round's intake, which sets aside the log sources that cannot be read.
+"""A scheduled round's intake, which sets aside the sources that cannot be read, or are unusual.
 
 Sources are tried one by one only after taking them in together has failed, so healthy ones are
-read once. Nothing of a source that is set aside counts as read, and each round tries it again.
+read once. Nothing of a source that is set aside counts as read. Each round tries an unreadable one
+again. An unusual one waits until it changes, is prepared by hand, or has become the rule.
 """
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
+from shlex import quote
 
 from vista.config.load import Config
 from vista.data.logs.discover import LogFile, find_files
@@ -18,33 +22,75 @@ from vista.files import STORAGE_ERRORS
 from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic, is_topic
 from vista.platform.prepare.intake import intake_of, still_there
-from vista.platform.prepare.step import take_in
+from vista.platform.prepare.step import UnusualSources, take_in
 from vista.platform.prepare.topics import drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.prepared.dataset import DatasetManifest
-from vista.store.prepared.sources import Sources, read_set_aside, write_set_aside
+from vista.store.prepared.sources import SetAside, Sources, Unusual
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.workspace import Workspace
+
+_ROUNDS = 3
+"""Unusual sources that go on coming after so many rounds are a real change, such as a launch."""
 
 
 def take_in_readable(workspace: Workspace, config: Config, progress: Progress) -> None:
     """Take in what is new. Raises only for a failure that is no single source's."""
+    last, trial = SetAside.of(workspace), partial(_Trial, workspace, config, progress)
+    unread = last.sources.keys() - last.unusual.keys()
+    problems = trial().run(unread.__contains__) if unread else {}
+    unusual = {n: each for n, each in last.unusual.items() if each.stamp == _stamp(n, each) != ""}
+    before, came, trusting, tried = _events(workspace), set[str](), False, False
 
-    def attempt(problems: dict[str, str]) -> None:
-        write_set_aside(workspace, problems)
-        take_in(workspace, config, progress, without=problems)
+    def is_taken(name: str) -> bool:
+        return name not in problems and name not in unusual
 
-    earlier = read_set_aside(workspace)
-    problems = _Trial(workspace, config, progress).run(earlier.__contains__) if earlier else {}
-    try:
-        attempt(problems)
-    except (VistaError, *STORAGE_ERRORS):
-        more = _Trial(workspace, config, progress).run(lambda source: source not in problems)
-        if not more:
-            raise
-        attempt(problems := problems | more)
-    for source, problem in problems.items():
+    def recorded(streak: tuple[tuple[str, ...], ...]) -> dict[str, str]:
+        told = problems | {
+            name: f"It is unlike the earlier batches: {each.evidence}. To accept it, run "
+            f"`vista prepare {quote(name)} -w {quote(workspace.root.url)}`."
+            for name, each in unusual.items()
+        }
+        SetAside(sources=told, unusual=unusual, streak=streak).store(workspace)
+        return told
+
+    while True:
+        try:
+            take_in(workspace, config, progress, recorded(last.streak), trusting=trusting)
+            break
+        except UnusualSources as error:
+            found = {
+                n: e.model_copy(update={"stamp": _stamp(n, e)}) for n, e in error.found.items()
+            }
+            unusual |= found
+            new = {name for name, each in found.items() if each != last.unusual.get(name)}
+            came |= {name for name in new if not found[name].lasts}
+            if came and len(last.streak) >= _ROUNDS and not trusting:
+                trusting, accepted = True, came.union(*last.streak)
+                unusual = {name: each for name, each in unusual.items() if name not in accepted}
+                progress.warn(f"Unusual sources have come in {_ROUNDS + 1} rounds. Taking them in.")
+        except (VistaError, *STORAGE_ERRORS):
+            more = {} if tried else trial().run(is_taken)
+            if not more:
+                raise
+            problems, tried = problems | more, True
+    streak = (*last.streak, tuple(sorted(came))) if came else last.streak
+    ended = trusting or (not came and _events(workspace) > before)
+    for source, problem in recorded(() if ended else streak).items():
         progress.warn(f"Set aside {source}: {problem}")
+
+
+def _events(workspace: Workspace) -> int:
+    return DatasetManifest.read(workspace.require("data")).events
+
+
+def _stamp(source: str, unusual: Unusual) -> str:
+    """Empty for one that each round reads again."""
+    if not (unusual.retried or is_topic(source)):
+        with suppress(VistaError):  # The round says why, if it is still to be read.
+            stamps = " ".join(file.stamp for file in find_files([source]))
+            return hashlib.sha256(stamps.encode()).hexdigest()
+    return ""
 
 
 class _Trial:
@@ -85,7 +131,9 @@ class _Trial:
 
     def _was_read(self, file: LogFile) -> bool:
         stamp, fingerprint = self.sources.fingerprints.get(file.url, ("", ""))
-        return stamp == file.stamp and fingerprint in self.old.sources
+        return stamp == file.stamp and (
+            fingerprint in self.old.sources or fingerprint in self.old.removed
+        )
 
     def _read_new(self) -> None:
         data, owners, splits = self.config.data, [], []

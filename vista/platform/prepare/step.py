@@ -1,78 +1,98 @@
 """`vista prepare`: work out what is new, run the job, and publish or leave no trace."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from datetime import timedelta
-from typing import TYPE_CHECKING
+from shlex import quote
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 
 from vista.config.data import DataConfig
 from vista.config.load import Config
-from vista.data.catalog import Catalog, Hashed
 from vista.data.logs.discover import LogFile, find_files, fingerprint
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
 from vista.data.objective import Objective
-from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
 from vista.frames import as_parquet
 from vista.platform.cluster.connect import cluster
 from vista.platform.kafka import Topic, is_topic
-from vista.platform.prepare.given import file_name, named
+from vista.platform.prepare.given import file_name
 from vista.platform.prepare.intake import Intake, intake_of, still_there
+from vista.platform.prepare.removal import removal_of
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, RunManifest
-from vista.store.prepared.dataset import (
-    Dataset,
-    DatasetManifest,
-    segments_folder,
-    write_catalog,
-    write_sightings,
+from vista.store.prepared.dataset import Dataset, DatasetManifest, segments_folder
+from vista.store.prepared.sources import (
+    SetAside,
+    Sources,
+    Unusual,
+    read_forgotten,
+    remember_sources,
+    stop_watching,
 )
-from vista.store.prepared.sources import Sources, read_forgotten, remember_sources
-from vista.store.prepared.streams import from_streams
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.removal.retention import clean_up_data, remove_unused_segments
 from vista.store.versioning.formats import new_version
 from vista.store.versioning.pointer import Pointer
 from vista.store.versioning.workspace import Workspace
 
-if TYPE_CHECKING:
-    from vista.platform.prepare.job import Job
+
+class UnusualSources(VistaError):
+    """A scheduled round stored nothing, because of these."""
+
+    def __init__(self, found: dict[str, Unusual]) -> None:
+        super().__init__(f"These are unlike the earlier batches: {', '.join(found)}.")
+        self.found = found
 
 
+@restarted_on_change
 def prepare(
-    logs: Sequence[str | pa.Table], workspace: Workspace, config: Config, progress: Progress = QUIET
+    logs: Sequence[str | pa.Table],
+    workspace: Workspace,
+    config: Config,
+    progress: Progress = QUIET,
+    *,
+    remove: bool = False,
 ) -> Dataset:
     places = [log for log in logs if isinstance(log, str)]
     paths = [log for log in places if not is_topic(log)]
-    found = find_files(paths) if paths or not logs else []
+    found = find_files(paths) if (paths and not remove) or not logs else []
     frames = [as_parquet(log) for log in logs if not isinstance(log, str)]
-    dataset, intake = _append(found, places, frames, None, workspace, config, progress)
     locations = [log if is_topic(log) else Location.of(log).url for log in places]
+    if remove:
+        workspace.require("data")
+    dataset, intake = _append(found, locations, frames, workspace, config, progress, remove=remove)
+    if remove:
+        stop_watching(workspace, locations)
+        return dataset
     kept = {url: mark for url, mark in intake.fingerprints.items() if not workspace.owns(url)}
     remember_sources(workspace, locations, kept)
+    SetAside.of(workspace).without(intake.names).store(workspace)
     return dataset
 
 
+@restarted_on_change
 def take_in(
-    workspace: Workspace, config: Config, progress: Progress = QUIET, without: Collection[str] = ()
+    workspace: Workspace,
+    config: Config,
+    progress: Progress = QUIET,
+    without: Collection[str] = (),
+    *,
+    trusting: bool = True,
 ) -> Dataset:
     """Prepare whatever is new in the places that the workspace's logs came from.
 
-    `without` names locations, tables and files to leave out.
+    `without` names locations, tables and files to leave out. Unless it is `trusting`, any unusual
+    source raises `UnusualSources`. If it is, only one does whose fault lasts.
     """
     workspace.require("data")
     sources = Sources.of(workspace)
     locations = [each for each in sources.locations if each not in without]
     found = [file for file in still_there(locations, progress) if file.unit not in without]
-    dataset, intake = _append(found, locations, (), sources, workspace, config, progress)
+    own = workspace, config, progress, sources
+    dataset, intake = _append(found, locations, (), *own, trusting=trusting)
     remember_sources(workspace, (), intake.fingerprints)
     return dataset
 
@@ -81,20 +101,23 @@ def _append(
     found: list[LogFile],
     locations: Sequence[str],
     frames: Sequence[bytes],
-    watched: Sources | None,
     workspace: Workspace,
     config: Config,
     progress: Progress,
+    watched: Sources | None = None,
+    *,
+    trusting: bool = True,
+    remove: bool = False,
 ) -> tuple[Dataset, Intake]:
-    topics = [Topic.parse(each, config.kafka) for each in locations if is_topic(each)]
+    topics = {e: Topic.parse(e, config.kafka) for e in locations if is_topic(e) and not remove}
     found = [file for file in found if not workspace.owns(file.url)]  # It may be in a log folder.
-    if not (found or topics or frames or watched):
+    if not (found or topics or frames or watched or remove):
         raise VistaError(f"{locations[0]} holds only the workspace's own files.")
     pointer = workspace.pointer("data")
     before = Dataset.open(workspace.root / "data" / pointer.version) if pointer.version else None
     old = before.manifest if before else None
-    tables = _table_marks(config.data)
-    changed = {name for name in tables if not old or old.tables.get(name) != tables[name]}
+    tables, known = _table_marks(config.data), old.tables if old and old.profile else {}
+    changed = {name for name in tables if known.get(name) != tables[name]}
 
     marks, group = dict(old.topics) if old else {}, group_of(workspace)
     # Workers read from here, since the workspace is the one place that all of them can reach.
@@ -103,16 +126,20 @@ def _append(
         for number, content in enumerate(frames, 1):
             (file := inbox / file_name(number, len(frames))).write_bytes(content)
             found += find_files([file.url])
-        intake = intake_of(found, old, watched, workspace, progress)
-        messages: list[LogFile] = []
-        for number, topic in enumerate(topics):
+        if old and remove:
+            intake, found = removal_of(locations, found, old, workspace, progress), []
+        else:
+            intake = intake_of(
+                found, old, watched, workspace, progress, () if watched else locations
+            )
+        for number, (url, topic) in enumerate(topics.items()):
             reached, written = drain(topic, group, marks, inbox / str(number), progress)
             marks |= reached
-            messages += find_files(written) if written else []
-        if not (before or found or messages):
-            raise VistaError(f"{topics[0]} has no events yet.")
-        files = intake.files + messages
-        checked = files if watched else found + messages
+            found += (messages := find_files(written) if written else [])
+            intake = intake.with_messages(messages, url)
+        if not (before or found):
+            raise VistaError(f"{next(iter(topics.values()))} has no events yet.")
+        checked = intake.files if watched else found
         layout = old.layout if old and not checked else None
         layout = layout or infer_layout(checked, config.data, old.layout if old else None)
         hash_rows = _hash_rows(config.data, layout, old)
@@ -121,18 +148,31 @@ def _append(
             progress.say(line)
         for line in layout.doubts:
             progress.warn(line)
-        dataset = before
-        if dataset is None or files or changed or _skipped(dataset.manifest.topics, marks):
+        dataset, outdated = (
+            before,
+            not (old and old.profile and old.settings == config.data.of_cleaning),
+        )
+        moved = old and _skipped(old.topics, marks)
+        if dataset is None or intake.files or remove or changed or outdated or moved:
             with _draft(workspace, pointer, progress) as folder, cluster(progress, workspace):
+                from vista.platform.prepare.findings import Findings
                 from vista.platform.prepare.job import Job
+                from vista.platform.prepare.version import described, write_version
 
-                new, gone = replace(intake, files=files), read_forgotten(workspace)
-                job = Job(new, changed, layout, config.data, hash_rows, gone, before, folder)
-                dataset, summary, notes = _write(job, tables, marks, workspace, progress)
+                gone = read_forgotten(workspace)
+                job = Job(intake, changed, layout, config.data, hash_rows, gone, before, folder)
+                findings = Findings(job, outcome := job.run(progress))
+                unusual = findings.unusual()
+                refused = {n: each for n, each in unusual.items() if each.lasts or not trusting}
+                if watched and refused:
+                    raise UnusualSources(refused)
+                dataset, lost = write_version(job, outcome, tables, marks, workspace)
+                said = [*described(job, dataset.manifest), *findings.notes()]
+                warnings = [*lost, *findings.warnings(), *_doubts(unusual, workspace)]
             _prune(workspace, before)
-            for line in summary:
+            for line in said:
                 progress.say(line)
-            for line in notes:
+            for line in (*warnings, *_learned(intake, workspace)):
                 progress.warn(line)
     finally:
         if topics or frames:
@@ -140,12 +180,29 @@ def _append(
     workspace.remember(config)
     clean_up_data(workspace)
     remove_unused_segments(workspace, progress)
-    for topic in topics:
+    for topic in topics.values():
         try:
             commit(topic, group, marks)
         except VistaError as error:
             progress.warn(f"The events are stored, but the consumer group will show a lag: {error}")
     return dataset, intake
+
+
+def _doubts(unusual: Mapping[str, Unusual], workspace: Workspace) -> Iterator[str]:
+    by_evidence: dict[str, list[str]] = {}
+    for name, each in unusual.items():
+        by_evidence.setdefault(each.evidence, []).append(name)
+    for evidence, (name, *others) in by_evidence.items():
+        undo = f"vista prepare {quote(name)} -w {quote(workspace.root.url)} --remove"
+        undo = "vista.prepare(frame, workspace, remove=True)" if workspace.owns(name) else undo
+        more = f", with {len(others):,} more source(s)," * bool(others)
+        yield f"{name}{more} is unlike the earlier batches: {evidence}. `{undo}` takes it out."
+
+
+def _learned(intake: Intake, workspace: Workspace) -> Iterator[str]:
+    model = workspace.current("models") if intake.taken_out else None
+    if model and ModelManifest.read(model).append >= min(intake.taken_out):
+        yield f"Model {model.name} may have learned from those events, so run `vista train` again."
 
 
 @contextmanager
@@ -171,55 +228,6 @@ def _draft(workspace: Workspace, after: Pointer, progress: Progress) -> Iterator
 def _skipped(before: Marks, after: Marks) -> bool:
     """Whether a mark moved, as it can with no message read."""
     return any(after[name] != mark for name, mark in before.items())
-
-
-def _write(
-    job: "Job", tables: dict[str, str], marks: Marks, workspace: Workspace, progress: Progress
-) -> tuple[Dataset, list[str], list[str]]:
-    """Write the next version. Returns it, and what to say and to warn of once it is published."""
-    result, old = job.run(progress), job.before.manifest if job.before else None
-    checksums = write_catalog(result.catalog, job.folder / "catalog")
-    checksums |= write_sightings({n: time for n, (time, _) in result.seen.items()}, job.folder)
-    rejects = workspace.root / "rejects" / f"{job.folder.name}.csv"
-    rejected = _keep_rejects(result.rejects, rejects, workspace)
-    job.staging.remove()
-    manifest = DatasetManifest(
-        layout=job.layout,
-        append=job.append,
-        hash_rows=job.hash_rows,
-        buckets=[each for _, each in sorted(result.buckets.items())],
-        items=int(np.count_nonzero(result.catalog.popularity)),
-        rejected=rejected + (old.rejected if old and not job.intake.afresh else 0),
-        newest_time=result.newest_time,
-        funnel=result.funnel,
-        checksums=checksums,
-        forgotten=len(job.forgotten),
-        grown_since=old.grown_since if old and job.only_adds else job.append,
-        sources=job.intake.read,
-        homes=job.intake.homes,
-        tables=tables,
-        topics=marks,
-    )
-    manifest.write(job.folder)
-    added = f" ({manifest.events - old.events:,} new)" if old and not job.intake.afresh else ""
-    summary = [
-        f"Prepared {manifest.events:,} events{added}, "
-        f"{manifest.users:,} users, {manifest.items:,} items."
-    ]
-    notes = []
-    if funnel := result.funnel:
-        summary.append("Each action is credited to the last impression of its item to its user.")
-        if funnel.settled is not None and funnel.settled < result.newest_time:
-            wait = timedelta(seconds=-((funnel.settled - result.newest_time) // 10**6))
-            summary[-1] += (
-                f" Training leaves out the impressions of the last {wait}, "
-                "since their actions may still come."
-            )
-    if rejected:
-        notes.append(f"Could not use {rejected:,} rows. They are in {rejects}, with the reasons.")
-    if result.forgotten:
-        notes.append(f"Left out {result.forgotten:,} events of forgotten users.")
-    return Dataset(job.folder, manifest), summary, [*notes, *_collisions(result.catalog)]
 
 
 def _prune(workspace: Workspace, before: Dataset | None) -> None:
@@ -256,28 +264,3 @@ def _hash_rows(data: DataConfig, layout: Layout, old: DatasetManifest | None) ->
             "would lose their rows. Prepare a new workspace to change it."
         )
     return hash_rows
-
-
-def _keep_rejects(parts: list[Location], file: Location, workspace: Workspace) -> int:
-    if not parts:
-        return 0
-    rows = 0
-    with file.create() as out:
-        for part in parts:
-            for batch in from_streams(part.read_bytes()):
-                urls = batch["file"].unique()
-                names = pa.array([named(workspace, url) for url in urls.to_pylist()], pa.string())
-                batch = batch.set_column(0, "file", names.take(pc.index_in(batch["file"], urls)))
-                pyarrow.csv.write_csv(batch, out, pyarrow.csv.WriteOptions(include_header=not rows))
-                rows += len(batch)
-    return rows
-
-
-def _collisions(catalog: Catalog) -> list[str]:
-    return [
-        f"Hashed {name.removeprefix('feature:')} into {vocabulary.rows - 1:,} rows: "
-        f"{vocabulary.collision_rate():.2%} of its ids share a row."
-        + (" Items are counted by row." if name == ITEM else "")
-        for name, vocabulary in catalog.vocabularies.items()
-        if isinstance(vocabulary, Hashed)
-    ]

@@ -168,7 +168,7 @@ class Ranking:
         recent = model_columns(names if self.statistics.config.recent else (), users.past, read)
         known = users.events[user], users.last_time[user], self.catalog.schema
         context = with_past(take(users.profiles, user) | requests.columns, *known)
-        context = model_columns(inputs.context, context, slice(None))
+        context = model_columns(inputs.context, self.catalog.narrowed(context), slice(None))
         given = {stage_two.RECENT + name: values for name, values in recent.items()}
         given |= {stage_two.CONTEXT + name: values for name, values in context.items()}
         return given | {stage_two.SUMMARY: dequantize(users.values, users.scale)}

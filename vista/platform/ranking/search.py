@@ -76,7 +76,7 @@ class ItemSearch:
         return np.delete(rows, rows.searchsorted(excluded[subset.passes[excluded]]))
 
     def _subset(self, where: Where) -> Subset:
-        passes = np.arange(len(self.vectors)) > 0
+        passes = self.catalog.listable.copy()
         for column, values, low, high in where:
             own = self.catalog.items[column]
             found = np.isin(own, values) | ((own >= low) & (own <= high))

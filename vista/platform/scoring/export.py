@@ -20,6 +20,7 @@ from vista.platform.loader import suited
 from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.versioning.workspace import Workspace
 
 _MEANINGS = {
@@ -35,6 +36,7 @@ _MEANINGS = {
 }
 
 
+@restarted_on_change
 def export(workspace: Workspace, out: str, progress: Progress = QUIET) -> None:
     folder = Location.of(out)
     if folder.is_file() or folder.children():

@@ -9,7 +9,7 @@ import pyarrow as pa
 import torch
 
 from vista.config.steps import Precision
-from vista.data.columns import Array, Columns, contiguous, offsets_of, owners, take
+from vista.data.columns import Array, Columns, contiguous, is_missing, offsets_of, owners, take
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, USER
 from vista.features.candidates import candidates_for
@@ -56,8 +56,10 @@ class Lister:
     def for_bucket(self, bucket: int) -> Lists:
         users, tables = 0, [LISTS.empty_table()]
         for rows in self.scorer.snapshot.summaries(bucket):
-            entries = [Entry.of(rows, at) for at in range(len(rows.users))]
-            tables.append(self._lists(rows.users, entries, {}))
+            # A row with nothing in it is what is left of a user whose events were taken out.
+            kept = np.any([rows.events > 0, *(~is_missing(v) for v in rows.profiles.values())], 0)
+            entries = [Entry.of(rows, at) for at in np.flatnonzero(kept).tolist()]
+            tables += [self._lists(rows.users.filter(kept), entries, {})] if entries else []
             users += len(entries)
         return users, pa.concat_tables(tables)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from vista.data.schema import ITEM, TIME, USER, history_column
 from vista.features.candidates import candidates_for
 from vista.files import Location
 from vista.models.inputs import TOKEN
+from vista.models.runtime import threads
 from vista.platform.inference import Inference
 from vista.platform.loader import suited
 from vista.platform.ranking.ranking import Ranking, Requests
@@ -36,6 +38,7 @@ from vista.platform.ranking.users import Users
 from vista.platform.scoring.compiled import Compiled, why_not_compiled
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import read_catalog
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.snapshots.index import INDEX, Index
 from vista.store.snapshots.lookup import Entry, MappedSummaries
 from vista.store.snapshots.snapshot import SEEN, SUMS, Snapshot, SnapshotManifest
@@ -99,7 +102,9 @@ class Scorer:
         self.snapshot, self.snapshot_id = Snapshot.open(snapshot), snapshot.name
         self.manifest = manifest = self.snapshot.manifest
         self.layout, self.schema = manifest.layout, manifest.layout.events
-        self.objective = Objective.configured(self.schema, objective)
+        self.trained = trained = ModelManifest.read(model)
+        weights = trained.objective if objective is None else objective
+        self.objective = Objective.configured(self.schema, weights)
         for name, checksum in manifest.checksums.items():
             if name.startswith("catalog/"):
                 verify(snapshot / name, checksum)
@@ -111,7 +116,6 @@ class Scorer:
             if before
             else Inference.load(model, device, precision, catalog=self.catalog)
         )
-        self.trained = trained = ModelManifest.read(model)
         self.config, self.tasks = trained.model, self.schema.typed_tasks
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.unknown = Entry.unknown(self.snapshot)
@@ -262,7 +266,43 @@ class Scorer:
         return np.concatenate(parts)
 
 
-_TOKENS = 8192
+@restarted_on_change
+def current_scorer(
+    workspace: Workspace, precision: Precision, objective: Mapping[str, float] | None
+) -> Scorer:
+    """With all that it needs copied now, before retention can remove it."""
+    scorer = open_scorer(workspace, workspace.require("snapshots"), precision, objective)
+    scorer.summaries.get(None)
+    if not scorer.no_lists:
+        scorer.search.subset(())
+    return scorer
+
+
+_TOKENS, _CHECKED_USERS = 8192, 64
+
+
+def check_snapshot(workspace: Workspace, snapshot: Location) -> None:
+    """Score some users' last items, and raise if the scores cannot be right."""
+    scorer = open_scorer(workspace, snapshot, "float32")
+    schema = scorer.schema
+    parts = (
+        part for at in range(scorer.manifest.buckets) for part in scorer.snapshot.summaries(at)
+    )
+    everyone = (Entry.of(part, row) for part in parts for row in range(len(part.users)))
+    entries = list(islice((e for e in everyone if len(e.recent[ITEM])), _CHECKED_USERS))
+    if not entries:
+        return
+    events = concatenate([take(each.recent, slice(-16, None)) for each in entries])
+    sizes = [min(len(each.recent[ITEM]), 16) for each in entries]
+    rows = scorer.catalog.describe(events[ITEM]) | blank(schema.features_of("context"), sum(sizes))
+    rows[TIME] = np.repeat([scorer.now(entry) for entry in entries], sizes)
+    with threads(1):
+        outputs = scorer.outputs(entries, Packed(rows, offsets_of(sizes)))
+    labels = np.stack([events[name] for name in schema.label_columns], 1)
+    if schema.own_history:  # Its events have no labels of their own.
+        labels = labels * [kind.mean for kind in scorer.tasks.kinds]
+    if len(np.unique(events[ITEM])) > 1:
+        scorer.tasks.check_scores(outputs, labels, "snapshot")
 
 
 def score_rows(scorer: Scorer, table: pa.Table) -> tuple[Array, int]:

@@ -21,6 +21,7 @@ from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster
 from vista.progress import QUIET, Progress
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest
 from vista.store.versioning.workspace import Workspace
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from vista.platform.scoring.lists import Lister, Lists
 
 
+@restarted_on_change
 def score(
     rows: Sequence[str], workspace: Workspace, out: str, config: Config, progress: Progress = QUIET
 ) -> int:
@@ -46,6 +48,7 @@ def score(
     return count
 
 
+@restarted_on_change
 def recommend(
     users: Sequence[str],
     workspace: Workspace,

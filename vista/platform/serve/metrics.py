@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from vista.platform.cluster.ray_private import ClusterStore
 from vista.platform.scoring.scorer import Scorer
 from vista.store.live import Live, Round
-from vista.store.prepared.sources import read_set_aside
+from vista.store.prepared.sources import SetAside
 from vista.store.versioning.workspace import LIVE, Workspace
 
 _LATENCIES = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
@@ -84,7 +84,7 @@ class Metrics:
 
     def watch(self, workspace: Workspace) -> None:
         """Read what the schedule reports. This blocks, so no scrape does it."""
-        self._set_aside.labels(self.replica).set(len(read_set_aside(workspace)))
+        self._set_aside.labels(self.replica).set(len(SetAside.of(workspace).sources))
         self._held.labels(self.replica).set(workspace.pointer("models").held_back is not None)
         file = workspace.root / LIVE
         # The series is long, and parsing it holds up requests.

@@ -63,7 +63,7 @@ def finish(
         train_head(model, earlier, _BEFORE_REFIT if published else 1, pace)
     trust = _trust(model, held_out, rows) if model.trust.any() else np.zeros(1)
     _calibrate(model, held_out, rows, trust)
-    metrics = held_out.validation(model, rows, lists, earlier_lists).metrics(tasks)
+    metrics = held_out.validation(model, rows, lists, earlier_lists).checked(tasks).metrics(tasks)
     if published:
         validated = copy.deepcopy(model.state_dict())
         for job, part in zip(jobs, refitting.evenly(len(jobs)), strict=True):

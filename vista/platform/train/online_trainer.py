@@ -72,4 +72,4 @@ class OnlineTrainer(Continuing, Trainer):
         self, inference: Inference, published: Vista | None, budget: Budget
     ) -> dict[str, TaskMetrics]:
         found = validated(self.dataset, self.run, inference, budget.titled("validating"))
-        return found.metrics(self.tasks)
+        return found.checked(self.tasks).metrics(self.tasks)

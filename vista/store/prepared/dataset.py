@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,8 @@ from pydantic import BaseModel
 from vista.data.catalog import Catalog, Hashed, Listed, Vectors, Vocabulary
 from vista.data.columns import Columns, contiguous, from_arrow, to_arrow
 from vista.data.funnels import Funnel
+from vista.data.health.cleaning import Cleaning
+from vista.data.health.profile import Profile
 from vista.data.histories import Histories
 from vista.data.logs.layout import Layout
 from vista.data.schema import Schema
@@ -52,14 +55,20 @@ class TopicMark(BaseModel):
 
 
 class DatasetManifest(Manifest):
-    FORMAT = 2
+    FORMAT = 3
 
     layout: Layout
     append: int
-    """How many versions came before this one."""
+    """The number of its last source. It rises with each version, even one that has none."""
     topics: dict[str, TopicMark]
     sources: dict[str, str]
     """The files read so far, by fingerprint."""
+    numbers: dict[str, list[int]] = {}  # noqa: RUF012
+    """By fingerprint or a topic's URL: the numbers that its events carry, and no others do."""
+    overlaps: dict[str, list[int]] = {}  # noqa: RUF012
+    """Likewise, the numbers of those that already had some of its events."""
+    removed: dict[str, str] = {}  # noqa: RUF012
+    """The files that were taken out, by fingerprint."""
     homes: dict[str, str] = {}  # noqa: RUF012
     """For those that are an Iceberg table's and lie outside its folder, that folder."""
     tables: dict[str, str]
@@ -76,6 +85,15 @@ class DatasetManifest(Manifest):
     """How many users had been forgotten when it was prepared."""
     grown_since: int = 0
     """It has every event that this append, or any later one, had."""
+    profile: Profile | None = None
+    """Formats 1 and 2 have none."""
+    busy_user: int = 0
+    """The events of the tenth busiest."""
+    cleaning: Cleaning = Cleaning()
+    cleaned_since: int = 0
+    """From this append on, the cleaning has only let later events in."""
+    settings: dict[str, Any] = {}  # noqa: RUF012
+    """Those that it was cleaned and listed under."""
 
     @property
     def events(self) -> int:
@@ -123,12 +141,14 @@ class Dataset:
         """The bucket as it is stored. Pass `whole` if all of it will be read."""
         return Segments([Segment(file, whole=whole) for file in self.segment_files(bucket)])
 
-    def read(self, buckets: Iterable[int]) -> Histories:
-        """Histories, ready for the model."""
-        parts = [self.segments(bucket, whole=True).read() for bucket in buckets]
-        return self.completed(Histories.join(parts))
+    def read(self, buckets: Iterable[int], *, everyone: bool = False) -> Histories:
+        """Histories, ready for the model: those to learn from, unless `everyone` is wanted."""
+        stored = Histories.join([self.segments(bucket, whole=True).read() for bucket in buckets])
+        cleaning = self.manifest.cleaning
+        return self.completed(stored if everyone else cleaning.of_those_with_a_say(stored))
 
     def completed(self, stored: Histories) -> Histories:
+        stored = self.manifest.cleaning(stored, self.schema)
         if self.until is not None:
             stored = replace(stored, events=stored.events.before(self.until))
         return replace(stored.completed(self.catalog), funnel=self.manifest.funnel)
@@ -157,6 +177,7 @@ def _name_of(bucket: int) -> str:
 
 
 _ITEMS, _VECTORS, _SIGHTINGS = "items.parquet", "vectors.parquet", "sightings.parquet"
+_MARKS = "in_table", "listed"
 Checksums = Mapping[str, str] | None
 """By a file's name within its version's folder."""
 
@@ -173,6 +194,7 @@ def write_catalog(catalog: Catalog, folder: Location) -> dict[str, str]:
         notes = {"column": name, "rows": str(vocabulary.rows)}
         tables[f"vocabulary-{number}.parquet"] = table.replace_schema_metadata(notes)
     features = {name: to_arrow(values) for name, values in catalog.items.items()}
+    features |= {name: marks for name in _MARKS if (marks := getattr(catalog, name)) is not None}
     tables[_ITEMS] = pa.table({"events": catalog.popularity} | features)
     if vectors := catalog.vectors:
         columns = {"key": vectors.keys.ids, "vector": to_arrow(vectors.values[1:])}
@@ -193,13 +215,13 @@ def read_catalog(
             vocabularies[name] = Hashed(rows, contiguous(table["hash"]))
     table = _read(folder.parent, f"{folder.name}/{_ITEMS}", checksums)
     items = {name: from_arrow(table[name]) for name in table.column_names}
-    popularity = items.pop("events")
+    popularity, marks = items.pop("events"), [items.pop(name, None) for name in _MARKS]
     vectors = None
     if schema.vector_source and with_vectors:
         table = _read(folder.parent, f"{folder.name}/{_VECTORS}", checksums)
         values = np.pad(from_arrow(table["vector"]), [(1, 0), (0, 0)])
         vectors = Vectors(Listed(contiguous(table["key"])), values)
-    return Catalog(schema, vocabularies, items, popularity, vectors)
+    return Catalog(schema, vocabularies, items, popularity, vectors, *marks)
 
 
 def copy_catalog(source: Dataset, destination: Location) -> dict[str, str]:

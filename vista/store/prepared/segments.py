@@ -34,7 +34,7 @@ from vista.data.columns import (
     to_arrow,
 )
 from vista.data.histories import Histories, Packed, in_hash_order
-from vista.data.schema import ITEM, TIME, USER, Schema
+from vista.data.schema import ITEM, USER, Schema
 from vista.files import Location
 from vista.store.prepared.streams import from_streams, to_stream
 from vista.store.versioning.formats import Damaged, decoding, needed
@@ -43,7 +43,7 @@ BLOCK_SIZE = 1 << 14
 """A block holds whole users, with about this many events."""
 _HEADER = struct.Struct("<8sQ32s")
 _MAGIC, _FORMAT_1 = b"VISTASEG", b"ARROW1"
-_SAMPLED_TIMES = 256
+UNKNOWN = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,8 @@ class Index:
     incomplete: Array
     """Whether an event lacks a logged item feature, and so takes the catalog's."""
     profiles: Columns
+    last: Array
+    """The time of the last event. `UNKNOWN` in a segment from before format 3."""
 
     @classmethod
     def merge(cls, parts: Sequence["Index"]) -> "Index":
@@ -72,6 +74,7 @@ class Index:
             np.concatenate([part.changed for part in parts])[last],
             sums(np.concatenate([part.incomplete for part in parts])[order], bounds) > 0,
             take(concatenate([part.profiles for part in parts]), last),
+            np.maximum.reduceat(np.concatenate([part.last for part in parts])[order], bounds[:-1]),
         )
 
 
@@ -98,21 +101,17 @@ def write_segment(file: Location, histories: Histories, changed: Array, schema: 
         "events": events.lengths,
         "changed": changed.astype(np.int32),
         "incomplete": sums(incomplete, events.offsets) > 0,
+        "last": events.time_before(np.arange(len(histories)), events.lengths),
     }
     columns |= {f"profile/{name}": to_arrow(values) for name, values in histories.profiles.items()}
     notes = {
         "firsts": firsts,
         "offsets": offsets_of([len(block) for block in blocks]).tolist(),
         "checksums": [hashlib.sha256(block).hexdigest() for block in blocks],
-        "times": _sample(events.columns[TIME]).tolist(),
     }
     index = to_stream(pa.table(columns, metadata={k: json.dumps(v) for k, v in notes.items()}))
     header = _HEADER.pack(_MAGIC, len(index), _digest(file, index))
     file.write_bytes(b"".join([header, index, *blocks]))
-
-
-def _sample(time: Array) -> Array:
-    return time[:: len(time) // _SAMPLED_TIMES + 1]
 
 
 def _digest(file: Location, index: bytes | memoryview) -> bytes:
@@ -143,9 +142,9 @@ class Segment:
         facts = (from_arrow(table[name]) for name in ("events", "changed", "incomplete"))
         lengths, changed, incomplete = facts
         users, profiles = contiguous(table[USER]), columns_under("profile", table)
-        self.index = Index(users, lengths, changed, incomplete, profiles)
-        self.times = np.array(self._notes["times"], np.int64)
-        """A sample of its events' times."""
+        has_last = "last" in table.column_names
+        last = from_arrow(table["last"]) if has_last else np.full(len(users), UNKNOWN)
+        self.index = Index(users, lengths, changed, incomplete, profiles, last)
 
     @property
     def size(self) -> int:
@@ -182,8 +181,8 @@ class Segment:
         users, profiles = contiguous(table[USER]), columns_under("profile", table)
         self._format_1 = _histories(table, users, profiles)
         events, none = self._format_1.events, np.zeros(len(users), np.int32)
-        self.index = Index(users, events.lengths, none, none == 0, profiles)
-        self.times = _sample(events.columns[TIME])
+        last = np.full(len(users), UNKNOWN)
+        self.index = Index(users, events.lengths, none, none == 0, profiles, last)
 
     def _bytes(self, start: int, stop: int) -> memoryview:
         return self._fetch(start, stop) if self._content is None else self._content[start:stop]

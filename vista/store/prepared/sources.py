@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pyarrow as pa
+from pydantic import BaseModel
 
 from vista.data.columns import Array
 from vista.data.hashing import user_key
@@ -37,17 +38,48 @@ def remember_sources(
     )
 
 
-class _SetAside(Document):
+def stop_watching(workspace: Workspace, locations: Collection[str]) -> None:
+    Sources.change(
+        workspace.root / SOURCES,
+        lambda old: old.but(locations=tuple(e for e in old.locations if e not in locations)),
+    )
+
+
+class Unusual(BaseModel, frozen=True):
+    """How a source is unlike the earlier batches."""
+
+    evidence: str
+    events: int
+    lasts: bool
+    """Whether it stays a fault however many more are like it."""
+    retried: bool
+    """Whether it may pass beside the next round's sources."""
+    stamp: str = ""
+    """Of its files, when it was set aside."""
+
+
+class SetAside(Document):
+    FORMAT = 2
+
     sources: dict[str, str] = {}  # noqa: RUF012
-
-
-def read_set_aside(workspace: Workspace) -> dict[str, str]:
     """The locations, tables and files that the last scheduled round left out, each with why."""
-    return _SetAside.read(workspace.root / SET_ASIDE).sources
+    unusual: dict[str, Unusual] = {}  # noqa: RUF012
+    """Those of them that can be read."""
+    streak: tuple[tuple[str, ...], ...] = ()
+    """The unusual sources that came in each round, since one brought only usual ones."""
 
+    @classmethod
+    def of(cls, workspace: Workspace) -> "SetAside":
+        return cls.read(workspace.root / SET_ASIDE)
 
-def write_set_aside(workspace: Workspace, sources: Mapping[str, str]) -> None:
-    _SetAside.change(workspace.root / SET_ASIDE, lambda _: _SetAside(sources=dict(sources)))
+    def store(self, workspace: Workspace) -> None:
+        SetAside.change(workspace.root / SET_ASIDE, lambda _: self)
+
+    def without(self, names: Collection[str]) -> "SetAside":
+        return self.but(
+            sources={name: each for name, each in self.sources.items() if name not in names},
+            unusual={name: each for name, each in self.unusual.items() if name not in names},
+        )
 
 
 class _Forgotten(Document):

@@ -1,20 +1,29 @@
-"""Keep `vista forget` from rewriting histories while a training run reads them.
+"""Keep commands that overlap from reading what another rewrites or removes.
 
+Most simply start again. But `vista forget` waits for a training run, and that for it.
 Each side writes a claim and only then looks for the other's, so at least one of them sees the
 other. If both do, `forget` gives way. A claim lapses unless it is renewed.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal
+from functools import wraps
+from typing import Literal, ParamSpec, TypeVar
 
-from vista.progress import Progress
+import pyarrow as pa
+
+from vista.errors import VistaError
+from vista.progress import QUIET, Progress
+from vista.store.versioning.formats import Damaged
 from vista.store.versioning.lease import Claimed, Lease, leased, process_name
 from vista.store.versioning.workspace import Workspace
 from vista.timetable import ticking
 
 Command = Literal["train", "forget"]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_ATTEMPTS = 3
 
 
 @contextmanager
@@ -39,6 +48,34 @@ def rewriting_histories(
             if not _running(workspace, "train"):
                 yield lease
                 return
+
+
+def restarted_on_change(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a step again if its files went, or were rewritten, because its workspace changed."""
+
+    @wraps(step)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        given = [*args, *kwargs.values()]
+        workspace = next(each for each in given if isinstance(each, Workspace))
+        progress = next((each for each in given if isinstance(each, Progress)), QUIET)
+        for _ in range(_ATTEMPTS):
+            before = _sequences(workspace)
+            try:
+                return step(*args, **kwargs)
+            except (Damaged, FileNotFoundError, pa.ArrowInvalid):
+                if not _running(workspace, "forget") and _sequences(workspace) == before:
+                    raise
+            progress.say("The workspace changed meanwhile. Starting again.")
+            _wait_for(workspace, "forget", 10, progress)
+        raise VistaError(
+            f"The workspace changed under each of {_ATTEMPTS} attempts. Run this again."
+        )
+
+    return run
+
+
+def _sequences(workspace: Workspace) -> list[int]:
+    return [workspace.pointer(kind).sequence for kind in ("data", "models", "snapshots")]
 
 
 def is_training(workspace: Workspace) -> bool:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from vista.config.data import DataConfig
 from vista.data.logs.discover import LogFile
-from vista.data.logs.formats import delimited, item_lists, jsonlines, parquet, text
+from vista.data.logs.formats import delimited, item_lists, jsonlines, orders, parquet, text
 from vista.data.logs.formats.source import Part, RawRows, Source
 from vista.errors import VistaError
 
@@ -55,6 +55,8 @@ def open_source(
 
 
 def plan_parts(source: Source) -> list[Part]:
+    if source.orders:  # An order must not be cut from its first line.
+        return [Part()]
     if source.format == "parquet":
         return parquet.plan_parts(source)
     return text.plan_parts(source.file, quoted=source.format == "delimited")
@@ -64,11 +66,18 @@ def read_part(source: Source, part: Part, columns: Sequence[str]) -> Iterator[Ra
     """The named columns of one part, in file order."""
     if source.item_lists:
         columns = list(dict.fromkeys([*columns, source.require(source.item_lists.column, "item")]))
+    key = source.orders and source.find(source.orders.key)
+    filled = (
+        [n for n in map(source.find, source.orders.columns) if n and n in columns]
+        if source.orders and key
+        else []
+    )
+    columns = list(dict.fromkeys([*columns, key])) if key and filled else columns
     stored = [name for name in columns if name in source.stored or name in source.nested]
     reader = {"parquet": parquet, "delimited": delimited, "json": jsonlines}[source.format]
     partitions = source.file.partitions
     with closing(reader.read(source, part, stored)) as batches:
-        for batch in batches:
+        for batch in orders.filled_down(batches, key, filled) if key and filled else batches:
             for name in (set(columns) - set(stored)) & partitions.keys():
                 value = pa.scalar(partitions[name], pa.string())
                 batch.columns[name] = pa.repeat(value, len(batch.lines))

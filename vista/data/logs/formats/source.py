@@ -13,7 +13,7 @@ from vista.config.data import Column
 from vista.data.logs import names
 from vista.data.logs.discover import LogFile
 from vista.data.logs.formats.nested import Steps
-from vista.data.logs.layout import MARKS, ItemLists
+from vista.data.logs.layout import MARKS, ItemLists, Orders
 from vista.errors import VistaError
 
 
@@ -43,6 +43,7 @@ class Source:
     scope: tuple[str, ...] = ()
     """Those that stand beside the item, and so count as columns."""
     item_lists: ItemLists | None = None
+    orders: Orders | None = None
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

@@ -6,12 +6,14 @@ from vista.files import Location
 from vista.progress import QUIET, Progress
 from vista.store.live import Live
 from vista.store.models.manifests import ModelManifest
+from vista.store.removal.exclusion import restarted_on_change
 from vista.store.snapshots.snapshot import Snapshot
 from vista.store.versioning.workspace import Workspace
 
 _NO_SNAPSHOT = "There is no snapshot to make lists from. Run vista summarize to write one."
 
 
+@restarted_on_change
 def report(workspace: Workspace, out: str, config: Config, progress: Progress = QUIET) -> None:
     destination = Location.of(out)
     if not destination.name.endswith((".html", ".htm")):
