@@ -80,6 +80,11 @@ def test_a_guests_order_is_not_given_to_the_buyer_before(workspace):
     assert told(workspace, log)[0].manifest.events == 2160
 
 
+def test_a_log_with_no_usable_event_says_why(workspace):
+    with pytest.raises(VistaError, match=r'no usable events.*no item in column "item_id"'):
+        told(workspace, days_of(0, 1) | {"item_id": [""] * 60})
+
+
 def test_a_log_without_a_time_is_offered_the_rows_order(workspace):
     pairs = days_of(0, 40)
     del pairs["timestamp"]

@@ -163,8 +163,10 @@ def test_a_usual_name_does_not_beat_a_likelier_column(load, columns, message):
         ({"timestamp": RNG.integers(0, 900, 600)}, "If it is a duration"),
         ({"timestamp": TIME - TIME % 1_000_000, "seen_at": TIME}, "data.time=seen_at"),
         ({"timestamp": np.arange(600), "signed_up": T + USER}, ""),
+        ({"user_id": USER * (np.arange(600) % 3 == 0)}, 'is "0" in'),
+        ({"user_id": np.arange(600) // 400}, ""),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_a_doubtful_reading_goes_on_with_a_warning(load, columns, doubt):
     found = load(LOG | {"label": RESPONDS} | columns).doubts

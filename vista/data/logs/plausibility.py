@@ -87,7 +87,9 @@ def _check_ids(
         if len(counts) == len(ids) and (role == "user" or len(ids) >= _ROWS_TO_REPEAT):
             return "is different in each of the first rows"
         commonest = ids.value_counts()[int(counts.argmax())]["values"].as_py()
-        if 2 * counts.max() > len(ids) and names.is_placeholder(commonest):
+        # A log that is sorted by its ids may well begin with a busy 0.
+        first = commonest == "0" and len(counts) > 1 and np.diff(sample.codes(name)).min() >= 0
+        if 2 * counts.max() > len(ids) and names.is_placeholder(commonest) and not first:
             return f'is "{commonest}" in {counts.max() / len(ids):.0%} of the first rows'
         return None
 

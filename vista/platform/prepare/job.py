@@ -18,7 +18,7 @@ from vista.data.columns import overwrite
 from vista.data.funnels import find_funnel
 from vista.data.health.profile import Profile
 from vista.data.logs.layout import Layout
-from vista.data.logs.rejects import check_file
+from vista.data.logs.rejects import check_file, describe
 from vista.data.logs.rows import Chunk
 from vista.data.logs.splits import Split, plan_splits, read_split, read_table
 from vista.data.schema import ITEM
@@ -109,7 +109,9 @@ class Job:
         events, profiles = self._scatter(min(likely, staging.SLICES), vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.runs for part in events):
-            raise VistaError(f"{self.intake.files[0].url}: the log has no usable events.")
+            firsts = filter(None, (rows.first_rejected for part in events for rows in part.counts))
+            why = "".join(f" {describe(first)}" for first in list(firsts)[:1])
+            raise VistaError(f"{self.intake.files[0].url}: the log has no usable events.{why}")
         catalog = self._catalog(vocabularies.settled(), item_table, progress)
         write_catalog(replace(catalog, vectors=None), self.staging / "catalog")
 
