@@ -44,8 +44,9 @@ _PATTERNS = {
 }
 
 _NEGATIONS = "non", "no", "never", "without", "didnt"
-_COMING_BACK = (
-    "return(s|ed|ing)?(to|visit|user|customer|session|view|listen|read|next|within|day)|returning"
+_COMING_BACK = re.compile(
+    r"\breturn(s|ed|ing)? ?(to (the )?)?"
+    r"(visit|user|customer|session|view|listen|read|next ?day|app\b|site)|\breturning\b"
 )
 
 
@@ -64,8 +65,9 @@ def kind_of(name: str) -> Kind | None:
         return Kind.LIKED if rest is Kind.AGAINST else Kind.AGAINST
     if _is_welcome(parts):
         return None
-    if any(part in _NEGATIONS for part in parts[:-1]):
-        return kind_of(" ".join("not" if part in _NEGATIONS else part for part in parts))
+    # "no_clicks" and "no_of_clicks" may be counts.
+    if len(parts) == 2 and parts[0] in _NEGATIONS and not parts[1].endswith("s"):
+        return None if kind_of(parts[1]) is None else Kind.AGAINST
     # A name that has lost its case, such as "productviewed", may begin or end with a known word.
     ends = [end for p in parts for size in range(4, len(p) - 1) for end in (p[:size], p[-size:])]
     for tried in (parts, ends):
@@ -82,9 +84,9 @@ def _is_welcome(parts: list[str]) -> bool:
     """
     bare = [re.sub(f"^(un|not|{'|'.join(_NEGATIONS)})(?=...)", "", part) for part in parts]
     against = [at for at, part in enumerate(bare) if _PATTERNS[Kind.AGAINST].fullmatch(part)]
-    if any(bare[at] != parts[at] or {*_NEGATIONS} & {*parts[:at]} for at in against):
+    if any(bare[at] != parts[at] or (at and parts[at - 1] in _NEGATIONS) for at in against):
         return True
-    return bool(re.search(_COMING_BACK, "".join(parts)) or (against and parts[-1] == "free"))
+    return bool(_COMING_BACK.search(" ".join(parts)) or (against and parts[-1] == "free"))
 
 
 def is_plainly_against(name: str) -> bool:
