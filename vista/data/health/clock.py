@@ -4,20 +4,23 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
 
 from vista.data.columns import Array
 
-MINUTE, DAY = 60 * 10**6, 86_400 * 10**6
+MINUTE, HOUR, DAY = 60 * 10**6, 3600 * 10**6, 86_400 * 10**6
 _TAIL, _QUORUM, _CROWD = 0.02, 3, 10
-"""A time is borne out by this share of a batch's events and users, and by so many users.
+"""A time is borne out by this share of a log's events, and by a quorum of users or a crowd.
 
 With fewer users than a crowd, one person's late start cannot be told from a wrong clock.
 """
-_LULLS, _THIN = 4, 30
-"""Traffic has ended at a pause of so many lulls, or once it is so many times thinner."""
+_LULLS, _THIN, _TRICKLE = 4, 10, 30
+"""A pause is so many lulls. Traffic goes on if it gets no thinner than this, or with no pause."""
+_RECENT, _FEW_EVENTS = 0.05, 30
+"""The pace of traffic is taken from this share of the events, and no fewer than so many."""
 _AHEAD, _BEHIND = 7 * DAY, 365 * DAY
 """No event is a stray that is nearer than this to the log's end, or to its start."""
 _EXTREMES = 32
@@ -47,34 +50,71 @@ class Times:
         return cls(*(each[order] for each in columns))
 
     @cached_property
-    def users(self) -> int:
-        return len(np.unique(self.user))
+    def lasts(self) -> Array:
+        """The place of each user's last event, latest first."""
+        return len(self.time) - 1 - np.sort(np.unique(self.user[::-1], return_index=True)[1])
+
+    @cached_property
+    def _totals(self) -> Array:
+        return np.append(0, self.weight.cumsum())
+
+    @property
+    def events(self) -> int:
+        return int(self._totals[-1])
+
+    def until(self, times: Array | int) -> Array:
+        """How many events there are up to each of these times."""
+        return self._totals[self.time.searchsorted(times, "right")]
 
     def mirrored(self) -> "Times":
         return Times(-self.time[::-1], self.user[::-1], self.weight[::-1])
 
-    def borne_out(self, *, by_users: bool) -> int:
-        """The latest time that enough of the events have reached, and optionally of the users."""
-        total = self.weight.cumsum()
-        at = total.searchsorted((1 - _TAIL) * total[-1])
-        if by_users:
-            lasts = np.sort(np.unique(self.user[::-1], return_index=True)[1])
-            needed = min(max(_QUORUM, int(_TAIL * len(lasts))), (len(lasts) + 1) // 2)
-            at = min(at, len(self.time) - 1 - lasts[needed - 1])
-        return int(self.time[at])
+    def reached(self, events: float, users: int) -> int:
+        """The latest time that so many events have reached, and so many users or half of them."""
+        at = self._totals[1:].searchsorted(self.events - min(events, self.events / 2))
+        return int(self.time[min(at, self.lasts[min(users - 1, (len(self.lasts) - 1) // 2)])])
 
-    def end(self, start: int, pause: int, thin: float = _THIN) -> int:
-        """The last time of the traffic that goes on from `start`."""
+    def end(self, start: int, pause: int, thin: float = _TRICKLE) -> int:
+        """The last time of the unbroken traffic that goes on from `start`."""
         times = np.append(start, self.time[self.time > start])
-        total = np.append(0, self.weight.cumsum())
-        until, since = (total[self.time.searchsorted(times - t, "right")] for t in (0, pause))
-        ended = (np.diff(times) > pause) | ((until - since)[1:] < (until - since)[0] / thin)
+        pace = self.until(times) - self.until(times - pause)
+        ended = (np.diff(times) > pause) | (pace[1:] < pace[0] / thin)
         return int(times[np.append(ended, True).argmax()])
+
+    def followed(self, tail: int, limit: int, pause: int) -> int:
+        """Where the traffic ends that has at least reached `tail`, unless by one wide gap.
+
+        From there on it may have outages, up to `limit`. Its end is a CUSUM change point.
+        """
+        now = min(self.reached(self.events, len(self.lasts)), tail)
+        now = min(self.end(now, max((tail - now) // _LULLS, pause), np.inf), tail)
+        limit = self.end(limit, pause, np.inf)
+        while True:
+            before = int(self.until(now))
+            recent = np.minimum([max(_RECENT * self.events, _FEW_EVENTS), before], before / 2)
+            spans = (now - self.time[self._totals[1:].searchsorted(before - recent)]).clip(pause)
+            pace = np.min((before - self.until(now - spans - 1)) / spans) / _THIN
+            times = np.append(now, self.between(now, limit))
+            if not (best := np.argmax(self.until(times) - pace * (times - now))):
+                return self.end(now, min(pause, HOUR))
+            now = int(times[best])
+
+    def between(self, first: int, last: int) -> Array:
+        return self.time[(self.time >= first) & (self.time <= last)]
 
     def lull(self, first: int, last: int) -> int:
         """The longest pause between these times, but for a few."""
-        gaps = np.sort(np.diff(self.time[(self.time >= first) & (self.time <= last)]))
+        gaps = np.sort(np.diff(self.between(first, last)))
         return int(gaps[-1 - min(3, len(gaps) // 10)]) if len(gaps) else 0
+
+
+class Jump(NamedTuple):
+    """A stretch with no events that the clock has passed over."""
+
+    start: int
+    end: int
+    events: int
+    """Those of its batch that lie beyond it."""
 
 
 class Clock(BaseModel, frozen=True):
@@ -88,54 +128,108 @@ class Clock(BaseModel, frozen=True):
     first: int
     last: int
     """Where the bulk of that batch began and ended."""
+    users: int
+    jump: Jump | None
+    """The longest that it made in that batch."""
+    waiting: dict[int, int]
+    """The last times of the few users who have gone ahead since it moved, by part of their hash."""
 
     @property
     def pause(self) -> int:
-        return max(_LULLS * self.lull, MINUTE)
+        return _pause(self.lull)
 
     @classmethod
     def after(cls, batch: Times, past: Sequence[tuple["Clock", int]]) -> "Clock":
         """`past` has the clock after each earlier batch, and the number of that one's events."""
-        old, crowd = past[-1][0] if past else None, batch.users >= _CROWD
-        first = -batch.mirrored().borne_out(by_users=crowd)
-        reached, last = (batch.borne_out(by_users=each) for each in (True, crowd))
-        # Only unbroken traffic leads into the future, as that of a simulation does.
+        old, users = past[-1][0] if past else None, len(batch.lasts)
+        tail = _TAIL * (batch.events + sum(events for _, events in past))
+        crowd = min(_CROWD, (max([users, *(each.users for each, _ in past)]) + 1) // 2)
         today = int(time.time() * 1e6) + DAY
-        present = batch.time[batch.time <= today]
-        if old or 2 * len(np.unique(batch.user[: len(present)])) > batch.users:
-            bound = int(present[-1]) if len(present) else old.now if old else reached
-            first, reached, last = (t if t <= today else bound for t in (first, reached, last))
-        lull = batch.lull(first, reached)
-        if old and batch.users < _QUORUM:
-            lull, ends = old.lull, [last, *(each.last for each, _ in past[1 - _QUORUM :])]
-            reached = min(ends) if len(ends) == _QUORUM else min(old.now, reached)
-        elif old:
-            lull = max(lull, old.lull // 2)
-        pause, behind = max(_LULLS * lull, MINUTE), max(last - first, _BEHIND)
-        heard = last = batch.end(last, pause)
-        earliest = -batch.mirrored().end(-first, behind, np.inf) - behind
-        if old and _overtaken(past, last, int(batch.weight.sum()), pause):
-            old = old.model_copy(update={"now": last, "latest": last})
-        now = batch.end(max(reached, old.now if old else reached), pause)
-        earliest = min(earliest, old.earliest) if old else earliest
-        if not crowd:  # Their own histories may run ahead of the clock.
-            own = batch.borne_out(by_users=False)
+        first, last, lull = _span(batch, tail, today, old)
+        lull = max(lull, old.lull // 2) if old else lull
+        lull = old.lull if old and users < min(crowd, _QUORUM) else lull
+        pause, behind = _pause(lull), max(last - first, _BEHIND)
+        start = -batch.mirrored().reached(_TAIL * batch.events, 1) if crowd < _CROWD else first
+        earliest = -batch.mirrored().end(-min(first, start), behind, np.inf) - behind
+        now, waiting, latest = last, dict[int, int](), last
+        if old:
+            earliest = min(earliest, old.earliest) if users >= crowd else old.earliest
+            if not (crowd == _CROWD and _overtaken(past, first, last, batch.events, pause)):
+                now, waiting = _moved(old, batch, last, crowd, pause)
+                latest = old.latest
+        heard = batch.end(now, pause)
+        if users < _CROWD:  # Their own histories may run ahead of the clock.
+            own = batch.reached(_TAIL * batch.events, 1)
             heard = batch.end(own if own < today + _BEHIND else last, now - earliest, np.inf)
-        latest = max(max(now, heard) + max(pause, _AHEAD), old.latest if old else now)
-        return cls(now=now, earliest=earliest, latest=latest, lull=lull, first=first, last=last)
+        since = min(old.now, now) if old else first
+        times = np.concatenate([[since], batch.between(since, now), [now]])
+        start, end = times[np.diff(times).argmax() :][:2].tolist()
+        jump = Jump(start, end, batch.events - int(batch.until(start)))
+        return cls(
+            now=now,
+            earliest=earliest,
+            latest=max(latest, max(now, heard) + max(pause, _AHEAD)),
+            lull=lull,
+            first=first,
+            last=last,
+            users=users,
+            jump=jump if end - start > pause else None,
+            waiting=waiting,
+        )
 
 
-def _overtaken(past: Sequence[tuple[Clock, int]], last: int, events: int, pause: int) -> bool:
+def _pause(lull: int) -> int:
+    return max(_LULLS * lull, MINUTE)
+
+
+def _span(batch: Times, tail: float, today: int, old: Clock | None) -> tuple[int, int, int]:
+    """Where the batch's own traffic begins and ends, and its lull."""
+    mirrored, present = batch.mirrored(), batch.time[batch.time <= today]
+    quorum = max(_QUORUM, int(_TAIL * len(batch.lasts)))
+    times = -mirrored.reached(tail, quorum), batch.reached(tail, quorum), batch.reached(1, quorum)
+    first, last, limit = times
+    # Only unbroken traffic leads into the future, as that of a simulation does.
+    if old or 2 * len(np.unique(batch.user[: len(present)])) > len(batch.lasts):
+        bound = int(present[-1]) if len(present) else old.now if old else last
+        first, last, limit = (each if each <= today else bound for each in times)
+    pause = _pause(max(batch.lull(first, last), old.lull if old else 0))
+    last = batch.followed(last, limit, pause)
+    first = min(-mirrored.followed(-first, mirrored.reached(1, quorum), pause), last)
+    return first, last, batch.lull(first, last)
+
+
+def _moved(
+    old: Clock, batch: Times, last: int, crowd: int, pause: int
+) -> tuple[int, dict[int, int]]:
+    """The time after a batch that ends at `last`, and who is then waiting.
+
+    A few users move the clock a little. To move it far takes a crowd, if only over some batches.
+    """
+    needed = crowd if last > old.now + max(pause, _AHEAD) else min(crowd, _QUORUM)
+    if len(batch.lasts) >= needed:
+        return batch.end(max(old.now, last), min(pause, HOUR)), {}
+    now = batch.end(old.now, pause)
+    own = zip(batch.user[batch.lasts].tolist(), batch.time[batch.lasts].tolist(), strict=True)
+    waiting = old.waiting | {user & 0xFFFF: min(at, last) for user, at in own}
+    waiting = {user: at for user, at in waiting.items() if at > now == old.now}
+    if len(waiting) < crowd:
+        return now, waiting
+    return sorted(waiting.values())[len(waiting) // 2], {}
+
+
+def _overtaken(
+    past: Sequence[tuple[Clock, int]], first: int, last: int, events: int, pause: int
+) -> bool:
     """Whether the clock once jumped, and more events have since gone on from where it was.
 
     A backfill of older events does not set it back, since it ends before that.
     """
-    now, behind = past[-1][0].now, 0
-    for (before, _), (clock, count) in zip(past[-2::-1], past[:0:-1], strict=True):
-        if clock.last + pause < now and clock.last <= last:
-            events, behind = events + count, behind + 1
-        else:
-            events -= count
-        if before.now + pause < clock.now and before.now < last < clock.first - pause:
-            return behind > 0 and events > 0
+    batches = [*((clock.first, clock.last, count) for clock, count in past), (first, last, events)]
+    for at, (clock, _) in enumerate(past):
+        if (jump := clock.jump) and jump.start < last < min(jump.end, past[-1][0].now) - pause:
+            later = batches[at + 1 :]
+            inside = [n for begin, end, n in later if jump.start - pause < begin <= end < jump.end]
+            beyond = jump.events + sum(n for _, end, n in later if end >= jump.end)
+            if len(inside) > 1 and sum(inside) > beyond:
+                return True
     return False
