@@ -107,6 +107,8 @@ def test_a_log_without_a_time_is_offered_the_rows_order(workspace):
         (1, "no_skip unskipped return_visit noSkip nonbounce never_returned returning_user"),
         (1, "without_refund not_skipped skip_free did_not_cancel returned_next_day"),
         (-1, "skip is_skipped dislike returned order_returned not_interested no_click"),
+        (1, "no_of_plays no_purchases non_organic_click without_coupon_purchase returned_to_app"),
+        (-1, "no_of_skips returned_within_30d returned_to_sender returned_today return_total"),
     ],
 )
 def test_a_tasks_name_gives_its_sign(weight, names):

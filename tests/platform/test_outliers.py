@@ -5,11 +5,14 @@ import re
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import vista
 from tests.support import DAY, START, Lines, days_of, joined, told, train_here, used, write
 from vista.data.columns import take
-from vista.data.tasks import Scale
+from vista.data.health.clock import Clock, Times
+from vista.data.tasks import Rating, Scale, Tasks
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.inspect import inspect
@@ -26,7 +29,11 @@ BRIEF = "train.max_steps=40", "model.dim=16"
 
 def at(times, user=0, item=1):
     times = np.atleast_1d(times)
-    return {"user_id": user + 0 * times, "item_id": item + 0 * times, "timestamp": times}
+    return {
+        "user_id": np.asarray(user) + 0 * times,
+        "item_id": item + 0 * times,
+        "timestamp": times,
+    }
 
 
 def clock(dataset):
@@ -60,15 +67,50 @@ def test_stray_dates_are_named_and_change_neither_the_clock_nor_the_recipe(tmp_p
     assert (len(used(kept)["time"]), said.warnings) == (2400 + len(strays["timestamp"]), [])
 
 
-def test_the_clock_follows_many_users_across_a_gap_and_a_few_only_once_they_go_on(workspace):
+def test_the_clock_follows_many_users_across_a_gap_and_a_few_only_once_others_join(workspace):
     told(workspace, days_of(0, 40))
     dataset, said = told(workspace, resumed := days_of(100, 101), name="resumed")
     assert (clock(dataset), said.warnings) == (resumed["timestamp"][-1], [])
-    for day, follows in ((130, False), (131, False), (132, True)):
-        dataset, said = told(workspace, at(START + day * DAY, user=day), name=day)
-        assert clock(dataset) == (START + 130 * DAY if follows else resumed["timestamp"][-1])
-        assert "clock waits" in said.text
+    for day, users in enumerate([[0], [0], [0], [1, 2, 3, 4], [5, 6, 7, 8]], 130):
+        dataset, said = told(workspace, at([START + day * DAY] * len(users), users), name=day)
+        assert (clock(dataset), "clock waits" in said.text) == (resumed["timestamp"][-1], True)
         assert START + day * DAY in used(dataset)["time"] // 10**6
+    assert clock(told(workspace, at(START + 135 * DAY, 9), name=135)[0]) == START + 134 * DAY
+
+
+@given(
+    seed=st.integers(0, 1000),
+    days=st.sampled_from([20, 100, 1000]),
+    ahead=st.sampled_from([-9000, 0.2, 1, 40]),
+    spread=st.sampled_from([0, 0.001, 1]),
+    users=st.sampled_from([1, 4, 200]),
+    later=st.booleans(),
+    outage=st.booleans(),
+)
+@settings(max_examples=200)
+def test_a_few_wrong_clocks_move_no_clock_and_an_outage_stops_none(
+    seed, days, ahead, spread, users, later, outage
+):
+    rng, log = np.random.default_rng(seed), days_of(0, days, 6000 / days, seed=seed)
+    day = (log["timestamp"] - START) / DAY / days
+    log = take(log, ~(outage & (day > 0.96) & (day < 0.985)))
+    offsets = max(ahead * days, -9000) + spread * days * rng.random(30)
+    strays = at(START + (DAY * (days + offsets)).astype(int), rng.integers(0, users, 30))
+    parts = [take(log, slice(-80)), take(log, slice(-80, None))] if later else [log]
+    past = []
+    for part in (*parts[:-1], joined(parts[-1], strays)):
+        times = Times.of(part["timestamp"] * 10**6, part["user_id"], 1 << 14)
+        past.append((Clock.after(times, past), times.events))
+    assert past[-1][0].now == log["timestamp"][-1] * 10**6
+    assert START - 4000 * DAY < past[-1][0].earliest // 10**6 < START
+
+
+def test_the_clock_recovers_from_a_share_of_a_file(workspace):
+    dataset, _ = told(workspace, joined(days_of(0, 40), days_of(70, 75)))
+    assert clock(dataset) > START + 74 * DAY
+    for day in (40, 43):
+        dataset, _ = told(workspace, newest := days_of(day, day + 3), name=day)
+    assert clock(dataset) == newest["timestamp"][-1]
 
 
 def test_the_clock_recovers_from_a_whole_batch_but_not_for_a_backfill(workspace):
@@ -118,7 +160,7 @@ def test_scores_far_from_the_labels_are_published_neither_as_a_model_nor_as_a_sn
     log = watched(days_of(0, 40))
     log["watch_time"][5] = 4e9
     # The scale that release 0.2.0 took.
-    monkeypatch.setattr(Scale, "of", lambda v: Scale(0, v.max(), v.mean(), v.std(), 1))
+    monkeypatch.setattr(Scale, "of", lambda v, **_: Scale(0, v.max(), v.mean(), v.std(), 1))
     told(workspace, log, "data.tasks=[watch_time]", *BRIEF)
     with pytest.raises(VistaError, match=r"model was not published.*watch_time.*--remove"):
         train_here(workspace)
@@ -129,6 +171,16 @@ def test_scores_far_from_the_labels_are_published_neither_as_a_model_nor_as_a_sn
     with pytest.raises(VistaError, match="snapshot was not published"):
         summarize(workspace, workspace.config())
     assert workspace.versions("snapshots") == []
+
+
+def test_a_scale_ignores_a_code_among_ratings_and_allows_scores_near_0_for_signed_labels():
+    stars = np.append(np.resize([1.0, 2, 3, 4, 5], 995), [99] * 5)
+    assert (Scale.of(stars, ratings=True).high, Scale.of(np.maximum(stars - 4, 1)).high) == (5, 95)
+    votes = np.resize([-1.0, 1], (100, 1))
+    tasks = Tasks(("vote",), (Rating(Scale.of(votes[:, 0])),))
+    tasks.check_scores(votes / 100, votes, "model")
+    with pytest.raises(VistaError, match="are all"):
+        tasks.check_scores(0 * votes + 1, votes, "model")
 
 
 @pytest.mark.parametrize("together", [False, True])
@@ -148,6 +200,13 @@ def test_units_of_an_order_that_land_in_different_files_all_stay(workspace, tmp_
     files = [write(tmp_path / f"{n}.parquet", take(log, slice(n, 2630, 3))) for n in range(3)]
     assert prepare(files, workspace, workspace.config()).manifest.events == 2630
     assert told(workspace, take(log, slice(2630, None)))[0].manifest.events == 2640
+
+
+def test_copies_among_other_events_of_their_period_are_left_out(workspace):
+    log = take(days_of(0, 40), np.append(0, np.arange(2400)))
+    told(workspace, log)
+    mixed = joined(take(log, slice(600, 900)), days_of(0, 40, seed=1))
+    assert told(workspace, mixed, name="mixed")[0].manifest.events == 4801
 
 
 def test_a_period_that_one_file_has_twice_is_named_and_a_setting_merges_it(workspace):
@@ -180,6 +239,13 @@ def test_a_user_who_is_not_one_person_is_named_and_has_no_say(workspace, user, s
     doubts = inspect([f"{workspace.root.path}-log.parquet"], workspace.config()).doubts
     assert doubts == [warning.replace("the log", "the first rows")]
     assert len(used(told(workspace, log, "data.keep_outliers=[users]")[0])["time"]) == 2400
+
+
+@pytest.mark.parametrize(("events", "named"), [(1, 12), (20, 0)])
+def test_a_dozen_bots_are_named_unless_they_are_most_of_the_log(workspace, events, named):
+    bots = days_of(0, 40, 70 * events, 12, seed=1)
+    log = joined(days_of(0, 40, 100, 2000), bots | {"user_id": bots["user_id"] + 5000})
+    assert len(told(workspace, log)[1].warnings) == named
 
 
 def test_one_account_cannot_buy_an_item_into_other_peoples_lists(workspace):

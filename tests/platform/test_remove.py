@@ -105,9 +105,10 @@ def test_events_that_another_file_has_too_stay_if_that_can_be_read(workspace, tm
     for name, part in (("a", slice(1000)), ("b", slice(1000, 2000)), ("c", slice(1800, None))):
         prepared(workspace, take(log, part), name=name)
     if gone:
-        (tmp_path / "ws-c.parquet").unlink()
+        (tmp_path / "ws-c.parquet").write_bytes((tmp_path / "ws-a.parquet").read_bytes())
     dataset = remove(workspace, tmp_path / "ws-b.parquet", said=said)
     assert (dataset.manifest.events, "those go too" in said.text) == (1600 - 200 * gone, gone)
+    (tmp_path / "ws-c.parquet").unlink()
     assert remove(workspace, tmp_path / "ws-c.parquet").manifest.events == 1000
 
 
@@ -128,8 +129,10 @@ def test_a_file_that_grew_a_topic_and_a_dataframe_come_out_whole(workspace, tmp_
 
 @pytest.mark.parametrize("gone", [False, True])
 def test_a_file_of_an_earlier_release_needs_the_others(workspace, tmp_path, gone):
-    before = events_by_user(prepared(workspace, days_of(0, 30)))
+    prepared(workspace, days_of(0, 30))
+    before = events_by_user(prepare([f"{tmp_path}/ws-*.parquet"], workspace, workspace.config()))
     dataset = prepared(workspace, days_of(30, 33), name="bad")
+    write(tmp_path / "ws-unread.parquet", days_of(33, 34))
     dataset.manifest.model_copy(update={"numbers": {}, "profile": None}).write(dataset.folder)
     if gone:
         (tmp_path / "ws-log.parquet").unlink()

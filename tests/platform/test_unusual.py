@@ -79,6 +79,14 @@ def test_a_round_sets_only_that_source_aside_until_it_is_accepted(workspace, log
     assert status(workspace)["set_aside"] == round_with(workspace, logs)["set_aside"] == {}
 
 
+def test_accepting_one_source_lets_in_those_like_it(workspace, logs):
+    for number in (20, 21):
+        round_with(workspace, logs, **{str(number): ODD["labels"][0](number)})
+    prepare([f"{logs}/20.parquet"], workspace, workspace.config(), Warned())
+    facts = round_with(workspace, logs)
+    assert (facts["events"], facts["set_aside"]) == (8800, {})
+
+
 def test_a_quiet_round_waits_only_for_the_next(workspace, logs):
     assert len(round_with(workspace, logs, quiet=day(20, events=8))["set_aside"]) == 1
     facts = round_with(workspace, logs, usual=day(21))

@@ -35,8 +35,11 @@ class Scale(NamedTuple):
     """The share of them that is."""
 
     @classmethod
-    def of(cls, values: Array) -> "Scale":
-        values = values[np.abs(values) <= fence(values)]
+    def of(cls, values: Array, *, ratings: bool = False) -> "Scale":
+        """Ratings have no tail. If only the outliers differ, they are none."""
+        sizes = np.abs(values)
+        most = HUGE * np.quantile(sizes, 0.99, method="lower") if ratings else fence(values)
+        values = values[sizes <= most] if np.ptp(values[sizes <= most]) else values
         moments = values.min(), values.max(), values.mean(), values.std(), np.mean(values > 0)
         return cls(*map(float, moments))
 
@@ -234,7 +237,9 @@ class Tasks:
             if np.count_nonzero(own) < _ENOUGH_LABELS:
                 continue
             ratio = np.abs(scores).mean() / np.abs(own).mean()
-            far = not isinstance(kind, Binary) and not 1 / _FAR < ratio < _FAR
+            # Labels of both signs may rightly get scores near 0.
+            least = (own.min() >= 0) / _FAR
+            far = not isinstance(kind, Binary) and not least <= ratio < _FAR
             if far or not np.ptp(scores) > 1e-9 * np.abs(scores).max():
                 how = "average" if far else "are all"
                 raise VistaError(

@@ -52,7 +52,8 @@ class Overlap:
         """
         if not twins and max(self.sources) < first:
             return True
-        most = self.matched > np.clip(2 * twins, *_COVERED) * self.covered
+        least = 0 if max(self.sources) < first and self.moments >= _RUN else _COVERED[0]
+        most = self.matched > np.clip(2 * twins, least, _COVERED[1]) * self.covered
         return bool(most and (self.moments > 1 or self.matched == self.covered > bool(twins)))
 
 

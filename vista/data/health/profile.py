@@ -43,11 +43,9 @@ class Batch(BaseModel, frozen=True):
     """The share of rows that are identical to another, as those of two units in one order are."""
     shares: dict[str, tuple[float, float]]
     """The lowest and the highest among its sources."""
-    clock: Clock | None
-
-    @property
-    def rate(self) -> float:
-        return self.events / max(self.clock.last - self.clock.first, MINUTE) if self.clock else 0
+    clock: Clock | None = None
+    rate: float = 0
+    """Its events in a microsecond, without the first and the last tenth."""
 
 
 class Doubt(NamedTuple):
@@ -79,16 +77,18 @@ class Profile(BaseModel, frozen=True):
     def after(self, tally: Tally, append: int, schema: Schema) -> "Profile":
         if not tally.total("events"):
             return self
-        shares, clock = {}, None
+        shares, events = {}, tally.total("events")
         for name in share_names(schema):
             values, users = tally.shares(name)
             if len(values := values[users >= _FEWEST_USERS]):
                 shares[name] = values.min(), values.max()
+        batch = Batch(append=append, events=events, twins=tally.twins, shares=shares)
         if schema.clock:
             past = [(each.clock, each.events) for each in self.batches if each.clock]
-            clock = Clock.after(Times.join(tally.times), past)
-        events, twins = tally.total("events"), tally.twins
-        batch = Batch(append=append, events=events, twins=twins, shares=shares, clock=clock)
+            times = Times.join(tally.times)
+            middle = sum(each.reached(events / 10, 1) for each in (times, times.mirrored()))
+            rate = 0.8 * events / max(middle, MINUTE)
+            batch = batch.model_copy(update={"clock": Clock.after(times, past), "rate": rate})
         return Profile(batches=(*self.batches, batch)[-_KEPT:])
 
     def doubts(self, tally: Tally, batch: Batch, schema: Schema) -> Iterator[Doubt]:
@@ -155,14 +155,22 @@ def _described(name: str, value: float, usual: tuple[float, float], schema: Sche
 
 def busiest(users: pa.Array, lengths: Array) -> dict[str, int]:
     """The few of a bucket's users who have most events."""
-    top = np.argsort(-lengths, kind="stable")[:_FEWEST_USERS]
+    top = np.argsort(-lengths, kind="stable")[: round(1 / _OUTSIZED_SHARE)]
     return dict(zip(users.take(top).to_pylist(), lengths[top].tolist(), strict=True))
 
 
-def busy_user(counts: Mapping[str, int], users: int) -> int:
-    """The events of the tenth of these busiest users. 0 if the log has too few to tell."""
-    enough = users >= 2 * _FEWEST_USERS and len(counts) >= _FEWEST_USERS
-    return sorted(counts.values())[-_FEWEST_USERS] if enough else 0
+def busy_user(counts: Mapping[str, int], users: int, events: int) -> int:
+    """The events of the tenth of these busiest users. 0 if the log has too few to tell.
+
+    A minority of the events before a cliff does not count, or ten bots would hide each other.
+    """
+    top = np.sort(list(counts.values()))[::-1][: min(users // 2, round(1 / _OUTSIZED_SHARE))]
+    if len(top) < _FEWEST_USERS:
+        return 0
+    tenths = top[_FEWEST_USERS - 1 :]
+    above = top > _OUTSIZED * tenths[:, None]
+    cliffs = above.diagonal() & (2 * above @ top < events)
+    return int(tenths[np.flatnonzero(cliffs).max(initial=0)])
 
 
 def outsized(counts: Mapping[str, int], busy: int, events: int) -> dict[str, int]:

@@ -152,14 +152,14 @@ def _label(
     graded = not np.isin(values, (0, 1)).all()
     is_rating = any(names.key(column.rpartition(".")[2]) in tier for tier in names.RATING)
     if stated_kind(task, column, config) == "numeric":
-        return _numeric(sample, task if named else column, column, is_rating)
+        return _numeric(sample, config, task if named else column, column, is_rating)
     if config.rating_threshold is not None and (graded or is_rating):
         return Label(task=task, column=column, threshold=config.rating_threshold)
     if named and not is_rating:
         amounts = sample.numbers(column)
         others = np.sum(~np.isin(amounts, (0, 1)))
         if others > _STRAY_SHARE * len(amounts) or len(np.unique(amounts)) > 16:
-            return _numeric(sample, task, column, is_rating)
+            return _numeric(sample, config, task, column, is_rating)
     if not (graded and is_rating):
         return Label(task=task, column=column)
     if values.min() < 0 or values.max() <= 1 or np.mean(values > _STARS) > _STRAY_SHARE:
@@ -170,11 +170,13 @@ def _label(
     return Label(task=task, column=column, threshold=_GOOD_STARS, highest=_STARS)
 
 
-def _numeric(sample: Sample, task: str, column: str, is_rating: bool) -> Label:
+def _numeric(sample: Sample, config: DataConfig, task: str, column: str, is_rating: bool) -> Label:
     values = sample.numbers(column)
     if not is_rating and np.sum(values < 0) <= _STRAY_SHARE * len(values):
         values = np.pad(values[values >= 0], (0, sample.rows - len(sample.text(column))))
-    if not len(values) or not (scale := Scale.of(values)).deviation:
+    if column in (sample.source.require(e, "data.above_zero") for e in config.above_zero or ()):
+        values = values[values > 0]
+    if not len(values) or not (scale := Scale.of(values, ratings=is_rating)).deviation:
         raise VistaError(
             f'{sample.source.file.url}: the first rows of "{column}" hold no two different '
             "numbers, so there is no telling a numeric task's scale. Start with a fuller file."

@@ -102,13 +102,12 @@ def is_measure(name: str) -> bool:
 
 def is_amount(name: str) -> bool:
     """Whether it says how much was bought, or for how much."""
-    return is_money(name) or re.search("quantity|qty|^units", key(name)) is not None
+    counted = re.search("quantity|qty|^units", key(name)) or is_money(name)
+    return bool(counted) and not re.search("discount|change|diff|delta", key(name))
 
 
 def is_money(name: str) -> bool:
-    return re.search("price|amount|revenue|total", key(name)) is not None and "discount" not in key(
-        name
-    )
+    return re.search("price|amount|revenue|total", key(name)) is not None
 
 
 def describes(name: str) -> bool:

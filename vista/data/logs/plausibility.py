@@ -62,7 +62,10 @@ def rows_that_are_no_events(sample: Sample, layout: Layout, config: DataConfig) 
             found.append((column, counts[0], "a rating of 0", 'dislikes. If 0 means "not rated"'))
     for column in sorted(filter(names.is_amount, sample.distinct_names()), key=names.is_money):
         values = sample.numbers(column)
-        if 0 < (count := (values < 0).sum()) < (values > 0).sum():
+        # A ledger may give every purchase as a negative sum.
+        if (count := (values < 0).sum()) and (
+            count < (values > 0).sum() or not names.is_money(column)
+        ):
             found.append((column, count, "a negative value", "any other. If they are returns"))
             break
     for column, count, what, meaning in found:

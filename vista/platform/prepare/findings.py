@@ -39,19 +39,28 @@ class Findings:
                 f"at {moment(clock.now, True)} until more users get there."
             )
         for number, overlap in sorted(outcome.overlaps.items()):
-            if overlap.matched and number not in outcome.gather.spared:
-                name = self.job.intake.names[number - first]
-                yield f"Left out {overlap.matched:,} events of {name}, which the log had already."
+            if not overlap.matched:
+                continue
+            name, count = self.job.intake.names[number - first], overlap.matched
+            if number in outcome.gather.spared:
+                yield (
+                    f"Kept {count:,} events of {name} that equal others, as more units of the same "
+                    "orders. If they are copies, set data.merge_within=0."
+                )
+            else:
+                yield f"Left out {count:,} events of {name}, which the log had already."
 
     def warnings(self) -> Iterator[str]:
-        if self.job.layout.events.clock and "times" not in self.job.config.keep_outliers:
-            yield from self._strays()
-        if "values" not in self.job.config.keep_outliers:
-            yield from self._huge_labels()
-        if self.job.config.merge_within is None:
-            yield from self._duplicates()
-        yield from self._outsized_users()
-        yield from self._withdrawn_items()
+        config, lines = self.job.config, list[str]()
+        if self.job.layout.events.clock and "times" not in config.keep_outliers:
+            lines += self._strays()
+        if "values" not in config.keep_outliers:
+            lines += self._huge_labels()
+        if config.merge_within is None:
+            lines += self._duplicates()
+        setting, kept = "keep_outliers=[", "".join(f"{each}," for each in config.keep_outliers)
+        for line in (*lines, *self._outsized_users(), *self._withdrawn_items()):
+            yield line.replace(setting, setting + kept)
 
     def unusual(self) -> dict[str, Unusual]:
         """The sources that are unlike the earlier batches."""
@@ -60,6 +69,7 @@ class Findings:
             return found
         batch, events = outcome.profile.batches[-1], outcome.new["events"]
         doubts = list(outcome.past.doubts(outcome.new, batch, outcome.schema))
+        doubts = [each for each in doubts if each.about != RETRIES or not job.config.merge_within]
         if self._respelled and all(each.about != KNOWN_ITEMS for each in doubts):
             unknown = events - outcome.new[KNOWN_ITEMS]
             sources = np.flatnonzero(2 * unknown >= unknown.max())
@@ -125,7 +135,7 @@ class Findings:
             )
 
     def _outsized_users(self) -> Iterator[str]:
-        before, events = self.job.before, sum(e.events for e in self.outcome.buckets.values())
+        before, events = self.job.before, self.outcome.events
         for user, count in self.outcome.outsized.items():
             if not (before and hash_id(user) in before.manifest.cleaning.outsized):
                 yield describe_outsized(user, count, events, self.job.layout.user, "the log")

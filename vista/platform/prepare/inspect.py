@@ -56,7 +56,7 @@ def inspect(logs: Sequence[str], config: Config, workspace: Workspace | None = N
     if len(rows) and not (layout.events.own_history or "users" in config.data.keep_outliers):
         users, lengths = rows[USER].cast(pa.large_string()).value_counts().flatten()
         counts = busiest(users, lengths.to_numpy())
-        for user in outsized(counts, busy_user(counts, len(users)), len(rows)).items():
+        for user in outsized(counts, busy_user(counts, len(users), len(rows)), len(rows)).items():
             doubts.append(describe_outsized(*user, len(rows), layout.user, "the first rows"))
     if count.first_rejected:
         doubts.append(

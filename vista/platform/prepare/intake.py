@@ -72,11 +72,14 @@ def intake_of(
             if not watched:
                 progress.say(f"Skipped a file: {problem}")
         elif mark not in read:
-            if watched and old and file.url in urls and old.layout.time is None:
-                raise VistaError(
-                    f"{file.url} has changed since it was read. Its rows have no time, so reading "
-                    "it again could count them twice. If all are new, run `vista prepare` on it."
+            if old and file.url in urls and old.layout.time is None:
+                problem = (
+                    f"{file.url} has changed since it was read. Its rows have no time, so any that "
+                    "it had then would count twice."
                 )
+                if watched:
+                    raise VistaError(f"{problem} If all are new, run `vista prepare` on it.")
+                progress.warn(f"{problem} `vista prepare --remove` takes this reading out again.")
             read[mark] = file.url
             files.append(file)
         elif not watched and file.table and file.table not in skipped:
@@ -135,9 +138,11 @@ def read_afresh(
     """For stored events that cannot be taken out by themselves."""
     sources, barred = Sources.of(workspace), set(old.removed.values()) - set(old.sources.values())
     others = (f for f in still_there(sources.locations, progress) if not workspace.owns(f.url))
-    files = sorted({*found, *others})
+    files, given = sorted({*found, *others}), set(found)
     marks = _fingerprints(files, {**sources.fingerprints, **marks})
     files = [f for f in files if f.url not in barred and marks[f.url][1] not in old.removed]
+    # Other files are still to be judged, and may have been set aside.
+    files = [f for f in files if f.table or marks[f.url][1] in old.sources or f in given]
     intake = intake_of(files, None, Sources(fingerprints=marks), workspace, progress)
     accounted = intake.read.keys() | _superseded(files, marks, old).keys()
     lost = [url for mark, url in old.sources.items() if mark not in accounted]

@@ -150,7 +150,7 @@ class Job:
         latest = outcome.cleaning.latest
         if any(time.max() > latest for time, _ in outcome.seen.values()):
             outcome = self._gather(replace(gather, latest=latest), catalog, rejects, progress)
-        if not any(each.events for each in outcome.buckets.values()) and self.intake.taken_out:
+        if self.intake.taken_out and not outcome.events:
             raise VistaError(NOTHING_LEFT)
         stated = self.layout.settings.get("funnel_window") is not None
         newest = outcome.newest_time if self.layout.events.clock else None

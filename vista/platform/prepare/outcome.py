@@ -91,6 +91,10 @@ class Outcome:
         return self.past.after(self.new, self.gather.append, self.schema)
 
     @property
+    def events(self) -> int:
+        return sum(each.events for each in self.buckets.values())
+
+    @property
     def newest_time(self) -> int:
         clock = self.profile.clock
         return clock.now if clock and "times" not in self.config.keep_outliers else self.last_time
@@ -117,20 +121,17 @@ class Outcome:
     @cached_property
     def busy_user(self) -> int:
         """The buckets that did not change still have theirs."""
-        found = busy_user(self._counts, sum(each.users for each in self.buckets.values()))
-        before = self.gather.before if len(self.busiest) < len(self.buckets) else None
-        return (
-            found
-            if before is None
-            else before.manifest.busy_user and max(found, before.manifest.busy_user)
-        )
+        users, before = sum(each.users for each in self.buckets.values()), self.gather.before
+        found = busy_user(self._counts, users, self.events)
+        if before is None or len(self.busiest) == len(self.buckets):
+            return found
+        return before.manifest.busy_user and max(found, before.manifest.busy_user)
 
     @cached_property
     def outsized(self) -> dict[str, int]:
         """Among the users of the buckets that changed."""
-        events = sum(each.events for each in self.buckets.values())
         kept = "users" in self.config.keep_outliers
-        return {} if kept else outsized(self._counts, self.busy_user, events)
+        return {} if kept else outsized(self._counts, self.busy_user, self.events)
 
     @cached_property
     def cleaning(self) -> Cleaning:
@@ -154,4 +155,5 @@ def table_marks(catalog: Catalog) -> Array:
         return catalog.in_table
     logged = {f.column for f in catalog.schema.features if not f.joined}
     joined = [~is_missing(values) for name, values in catalog.items.items() if name not in logged]
-    return IS_IN * np.any([*joined, (catalog.popularity == 0) & bool(joined)], 0)
+    unlogged = (catalog.popularity == 0) & (np.arange(len(catalog.popularity)) > 0)
+    return IS_IN * np.any([*joined, unlogged & bool(joined)], 0)

@@ -39,10 +39,11 @@ def removal_of(
 
     numbers = {number for key in keys for number in old.numbers[key]}
     files: dict[str, LogFile] = {}
-    for key in (k for k, held in old.overlaps.items() if k not in keys and numbers & set(held)):
+    sharing = [k for k, held in old.overlaps.items() if k not in keys and numbers & set(held)]
+    for key in sharing:
         url = old.sources.get(key, key)
         found = [] if is_topic(url) else _files_at(url)
-        if found and (mark := fingerprint(found[0])) in read:
+        if found and (mark := fingerprint(found[0])) in sharing:
             files[mark] = found[0]
         else:
             progress.warn(

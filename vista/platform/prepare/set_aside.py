@@ -63,7 +63,7 @@ def take_in_readable(workspace: Workspace, config: Config, progress: Progress) -
                 n: e.model_copy(update={"stamp": _stamp(n, e)}) for n, e in error.found.items()
             }
             unusual |= found
-            new = {name for name, each in found.items() if each != last.unusual.get(name)}
+            new = {name for name, each in found.items() if each.is_new(last.unusual.get(name))}
             came |= {name for name in new if not found[name].lasts}
             if came and len(last.streak) >= _ROUNDS and not trusting:
                 trusting, accepted = True, came.union(*last.streak)

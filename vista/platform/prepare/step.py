@@ -69,7 +69,7 @@ def prepare(
         return dataset
     kept = {url: mark for url, mark in intake.fingerprints.items() if not workspace.owns(url)}
     remember_sources(workspace, locations, kept)
-    SetAside.of(workspace).without(intake.names).store(workspace)
+    SetAside.of(workspace).after_accepting(intake.names).store(workspace)
     return dataset
 
 
@@ -168,7 +168,7 @@ def _append(
                     raise UnusualSources(refused)
                 dataset, lost = write_version(job, outcome, tables, marks, workspace)
                 said = [*described(job, dataset.manifest), *findings.notes()]
-                warnings = [*lost, *findings.warnings(), *_doubts(unusual, workspace)]
+                warnings = [*lost, *findings.warnings(), *_doubts(unusual, intake, workspace)]
             _prune(workspace, before)
             for line in said:
                 progress.say(line)
@@ -188,7 +188,7 @@ def _append(
     return dataset, intake
 
 
-def _doubts(unusual: Mapping[str, Unusual], workspace: Workspace) -> Iterator[str]:
+def _doubts(unusual: Mapping[str, Unusual], intake: Intake, workspace: Workspace) -> Iterator[str]:
     by_evidence: dict[str, list[str]] = {}
     for name, each in unusual.items():
         by_evidence.setdefault(each.evidence, []).append(name)
@@ -196,7 +196,9 @@ def _doubts(unusual: Mapping[str, Unusual], workspace: Workspace) -> Iterator[st
         undo = f"vista prepare {quote(name)} -w {quote(workspace.root.url)} --remove"
         undo = "vista.prepare(frame, workspace, remove=True)" if workspace.owns(name) else undo
         more = f", with {len(others):,} more source(s)," * bool(others)
-        yield f"{name}{more} is unlike the earlier batches: {evidence}. `{undo}` takes it out."
+        grown = is_topic(name) or name in (intake.names[at] for at in intake.again)
+        undo = f"`{undo}` takes it out{', with the events that it had before' * grown}."
+        yield f"{name}{more} is unlike the earlier batches: {evidence}. {undo}"
 
 
 def _learned(intake: Intake, workspace: Workspace) -> Iterator[str]:

@@ -55,7 +55,10 @@ class Unusual(BaseModel, frozen=True):
     retried: bool
     """Whether it may pass beside the next round's sources."""
     stamp: str = ""
-    """Of its files, when it was set aside."""
+    """Of its files, when it was set aside. With none, each round reads it again."""
+
+    def is_new(self, before: "Unusual | None") -> bool:
+        return not before or before.events != self.events or before.stamp not in ("", self.stamp)
 
 
 class SetAside(Document):
@@ -75,10 +78,14 @@ class SetAside(Document):
     def store(self, workspace: Workspace) -> None:
         SetAside.change(workspace.root / SET_ASIDE, lambda _: self)
 
-    def without(self, names: Collection[str]) -> "SetAside":
+    def after_accepting(self, names: Collection[str]) -> "SetAside":
+        """Others may be usual beside these, so the next round judges them again."""
+        update = {"stamp": ""} if self.unusual.keys() & names else {}
         return self.but(
             sources={name: each for name, each in self.sources.items() if name not in names},
-            unusual={name: each for name, each in self.unusual.items() if name not in names},
+            unusual={
+                n: e.model_copy(update=update) for n, e in self.unusual.items() if n not in names
+            },
         )
 
 
