@@ -149,11 +149,11 @@ class Clock(BaseModel, frozen=True):
         lull = max(lull, old.lull // 2) if old else lull
         lull = old.lull if old and users < min(crowd, _QUORUM) else lull
         pause, behind = _pause(lull), max(last - first, _BEHIND)
-        start = -batch.mirrored().reached(_TAIL * batch.events, 1) if crowd < _CROWD else first
+        start = -batch.mirrored().reached(_TAIL * batch.events, 1) if users < _CROWD else first
         earliest = -batch.mirrored().end(-min(first, start), behind, np.inf) - behind
         now, waiting, latest = last, dict[int, int](), last
         if old:
-            earliest = min(earliest, old.earliest) if users >= crowd else old.earliest
+            earliest = min(earliest, old.earliest)
             if not (crowd == _CROWD and _overtaken(past, first, last, batch.events, pause)):
                 now, waiting = _moved(old, batch, last, crowd, pause)
                 latest = old.latest
