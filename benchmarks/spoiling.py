@@ -117,9 +117,8 @@ def main() -> None:
     log = log.select([USER, ITEM]).append_column(TIME, time)
     faults = [name for name in FAULTS if name != "huge values"]
     with one_cluster():
-        for seed, own in enumerate([[], faults[:3], faults[3:5], faults[5:], faults]):
-            ndcg = ndcg_after(spoiled(log, own, seed), later, [])
-            print(f"{ndcg:.4f}", ", ".join(own) or "clean", flush=True)
+        for title, own, seed in (("clean", [], 0), ("throughout", faults, 0), ("late", faults, 1)):
+            print(f"{title}: {ndcg_after(spoiled(log, own, seed), later, []):.4f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -58,8 +58,9 @@ def finish(
     record([rows, lists, earlier_lists, *for_heads], recording.titled("replaying events"))
     jobs = [job for job in jobs if any(job[:-1])]
     for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
-        standardize(model, [each for each in job if each])
         earlier, pace = [each for each in job[:-1] if each], part.titled("training the heads")
+        # A burst in the log's last hours would widen the ranges to where the head learns little.
+        standardize(model, earlier)
         train_head(model, earlier, _BEFORE_REFIT if published else 1, pace)
     trust = _trust(model, held_out, rows) if model.trust.any() else np.zeros(1)
     _calibrate(model, held_out, rows, trust)
