@@ -47,7 +47,8 @@ def remove(workspace, *sources, said=None):
 @pytest.mark.filterwarnings("ignore")
 def test_after_appending_and_removing_a_file_the_lists_are_as_before(tastes, tmp_path):
     root = copy_of(tastes, tmp_path).root.url
-    known, facts = set(map(str, range(SIZES[0]))), vista.status(root)
+    facts = vista.status(root)
+    known = set(map(str, range(facts["users"])))
     users = pa.table({"user_id": range(500), "timestamp": [facts["newest_event"]] * 500})
     before = vista.recommend(users, root)
     bad = rounds_of(400, 403, *SIZES).to_pydict()
