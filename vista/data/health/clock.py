@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
-from vista.data.columns import Array
+from vista.data.columns import Array, concatenate, take
 
 MINUTE, HOUR, DAY = 60 * 10**6, 3600 * 10**6, 86_400 * 10**6
 _TAIL, _QUORUM, _CROWD = 0.02, 3, 10
@@ -45,9 +45,8 @@ class Times:
 
     @classmethod
     def join(cls, parts: Sequence["Times"]) -> "Times":
-        columns = [np.concatenate([vars(p)[name] for p in parts]) for name in cls.__annotations__]
-        order = np.lexsort(columns[1::-1])
-        return cls(*(each[order] for each in columns))
+        columns = concatenate([{"time": p.time, "user": p.user, "weight": p.weight} for p in parts])
+        return cls(**take(columns, np.lexsort((columns["user"], columns["time"]))))
 
     @cached_property
     def lasts(self) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vista.data.columns import Array, Columns, run_starts, take
+from vista.data.columns import Array, Columns, run_starts
 from vista.data.hashing import combine
 from vista.data.histories import row_digests
 from vista.data.schema import ACTION, APPEND, ITEM, TIME, Schema
@@ -101,8 +101,7 @@ def repeat_gaps(user: Array, events: Columns, schema: Schema) -> Array:
 def replayed(user: Array, events: Columns, twins: Array) -> Array:
     """Which `twins`, the events with a gap of 0, lie in a period in which all events are double."""
     order = np.lexsort((user, events[TIME]))
-    ordered = take({TIME: events[TIME], "user": user}, order)
-    moment = np.cumsum(run_starts(*ordered.values())) - 1
+    moment = np.cumsum(run_starts(events[TIME][order], user[order])) - 1
     doubled = 2 * np.bincount(moment, twins[order]) >= np.bincount(moment)
     run = np.cumsum(run_starts(doubled)) - 1
     found = np.zeros(len(user), bool)

@@ -32,6 +32,7 @@ _SIZE, _STEADY, _FEW_EVENTS = 10, 3, 200
 """Volume is off by this factor, times the spread of the last batches if there are so many."""
 _OUTSIZED, _OUTSIZED_SHARE = 10, 0.01
 """No person has so many times the events of the tenth busiest, and this share of all."""
+_MOST_OUTSIZED = round(1 / _OUTSIZED_SHARE)
 
 
 class Batch(BaseModel, frozen=True):
@@ -94,8 +95,8 @@ class Profile(BaseModel, frozen=True):
     def doubts(self, tally: Tally, batch: Batch, schema: Schema) -> Iterator[Doubt]:
         """How a new `batch` is unlike the earlier ones."""
         everyone = np.flatnonzero(tally["events"])
-        times, old, new = Times.join(tally.times), self.clock, batch.clock
-        if old and new and 2 * times.weight[times.time > new.latest].sum() > batch.events:
+        old, new = self.clock, batch.clock
+        if old and new and 2 * sum(each.until(new.latest) for each in tally.times) < batch.events:
             evidence = f"most of its events are dated after {moment(new.latest, True)}"
             yield Doubt(everyone, "time", f"{evidence}, and the log is at {moment(new.now, True)}")
             return
@@ -114,7 +115,7 @@ class Profile(BaseModel, frozen=True):
 
     def _volume(self, batch: Batch) -> Iterator[tuple[str, str]]:
         """Both the size and the pace must be off for too many, or it is only catching up."""
-        sizes, rates = ([getattr(b, name) for b in self.batches] for name in ("events", "rate"))
+        sizes, rates = [b.events for b in self.batches], [b.rate for b in self.batches]
         steady = len(sizes) > _STEADY
         sizes = sizes[steady:]  # The first may be the whole history.
         factor = _SIZE * (max(sizes) / min(sizes) if steady else 1)
@@ -155,7 +156,7 @@ def _described(name: str, value: float, usual: tuple[float, float], schema: Sche
 
 def busiest(users: pa.Array, lengths: Array) -> dict[str, int]:
     """The few of a bucket's users who have most events."""
-    top = np.argsort(-lengths, kind="stable")[: round(1 / _OUTSIZED_SHARE)]
+    top = np.argsort(-lengths, kind="stable")[:_MOST_OUTSIZED]
     return dict(zip(users.take(top).to_pylist(), lengths[top].tolist(), strict=True))
 
 
@@ -164,7 +165,7 @@ def busy_user(counts: Mapping[str, int], users: int, events: int) -> int:
 
     A minority of the events before a cliff does not count, or ten bots would hide each other.
     """
-    top = np.sort(list(counts.values()))[::-1][: min(users // 2, round(1 / _OUTSIZED_SHARE))]
+    top = np.sort(list(counts.values()))[::-1][: min(users // 2, _MOST_OUTSIZED)]
     if len(top) < _FEWEST_USERS:
         return 0
     tenths = top[_FEWEST_USERS - 1 :]

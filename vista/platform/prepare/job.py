@@ -109,8 +109,8 @@ class Job:
         events, profiles = self._scatter(min(likely, staging.SLICES), vocabularies, progress)
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.runs for part in events):
-            firsts = filter(None, (rows.first_rejected for part in events for rows in part.counts))
-            why = "".join(f" {describe(first)}" for first in list(firsts)[:1])
+            firsts = (rows.first_rejected for part in events for rows in part.counts)
+            why = next((f" {describe(first)}" for first in firsts if first), "")
             raise VistaError(f"{self.intake.files[0].url}: the log has no usable events.{why}")
         catalog = self._catalog(vocabularies.settled(), item_table, progress)
         write_catalog(replace(catalog, vectors=None), self.staging / "catalog")

@@ -148,11 +148,8 @@ def _append(
             progress.say(line)
         for line in layout.doubts:
             progress.warn(line)
-        dataset, outdated = (
-            before,
-            not (old and old.profile and old.settings == config.data.of_cleaning),
-        )
-        moved = old and _skipped(old.topics, marks)
+        outdated = not (old and old.profile and old.settings == config.data.of_cleaning)
+        dataset, moved = before, old and _skipped(old.topics, marks)
         if dataset is None or intake.files or remove or changed or outdated or moved:
             with _draft(workspace, pointer, progress) as folder, cluster(progress, workspace):
                 from vista.platform.prepare.findings import Findings
