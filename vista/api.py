@@ -30,7 +30,13 @@ from vista.platform.evaluate import step as evaluating
 from vista.platform.prepare import step as preparing
 from vista.platform.prepare.given import file_name, named
 from vista.platform.scoring import step as scoring
-from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
+from vista.platform.scoring.fields import Body, request_of
+from vista.platform.scoring.messages import (
+    RecommendRequest,
+    Request,
+    SimilarRequest,
+    TogetherRequest,
+)
 from vista.platform.train import step as training
 from vista.platform.train.online import train_online
 from vista.progress import Cell, Progress
@@ -67,7 +73,7 @@ def run(
 
 
 def prepare(
-    logs: Paths,
+    logs: Paths | None,
     workspace: Path,
     *,
     remove: bool = False,
@@ -77,7 +83,8 @@ def prepare(
     """Read logs into per-user histories. New files are appended, and known ones are skipped.
 
     Args:
-        logs: A file, folder, glob, Kafka topic or DataFrame of events, or a list of them.
+        logs: A file, folder, glob, Kafka topic or DataFrame of events, or a list of them. With
+            None, only the item and user tables are read again.
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
@@ -87,7 +94,7 @@ def prepare(
         >>> vista.prepare("today.parquet", "ws")
     """
     with _step(workspace, config, settings) as step:
-        preparing.prepare(_listed(logs), *step, remove=remove)
+        preparing.prepare(None if logs is None else _listed(logs), *step, remove=remove)
 
 
 def train(
@@ -223,6 +230,13 @@ def recommend(
     seen: str | None = None,
     where: Mapping[str, Any] | None = None,
     objective: Mapping[str, float] | None = None,
+    offset: int = 0,
+    items: Sequence[str | int] | None = None,
+    exclude: Sequence[str | int] | None = None,
+    at_most: Mapping[str, int] | None = None,
+    boost: Sequence[Mapping[str, Any]] | None = None,
+    explain: bool = False,
+    together: bool = False,
     config: Path | None = None,
     settings: Settings = None,
 ) -> int | Frame:
@@ -233,9 +247,17 @@ def recommend(
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
         out: A Parquet file to write, in place of returning a table.
         top: The length of each list.
-        seen: `exclude` or `allow` a user's earlier items. Unset, it follows the log.
+        seen: `exclude`, `allow` or list `only` a user's earlier items. Unset, it follows the log.
         where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
         objective: Weights of the tasks' scores, whose sum orders the items.
+        offset: Begin after so many items of each list.
+        items: List only these.
+        exclude: Items to leave out.
+        at_most: How many items may share a feature's value, such as `{"category": 2}`.
+        boost: Multiplies items' odds, as in `[{"where": {"brand": "ours"}, "by": 1.5}]`.
+        explain: Add a column `because`, with the user's own items that raised each one most.
+        together: Make a list for each item instead, of what is taken with it. `users` is None,
+            and the table has `with_item_id` in place of `user_id`.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
 
@@ -246,12 +268,16 @@ def recommend(
     Example:
         >>> vista.recommend(None, "ws", top=5)
     """
-    wanted = as_plain({"top_k": top, "seen": seen, "where": where, "objective": objective})
+    rules = {"top_k": top, "seen": seen, "where": where, "objective": objective, "offset": offset}
+    rules |= {"items": items, "exclude": exclude, "at_most": at_most, "boost": boost}
+    wanted = as_plain(rules | {"explain": explain or None})
     with _step(workspace, config, settings) as (opened, chosen, progress):
         return _result(
             () if users is None else users,
             out,
-            lambda files, file: scoring.recommend(files, opened, file, wanted, chosen, progress),
+            lambda files, file: scoring.recommend(
+                files, opened, file, wanted, chosen, progress, together
+            ),
         )
 
 
@@ -326,7 +352,7 @@ class Ranker:
 
     def recommend(
         self,
-        user_id: str | int,
+        user_id: str | int | None = None,
         *,
         top_k: int = 10,
         exclude: Sequence[str | int] | None = None,
@@ -336,19 +362,29 @@ class Ranker:
         recent: Sequence[Mapping[str, Any]] | Frame | None = None,
         timestamp: str | float | None = None,
         objective: Mapping[str, float] | None = None,
+        offset: int = 0,
+        items: Sequence[str | int] | Frame | None = None,
+        at_most: Mapping[str, int] | None = None,
+        boost: Sequence[Mapping[str, Any]] | None = None,
+        explain: bool = False,
     ) -> dict[str, Any]:
         """One user's best items in the catalogue, as `POST /v1/recommend` gives them.
 
         Args:
-            user_id: Your own id. An unknown user gets cold-start scores.
+            user_id: Your own id. A visitor needs none.
             top_k: The length of the list.
             exclude: Items to leave out.
             where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
-            seen: `exclude` or `allow` a user's earlier items. Unset, it follows the log.
+            seen: `exclude`, `allow` or list `only` the user's earlier items. Unset, as in the log.
             context: Context features, and user features that override the stored ones.
             recent: Events since the snapshot: an `item_id`, and any labels and `timestamp`.
             timestamp: When the items would be shown, written as the log writes time.
             objective: Weights of the tasks' scores, whose sum orders the items.
+            offset: Begin after so many items of the same list.
+            items: List only these.
+            at_most: How many items may share a feature's value, such as `{"category": 2}`.
+            boost: Multiplies items' odds, as in `[{"where": {"brand": "ours"}, "by": 1.5}]`.
+            explain: Add `because`: for each item, the user's own items that raised it most.
 
         Returns:
             A dict with `item_ids`, best first, and under `scores` a list for each task.
@@ -358,7 +394,9 @@ class Ranker:
         """
         given = {"user_id": user_id, "context": context, "recent": recent, "timestamp": timestamp}
         rules = {"top_k": top_k, "exclude": exclude, "where": where, "seen": seen}
-        return self._answer(RecommendRequest, given | rules | {"objective": objective})
+        rules |= {"offset": offset, "items": items, "at_most": at_most, "boost": boost}
+        rules |= {"objective": objective, "explain": explain}
+        return self._answer(RecommendRequest, given | rules)
 
     def similar(
         self,
@@ -367,6 +405,8 @@ class Ranker:
         top_k: int = 10,
         exclude: Sequence[str | int] | None = None,
         where: Mapping[str, Any] | None = None,
+        offset: int = 0,
+        at_most: Mapping[str, int] | None = None,
     ) -> dict[str, Any]:
         """The items most like one item, as `POST /v1/similar` gives them.
 
@@ -375,6 +415,8 @@ class Ranker:
             top_k: The length of the list.
             exclude: Items to leave out.
             where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
+            offset: Begin after so many items of the same list.
+            at_most: How many items may share a feature's value, such as `{"category": 2}`.
 
         Returns:
             A dict with `item_ids`, and their cosines under `scores["similarity"]`.
@@ -382,25 +424,63 @@ class Ranker:
         Example:
             >>> ranker.similar(7, top_k=5)["item_ids"]
         """
-        from vista.platform.scoring.requests import request_of, similar
+        rules = {"top_k": top_k, "exclude": exclude, "where": where, "at_most": at_most}
+        return self._related(SimilarRequest, rules | {"item_id": item_id, "offset": offset})
 
-        body = self._body({"item_id": item_id, "top_k": top_k, "exclude": exclude, "where": where})
-        return similar(self._scorer, request_of(SimilarRequest, body))
+    def together(
+        self,
+        items: Sequence[str | int] | Frame,
+        *,
+        top_k: int = 10,
+        exclude: Sequence[str | int] | None = None,
+        where: Mapping[str, Any] | None = None,
+        offset: int = 0,
+        at_most: Mapping[str, int] | None = None,
+    ) -> dict[str, Any]:
+        """What is taken with these items in one basket or visit, as `POST /v1/together` gives it.
+
+        Args:
+            items: A basket, or a list of one item.
+            top_k: The length of the list.
+            exclude: Items to leave out.
+            where: A filter on item features, such as `{"category": ["jazz", "soul"]}`.
+            offset: Begin after so many items of the same list.
+            at_most: How many items may share a feature's value, such as `{"category": 2}`.
+
+        Returns:
+            A dict with `item_ids`, best first, and under `scores["strength"]` their ties.
+
+        Example:
+            >>> ranker.together([7, 8], top_k=5)["item_ids"]
+        """
+        rules = {"top_k": top_k, "exclude": exclude, "where": where, "at_most": at_most}
+        return self._related(TogetherRequest, rules | {"items": items, "offset": offset})
+
+    def _related(
+        self, kind: type[SimilarRequest | TogetherRequest], given: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        from vista.platform.scoring.related import related
+
+        return related(self._scorer, self._request(kind, given))
 
     def _answer(
-        self, kind: type[Request | RecommendRequest], body: Mapping[str, Any]
+        self, kind: type[Request | RecommendRequest], given: Mapping[str, Any]
     ) -> dict[str, Any]:
-        from vista.platform.scoring.requests import answer, encode, request_of
+        from vista.platform.scoring.requests import answer, encode
 
-        query = encode(self._scorer, request_of(kind, self._body(body)))
+        query = encode(self._scorer, self._request(kind, given))
         return answer(self._scorer, [query], self._stale_seconds)[0]
 
-    def _body(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        tables = {key: value for key, value in given.items() if frames.is_frame(value)}
-        return as_plain({**given, **{key: self._rows(key, each) for key, each in tables.items()}})
+    def _request(self, kind: type[Body], given: Mapping[str, Any]) -> Body:
+        body = dict(given)
+        for field in (key for key, value in given.items() if frames.is_frame(value)):
+            table = self._rows(field, given[field])
+            whole = field == "recent" or kind is Request
+            body[field] = (table if whole else table[ITEM]).to_pylist()
+        return request_of(kind, as_plain(body))
 
-    def _rows(self, field: str, frame: Frame) -> list[Any]:
-        """A table's rows as that field takes them. Columns may have the log's own names."""
+    def _rows(self, field: str, frame: Frame) -> pa.Table:
+        """A table with the names that a request uses. Columns may have the log's own names."""
         table, layout = frames.to_arrow(frame), self._scorer.layout
         for own, name in ((layout.item, ITEM), (layout.time, "timestamp"), (layout.user, USER)):
             if own in table.column_names and name not in table.column_names:
@@ -411,7 +491,7 @@ class Ranker:
             if len(table[USER].unique()) > 1:
                 raise VistaError(f"{field}: the table has several users' rows. Use `vista.score`.")
             table = table.drop_columns(USER)
-        return list((table[ITEM] if field == "exclude" else table).to_pylist())
+        return table
 
 
 @contextmanager

@@ -121,8 +121,14 @@ def inspect(
 
 @app.command()
 def prepare(
-    logs: Logs,
     root: Root,
+    logs: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Files, folders, globs or tables, local or in a cloud; or kafka:// topics. "
+            "With none, only the item and user tables are read again."
+        ),
+    ] = None,
     remove: Annotated[
         bool, typer.Option("--remove", help="Take these logs' events out again.")
     ] = False,
@@ -133,7 +139,7 @@ def prepare(
     workspace, config = opened(root, recipe, overrides)
     from vista.platform.prepare.step import prepare
 
-    prepare(logs, workspace, config, Terminal(), remove=remove)
+    prepare(logs or None, workspace, config, Terminal(), remove=remove)
 
 
 @app.command()
@@ -222,8 +228,8 @@ def recommend(
     seen: Annotated[
         str | None,
         typer.Option(
-            metavar="exclude|allow",
-            help="Whether a list may repeat an item from the user's history. "
+            metavar="exclude|allow|only",
+            help="Whether a list may, or must, repeat items from the user's history. "
             "By default it may only if the log's users often come back to items.",
         ),
     ] = None,
@@ -233,6 +239,26 @@ def recommend(
     objective: Annotated[
         str | None, typer.Option(metavar="YAML", help="Tasks' weights: '{buy: 5, dislike: -3}'.")
     ] = None,
+    offset: Annotated[int, typer.Option(help="Begin after so many items of each list.")] = 0,
+    items: Annotated[
+        str | None, typer.Option(metavar="YAML", help="List only these: '[a, b, c]'.")
+    ] = None,
+    exclude: Annotated[
+        str | None, typer.Option(metavar="YAML", help="Leave these out: '[a, b, c]'.")
+    ] = None,
+    at_most: Annotated[
+        str | None, typer.Option(metavar="YAML", help="Items that may share a value: '{brand: 2}'.")
+    ] = None,
+    boost: Annotated[
+        str | None,
+        typer.Option(metavar="YAML", help="Multiply odds: '[{where: {brand: ours}, by: 1.5}]'."),
+    ] = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Add the user's own items that raised each one most.")
+    ] = False,
+    together: Annotated[
+        bool, typer.Option("--together", help="In place of users' lists, what goes with each item.")
+    ] = False,
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
@@ -240,9 +266,12 @@ def recommend(
     workspace, config = opened(root, recipe, overrides)
     from vista.platform.scoring.step import recommend
 
-    wanted = {"top_k": top, "seen": seen, "where": where and parse_yaml(where, "--where")}
-    wanted["objective"] = objective and parse_yaml(objective, "--objective")
-    recommend(users or (), workspace, destination, wanted, config, Terminal())
+    wanted = {"top_k": top, "seen": seen, "offset": offset, "explain": explain or None}
+    texts = {"where": where, "objective": objective, "at_most": at_most, "boost": boost}
+    for name, text in (texts | {"items": items, "exclude": exclude}).items():
+        if text is not None:
+            wanted[name] = parse_yaml(text, f"--{name.replace('_', '-')}", name not in texts)
+    recommend(users or (), workspace, destination, wanted, config, Terminal(), together)
 
 
 @app.command()

@@ -67,6 +67,8 @@ class DataConfig(Section):
     """How many values of a multi-valued cell the model reads. Unset, it follows the first rows."""
     item_table: str | None = None
     """A file or folder with one row per item, joined by id."""
+    item_filters: list[Column] = Field(default_factory=list)
+    """Columns of the item table that requests can filter on, and the model does not read."""
     list_table_only: bool = False
     """Lists hold only the items that are in the item table now."""
     item_text: list[str] = Field(default_factory=list)
@@ -131,9 +133,15 @@ class DataConfig(Section):
             raise ValueError("set item_text or item_vector, and not both")
         if (self.item_text or self.item_vector) and not self.item_table:
             raise ValueError("item_text and item_vector are columns of item_table, which is unset")
-        if self.list_table_only and not self.item_table:
-            raise ValueError("list_table_only needs item_table, which is unset")
+        for name in ("list_table_only", "item_filters"):
+            if getattr(self, name) and not self.item_table:
+                raise ValueError(f"{name} needs item_table, which is unset")
         return self
+
+    @property
+    def needs_item_table(self) -> bool:
+        """Whether it has a use besides features."""
+        return bool(self.vector_source or self.item_filters)
 
     @property
     def vector_source(self) -> tuple[str, ...]:

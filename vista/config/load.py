@@ -110,9 +110,10 @@ def all_keys() -> dict[str, Any]:
     return keys
 
 
-def parse_yaml(text: str | bytes, source: str) -> Any:
+def parse_yaml(text: str | bytes, source: str, as_text: bool = False) -> Any:
+    """`as_text` keeps each value as it is written, so that an id such as 007 stays itself."""
     try:
-        return yaml.safe_load(text)
+        return yaml.load(text, yaml.BaseLoader if as_text else yaml.SafeLoader)
     except yaml.YAMLError as error:
         # Its own message quotes the line, which may hold a secret.
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)

@@ -30,6 +30,7 @@ _SAMPLED_ROWS = 1 << 20
 _LARGEST_DICTIONARY = 1 << 15
 """A dictionary is the faster to look in, but building or freeing it stops every other thread."""
 NEVER_IN, WAS_IN, IS_IN = range(3)
+UNSEEN = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,8 @@ class Catalog:
     """By item row: `NEVER_IN`, `WAS_IN` or `IS_IN` the item table."""
     listed: Array | None = None
     """Whether a list may hold each item row. Catalogs up to release 0.2.0 have neither."""
+    first_seen: Array | None = None
+    """Nor this: the time of each one's first event or, if earlier, of its entering the table."""
 
     @property
     def table_rows(self) -> dict[str, int]:

@@ -60,20 +60,36 @@ class Objective:
         return positive @ self.weights > (0 if self.weights.max() > 0 else -1e-12)
 
     def best_first(self, outputs: Array, top: int, *, listed: bool = False) -> Array:
-        """Where the best candidates are, from the model's outputs. One key chooses and orders them.
-
-        Candidates that a caller gave go by their value. But with labels, that says only how an item
-        would fare if it were shown, and so favours obscure ones. Those that are `listed` from the
-        catalogue go by their gain times the odds that the user comes to them at all.
-        """
-        scores = self._scores(outputs)
-        key = scores @ self.weights
-        if listed and not self.schema.positives_only:
-            gain, loss = (np.abs(scores) @ np.maximum(s * self.weights, 0) for s in (1, -1))
-            gain = gain + (1e-30 if self.weights.max() > 0 else 1)
-            # The gain, times its share of all that is at stake: unlike the value, never negative.
-            key = outputs[..., -1] + np.log(gain * gain / (gain + loss))
+        """Where the best candidates are: by their value or, if they are `listed`, their keys."""
+        key = self.list_keys(outputs) if listed else self.values(outputs)
         return np.argsort(-key, kind="stable")[..., :top]
+
+    def list_keys(self, outputs: Array) -> Array:
+        """What orders the candidates that were found in the catalogue, as a log of odds.
+
+        With labels, a value says only how an item would fare if it were shown, and so favours
+        obscure ones. The key is its gain times the odds that the user comes to it at all.
+        """
+        if self.schema.positives_only:
+            return outputs[..., 0] * np.sign(self.weights)
+        scores = np.abs(self._scores(outputs))
+        gain, loss = (scores @ np.maximum(sign * self.weights, 0) for sign in (1, -1))
+        gain = gain + (1e-30 if self.weights.max() > 0 else 1)
+        # The gain, times its share of all that is at stake: unlike the value, never negative.
+        return outputs[..., -1] + np.log(gain * gain / (gain + loss))
+
+    def falls(self, before: Array, after: Array) -> Array:
+        """How far the value falls between two sets of raw outputs, in the unit of those.
+
+        It is the tasks' own falls, each weighted by how much it moves the value.
+        """
+        tasks = len(self.weights)
+        before, after = np.broadcast_arrays(before[..., :tasks], after[..., :tasks])
+        if tasks == 1:
+            return (before - after)[..., 0] * np.sign(self.weights)
+        moves = np.abs(self._scores(before) - self._scores(after)) * self.weights
+        slopes = moves / (np.abs(before - after) + 1e-12)
+        return (slopes * (before - after)).sum(-1) / (np.abs(slopes).sum(-1) + 1e-300)
 
     @cached_property
     def _tasks(self) -> Tasks:

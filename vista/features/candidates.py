@@ -1,5 +1,7 @@
 """Which items a list's ranker is given. Training, validation and serving choose them alike."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vista.data.columns import Array
@@ -10,13 +12,9 @@ from vista.features.statistics import ItemTables, Statistics
 from vista.features.user import States, strongest_items
 
 CANDIDATES = 128
-"""For any list of up to 100 items, so that a shorter one is the start of a longer."""
+"""For the first 100 items of any list."""
 _OWN, _NEIGHBOURS = 64, 80
 _ANY = plain(np.zeros(0), bool)
-
-
-def candidates_for(top: int) -> int:
-    return CANDIDATES if top <= 100 else 2 * top
 
 
 def choose_candidates(
@@ -46,6 +44,21 @@ def choose_candidates(
     rising = tables.rising[None, : None if config.trends else 0]
     sources = own, own, near, rising, retrieved
     return take_turns(sources, retrieved.shape[1], excluded, allowed)
+
+
+def best_of_each(rows: Array, scores: Array, count: int) -> Array:
+    """For each row of `scores`, the `count` of `rows` with the highest above 0, padded with 0."""
+    order = np.argsort(-scores, 1)[:, :count]
+    return rows[order] * (np.take_along_axis(scores, order, 1) > 0)
+
+
+def joined(parts: Sequence[Array], excluded: Packed) -> Array:
+    """Several choices of candidates as one, with each item once, and little padding."""
+    if len(parts) == 1:
+        return parts[0]
+    every = np.hstack(parts)
+    chosen = take_turns((every,), every.shape[1], excluded)
+    return chosen[:, : max(np.count_nonzero(chosen.any(0)), 1)]
 
 
 def take_turns(

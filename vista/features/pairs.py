@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vista.data.columns import Array, offsets_of
+from vista.data.columns import Array, offsets_of, ranges
 from vista.features.kernels import VISIT, keep_best, kernel, plain, slot_of
 
 WINDOW = 8
@@ -59,6 +59,20 @@ class Neighbours(NamedTuple):
         out = np.zeros((len(sources), count), np.int64)
         _strongest(self, sources, weights, out)
         return out
+
+    def partners(self, items: Array) -> tuple[Array, Array]:
+        """The rising item rows that have shared a basket or a visit with these, and how strongly.
+
+        A pair's sum is set against how common both its items are, the given one above all. The
+        power lets one close tie outweigh the many loose ones of an item that is in every basket.
+        """
+        start = self.start[items]
+        pairs = self.entries[ranges(start, start + self.sizes[items])[0]]
+        pairs = pairs[self.sums[pairs, TOGETHER] > 0]
+        item, partner = np.divmod(self.keys[pairs], 1 << 32)
+        ties = self.sums[pairs, TOGETHER] * self.scale[item] ** 1.5 * self.scale[partner] ** 0.5
+        partners, place = np.unique(partner, return_inverse=True)
+        return partners, np.bincount(place, ties**1.5, len(partners))
 
 
 @dataclass

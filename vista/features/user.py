@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vista.data.calendar import phases
-from vista.data.columns import Array, Columns, offsets_of
+from vista.data.columns import Array, Columns, offsets_of, take
 from vista.data.histories import Packed
 from vista.data.schema import ITEM, TIME, Schema
 from vista.features.kernels import DAY, VISIT, day_of, halved, keep_best, kernel, plain, slot_of
@@ -152,6 +152,21 @@ class UserSums:
         )
         own = described(items, [ITEM, *self.item_columns], items[ITEM].shape, self.candidate_width)
         return whole[:, 0], own
+
+    def without(self, state: Columns, items: Columns) -> tuple[Packed, Array]:
+        """For each of these items with its features, the state as if it had never had that item.
+
+        The item's counts and labels are taken from those of its categories and of the whole
+        history. Also returns how many steps ago each was, its events, and each task's sum.
+        """
+        names, count, rows = [ITEM, *self.item_columns], len(items[ITEM]), len(state[KEY])
+        keys = np.stack([items[n] + np.int64(at << 32) for at, n in enumerate(names, 1)], 1)
+        out = {name: np.tile(values, (count, 1)[: values.ndim]) for name, values in state.items()}
+        kept, day = np.ones(count * rows, bool), day_of(self.schema)
+        own = out[KEY].view(np.int64), out[TIME], out[STEP], out[SUMS]
+        lost = np.zeros((count, 2 + len(self.schema.tasks)), np.float32)
+        _take_out(own, plain(keys, np.int64), day, kept, lost)
+        return Packed(take(out, kept), offsets_of(kept.reshape(count, rows).sum(1))), lost
 
     def _width(self, numbers: int) -> int:
         return numbers + 2 * self.labels
@@ -301,6 +316,37 @@ def _add_events(
                     out[3][written, at] = sums[slot, at]
                 written += 1
         out[4][number] = used.sum()
+
+
+@kernel
+def _take_out(copies: tuple, keys: Array, day: float, kept: Array, lost: Array) -> None:
+    """From each copy of a state, the item that is the first of its `keys`."""
+    key, time, step, sums = copies
+    size, own = len(key) // len(keys), np.zeros(sums.shape[1], np.float32)
+    for copy in range(len(keys)):
+        low, high, item, shared = copy * size, (copy + 1) * size, -1, False
+        for row in range(low, high):
+            item = row if key[row] == keys[copy, 0] else item
+        if item < 0:
+            continue
+        kept[item], last_step, last_time = False, step[item], time[item]
+        lost[copy, 0], lost[copy, 1:] = step[low] - last_step, _decoded(sums[item, _SLOW])
+        for at in range((lost.shape[1] - 2) * (len(own) > _LABELS)):
+            lost[copy, 2 + at] = _decoded(sums[item, _LABELS + 1 + at])
+        for row in range(low, high):
+            shared |= kept[row] and key[row] >> 32 == 1 and step[row] == last_step
+            if row == low or (row != item and key[row] in keys[copy]):
+                _faded(sums[item], float(step[row] - last_step), (time[row] - last_time) / day, own)
+                for at in range(len(own)):
+                    # The other items' visits and gaps remain, which these may have overlapped.
+                    if at < _EVENTS or at >= _PHASES:
+                        sums[row, at] = _encoded(max(_decoded(sums[row, at]) - own[at], 0))
+                kept[row] = _decoded(sums[row, _SLOW]) > 0.5
+        if not kept[low]:
+            kept[low:high] = False
+        # A step that held nothing else is gone, so the earlier events become more recent.
+        for row in range(low, high * (not shared)):
+            step[row] -= step[row] >= last_step and step[row] > 1
 
 
 @kernel

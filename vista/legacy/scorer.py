@@ -11,12 +11,13 @@ from vista.data.columns import (
     Array,
     Columns,
     concatenate,
+    ranges,
     take,
 )
 from vista.data.examples import steps
 from vista.data.histories import Histories, Packed, elapsed
 from vista.data.schema import ITEM, TIME
-from vista.features.candidates import candidates_for, highest, take_turns
+from vista.features.candidates import highest, joined, take_turns
 from vista.files import Location
 from vista.legacy.batches import BatchBuilder, Past, ranker_inputs
 from vista.legacy.candidates import RETRIEVED, WEIGHT, best_of, seen_items
@@ -27,9 +28,10 @@ from vista.legacy.retriever import SCALE
 from vista.legacy.signals.user_state import SEEN
 from vista.legacy.stored import ModelManifest, read_item_tables
 from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
-from vista.platform.ranking.search import ItemSearch
+from vista.platform.ranking.removal import Removal
+from vista.platform.ranking.search import ItemSearch, Quota
 from vista.platform.scoring import scorer
-from vista.platform.scoring.scorer import ListRules, read_index
+from vista.platform.scoring.scorer import read_index
 from vista.store.mapped import mapped_rows
 from vista.store.snapshots.lookup import Entry
 from vista.store.snapshots.snapshot import dequantize, with_float_tokens
@@ -65,7 +67,7 @@ class Scorer(scorer.Scorer):
         """Each vector ends with its item's bias."""
         key = f"vectors {self._items_key}"
         vectors = self.inference.searched_vectors(self.catalog, self.signals, self.item_tables, key)
-        return ItemSearch(self.catalog, vectors, read_index(self.snapshot))
+        return ItemSearch(vectors, read_index(self.snapshot))
 
     @cached_property
     def _popularity(self) -> Array:
@@ -134,42 +136,84 @@ class Scorer(scorer.Scorer):
         context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
         return self.inference.query(summaries, past.recent_events(self.schema), context)
 
-    def _ranked(
-        self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules
+    def candidates(
+        self,
+        entries: Sequence[Entry],
+        requests: Columns,
+        excluded: Packed,
+        wanted: Sequence[Quota],
     ) -> tuple[Packed, Array]:
-        found = self._candidates(entries, requests, excluded, rules)
-        user, place = np.nonzero(found[ITEM])
-        columns = take(requests, user) | self.catalog.describe(found[ITEM][user, place])
-        columns[LIKELY] = found[LIKELY][user, place]
+        queries = np.pad(self._queries(entries, requests), [(0, 0), (0, 1)], constant_values=1)
+        items = joined([self._chosen(entries, queries, excluded, w) for w in wanted], excluded)
+        user, place = np.nonzero(items)
+        columns = take(requests, user) | self.catalog.describe(items[user, place])
+        columns[LIKELY] = SCALE * (self.search.vectors[items] @ queries[..., None])[user, place, 0]
         candidates = Packed(columns, user.searchsorted(np.arange(len(entries) + 1)))
         if len(entries) == 1:
-            return candidates, self.rank_one(entries[0], columns)
-        return candidates, self.outputs(entries, candidates)
+            outputs = self.rank_one(entries[0], columns)
+        else:
+            outputs = self.outputs(entries, candidates)
+        return Packed({ITEM: columns[ITEM]}, candidates.offsets), outputs
 
-    def _candidates(
-        self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules
-    ) -> Columns:
-        queries = np.pad(self._queries(entries, requests), [(0, 0), (0, 1)], constant_values=1)
-        count, subset = candidates_for(rules.top), self.search.subset(rules.where)
-        found, own = (
-            self.search.nearest(queries, count, excluded, subset),
-            np.zeros((len(entries), RETRIEVED), int),
-        )
+    def _chosen(
+        self, entries: Sequence[Entry], queries: Array, excluded: Packed, wanted: Quota
+    ) -> Array:
+        count, subset = wanted
+        found = self.search.nearest(queries, count, excluded, subset)
+        own = np.zeros((len(entries), RETRIEVED), int)
         for at, entry in enumerate(entries):
-            if not (entry.known or (entry.events and self.config.recent)):
+            if not (entry.known or (entry.events and self.config.recent) or subset.thinned):
                 scores = self._popularity[None].astype(np.float32)
                 found[at] = highest(scores, count, excluded.one(at), subset.passes)
-            if rules.allow_seen:
-                seen = self._seen_items(entry)
-                favourites = seen[ITEM][
-                    best_of(np.where(subset.passes[seen[ITEM]], seen[WEIGHT], -np.inf), RETRIEVED)
-                ]
-                own[at, : len(favourites)] = favourites
-        items = take_turns((found, own), count + RETRIEVED * rules.allow_seen, excluded)
-        return {
-            ITEM: items,
-            LIKELY: SCALE * (self.search.vectors[items] @ queries[..., None])[..., 0],
-        }
+            seen = self._seen_items(entry)
+            best = best_of(np.where(subset.passes[seen[ITEM]], seen[WEIGHT], -np.inf), RETRIEVED)
+            own[at, : len(best)] = seen[ITEM][best]
+        return take_turns((found, own), count + RETRIEVED, excluded)
+
+    @property
+    def no_partners(self) -> str | None:
+        if self.inference.neighbours is not None:
+            return None
+        return (
+            "This model of release 0.2.0 keeps no pairs of items. Run `vista train`, and then "
+            "`vista summarize`."
+        )
+
+    def partners(self, items: Array) -> tuple[Array, Array]:
+        """From the model's own table, of the items that stood close in histories."""
+        near = self.inference.neighbours
+        assert near is not None
+        pairs = ranges(*(near.offsets.take(items + end, mode="clip") for end in (0, 1)))[0]
+        partners, place = np.unique(near.items[pairs], return_inverse=True)
+        return partners, np.bincount(place, near.strengths[pairs] ** 1.5, len(partners))
+
+    def likely_reasons(self, entry: Entry, items: Array) -> Array:
+        """Its state does not say which of the seen items were positives."""
+        return (items * np.isin(items, self.seen(entry)) * self.schema.positives_only)[:, None]
+
+    def outputs_without(
+        self, entry: Entry, request: Columns, removed: Array, items: Array
+    ) -> Array:
+        kept, counted = self.signals.state, np.zeros((len(removed), 2 + len(self.schema.tasks)))
+        states, described = [entry.state] * len(removed), self.catalog.describe(removed)
+        for at in range(len(removed)) if kept else ():
+            assert kept
+            states[at], counted[at] = kept.without(entry.state, take(described, slice(at, at + 1)))
+        removal = Removal(entry, self.schema, removed, counted)
+        pooling = next(iter(self.inference.model.poolings), None)
+        summaries, ones = removal.summaries(pooling, self.item_tokens), np.ones_like(entry.scale)
+        rest = zip(removal.events.tolist(), removal.last_time.tolist(), summaries, strict=True)
+        entries = [
+            Entry(entry.known, *own, ones, removal.recent.columns_of(at), entry.profile, states[at])
+            for at, own in enumerate(rest)
+        ]
+        each = np.zeros(len(removed) * len(items), int)
+        columns = take(request, each) | self.catalog.describe(np.tile(items, len(removed)))
+        queries = self._queries(entries, take(request, each[: len(removed)]))
+        queries = np.pad(queries, [(0, 0), (0, 1)], constant_values=1)
+        columns[LIKELY] = SCALE * (queries @ self.search.vectors[items].T).ravel()
+        outputs = self.outputs(entries, Packed(columns, np.arange(len(removed) + 1) * len(items)))
+        return outputs.reshape(len(removed), len(items), -1)
 
     def seen(self, entry: Entry) -> Array:
         return self._seen_items(entry)[ITEM]

@@ -62,7 +62,7 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
 
     for owner, table in (("item", config.item_table), ("user", config.user_table)):
         joined = any(f.joined and f.owner == owner for f in known.events.features)
-        if table and not (joined or (owner == "item" and config.vector_source)):
+        if table and not (joined or (owner == "item" and config.needs_item_table)):
             raise contradiction(f"{owner}_table")
     if config.vector_source != known.events.vector_source:
         raise VistaError(
@@ -92,6 +92,17 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
                 }
             if now != before:
                 raise contradiction(key)
+
+
+def check_without_logs(config: DataConfig, remembered: DataConfig, known: Layout) -> None:
+    """With no file to read them against, the settings that decide the layout must stay."""
+    check_settings(config, known, lambda: known)
+    filters = {names.key(str(each)) for each in (*config.item_filters, *remembered.item_filters)}
+    now, before = (each.model_dump(include=set(DECIDES)) for each in (config, remembered))
+    for each in (now, before):
+        each["kinds"] = {k: v for k, v in each["kinds"].items() if names.key(str(k)) not in filters}
+    if changed := [key for key in DECIDES if now[key] != before[key]]:
+        raise VistaError(f"data.{changed[0]} says how logs are read, so name a log to change it.")
 
 
 def check_conflicts(sample: Sample, known: Layout, config: DataConfig) -> None:

@@ -30,6 +30,8 @@ from vista.data.logs.splits import TableOwner, id_column, open_log, open_table
 from vista.data.schema import ITEM, Feature, Owner, Schema
 from vista.errors import VistaError
 
+_SEPARATORS = "|^;,"
+
 
 class Found(NamedTuple):
     feature: Feature
@@ -122,11 +124,13 @@ def _infer(files: Sequence[LogFile], config: DataConfig) -> tuple[Layout, Sample
         orders = Orders(key=orders.key, columns=filled) if filled else None
     read = [(f.name, column) for f, column, _ in found]
     read += [(x.task, x.column) for x in labels if x.scale]
+    read += [(str(column), str(column)) for column in config.item_filters]
     for column in config.kinds:
         if not any(refers_to(column, *each) for each in read):
             raise VistaError(
                 f'data.kinds names "{column}", which is no numeric task, and is not in '
-                "data.item_features, data.user_features or data.context_features."
+                "data.item_features, data.item_filters, data.user_features or "
+                "data.context_features."
             )
     if pasts and not labels:
         raise VistaError(
@@ -246,7 +250,12 @@ def infer_features(
     wanted = config.item_features
     if wanted is None:
         taken = {user, item, *(found.column for found in context)}
-        wanted = [c for c in _default_item_features(log, items, with_history) if c not in taken]
+        wanted = [
+            column
+            for column in _default_item_features(log, items, with_history)
+            if column not in taken
+            and not any(refers_to(f, column, "") for f in config.item_filters)
+        ]
     found = []
     for column in wanted:
         # A position is the table's if there is one. A name is the log's if both have it.
@@ -264,7 +273,7 @@ def infer_features(
     for owner, table in (("item", items), ("user", users)):
         joined = any(f.owner == owner and f.joined for f, _, _ in found)
         log.doubts += table.doubts if table else []
-        if table is not None and not (joined or (owner == "item" and config.vector_source)):
+        if table is not None and not (joined or (owner == "item" and config.needs_item_table)):
             raise VistaError(
                 f"No feature comes from {table.source.file.url}. Name some in "
                 f"data.{owner}_features. {table.source.listing()}"
@@ -274,6 +283,36 @@ def infer_features(
         if keys.count(names.key(feature.name)) > 1:
             raise VistaError(f'"{feature.name}" is named as a feature twice. Keep one.')
     return found
+
+
+def infer_filters(layout: Layout, config: DataConfig, known: Layout | None) -> Layout:
+    """The log's layout, with `data.item_filters` as its only features.
+
+    Those of the `known` one keep their kinds, unless `data.kinds` says otherwise.
+    """
+    table = _table("item", config, layout.item, config.item_filters)
+    assert table
+    before = {feature.name: feature.kind for feature in known.events.features} if known else {}
+    taken, found = {names.key(f.name): "a feature" for f in layout.events.features_of("item")}, []
+    for wanted in config.item_filters:
+        column = table.source.require(wanted, "data.item_filters")
+        name = _name(table, wanted, column, "item")
+        if (key := names.key(name)) in taken:
+            raise VistaError(
+                f'data.item_filters: "{name}" is {taken[key]} already, which requests can use.'
+            )
+        taken[key] = "a filter"
+        kind = stated_kind(name, column, config) or before.get(name) or infer_kind(table, column)
+        feature = Feature(name=name, kind=kind, owner="item", joined=True)
+        found.append(Found(feature, column, infer_separator(table, column, _SEPARATORS)))
+    features = tuple(feature for feature, _, _ in found)
+    return layout.model_copy(
+        update={
+            "events": layout.events.model_copy(update={"features": features, "vector_source": ()}),
+            "features": {feature.name: column for feature, column, _ in found},
+            "separators": {f.name: separator for f, _, separator in found if f.kind == "multi"},
+        }
+    )
 
 
 def _table(
@@ -292,19 +331,23 @@ def _default_item_features(log: Sample, items: Sample | None, with_history: list
     return list({names.key(column): column for column in found if column}.values())
 
 
+def _name(sample: Sample, wanted: Column, column: str, owner: Owner) -> str:
+    if not sample.source.named and column in sample.source.stored:
+        return f"{owner}_{column}"
+    if wanted == column and names.key(column) == "category":
+        return "category"
+    return column if isinstance(wanted, int) else names.split_type(wanted)[0]
+
+
 def _feature(
     sample: Sample, wanted: Column, owner: Owner, joined: bool, config: DataConfig, owners: int
 ) -> Found:
     column = sample.source.require(wanted, f"data.{owner}_features")
-    name = column if isinstance(wanted, int) else names.split_type(wanted)[0]
-    if not sample.source.named and column in sample.source.stored:
-        name = f"{owner}_{column}"
-    elif wanted == column and names.key(column) == "category":
-        name = "category"
+    name = _name(sample, wanted, column, owner)
     kind = stated_kind(name, column, config)
     if kind is None and (kind := infer_kind(sample, column)) == "categorical":
         kind = "numeric" if is_measured(sample, column, owners) else kind
-    separator, width = infer_separator(sample, column, "|^;,"), None
+    separator, width = infer_separator(sample, column, _SEPARATORS), None
     if kind == "multi" and owner != "user":
         width = config.max_values or infer_width(sample, column, separator)
     feature = Feature(name=name, kind=kind, owner=owner, joined=joined, width=width)

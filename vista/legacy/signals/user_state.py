@@ -86,6 +86,21 @@ class UserState:
         values[key[first], :_COUNT] = both[VALUES][first, :_COUNT]
         return {SEEN: seen, COUNTS: {KEY: keys, VALUES: values}}
 
+    def without(self, state: State, item: Columns) -> tuple[State, Array]:
+        """As `UserSums.without`, for one item with its features."""
+        lost = np.zeros(2 + len(self.counts.schema.tasks))
+        left = {SEEN: take(state[SEEN], state[SEEN][ITEM] != item[ITEM])}
+        if not self.counts.enabled:
+            return left, lost
+        keys, values = state[COUNTS][KEY], state[COUNTS][VALUES].copy()
+        names = enumerate(self.counts.kept_columns, 1)
+        wanted = [number << 32 | int(item[name][0]) for number, name in names if name in item]
+        for own in values[keys == wanted[0]]:
+            lost[:], holders = own[_BACK : _BACK + len(lost)], np.isin(keys, [0, *wanted])
+            values[holders, _COUNT:] = np.maximum(values[holders, _COUNT:] - own[_COUNT:], 0)
+            values[holders & (values[:, _COUNT] == 0)] = 0
+        return left | {COUNTS: {KEY: keys, VALUES: values}}, lost
+
     def features(self, state: State, last_time: int, candidates: Columns) -> Array:
         """Those of `Counts`, for one user's candidates."""
         counts, item = self.counts, candidates[ITEM]

@@ -6,6 +6,7 @@ It has next to no dense weights, so it learns from a few hundred users, whom a n
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 WINDOWS = (4, 16, 64)
@@ -71,6 +72,28 @@ class Factors(nn.Module):
         spans = [*(sums(max(length - size, 0), length) for size in WINDOWS), total]
         events = torch.tensor([length], device=total.device)
         return self._tokens([each[None] for each in spans], events)[0]
+
+    def changed(
+        self, events: int, pooled: Tensor, items: Tensor, labels: Tensor, changes: Tensor
+    ) -> Tensor:
+        """One history's tokens, after each of some changes to its events.
+
+        Args:
+            changes: `[windows + 1, changes, kinds]`: how many more events of each kind, which
+                `items` and `labels` describe, each window and the whole history would have.
+        """
+        counts = pooled.new_tensor([min(events, size) for size in (*WINDOWS, events)])
+        late = (pooled[2] @ torch.linalg.pinv(self.surprises)).view(-1, self.tasks)
+        late = late * (counts[:, None] + _RESIDUAL_PRIOR)
+        total = pooled[0] * (events + _MEAN_PRIOR)
+        products = pooled[1] * (events + _COVARIANCE_PRIOR)
+        products = products + (late[-1] @ self.task_gain) * total / (events + 1)
+        sums = torch.cat([late, torch.cat([total, products]).expand(len(late), -1)], 1)
+        # The first is no change. Less that, the error of undoing `_tokens` cancels.
+        changes = F.pad(changes, (0, 0, 1, 0))
+        sums = sums[:, None] + changes @ self.terms(items, labels)
+        tokens = self._tokens(list(sums), events + changes[-1].sum(1))
+        return pooled + tokens[1:] - tokens[0]
 
     def _tokens(self, sums: list[Tensor], events: Tensor) -> Tensor:
         """From the sums over each of `WINDOWS` and then over all events, `[ranges, width]` each."""

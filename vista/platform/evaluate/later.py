@@ -11,8 +11,8 @@ from vista.data.schema import ITEM, TIME
 from vista.platform.evaluate.baselines import Baselines, baseline_lists
 from vista.platform.evaluate.lists import TOP, Tally, Wanted, among
 from vista.platform.ranking.users import Users
-from vista.platform.scoring.lists import best_items
-from vista.platform.scoring.scorer import ListRules, Scorer
+from vista.platform.scoring.lists import ListRules, user_lists
+from vista.platform.scoring.scorer import Scorer
 from vista.store.snapshots.lookup import Entry
 
 _USERS = 1024
@@ -60,11 +60,12 @@ class SnapshotJudge:
         return total
 
     def _of_model(self, entries: Sequence[Entry], requests: Columns) -> Array:
-        lists, rules = np.zeros((len(entries), TOP), np.int64), ListRules(TOP, self.repeats)
-        for user, rank, items, _ in best_items(
-            self.scorer, entries, requests, rules, self.scorer.objective
-        ):
-            lists[user, rank - 1] = items
+        scorer, lists = self.scorer, np.zeros((len(entries), TOP), np.int64)
+        rules = ListRules(
+            TOP, scorer.attributes.subset(()), seen="allow" if self.repeats else "exclude"
+        )
+        for at, own in enumerate(user_lists(scorer, entries, requests, rules, scorer.objective)):
+            lists[at, : len(own[ITEM])] = own[ITEM]
         return lists
 
     def _for_baselines(self, entries: Sequence[Entry], seen: Packed) -> Columns:

@@ -19,7 +19,7 @@ from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, UNKN
 from vista.platform.evaluate.baselines import Baselines
 from vista.platform.evaluate.lists import Wanted, among, relevant
 from vista.platform.ranking.ranking import Ranking, Requests
-from vista.platform.ranking.search import Subset
+from vista.platform.ranking.search import Quota, Subset
 from vista.platform.ranking.users import Users
 from vista.store.snapshots.archive import Archive
 
@@ -152,7 +152,7 @@ class Lists(Recording):
                 columns,
                 learned=not self.stretch.fitted,
             )
-            found = ranking.candidates(tables, requests, CANDIDATES, excluded, catalogue)
+            found = ranking.candidates(tables, requests, excluded, [Quota(CANDIDATES, catalogue)])
             arrays = self._completed(part, found, catalogue)
             of_requests, features = ranking.features(
                 tables, requests, ranking.catalog.describe(arrays[ITEM])

@@ -147,9 +147,12 @@ class Job:
         if spared := outcome.uncertain_overlaps(self.intake.again):
             gather = replace(gather, spared=spared)
             outcome = self._gather(gather, catalog, rejects, progress)
-        latest = outcome.cleaning.latest
-        if any(time.max() > latest for time, _ in outcome.seen.values()):
-            outcome = self._gather(replace(gather, latest=latest), catalog, rejects, progress)
+        earliest, latest = outcome.cleaning.earliest, outcome.cleaning.latest
+        if outcome.first.min() < earliest or any(
+            t.max() > latest for t, _ in outcome.seen.values()
+        ):
+            gather = replace(gather, earliest=earliest, latest=latest)
+            outcome = self._gather(gather, catalog, rejects, progress)
         if self.intake.taken_out and not outcome.events:
             raise VistaError(NOTHING_LEFT)
         stated = self.layout.settings.get("funnel_window") is not None

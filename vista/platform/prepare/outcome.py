@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from vista.config.data import DataConfig
-from vista.data.catalog import IS_IN, NEVER_IN, Catalog
+from vista.data.catalog import IS_IN, NEVER_IN, UNSEEN, Catalog
 from vista.data.columns import Array, is_missing, overwrite
 from vista.data.funnels import Evidence, Funnel
 from vista.data.hashing import bucket_of, hash_id
@@ -43,6 +43,8 @@ class Outcome:
         self.overlaps: dict[int, Overlap] = defaultdict(Overlap)
         self.surveyed, self.new = Tally(), Tally()
         self.last_time, self.forgotten = int(NEVER), 0
+        self.first = np.full(len(events), UNSEEN)
+        """The time of each item's first event, among those that were described."""
         logged = (f.column for f in self.schema.features_of("item") if not f.joined)
         self.seen = {
             name: (np.full(len(events), NEVER), np.full(len(events), -1)) for name in logged
@@ -63,6 +65,7 @@ class Outcome:
         for source, overlap in gathered.overlaps.items():
             self.overlaps[source] += overlap
         self._catalog.popularity[gathered.items] += gathered.events
+        self.first[gathered.items] = np.minimum(self.first[gathered.items], gathered.first)
         for name, sighting in gathered.sightings.items():
             time, bucket = self.seen[name]
             held = time[sighting.items]
@@ -78,8 +81,14 @@ class Outcome:
         catalog = self._catalog
         assert catalog.in_table is not None
         listed = (catalog.popularity > 0) | (catalog.in_table != NEVER_IN)
+        first = np.where(listed, self.first.clip(max=self.newest_time), UNSEEN)
+        before = self.gather.before.catalog.first_seen if self.gather.before else None
+        if before is not None:
+            # Where all the events were described, only the table can have had an item earlier.
+            kept = (catalog.in_table != NEVER_IN)[: len(before)] | (not self.gather.recount)
+            np.minimum(first[: len(before)], before, out=first[: len(before)], where=kept)
         listed = catalog.in_table == IS_IN if self.config.list_table_only else listed
-        return replace(catalog, listed=listed & (np.arange(len(listed)) > 0))
+        return replace(catalog, listed=listed & (np.arange(len(listed)) > 0), first_seen=first)
 
     @cached_property
     def past(self) -> Profile:

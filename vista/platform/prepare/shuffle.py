@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vista.data import own_history
-from vista.data.catalog import Catalog, Vocabulary, blank, distinct
+from vista.data.catalog import UNSEEN, Catalog, Vocabulary, blank, distinct
 from vista.data.columns import (
     Array,
     Columns,
@@ -116,7 +116,8 @@ class Gathered:
     newest_time: int = int(NEVER)
     items: Array = field(default_factory=partial(np.empty, 0, np.int32))
     events: Array = field(default_factory=partial(np.empty, 0, np.int32))
-    """How many events each of `items` has."""
+    first: Array = field(default_factory=partial(np.empty, 0, np.int64))
+    """How many events each of `items` has, and the time of its first."""
     sightings: dict[str, Sighting] = field(default_factory=dict)
     forgotten: int = 0
     """Events left out."""
@@ -157,6 +158,8 @@ class Gather:
     """New sources that keep the rows which an earlier one has too."""
     latest: int = -(int(NEVER) + 1)
     """Later events do not set an item's features."""
+    earliest: int = int(NEVER)
+    """Earlier ones do not set its age."""
 
     def __call__(self, task: int) -> dict[int, Gathered]:
         staged = [Fetched(runs, task, self.tasks) for runs in (self.event_runs, self.profile_runs)]
@@ -296,6 +299,9 @@ class Gather:
             ]
             if seen:
                 sightings[name] = _newest(concatenate(seen), name, len(counts), self.latest)
+        first, time = np.full(len(counts), UNSEEN), histories.events.columns[TIME]
+        dated = np.where(time >= self.earliest, time, UNSEEN)
+        np.minimum.at(first, histories.events.columns[ITEM], dated)
         if self.window:
             evidence = Evidence.of(histories.target_user, histories.events.columns, self.window)
         if stored:
@@ -308,6 +314,7 @@ class Gather:
             newest_time=int(histories.targets.columns[TIME].max(initial=NEVER)),
             items=items,
             events=counts[items].astype(np.int32),
+            first=first[items],
             sightings=sightings,
             evidence=evidence,
             surveyed=tally(self.surveyed, known=None) if self.surveyed else Tally(),

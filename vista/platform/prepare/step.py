@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from vista.config.data import DataConfig
 from vista.config.load import Config
-from vista.data.logs.discover import LogFile, find_files, fingerprint
+from vista.data.logs.checks import check_without_logs
+from vista.data.logs.discover import LogFile, find_files
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
 from vista.data.objective import Objective
@@ -20,6 +21,7 @@ from vista.platform.kafka import Topic, is_topic
 from vista.platform.prepare.given import file_name
 from vista.platform.prepare.intake import Intake, intake_of, still_there
 from vista.platform.prepare.removal import removal_of
+from vista.platform.prepare.tables import Tables
 from vista.platform.prepare.topics import Marks, commit, drain, group_of
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest, RunManifest
@@ -49,13 +51,18 @@ class UnusualSources(VistaError):
 
 @restarted_on_change
 def prepare(
-    logs: Sequence[str | pa.Table],
+    logs: Sequence[str | pa.Table] | None,
     workspace: Workspace,
     config: Config,
     progress: Progress = QUIET,
     *,
     remove: bool = False,
 ) -> Dataset:
+    """With no `logs`, only the item and user tables are read again."""
+    if logs is None:
+        if remove:
+            raise VistaError("Name the logs to take out.")
+        return _tables_alone(workspace, config, progress)
     places = [log for log in logs if isinstance(log, str)]
     paths = [log for log in places if not is_topic(log)]
     found = find_files(paths) if (paths and not remove) or not logs else []
@@ -71,6 +78,14 @@ def prepare(
     remember_sources(workspace, locations, kept)
     SetAside.of(workspace).after_accepting(intake.names).store(workspace)
     return dataset
+
+
+def _tables_alone(workspace: Workspace, config: Config, progress: Progress) -> Dataset:
+    layout = DatasetManifest.read(workspace.require("data")).layout
+    if not (config.data.item_table or config.data.user_table):
+        raise VistaError("Name a log. With none, only the item and user tables are read.")
+    check_without_logs(config.data, workspace.config().data, layout)
+    return _append([], (), (), workspace, config, progress)[0]
 
 
 @restarted_on_change
@@ -111,14 +126,11 @@ def _append(
 ) -> tuple[Dataset, Intake]:
     topics = {e: Topic.parse(e, config.kafka) for e in locations if is_topic(e) and not remove}
     found = [file for file in found if not workspace.owns(file.url)]  # It may be in a log folder.
-    if not (found or topics or frames or watched or remove):
+    if locations and not (found or topics or frames or watched or remove):
         raise VistaError(f"{locations[0]} holds only the workspace's own files.")
     pointer = workspace.pointer("data")
     before = Dataset.open(workspace.root / "data" / pointer.version) if pointer.version else None
     old = before.manifest if before else None
-    tables, known = _table_marks(config.data), old.tables if old and old.profile else {}
-    changed = {name for name in tables if known.get(name) != tables[name]}
-
     marks, group = dict(old.topics) if old else {}, group_of(workspace)
     # Workers read from here, since the workspace is the one place that all of them can reach.
     inbox = workspace.root / "inbox" / new_version()
@@ -148,6 +160,9 @@ def _append(
             progress.say(line)
         for line in layout.doubts:
             progress.warn(line)
+        tables = Tables.of(workspace, layout, config.data)
+        known = old.tables if old and old.profile else {}
+        changed = {name for name, mark in tables.marks.items() if known.get(name) != mark}
         outdated = not (old and old.profile and old.settings == config.data.of_cleaning)
         dataset, moved = before, old and _skipped(old.topics, marks)
         if dataset is None or intake.files or remove or changed or outdated or moved:
@@ -163,7 +178,7 @@ def _append(
                 refused = {n: each for n, each in unusual.items() if each.lasts or not trusting}
                 if watched and refused:
                     raise UnusualSources(refused)
-                dataset, lost = write_version(job, outcome, tables, marks, workspace)
+                dataset, lost = write_version(job, outcome, tables.marks, marks, workspace)
                 said = [*described(job, dataset.manifest), *findings.notes()]
                 warnings = [*lost, *findings.warnings(), *_doubts(unusual, intake, workspace)]
             _prune(workspace, before)
@@ -174,6 +189,7 @@ def _append(
     finally:
         if topics or frames:
             inbox.remove()
+    tables.publish(workspace, progress)
     workspace.remember(config)
     clean_up_data(workspace)
     remove_unused_segments(workspace, progress)
@@ -237,15 +253,6 @@ def _prune(workspace: Workspace, before: Dataset | None) -> None:
     if model := workspace.current("models"):
         keep.append(workspace.root / "data" / ModelManifest.read(model).data_version)
     workspace.prune("data", keep)
-
-
-def _table_marks(data: DataConfig) -> dict[str, str]:
-    paths = {"item": data.item_table, "user": data.user_table}
-    return {
-        name: ",".join(fingerprint(file) for file in find_files([path]))
-        for name, path in paths.items()
-        if path
-    }
 
 
 def _hash_rows(data: DataConfig, layout: Layout, old: DatasetManifest | None) -> dict[str, int]:

@@ -1,6 +1,6 @@
 """A model over a catalogue: it finds a request's candidates, and scores them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,12 +11,13 @@ from vista.data.columns import Array, Columns, last_rows, ranges, run_starts, ta
 from vista.data.histories import Packed, row_digests
 from vista.data.schema import ITEM, TIME
 from vista.data.tensors import model_columns, with_past
-from vista.features.candidates import choose_candidates
+from vista.features.candidates import best_of_each, choose_candidates, joined
 from vista.features.statistics import ItemTables, Statistics
+from vista.features.user import States, item_counts
 from vista.models import stage_two
 from vista.models.inputs import GAP, STATISTICS, TOKEN, WEEK
 from vista.platform.inference import Inference
-from vista.platform.ranking.search import ItemSearch, Subset
+from vista.platform.ranking.search import ItemSearch, Quota
 from vista.platform.ranking.users import Users
 from vista.store.mapped import mapped_rows
 from vista.store.snapshots.index import Index
@@ -24,6 +25,7 @@ from vista.store.snapshots.snapshot import dequantize
 
 _TOKENS = 1 << 15
 """About so many tokens of candidates and of memories go through the model at once."""
+_PAIRED = 2
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Ranking:
             return tokens / np.maximum(np.linalg.norm(tokens, axis=1, keepdims=True), 1e-12)
 
         vectors = mapped_rows(len(self.item_tokens), unit, self.key and f"vectors {self.key}")
-        return ItemSearch(self.catalog, vectors, self.index(vectors))
+        return ItemSearch(vectors, self.index(vectors))
 
     def queries(self, requests: Requests) -> Array:
         """`[requests, dim]`: the retriever's vectors to search by."""
@@ -74,16 +76,31 @@ class Ranking:
         return vectors[:, :-1, 0] + vectors[:, :-1, 1] / 2
 
     def candidates(
-        self, tables: ItemTables, requests: Requests, count: int, excluded: Packed, subset: Subset
+        self, tables: ItemTables, requests: Requests, excluded: Packed, wanted: Sequence[Quota]
     ) -> Array:
-        """`[requests, count]` item rows, padded with 0."""
-        retrieved = np.zeros((len(requests.user), count), np.int64)
+        """`[requests, candidates]` item rows, padded with 0."""
+        retrieved = [np.zeros((len(requests.user), count), np.int64) for count, _ in wanted]
         if requests.learned:
-            retrieved = self.search.nearest(self.queries(requests), count, excluded, subset)
-        state = requests.users.states, requests.users.state[requests.user]
-        return choose_candidates(
-            self.statistics, tables, *state, retrieved, excluded, subset.passes
-        )
+            retrieved = self.search.several(self.queries(requests), excluded, wanted)
+        known = self.statistics, tables, requests.users.states, requests.users.state[requests.user]
+        pairs = zip(retrieved, wanted, strict=True)
+        chosen = [choose_candidates(*known, rows, excluded, w.subset.passes) for rows, w in pairs]
+        return joined(chosen, excluded)
+
+    def likely_reasons(self, tables: ItemTables, states: States, items: Array) -> Array:
+        """`[items, any]` item rows of one user's state, padded with 0.
+
+        For each item: itself, and those whose pairs with it weigh most.
+        """
+        state = np.zeros(1, np.int64)
+        found = [items[:, None] * (item_counts(states, state, items[None]).max(0).T > 0)]
+        if tables.neighbours:
+            (own,), (weights,) = self.statistics.sources(states, state)
+            own, weights = own[own > 0], weights[own > 0]
+            each = np.tile(items, (len(own), 1))
+            ties = tables.neighbours.evidence(own[:, None].copy(), weights[:, None].copy(), each)
+            found.append(best_of_each(own, ties.sum(2).T, _PAIRED))
+        return np.hstack(found)
 
     def outputs(self, tables: ItemTables, requests: Requests, items: Columns) -> Array:
         """As `Vista.forward`, for `[requests, candidates]` items with their features.

@@ -11,6 +11,7 @@ from vista.data.schema import TIME
 from vista.features.statistics import Statistics
 from vista.features.user import States
 from vista.platform.inference import Inference
+from vista.platform.ranking.removal import Removal
 from vista.store.snapshots.lookup import Entry
 from vista.store.snapshots.snapshot import SUMS, quantize, with_float_tokens
 
@@ -82,6 +83,23 @@ class Users:
             take(histories.profiles, user),
             States.of(statistics.states(events.columns, start[first], (start + seen)[first])),
             state,
+        )
+
+    @classmethod
+    def without(cls, removal: Removal, summaries: Array, states: Packed) -> "Users":
+        """One user, once for each item that is removed."""
+        recent, each = removal.recent, np.arange(len(summaries))
+        return cls(
+            summaries,
+            np.ones(summaries.shape[:2], np.float32),
+            with_float_tokens(recent.columns),
+            recent.offsets[1:],
+            recent.lengths,
+            removal.events,
+            removal.last_time,
+            take(removal.entry.profile, 0 * each),
+            States.of(states),
+            each,
         )
 
     def select(self, users: Array) -> "Users":

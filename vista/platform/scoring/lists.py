@@ -1,92 +1,176 @@
-"""Lists for many users at once, as tables."""
+"""Making lists under a request's rules. HTTP, `Ranker`, files and evaluation all use this.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
-from typing import Any
+A list grows in rounds. Each ranks more candidates, and appends the best of all that are waiting.
+The rounds do not depend on how much of the list is asked for, so its pages fit together.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, groupby, repeat
+from typing import Literal, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import torch
 
-from vista.config.steps import Precision
-from vista.data.columns import Array, Columns, contiguous, is_missing, offsets_of, owners, take
+from vista.data.catalog import blank
+from vista.data.columns import Array, Columns, concatenate, offsets_of, take
+from vista.data.histories import Packed
 from vista.data.objective import Objective
-from vista.data.schema import ITEM, USER
-from vista.features.candidates import candidates_for
-from vista.files import Location
-from vista.platform.scoring.messages import RecommendRequest
-from vista.platform.scoring.requests import list_rules, objective_of, request_of
-from vista.platform.scoring.scorer import ListRules, Scorer, open_scorer
+from vista.data.schema import ITEM, TIME
+from vista.features.candidates import CANDIDATES
+from vista.features.kernels import kernel, plain
+from vista.platform.ranking.search import Quota, Subset
+from vista.platform.scoring.scorer import Scorer
 from vista.store.snapshots.lookup import Entry
-from vista.store.versioning.workspace import Workspace
 
-LISTS = pa.schema({USER: pa.string(), "rank": pa.int32(), ITEM: pa.string(), "score": pa.float32()})
-_CANDIDATES = 1 << 14
-"""About so many in one pass of the ranker."""
-Lists = tuple[int, pa.Table]
-"""How many users were asked for, and their lists. An empty list has no row."""
+KEY, OUTPUTS = "key", "outputs"
+"""With `ITEM`, the columns of candidates and of lists. A key is a log of odds, and orders them."""
 
-
-class Lister:
-    def __init__(
-        self,
-        workspace: Workspace,
-        snapshot: Location,
-        precision: Precision,
-        wanted: Mapping[str, Any],
-    ) -> None:
-        self.arguments = workspace, snapshot, precision, wanted
-        request = request_of(RecommendRequest, {USER: 0, **wanted})
-        self.scorer = open_scorer(workspace, snapshot, precision)
-        self.rules = list_rules(self.scorer, request)
-        self.objective = objective_of(self.scorer, request)
-
-    @staticmethod
-    def on_a_worker(*arguments: Any, threads: int) -> Callable[[int], Lists]:
-        torch.set_num_threads(threads)
-        return Lister(*arguments).for_bucket
-
-    def for_rows(self, table: pa.Table) -> Lists:
-        """A list for each row of a reader's table, in order."""
-        users = contiguous(table[USER].cast(pa.string()))
-        entries = [self.scorer.summaries.get(user) for user in users.to_pylist()]
-        given = self.scorer.catalog.encode(table.drop_columns(USER))
-        return len(users), self._lists(users, entries, given)
-
-    def for_bucket(self, bucket: int) -> Lists:
-        users, tables = 0, [LISTS.empty_table()]
-        for rows in self.scorer.snapshot.summaries(bucket):
-            # A row with nothing in it is what is left of a user whose events were taken out.
-            kept = np.any([rows.events > 0, *(~is_missing(v) for v in rows.profiles.values())], 0)
-            entries = [Entry.of(rows, at) for at in np.flatnonzero(kept).tolist()]
-            tables += [self._lists(rows.users.filter(kept), entries, {})] if entries else []
-            users += len(entries)
-        return users, pa.concat_tables(tables)
-
-    def _lists(self, users: pa.Array, entries: Sequence[Entry], given: Columns) -> pa.Table:
-        scorer, tables = self.scorer, []
-        for user, rank, items, outputs in best_items(
-            scorer, entries, given, self.rules, self.objective
-        ):
-            values = self.objective.values(outputs).astype(np.float32)
-            columns = [users.take(user), rank, scorer.item_ids(items), values]
-            tables.append(pa.table(columns, names=LISTS.names).cast(LISTS))
-        return pa.concat_tables(tables)
+_ROUNDS, _LATER_ROUNDS = ((CANDIDATES, 100), (384, 156), (512, 256)), (1024, 512)
+"""How many candidates a round brings, and how many of the best it then considers for the list."""
+_SPARE = 4
+"""Where values are capped, a later round retrieves up to so many times the cap of each."""
+_BATCH = 1 << 14
+"""About so many candidates in one pass of the ranker."""
+_NO_ROWS = np.zeros(0, np.int64)
 
 
-def best_items(
+class Cap(NamedTuple):
+    codes: Array
+    largest: int
+    """As `Attribute.codes`."""
+    most: int
+
+
+class Boost(NamedTuple):
+    meets: Array
+    """By item row."""
+    log_odds: float
+
+
+@dataclass(frozen=True)
+class ListRules:
+    top: int
+    subset: Subset
+    offset: int = 0
+    excluded: Array = field(default_factory=_NO_ROWS.copy)
+    seen: Literal["exclude", "allow", "only"] = "allow"
+    recent: Array = field(default_factory=_NO_ROWS.copy)
+    """Item rows that count as seen, even if their events came too late to join the history."""
+    caps: Sequence[Cap] = ()
+    boosts: Sequence[Boost] = ()
+    explain: bool = False
+
+    @property
+    def candidates(self) -> int:
+        """About how many a list takes."""
+        end = self.offset + self.top
+        return (CANDIDATES if end <= _ROUNDS[0][1] else 2 * end) * (1 + len(self.boosts))
+
+
+Rank = Callable[[list[int], Packed, Sequence[Quota]], Packed]
+"""For these lists and their excluded items, the wanted candidates. The first wish is for any."""
+
+
+def user_lists(
     scorer: Scorer, entries: Sequence[Entry], given: Columns, rules: ListRules, objective: Objective
-) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """In batches, each listed item's place among `entries`, rank, row and outputs."""
-    size = max(_CANDIDATES // candidates_for(rules.top), 1)
+) -> Iterator[Columns]:
+    """Each user's list. `given` may hold their times and contexts."""
+    requests = with_defaults(scorer, entries, given)
+
+    def rank(start: int, lists: list[int], excluded: Packed, wanted: Sequence[Quota]) -> Packed:
+        users = np.array(lists) + start
+        own = [entries[at] for at in users], take(requests, users)
+        found, outputs = scorer.candidates(*own, excluded, wanted)
+        keys = {KEY: objective.list_keys(outputs), OUTPUTS: outputs}
+        return Packed(found.columns | keys, found.offsets)
+
+    size = max(_BATCH // rules.candidates, 1)
     for start in range(0, len(entries), size):
-        part = slice(start, start + size)
-        candidates, outputs = scorer.listed(entries[part], take(given, part), rules)
-        lists = [
-            low + objective.best_first(outputs[low:high], rules.top, listed=True)
-            for low, high in pairwise(candidates.offsets)
-        ]
-        best, offsets = np.concatenate(lists), offsets_of([len(each) for each in lists])
-        user = owners(offsets)
-        rank = np.arange(len(best)) - offsets[user] + 1
-        yield start + user, rank, candidates.columns[ITEM][best], outputs[best]
+        seen = [scorer.seen(entry) for entry in entries[start : start + size]]
+        yield from make_lists(partial(rank, start), rules, seen)
+
+
+def with_defaults(scorer: Scorer, entries: Sequence[Entry], given: Columns) -> Columns:
+    requests = blank(scorer.schema.features_of("context"), len(entries)) | given
+    if TIME not in requests:
+        requests[TIME] = np.array([scorer.now(entry) for entry in entries])
+    return requests
+
+
+def make_lists(rank: Rank, rules: ListRules, seen: Sequence[Array] = (_NO_ROWS,)) -> list[Columns]:
+    """A list for each array of seen item rows."""
+    lists = [_List(rules, each) for each in seen]
+    for count, considered in chain(_ROUNDS, repeat(_LATER_ROUNDS)):
+        unfinished = [at for at, each in enumerate(lists) if not each.done]
+        if not unfinished:
+            break
+        for subset, group in groupby(unfinished, lambda at: lists[at].subset):
+            members = list(group)
+            barred = [lists[at].excluded for at in members]
+            excluded = Packed({ITEM: np.concatenate(barred)}, offsets_of(list(map(len, barred))))
+            wanted = [Quota(count, subset)]
+            for meets, log_odds in rules.boosts:
+                # To lower some items' odds is to raise the others'.
+                favoured = subset.passes & (meets if log_odds > 0 else ~meets)
+                wanted.append(Quota(considered, Subset(favoured)))
+            found = rank(members, excluded, wanted)
+            for place, at in enumerate(members):
+                lists[at].add(found.columns_of(place), count, considered)
+    return [take(each.listed, slice(rules.offset, rules.offset + rules.top)) for each in lists]
+
+
+class _List:
+    def __init__(self, rules: ListRules, seen: Array) -> None:
+        self.rules, self.subset, self.excluded = rules, rules.subset, rules.excluded
+        if rules.seen == "exclude":
+            self.excluded = np.concatenate([rules.excluded, rules.recent, seen])
+        elif rules.seen == "only":
+            self.subset = rules.subset.among(np.concatenate([rules.recent, seen]))
+        self.listed: Columns = {}
+        self.waiting: Columns = {}
+        self.done = False
+
+    def add(self, found: Columns, count: int, considered: int) -> None:
+        """Take in a round's candidates, of which `count` were wanted."""
+        rules, items = self.rules, found[ITEM]
+        for meets, log_odds in rules.boosts:
+            found = found | {KEY: found[KEY] + log_odds * meets[items]}
+        waiting = concatenate([self.waiting, found]) if self.waiting else found
+        order, short = np.argsort(-waiting[KEY], kind="stable"), len(items) < count
+        best, rest = np.split(order, [len(order) if short else considered])
+        listed = take(waiting, best)
+        listed = concatenate([self.listed, listed]) if self.listed else listed
+        self.listed = take(listed, _fitting(rules.caps, listed[ITEM])[0]) if rules.caps else listed
+        exhausted = short and not (self.subset.thinned and len(items))
+        self.done = exhausted or len(self.listed[ITEM]) >= rules.offset + rules.top
+        if not self.done:
+            self.waiting, self.excluded = take(waiting, rest), np.append(self.excluded, items)
+            self.subset = self._with_room() if rules.caps else self.subset
+
+    def _with_room(self) -> Subset:
+        """The items that the caps still let in. A search for them spreads over their values."""
+        caps, passes = self.rules.caps, self.subset.passes
+        for cap, room in zip(caps, _fitting(caps, self.listed[ITEM])[1], strict=True):
+            passes = passes & (room > 0).take(cap.codes).all(1)
+        spare = [cap._replace(most=_SPARE * cap.most) for cap in caps]
+        return Subset(passes, lambda rows, count: rows[_fitting(spare, rows)[0][:count]])
+
+
+def _fitting(caps: Sequence[Cap], rows: Array) -> tuple[Array, list[Array]]:
+    """Where the rows are that fit, taken in order; and each cap's room left, by code."""
+    sizes = [cap.largest + 1 for cap in caps]
+    starts, room = offsets_of(sizes), np.repeat(np.int32([cap.most for cap in caps]), sizes)
+    room[starts[:-1]] = np.iinfo(np.int32).max  # Missing values are not one value.
+    codes = np.hstack([cap.codes[rows] + start for cap, start in zip(caps, starts, strict=False)])
+    _fit(plain(codes, np.int64), room, fits := np.ones(len(rows), bool))
+    return np.flatnonzero(fits), np.split(room, starts[1:-1])
+
+
+@kernel
+def _fit(codes: Array, room: Array, fits: Array) -> None:
+    for row in range(len(codes)):
+        for code in codes[row]:
+            fits[row] &= room[code] > 0
+        for at in range(codes.shape[1] * fits[row]):
+            room[codes[row, at]] -= codes[row, at] not in codes[row, :at]

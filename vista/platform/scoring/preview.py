@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ class Line(BaseModel):
     title: str | None
     note: str
     """An event's labels, or a listed item's scores."""
+    because: list[str] = []
+    """The titles, or else the ids, of a listed item's reasons."""
 
 
 class Preview(BaseModel):
@@ -34,6 +37,8 @@ class Preview(BaseModel):
     history: list[Line]
     """The newest first."""
     items: list[Line]
+    together: list[Line]
+    """What is taken with the item of the newest event."""
     snapshot_id: str
     titles_problem: str | None
 
@@ -61,17 +66,23 @@ class Titles:
 
 
 def preview(
-    scorer: Scorer, user: str, query: Query, reply: dict[str, Any], titles: Titles
+    scorer: Scorer,
+    user: str,
+    query: Query,
+    reply: dict[str, Any],
+    titles: Titles,
+    partners: Sequence[str] = (),
 ) -> Preview:
     """`reply` is the answer to `query`, which asked for that user's list."""
     schema, recent = scorer.schema, query.entry.recent
     shown = np.flatnonzero(recent[ITEM])[::-1][:_EVENTS]
     past, listed = scorer.few_item_ids(recent[ITEM][shown]), reply["item_ids"]
-    named = titles.of(past + listed)
+    because = reply.get("because", [])
+    named = titles.of([*past, *listed, *partners, *chain(*because)])
     tasks = {} if schema.positives_only else zip(schema.tasks, schema.label_columns, strict=True)
     labels = {task: recent[column][shown] for task, column in tasks}
 
-    def lines(ids: list[str], figures: dict[str, Any], form: str) -> list[Line]:
+    def lines(ids: Sequence[str], figures: dict[str, Any], form: str) -> list[Line]:
         notes = (
             ", ".join(f"{task} {float(values[at]):{form}}" for task, values in figures.items())
             for at in range(len(ids))
@@ -79,11 +90,15 @@ def preview(
         pairs = zip(ids, notes, strict=True)
         return [Line(item_id=item, title=named.get(item), note=note) for item, note in pairs]
 
+    items = lines(listed, reply["scores"], ".3f")
+    for line, own in zip(items, because, strict=False):
+        line.because = [named.get(item) or item for item in own]
     return Preview(
         user_id=user,
         events=query.entry.events,
         history=lines(past, labels, "g"),
-        items=lines(listed, reply["scores"], ".3f"),
+        items=items,
+        together=lines(partners, {}, ""),
         snapshot_id=scorer.snapshot_id,
         titles_problem=titles.problem,
     )

@@ -1,55 +1,29 @@
 """Requests in the caller's own ids and values: checking them, encoding them, and answering."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
 
-from vista.data.catalog import Listed
 from vista.data.columns import Array, Columns, concatenate, offsets_of, take
 from vista.data.histories import Packed, elapsed
 from vista.data.logs import request as reading
-from vista.data.logs.request import BadValue, canonical_ids
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
-from vista.features.candidates import candidates_for
 from vista.models.inputs import GAP, TOKEN
-from vista.platform.ranking.search import Where
-from vista.platform.scoring.messages import (
-    ListRequest,
-    RecommendRequest,
-    Request,
-    SimilarRequest,
-    UserRequest,
-)
-from vista.platform.scoring.scorer import ListRules, Scorer
+from vista.platform.scoring.fields import BadField, item_rows, naming, only, read_ids
+from vista.platform.scoring.lists import OUTPUTS, ListRules, user_lists
+from vista.platform.scoring.messages import RecommendRequest, Request, UserRequest
+from vista.platform.scoring.reasons import reasons
+from vista.platform.scoring.rules import list_rules
+from vista.platform.scoring.scorer import Scorer
 from vista.store.snapshots.lookup import Entry
 from vista.store.snapshots.snapshot import stored_tokens
 
-Body = TypeVar("Body", bound=BaseModel)
-
-_TWINS = {"True": 1, "False": 0, "1": True, "0": False}
-"""A column of flags may hold either spelling."""
-_MOST_FILTER_VALUES = 10_000
 _LARGEST_TIME = 1 << 61  # Differences of times must fit in 64 bits.
-
-
-class BadField(VistaError):
-    def __init__(self, field: str, problem: str) -> None:
-        self.field, self.problem = field[:100], problem  # An unknown key may be of any length.
-        super().__init__(f"{self.field}: {problem}")
-
-    def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return type(self), (self.field, self.problem)
-
-
-class NoLists(VistaError):
-    """The model that is served cannot make them."""
 
 
 @dataclass(frozen=True)
@@ -65,27 +39,18 @@ class Query:
     objective: Objective
     rules: ListRules | None = None
     """Set if the candidates are to be found in the catalogue."""
+    warnings: Sequence[str] = ()
 
     @property
     def candidates(self) -> int:
-        return candidates_for(self.rules.top) if self.rules else len(self.item_ids)
+        return self.rules.candidates if self.rules else len(self.item_ids)
 
 
-def request_of(kind: type[Body], body: object) -> Body:
-    if not isinstance(body, dict):
-        raise BadField("body", "Send a JSON object.")
-    # Pydantic would describe every unknown key, which for a large body takes seconds.
-    _only("", body, set(kind.model_fields))
-    try:
-        return kind.model_validate(body)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
-        raise BadField(path.lstrip("."), problem["msg"]) from None
-
-
-def user_of(request: UserRequest) -> str:
-    return _ids("user_id", [request.user_id])[0]
+def user_of(request: UserRequest) -> str | None:
+    """None for a visitor."""
+    if request.user_id is None and isinstance(request, RecommendRequest):
+        return None
+    return read_ids("user_id", [request.user_id])[0]
 
 
 def encode(
@@ -94,16 +59,17 @@ def encode(
     """`entry` is the user's row, if it comes from elsewhere than the scorer's snapshot."""
     objective = objective_of(scorer, request)
     entry, context = _user_and_context(scorer, request, entry)
+    warnings = _unlabelled(scorer, request.recent) if request.recent else []
     if isinstance(request, RecommendRequest):
-        rules = list_rules(scorer, request)
-        return Query(entry, context, [], rules.top, objective, rules)
+        rules, doubts = list_rules(scorer, request)
+        return Query(entry, context, [], rules.top, objective, rules, warnings + doubts)
     features = {feature.name for feature in scorer.schema.features_of("item")}
     for index, item in enumerate(request.items if _has_objects(request.items) else ()):
         if isinstance(item, dict):
-            _only(f"items[{index}].", item, features | {ITEM})
+            only(f"items[{index}].", item, features | {ITEM})
     ids, candidates = _items(scorer, "items", request.items)
     candidates |= take(context, np.zeros(len(ids), int))
-    return Query(entry, candidates, ids, request.top_k, objective)
+    return Query(entry, candidates, ids, request.top_k, objective, None, warnings)
 
 
 def objective_of(scorer: Scorer, request: UserRequest) -> Objective:
@@ -127,7 +93,7 @@ def _user_and_context(
         entry = _with_recent(scorer, entry, request.recent, time)
 
     given, wanted = request.context or {}, scorer.schema.features_of("context", "user")
-    _only("context.", given, {feature.name for feature in wanted})
+    only("context.", given, {feature.name for feature in wanted})
     context = {TIME: np.array([scorer.now(entry) if time is None else time])}
     profile = dict(entry.profile)
     for feature in wanted:
@@ -138,38 +104,26 @@ def _user_and_context(
     return replace(entry, profile=profile), context
 
 
-def list_rules(scorer: Scorer, request: ListRequest) -> ListRules:
-    if scorer.no_lists:
-        raise NoLists(scorer.no_lists)
-    row_of = scorer.catalog.vocabularies[ITEM].encode_one
-    excluded = list(map(row_of, _ids("exclude[{}]", request.exclude or [])))
-    allow_seen = True
-    if isinstance(request, RecommendRequest) and scorer.lists:
-        if request.seen == "exclude" and not scorer.seen_events:
-            raise BadField("seen", "this model keeps no seen items. List them in `exclude`.")
-        allow_seen = request.seen == "allow" if request.seen else scorer.lists.repeats
-        if not allow_seen:
-            # Even those that are too late to join the history.
-            recent = [event.get(ITEM) for event in request.recent or ()]
-            excluded += map(row_of, _ids("recent[{}].item_id", recent))
-    return ListRules(request.top_k, allow_seen, _where(scorer, request.where or {}), excluded)
+def _unlabelled(scorer: Scorer, recent: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A warning, if labels would have said more of these events."""
+    schema = scorer.schema
+    if schema.positives_only or schema.own_history:
+        return []
+    named = _beside_labels(scorer)
+    count = sum(all(event[key] is None for key in event.keys() - named) for event in recent)
+    if not count:
+        return []
+    kinds = zip(schema.tasks, schema.typed_tasks.kinds, strict=True)
+    taken = ", ".join(f"{task}={kind.unstated:.3g}" for task, kind in kinds)
+    return [
+        f"recent: {count:,} of the {len(recent):,} events have no label, so they count as items "
+        f"that the user did not like ({taken}). Give each event its labels."
+    ]
 
 
-def similar(scorer: Scorer, request: SimilarRequest) -> dict[str, Any]:
-    rules, search = list_rules(scorer, request), scorer.search
-    row = scorer.catalog.vocabularies[ITEM].encode_one(_ids(ITEM, [request.item_id])[0])
-    if row == 0:
-        raise BadField(ITEM, "this item is in neither the log nor the item table.")
-    vector, barred = scorer.item_vector(row), np.array([row, *rules.excluded])
-    excluded, subset = Packed({ITEM: barred}, offsets_of([len(barred)])), search.subset(rules.where)
-    rows = search.nearest(vector[None], candidates_for(rules.top), excluded, subset)[0]
-    rows = rows[rows > 0][: rules.top]
-    return {
-        "item_ids": scorer.few_item_ids(rows),
-        "scores": {"similarity": (search.vectors[rows] @ vector).tolist()},
-        "model_version": scorer.manifest.model_version,
-        "snapshot_id": scorer.snapshot_id,
-    }
+def _beside_labels(scorer: Scorer) -> set[str]:
+    """The other keys that a recent event may have."""
+    return {ITEM, "timestamp", *(f.name for f in scorer.schema.features_of("item", "context"))}
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
@@ -186,59 +140,25 @@ def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> li
     found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
     responses = []
     for query in queries:
+        more: dict[str, Any] = {"warnings": list(query.warnings)} if query.warnings else {}
         if query.rules:
-            candidates, own = scorer.listed([query.entry], query.columns, query.rules)
-            best = query.objective.best_first(own, query.rules.top, listed=True)
-            own, ids = own[best], scorer.few_item_ids(candidates.columns[ITEM][best])
+            asked = query.columns, query.rules, query.objective
+            (listed,) = user_lists(scorer, [query.entry], *asked)
+            own, ids = listed[OUTPUTS], scorer.few_item_ids(listed[ITEM])
+            if query.rules.explain:
+                why = reasons(scorer, query.entry, query.columns, listed, query.objective)
+                more = {"because": why} | more
         else:
             own, ids = next(scored), query.item_ids
             if query.top_k is not None:
                 best = query.objective.best_first(own, query.top_k)
                 own, ids = own[best], [ids[at] for at in best]
+        scores = dict(zip(scorer.schema.tasks, scorer.tasks.scores(own).T.tolist(), strict=True))
+        summary = found if query.entry.known else {"status": "miss", "age_seconds": None}
         responses.append(
-            {
-                "item_ids": ids,
-                "scores": dict(
-                    zip(scorer.schema.tasks, scorer.tasks.scores(own).T.tolist(), strict=True)
-                ),
-                "summary": found if query.entry.known else {"status": "miss", "age_seconds": None},
-                "model_version": scorer.manifest.model_version,
-                "snapshot_id": scorer.snapshot_id,
-            }
+            {"item_ids": ids, "scores": scores, "summary": summary} | scorer.stamps | more
         )
     return responses
-
-
-def _where(scorer: Scorer, where: Mapping[str, Any]) -> Where:
-    features = {feature.name: feature for feature in scorer.schema.features_of("item")}
-    _only("where.", where, set(features))
-    return tuple(_condition(scorer, features[name], where[name]) for name in sorted(where))
-
-
-def _condition(
-    scorer: Scorer, feature: Feature, wanted: Any
-) -> tuple[str, tuple[float, ...], float, float]:
-    field, numeric = f"where.{feature.name}", feature.kind == "numeric"
-    if not numeric and not isinstance(scorer.catalog.vocabularies[feature.column], Listed):
-        raise BadField(field, "it is in data.hash_rows, so its values cannot be told apart.")
-
-    def encoded(values: list[Any]) -> Array:
-        if len(values) > _MOST_FILTER_VALUES or any(isinstance(v, dict | None) for v in values):
-            raise BadField(field, f"give a value, or a list of at most {_MOST_FILTER_VALUES:,}.")
-        if not numeric:
-            values = values + [_TWINS[str(v)] for v in values if str(v) in _TWINS]
-        found = _feature(scorer, "where", feature, [{feature.name: each} for each in values])
-        if numeric and np.isnan(found).any():
-            raise BadField(field, "give numbers.")
-        return found
-
-    if numeric and isinstance(wanted, dict):
-        _only(f"{field}.", wanted, {"min", "max"})
-        bounds = dict(zip(wanted, encoded(list(wanted.values())).tolist(), strict=True))
-        return feature.column, (), bounds.get("min", -np.inf), bounds.get("max", np.inf)
-    values = np.unique(encoded(wanted if isinstance(wanted, list) else [wanted]))
-    # A value that no item has is encoded as 0, which also stands for a missing one.
-    return feature.column, tuple(values[numeric | (values > 0)].tolist()), np.inf, -np.inf
 
 
 def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any], Columns]:
@@ -247,7 +167,7 @@ def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any],
     ids = (
         [each.get(ITEM) if isinstance(each, dict) else each for each in items] if objects else items
     )
-    columns = {ITEM: _item_rows(scorer, field + "[{}].item_id", ids)}
+    columns = {ITEM: item_rows(scorer.catalog, field + "[{}].item_id", ids)}
     known = scorer.catalog.describe(columns[ITEM])
     if objects:
         given = [item if isinstance(item, dict) else {} for item in items]
@@ -267,34 +187,17 @@ def _has_objects(items: Sequence[Any]) -> bool:
     return any(issubclass(kind, dict) for kind in set(map(type, items)))
 
 
-def _item_rows(scorer: Scorer, field: str, ids: Sequence[Any]) -> Array:
-    vocabulary = scorer.catalog.vocabularies[ITEM]
-    rows, unread = np.zeros(len(ids), np.int32), list(range(len(ids)))
-    if isinstance(vocabulary, Listed) and set(map(type, ids)) <= {str, int}:
-        # An id that is spelled just as a listed one needs no reading.
-        rows = vocabulary.encode_texts(map(str, ids), len(ids))
-        if not (unread := np.flatnonzero(rows == 0).tolist()):
-            return rows
-    read = _ids(field, [ids[index] for index in unread], unread)
-    rows[unread] = list(map(vocabulary.encode_one, read))
-    return rows
-
-
 def _with_recent(
     scorer: Scorer, entry: Entry, recent: Sequence[dict[str, Any]], time: int | None
 ) -> Entry:
     """Merge the request's events into the snapshot's, by time, and keep the last few."""
     layout, schema = scorer.layout, scorer.schema
     _, columns = _items(scorer, "recent", recent)
-    named = {
-        ITEM,
-        "timestamp",
-        *(feature.name for feature in schema.features_of("item", "context")),
-    }
+    named = _beside_labels(scorer)
     for feature in schema.features_of("context"):
         columns[feature.column] = _feature(scorer, "recent[{}]", feature, recent)
     others = [{key: event[key] for key in event.keys() - named} for event in recent]
-    with _in("recent[{}]"):
+    with naming("recent[{}]"):
         labels = np.array(reading.parse_labels(others, layout))
     for at, (name, values) in enumerate(schema.constant_labels(1, len(recent)).items()):
         # A history that a row brought lists only what the user took.
@@ -341,7 +244,7 @@ def _feature(
     scorer: Scorer, field: str, feature: Feature, holders: Sequence[Mapping[str, Any]]
 ) -> Array:
     name = feature.name.replace("{", "{{").replace("}", "}}")
-    with _in(f"{field}.{name}"):
+    with naming(f"{field}.{name}"):
         given = [holder.get(feature.name) for holder in holders]
         return scorer.catalog.encode_values(
             feature, reading.parse_features(given, feature, scorer.layout)
@@ -350,35 +253,10 @@ def _feature(
 
 def _times(scorer: Scorer, field: str, values: Sequence[Any]) -> list[int | None]:
     stated = [index for index, value in enumerate(values) if value is not None]
-    with _in(field, stated):
+    with naming(field, stated):
         times = reading.parse_times([values[index] for index in stated], scorer.layout)
     by_index = dict(zip(stated, times, strict=True))
     for index, time in by_index.items():
         if abs(time) > _LARGEST_TIME:
             raise BadField(field.format(index), f"it is beyond the limit of {_LARGEST_TIME:,}.")
     return [by_index.get(index) for index in range(len(values))]
-
-
-def _ids(field: str, values: Sequence[Any], indices: Sequence[int] = ()) -> list[str]:
-    with _in(field, indices):
-        for index, value in enumerate(values):
-            if type(value) not in (str, int, float):
-                raise BadValue.at(index, "an id is required, as a string or a number.")
-        return canonical_ids(values)
-
-
-@contextmanager
-def _in(field: str, indices: Sequence[int] = ()) -> Iterator[None]:
-    """A bad value names `field`, with its index, or its entry in `indices`, in place of `{}`."""
-    try:
-        yield
-    except BadValue as error:
-        index = indices[error.index] if indices else error.index
-        raise BadField(field.format(index), str(error)) from None
-
-
-def _only(prefix: str, given: Mapping[str, Any], allowed: set[str]) -> None:
-    for key in given:
-        if key not in allowed:
-            takes = ", ".join(sorted(allowed)) or "nothing here"
-            raise BadField(prefix + key, f"unknown field. This ranker takes {takes}.")

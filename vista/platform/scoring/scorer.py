@@ -1,7 +1,6 @@
 """A snapshot and the model that made it, loaded as a pair, and scoring rows from them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -26,16 +25,19 @@ from vista.data.examples import budgeted
 from vista.data.histories import Histories, Packed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, USER, history_column
-from vista.features.candidates import candidates_for
+from vista.features.user import States
 from vista.files import Location
 from vista.models.inputs import TOKEN
 from vista.models.runtime import threads
 from vista.platform.inference import Inference
 from vista.platform.loader import suited
+from vista.platform.ranking.attributes import Attributes
 from vista.platform.ranking.ranking import Ranking, Requests
-from vista.platform.ranking.search import ItemSearch, Where
+from vista.platform.ranking.removal import Removal
+from vista.platform.ranking.search import ItemSearch, Quota
 from vista.platform.ranking.users import Users
 from vista.platform.scoring.compiled import Compiled, why_not_compiled
+from vista.store.item_filters import ItemFilters
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import read_catalog
 from vista.store.removal.exclusion import restarted_on_change
@@ -47,14 +49,8 @@ from vista.store.versioning.formats import read_verified, verify
 from vista.store.versioning.workspace import Workspace
 
 _ONE = np.zeros(1, np.int64)
-
-
-@dataclass(frozen=True)
-class ListRules:
-    top: int
-    allow_seen: bool
-    where: Where = ()
-    excluded: Sequence[int] = ()
+_TICK_SECONDS = 600
+"""The clock of requests that state no time moves in such steps, so that a list's pages agree."""
 
 
 def why_no_lists(trained: ModelManifest, catalog: Catalog) -> str | None:
@@ -121,7 +117,14 @@ class Scorer:
         self.unknown = Entry.unknown(self.snapshot)
         self.compiled: Any = before.compiled if before else None
         """Answers single requests. Files of rows and of users go through PyTorch in batches."""
+        self.stamps = {"model_version": manifest.model_version, "snapshot_id": self.snapshot_id}
+        """What every reply says of its source."""
+        self.use_filters(None)
         self._load(model)
+
+    def use_filters(self, filters: ItemFilters | None) -> None:
+        """They may change while requests are answered, each of which reads `attributes` once."""
+        self.attributes = Attributes(self.catalog, self.layout, self.manifest.newest_time, filters)
 
     def _load(self, model: Location) -> None:
         self.statistics = self.trained.statistics(self.schema)
@@ -193,9 +196,8 @@ class Scorer:
         """
         if not self.schema.clock:
             return entry.last_time + 1
-        return max(
-            self.manifest.newest_time + int(self.manifest.age_seconds * 1e6), entry.last_time
-        )
+        age = int(self.manifest.age_seconds // _TICK_SECONDS) * _TICK_SECONDS
+        return max(self.manifest.newest_time + age * 10**6, entry.last_time)
 
     def state_after(self, entry: Entry, new: Columns) -> dict[str, Columns]:
         """The user's state with these further events, which are in order of time."""
@@ -229,30 +231,59 @@ class Scorer:
         users = Users.at(histories, (user, seen, seen), self.inference, self.statistics, 1 << 62)
         return self._outputs(users, user, histories.rows.columns)
 
-    def listed(
-        self, entries: Sequence[Entry], given: Columns, rules: ListRules
+    def candidates(
+        self,
+        entries: Sequence[Entry],
+        requests: Columns,
+        excluded: Packed,
+        wanted: Sequence[Quota],
     ) -> tuple[Packed, Array]:
-        """Each user's candidates for a list, and their outputs.
-
-        `given` may hold each one's time and context.
-        """
-        requests = blank(self.schema.features_of("context"), len(entries)) | given
-        if TIME not in requests:
-            requests[TIME] = np.array([self.now(entry) for entry in entries])
-        barred = np.array(rules.excluded, np.int64)
-        lists = [barred if rules.allow_seen else np.append(barred, self.seen(e)) for e in entries]
-        excluded = Packed({ITEM: np.concatenate(lists)}, offsets_of([len(each) for each in lists]))
-        return self._ranked(entries, requests, excluded, rules)
-
-    def _ranked(
-        self, entries: Sequence[Entry], requests: Columns, excluded: Packed, rules: ListRules
-    ) -> tuple[Packed, Array]:
+        """Each user's candidates for a list, and their outputs at that user's time and context."""
         asked = Requests(Users.of(entries, self.statistics), np.arange(len(entries)), requests)
-        count, subset = candidates_for(rules.top), self.search.subset(rules.where)
-        items = self.ranking.candidates(self.tables, asked, count, excluded, subset)
+        items = self.ranking.candidates(self.tables, asked, excluded, wanted)
         outputs = self.ranking.outputs(self.tables, asked, self.catalog.describe(items))
         found = items > 0
         return Packed({ITEM: items[found]}, offsets_of(found.sum(1))), outputs[found]
+
+    @property
+    def no_partners(self) -> str | None:
+        """Why it cannot say what goes together."""
+        if self.tables.neighbours:
+            return None
+        return (
+            "This model keeps no pairs of items. Unset model.neighbours=0, and then run "
+            "`vista train` and `vista summarize`."
+        )
+
+    def partners(self, items: Array) -> tuple[Array, Array]:
+        """As `Neighbours.partners`."""
+        assert self.tables.neighbours
+        return self.tables.neighbours.partners(items)
+
+    @cached_property
+    def by_popularity(self) -> Array:
+        """All item rows, those with most events first."""
+        return np.argsort(-self.catalog.popularity[1:], kind="stable") + 1
+
+    def likely_reasons(self, entry: Entry, items: Array) -> Array:
+        """`[items, any]`: those in the user's state that may have raised each, padded with 0."""
+        if SUMS not in entry.state:
+            return np.zeros((len(items), 0), np.int64)
+        states = States.of(Packed(entry.state[SUMS], offsets_of([len(entry.state[SUMS][TIME])])))
+        return self.ranking.likely_reasons(self.tables, states, items)
+
+    def outputs_without(
+        self, entry: Entry, request: Columns, removed: Array, items: Array
+    ) -> Array:
+        """`[removed, items, outputs]`, had the user never interacted with each `removed` item."""
+        sums, each = self.statistics.users, np.arange(len(removed))
+        state = entry.state.get(SUMS, sums.empty.columns)
+        states, counted = sums.without(state, self.catalog.describe(removed))
+        removal = Removal(entry, self.schema, removed, counted)
+        summaries = removal.summaries(self.inference.model.factors, self.item_tokens)
+        asked = Requests(Users.without(removal, summaries, states), each, take(request, 0 * each))
+        rows = self.catalog.describe(np.tile(items, (len(removed), 1)))
+        return self.ranking.outputs(self.tables, asked, rows)
 
     def seen(self, entry: Entry) -> Array:
         """The item rows that a list without repeats leaves out."""
@@ -274,7 +305,8 @@ def current_scorer(
     scorer = open_scorer(workspace, workspace.require("snapshots"), precision, objective)
     scorer.summaries.get(None)
     if not scorer.no_lists:
-        scorer.search.subset(())
+        scorer.use_filters(ItemFilters.read(workspace))
+        scorer.search  # noqa: B018
     return scorer
 
 

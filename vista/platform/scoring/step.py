@@ -26,7 +26,7 @@ from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest
 from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
-    from vista.platform.scoring.lists import Lister, Lists
+    from vista.platform.scoring.list_files import Lister, Lists
 
 
 @restarted_on_change
@@ -56,41 +56,53 @@ def recommend(
     wanted: Mapping[str, Any],
     config: Config,
     progress: Progress = QUIET,
+    together: bool = False,
 ) -> int:
     """Write a list for each row of `users`, or for every user. Returns the number of lists.
 
-    `wanted` holds any of `POST /v1/recommend`'s `top_k`, `seen`, `where` and `objective`.
+    `wanted` holds any of the fields of `POST /v1/recommend` that are not about one user. With
+    `together` they are those of `POST /v1/together`, and the lists are of items.
     """
     destination = _destination(out, users)
+    if together and users:
+        raise VistaError("--together makes a list for each item, so it takes no users.")
     snapshot = Snapshot.open(workspace.require("snapshots"))
     source = RowFiles(users, workspace, config, "lists") if users else None
-    from vista.platform.scoring.lists import LISTS, Lister, Lists
+    from vista.platform.scoring.list_files import Lister, Lists, TogetherLister, filtering_scorer
 
-    if wanted.get("objective") is None and config.data.objective is not None:
+    wanted = {name: value for name, value in wanted.items() if value is not None}
+    if not together and "objective" not in wanted and config.data.objective is not None:
         Objective.configured(snapshot.manifest.layout.events, config.data.objective)
-        wanted = {**wanted, "objective": config.data.objective}
-    lister = Lister(workspace, snapshot.folder, config.serve.precision, wanted)
+        wanted["objective"] = config.data.objective
+    where = workspace, snapshot.folder, config.serve.precision
+    lister = (
+        TogetherLister(filtering_scorer(*where), wanted) if together else Lister(*where, wanted)
+    )
+    for line in lister.warnings:
+        progress.warn(line)
     with ExitStack() as stack:
         tables: Iterable[Lists]
-        if source:
+        if isinstance(lister, TogetherLister):
+            tables = lister.tables(progress)
+        elif source:
             tables = map(lister.for_rows, source.tables(progress))
         else:
             stack.enter_context(cluster(progress, workspace))
             tables = _every_list(lister, snapshot.manifest.buckets, progress)
         asked, count, whole, file = 0, 0, 0, stack.enter_context(destination.create())
-        writer = stack.enter_context(pq.ParquetWriter(file, LISTS))
+        writer = stack.enter_context(pq.ParquetWriter(file, lister.schema))
         for wanting, table in tables:
             writer.write_table(table)
             asked += wanting
-            ranks = table["rank"].to_numpy()
+            ranks = table["rank"].to_numpy() - lister.rules.offset
             count += int((ranks == 1).sum())
             whole += int((ranks == lister.rules.top).sum())
     progress.say(f"Wrote {count:,} lists to {destination}.")
     if whole < asked:
         empty = f" {asked - count:,} of them are empty, and have no row in the file."
         progress.warn(
-            f"{asked - whole:,} lists are short: too few items pass the filter and are not left "
-            f"out as seen.{empty if count < asked else ''}"
+            f"{asked - whole:,} lists are short: too few items meet the conditions and are not "
+            f"left out as seen.{empty if count < asked else ''}"
         )
     return count
 

@@ -17,7 +17,7 @@ from vista.store.prepared.sources import SetAside
 from vista.store.versioning.workspace import LIVE, Workspace
 
 _LATENCIES = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
-STATUSES = ("hit", "stale", "miss", "degraded")
+STATUSES = ("hit", "stale", "miss", "degraded", "visitor")
 _LIVE = {
     "ndcg": ("NDCG@10 in the last judged round.", "system"),
     "ne": ("NE in that round.", "task"),
@@ -113,8 +113,7 @@ class Metrics:
 
     def page(self, others: Iterable[bytes] = ()) -> bytes:
         scorer = self.scorer()
-        pair = {"model_version": scorer.manifest.model_version, "snapshot_id": scorer.snapshot_id}
-        self._pair.labels(self.replica).info(pair)
+        self._pair.labels(self.replica).info(scorer.stamps)
         self._age.labels(self.replica).set(scorer.manifest.age_seconds)
         families: dict[str, Metric] = {}
         for page in (generate_latest(self.registry), *others):

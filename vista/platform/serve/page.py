@@ -7,14 +7,17 @@ import random
 import re
 from dataclasses import dataclass
 from importlib.resources import files
+from itertools import compress
 
 from pydantic import BaseModel, Field
 
+from vista.data.columns import Array
+from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
-from vista.platform.scoring.messages import MOST_RECENT, Id, RecommendRequest
+from vista.platform.scoring.fields import read_ids
+from vista.platform.scoring.messages import MOST_RECENT, Id, RecommendRequest, TogetherRequest
 from vista.platform.scoring.preview import Preview, Titles, liked, preview, some_users
-from vista.platform.scoring.requests import user_of
 from vista.platform.scoring.scorer import Scorer
 from vista.platform.serve.service import Service
 from vista.store.prepared.dataset import DatasetManifest
@@ -59,14 +62,21 @@ class Previews:
         scorer = current[0]
         known = await self._background(scorer)
         rows = [row for i in asked.clicks for row in liked(scorer, i, stepwise=known.stepwise)]
-        request = RecommendRequest(
-            user_id=random.choice(known.users or ["0"]) if asked.user_id is None else asked.user_id,
-            recent=rows[-MOST_RECENT:],
-        )
+        given = random.choice(known.users or ["0"]) if asked.user_id is None else asked.user_id
+        (user,) = read_ids("user_id", [given])
+        request = RecommendRequest(user_id=given, recent=rows[-MOST_RECENT:], explain=True)
         query, reply = await self.service.answer_with(current, request)
-        user = user_of(request)
-        shown = await asyncio.to_thread(preview, scorer, user, query, reply, known.titles)
+        partners = await self._partners(scorer, query.entry.recent[ITEM])
+        shown = await asyncio.to_thread(preview, scorer, user, query, reply, known.titles, partners)
         return PageReply(**dict(shown), clicked=len(rows))
+
+    async def _partners(self, scorer: Scorer, recent: Array) -> list[str]:
+        """Of the last of these item rows, without the popular items that fill a list."""
+        if scorer.no_partners or not recent.any():
+            return []
+        request = TogetherRequest(items=scorer.few_item_ids(recent[recent > 0][-1:]), top_k=5)
+        reply = await self.service.related(request, scorer)
+        return list(compress(reply["item_ids"], reply["scores"]["strength"]))
 
     async def _background(self, scorer: Scorer) -> _Background:
         """Read at a snapshot's first request, so a server whose page is unused never reads it."""

@@ -18,6 +18,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from vista.errors import VistaError
+from vista.platform.scoring.fields import BadField, Body, NoLists, request_of
 from vista.platform.scoring.messages import (
     RecommendRequest,
     Refusal,
@@ -25,8 +26,9 @@ from vista.platform.scoring.messages import (
     Response,
     SimilarRequest,
     SimilarResponse,
+    TogetherRequest,
+    TogetherResponse,
 )
-from vista.platform.scoring.requests import BadField, Body, NoLists, request_of
 from vista.platform.serve.page import HTML, POLICY, PageReply, PageRequest, Previews
 from vista.platform.serve.service import Service
 
@@ -75,7 +77,7 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
             except (TimeoutError, ClientDisconnect):
                 return refuse(408, "body", f"The body did not arrive in {_BODY_SECONDS} seconds.")
 
-        body = {"application/json": {"schema": kind.model_json_schema()}}
+        body = {"application/json": {"schema": _inlined(kind.model_json_schema())}}
         refusals = _REFUSALS | ({} if kind is Request else {409: "The model makes no lists."})
         app.post(
             path,
@@ -91,7 +93,10 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
 
     post("/v1/score", Request, Response, service.score, "Score the given items for a user.")
     post("/v1/recommend", RecommendRequest, Response, service.score, "A user's best items of all.")
-    post("/v1/similar", SimilarRequest, SimilarResponse, service.similar, "The most similar items.")
+    post("/v1/similar", SimilarRequest, SimilarResponse, service.related, "The most similar items.")
+    post(
+        "/v1/together", TogetherRequest, TogetherResponse, service.related, "What goes with these."
+    )
     if page:
         post("/page/list", PageRequest, PageReply, Previews(service).answer, "What the page shows.")
 
@@ -109,13 +114,12 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
     @app.get("/readyz")
     async def readyz() -> dict[str, str | None]:
         """What is being served, and why a newer snapshot is not, if one was refused."""
-        scorer = service.follower.scorer
         return {
             "status": "ready",
-            "model_version": scorer.manifest.model_version,
-            "snapshot_id": scorer.snapshot_id,
+            **service.follower.scorer.stamps,
             "load_error": service.follower.load_error,
             "claim_error": service.follower.claim_error,
+            "filters_error": service.follower.filters_error,
         }
 
     @app.get("/metrics", response_class=HttpResponse)
@@ -137,6 +141,18 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
         return refuse(error.status_code, None, error.detail, error.headers)
 
     return app
+
+
+def _inlined(schema: Any, definitions: Any = None) -> Any:
+    """With each reference replaced by its definition, which the OpenAPI page would not find."""
+    if isinstance(schema, list):
+        return [_inlined(each, definitions) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    definitions = schema.get("$defs", definitions)
+    if "$ref" in schema:
+        schema = definitions[schema["$ref"].rpartition("/")[2]]
+    return {key: _inlined(each, definitions) for key, each in schema.items() if key != "$defs"}
 
 
 class _TooLarge(BadField):

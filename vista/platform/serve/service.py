@@ -11,11 +11,18 @@ from typing import Any, Generic, TypeVar
 from vista.config.load import Config
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
-from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
-from vista.platform.scoring.requests import Query, answer, encode, similar, user_of
+from vista.platform.scoring.messages import (
+    RecommendRequest,
+    Request,
+    SimilarRequest,
+    TogetherRequest,
+)
+from vista.platform.scoring.related import related
+from vista.platform.scoring.requests import Query, answer, encode, user_of
 from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.serve.metrics import Metrics, Peers
 from vista.store.delivery.keyvalue import StoreReader, Unavailable
+from vista.store.item_filters import ItemFilters, stamp_of_filters
 from vista.store.versioning.lease import Claim
 from vista.store.versioning.workspace import Workspace
 from vista.timetable import ticking
@@ -31,6 +38,9 @@ class Follower:
         self.workspace, self.config, self.claim = workspace, config, Claim(workspace)
         self.load_error: str | None = None
         self.claim_error: str | None = None
+        self.filters_error: str | None = None
+        self._filters: tuple[str | None, ItemFilters | None] = None, None
+        """Those in use, with their stamp."""
         workspace.require("snapshots")
         origin = workspace.pointer("snapshots").origin or ""
         self.store = StoreReader(config.delivery, origin) if config.delivery.store else None
@@ -42,6 +52,7 @@ class Follower:
             self.load_error = str(error)
         self._tried, self._pause, self._skips = (snapshot, sequence), 0, 0
         self.current = self._first(snapshot, sequence)
+        self._follow_filters()
 
     @property
     def scorer(self) -> Scorer:
@@ -66,6 +77,18 @@ class Follower:
                 logger.exception("Keeping snapshot %s.", self.scorer.snapshot_id)
             self.load_error = str(error)
         self._claim(self.scorer.snapshot_id)
+        self._follow_filters()
+
+    def _follow_filters(self) -> None:
+        try:
+            if (stamp := stamp_of_filters(self.workspace)) != self._filters[0]:
+                self.scorer.use_filters(filters := ItemFilters.read(self.workspace))
+                self._filters = stamp, filters
+            self.filters_error = None
+        except Exception as error:
+            if self.filters_error != str(error):
+                logger.exception("Keeping the item filters as they were.")
+            self.filters_error = str(error)
 
     def _first(self, snapshot: str, sequence: int) -> tuple[Scorer, int]:
         """A replica that replaces another must start, even while the current pair is damaged."""
@@ -102,6 +125,7 @@ class Follower:
         folder, serve = self.workspace.root / "snapshots" / snapshot, self.config.serve
         settings = serve.precision, self.config.data.objective, serve.device
         scorer = open_scorer(self.workspace, folder, *settings, before)
+        scorer.use_filters(self._filters[1])
         # Builds the id look-ups and warms the kernels before a caller has to wait for either.
         entry = scorer.unknown if self.store else None
         answer(scorer, [encode(scorer, Request(user_id="0", items=["0"]), entry)], 0)
@@ -128,8 +152,8 @@ class Service:
         self.data = config.data
         self._batcher = Batcher(self._answer, self._cost)
         # These gain nothing from a batch, but they must queue to count towards the overload limit.
-        self._similar = Batcher[tuple[Scorer, SimilarRequest], dict[str, Any]](
-            lambda jobs: [similar(*job) for job in jobs], lambda _: 1
+        self._related = Batcher[tuple[Scorer, SimilarRequest | TogetherRequest], dict[str, Any]](
+            lambda jobs: [related(*job) for job in jobs], lambda _: 1
         )
         self.metrics = Metrics(peers.name if peers else "0", lambda: self.follower.scorer)
         self.peers, self.pending = peers, 0
@@ -150,9 +174,11 @@ class Service:
     ) -> tuple[Query, dict[str, Any]]:
         """The request stays with this scorer, even if another is swapped in while it waits."""
         (scorer, sequence), entry, degraded = current, None, False
-        if store := self.follower.store:
+        if (user := user_of(request)) is None:
+            entry = scorer.unknown
+        elif store := self.follower.store:
             try:
-                entry = await store.get(scorer.manifest.model_version, sequence, user_of(request))
+                entry = await store.get(scorer.manifest.model_version, sequence, user)
             except Unavailable:
                 degraded = True
             entry = entry or scorer.unknown
@@ -160,7 +186,8 @@ class Service:
         response = await self._batcher.submit((scorer, query))
         if degraded:
             response["summary"] = response["summary"] | {"degraded": True}
-        self.metrics.answers["degraded" if degraded else response["summary"]["status"]].inc()
+        status = "visitor" if user is None else response["summary"]["status"]
+        self.metrics.answers["degraded" if degraded else status].inc()
         if isinstance(request, RecommendRequest):
             count = len(response["item_ids"])
             self.metrics.lists[
@@ -168,8 +195,10 @@ class Service:
             ].inc()
         return query, response
 
-    async def similar(self, request: SimilarRequest) -> dict[str, Any]:
-        return await self._similar.submit((self.follower.scorer, request))
+    async def related(
+        self, request: SimilarRequest | TogetherRequest, scorer: Scorer | None = None
+    ) -> dict[str, Any]:
+        return await self._related.submit((scorer or self.follower.scorer, request))
 
     def close(self) -> None:
         self._open.close()

@@ -177,7 +177,7 @@ def _name_of(bucket: int) -> str:
 
 
 _ITEMS, _VECTORS, _SIGHTINGS = "items.parquet", "vectors.parquet", "sightings.parquet"
-_MARKS = "in_table", "listed"
+_MARKS = "in_table", "listed", "first_seen"
 Checksums = Mapping[str, str] | None
 """By a file's name within its version's folder."""
 

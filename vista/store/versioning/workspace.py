@@ -39,8 +39,8 @@ ITEM_TABLES = "given-item-tables"
 """Those that came as DataFrames."""
 SEGMENTS = ".segments"
 """Ends the name of the folder with the histories that a version of the data wrote."""
-LIVE = "live.json"
-_OWN = ("config.yaml", LIVE, SOURCES, SET_ASIDE, FORGOTTEN, ITEM_TABLES)
+LIVE, ITEM_FILTERS = "live.json", "item-filters.parquet"
+_OWN = ("config.yaml", LIVE, SOURCES, SET_ASIDE, FORGOTTEN, ITEM_TABLES, ITEM_FILTERS)
 _SETTINGS_FORMAT = 1
 _ABSENT = {
     "data": "has no prepared data. Run `vista prepare LOG -w {}` first.",

@@ -1,0 +1,87 @@
+"""A user's row as it would be, had they never interacted with some item. No history is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from vista.data.columns import Array, run_starts, take
+from vista.data.histories import Packed, elapsed
+from vista.data.schema import ITEM, TIME, Schema
+from vista.models.inputs import GAP
+from vista.models.ranker.factors import WINDOWS, Factors
+from vista.store.snapshots.lookup import Entry
+from vista.store.snapshots.snapshot import dequantize
+
+
+@dataclass(frozen=True)
+class Removal:
+    """Its arrays have an entry for each of the `removed` item rows."""
+
+    entry: Entry
+    schema: Schema
+    removed: Array
+    counted: Array
+    """What the user's state has of each: how many steps ago, its events, and its labels' sums."""
+
+    @cached_property
+    def kept(self) -> Array:
+        """`[removed, recent events]`."""
+        return np.asarray(self.entry.recent[ITEM] != self.removed[:, None])
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many events go."""
+        found = np.maximum(self.counted[:, 1].round(), (~self.kept).sum(1))
+        return np.minimum(found, self.entry.events).astype(np.int64)
+
+    @property
+    def events(self) -> Array:
+        return self.entry.events - self.counts
+
+    @cached_property
+    def recent(self) -> Packed:
+        """The last events that are left, with the gaps that they then have."""
+        events, (user, place) = self.entry.recent, np.nonzero(self.kept)
+        left = take(events, place)
+        if GAP in left and len(user):
+            time, opens, first = left[TIME], run_starts(user), events[GAP][0]
+            left[GAP] = elapsed(time, np.roll(time, 1), self.schema)
+            later = elapsed(time[opens], events[TIME][0], self.schema)
+            left[GAP][opens] = first + later * (first >= 0)  # A history's first event has no gap.
+        return Packed(left, user.searchsorted(np.arange(len(self.removed) + 1)))
+
+    @property
+    def last_time(self) -> Array:
+        lengths = self.recent.lengths
+        found = self.recent.time_before(np.arange(len(lengths)), lengths)
+        return np.where(lengths > 0, found, self.entry.last_time)
+
+    def summaries(self, factors: Factors | None, item_tokens: Array) -> Array:
+        """`[removed, tokens, dim]`. Pooled tokens are sums, and change. The seeds' cannot."""
+        entry = self.entry
+        summary = dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale)
+        summaries = np.tile(summary, (len(self.removed), 1, 1))
+        if factors is None or not entry.known or len(summary) <= factors.tokens:
+            return summaries
+        # Each removed item's events that are older than the recent ones count as one kind of event.
+        labels, gone = self.schema.strengths(entry.recent).astype(np.float32), ~self.kept
+        older = self.counts - gone.sum(1)
+        theirs = (self.counted[:, 2:] - gone @ labels) / np.maximum(older, 1)[:, None]
+        spans = np.array([*WINDOWS, np.inf])[:, None, None]
+        back, before = self.kept[:, ::-1].cumsum(1)[:, ::-1], np.arange(len(labels), 0, -1)
+        of_recent = (self.kept & (back <= spans)) * 1.0 - (before <= spans)
+        of_older = -np.diag(older) * (np.maximum(self.counted[:, :1], len(labels)) < spans)
+        given = (
+            summary[-factors.tokens :],
+            item_tokens.take(np.append(entry.recent[ITEM], self.removed), 0),
+            np.concatenate([labels, theirs.clip(0, 1)]),
+            np.concatenate([of_recent, of_older], 2),
+        )
+        device = factors.base.device
+        with torch.inference_mode():
+            tensors = (torch.as_tensor(each.astype(np.float32), device=device) for each in given)
+            changed = factors.changed(entry.events, *tensors)
+        summaries[:, -factors.tokens :] = changed.cpu().numpy()
+        return summaries
