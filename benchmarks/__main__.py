@@ -25,6 +25,7 @@ MEASURES = {
     "http": ("serving.over_http", True),
     "swap": ("swap.during_a_swap", True),
     "lists": ("retrieval.million_items", True),
+    "controls": ("controls.controls_and_stock", False),
     "long": ("summarizing.long_histories", True),
     "refresh": ("summarizing.incremental_refresh", True),
     "round": ("summarizing.one_percent_round", True),

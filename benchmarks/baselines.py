@@ -29,8 +29,9 @@ from vista.models.runtime import threads
 from vista.platform.analysis.compare import baseline_overrides
 from vista.platform.demo import sample_log
 from vista.platform.evaluate.files import evaluate_rows
+from vista.platform.scoring.fields import request_of
 from vista.platform.scoring.messages import Request
-from vista.platform.scoring.requests import answer, encode, request_of
+from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.train.budget import Budget
 from vista.progress import QUIET

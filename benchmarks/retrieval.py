@@ -16,34 +16,45 @@ from vista.platform.prepare.step import prepare
 from vista.platform.ranking.ranking import Requests
 from vista.platform.ranking.users import Users
 from vista.platform.scoring.messages import RecommendRequest, Request
-from vista.platform.scoring.requests import answer, encode, list_rules
-from vista.platform.scoring.scorer import Scorer, open_scorer
+from vista.platform.scoring.requests import answer, encode
+from vista.platform.scoring.rules import list_rules
+from vista.platform.scoring.scorer import Scorer, current_scorer
 from vista.store.versioning.workspace import Workspace
 
-_ITEMS, _EVENTS, _USERS, _ASKED, _TOP = 1_000_000, 4_000_000, 40_000, 50, 100
+ITEMS, _EVENTS, _USERS, _ASKED, _TOP = 1_000_000, 4_000_000, 40_000, 50, 100
+IN_STOCK = np.arange(ITEMS) % 7 > 0
 _FILTERS: dict[str, Any] = {"none": None, "1%": {"shelf": 7}, "25%": {"shelf": list(range(25))}}
 
 
 def million_items() -> dict[str, Any]:
-    """The default recipe after 300 steps, on the positives of a generated log."""
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
-        log = pa.concat_tables(generate(_EVENTS, _USERS, _ITEMS))
-        log = log.filter(log["label"].cast(pa.bool_())).drop_columns(["label", "category"])
-        item = np.arange(_ITEMS)
-        table = {"item_id": item, "category": item % 12, "shelf": item // 12 % 100}
-        pq.write_table(log, f"{folder}/log.parquet")
-        pq.write_table(pa.table(table), f"{folder}/items.parquet")
-        settings = [
-            f"data.item_table={folder}/items.parquet",
-            "data.item_features=[category,shelf]",
-            "data.kinds={shelf: categorical}",
-        ]
-        settings += ["train.max_steps=300", "train.refit=false", "train.holdout=0.0002"]
-        workspace = Workspace.at(f"{folder}/ws")
-        config = workspace.config(None, settings)
-        prepare([f"{folder}/log.parquet"], workspace, config)
-        fit_locally(workspace, config)
-        return _measure(open_scorer(workspace, workspace.require("snapshots"), "auto"))
+        return _measure(current_scorer(million_workspace(folder), "auto", None))
+
+
+def million_workspace(folder: str) -> Workspace:
+    """The default recipe after 300 steps, on the positives of a generated log."""
+    log = pa.concat_tables(generate(_EVENTS, _USERS, ITEMS))
+    log = log.filter(log["label"].cast(pa.bool_())).drop_columns(["label", "category"])
+    pq.write_table(log, f"{folder}/log.parquet")
+    write_items(folder, IN_STOCK)
+    settings = [
+        f"data.item_table={folder}/items.parquet",
+        "data.item_features=[category,shelf]",
+        "data.item_filters=[in_stock]",
+        "data.kinds={shelf: categorical}",
+    ]
+    settings += ["train.max_steps=300", "train.refit=false", "train.holdout=0.0002"]
+    workspace = Workspace.at(f"{folder}/ws")
+    config = workspace.config(None, settings)
+    prepare([f"{folder}/log.parquet"], workspace, config)
+    fit_locally(workspace, config)
+    return workspace
+
+
+def write_items(folder: str, in_stock: np.ndarray) -> None:
+    item = np.arange(ITEMS)
+    table = {"item_id": item, "category": item % 12, "shelf": item // 12 % 100}
+    pq.write_table(pa.table(table | {"in_stock": in_stock}), f"{folder}/items.parquet")
 
 
 def _measure(scorer: Scorer) -> dict[str, Any]:
@@ -51,7 +62,7 @@ def _measure(scorer: Scorer) -> dict[str, Any]:
 
     faiss.omp_set_num_threads(1)
     users = range(1000, 1000 + _ASKED)
-    given = np.random.default_rng(0).integers(0, _ITEMS, 100).tolist()
+    given = np.random.default_rng(0).integers(0, ITEMS, 100).tolist()
     requests: dict[str, list[Request | RecommendRequest]] = {
         name: [RecommendRequest(user_id=user, where=where) for user in users]
         for name, where in _FILTERS.items()
@@ -69,7 +80,7 @@ def _measure(scorer: Scorer) -> dict[str, Any]:
     queries = scorer.ranking.queries(asked)
     nothing = Packed({ITEM: np.zeros(0, np.int64)}, np.zeros(_ASKED + 1, np.int64))
     for name, where in _FILTERS.items():
-        subset = search.subset(list_rules(scorer, RecommendRequest(user_id=0, where=where)).where)
+        subset = list_rules(scorer, RecommendRequest(where=where))[0].subset
         shares = []
         for query, rows in zip(
             queries, search.nearest(queries, _TOP, nothing, subset), strict=True

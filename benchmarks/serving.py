@@ -16,8 +16,9 @@ from benchmarks.local import summarize_here
 from benchmarks.timing import best, children_cpu
 from benchmarks.workspaces import ITEMS, trained_workspace, workspace_of
 from vista.platform.cluster.connect import free_port
+from vista.platform.scoring.fields import request_of
 from vista.platform.scoring.messages import RecommendRequest, Request
-from vista.platform.scoring.requests import answer, encode, request_of
+from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.serve.step import serving
 from vista.store.prepared.dataset import Dataset

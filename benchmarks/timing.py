@@ -50,14 +50,14 @@ def children_cpu() -> float:
     return total
 
 
-def cpu_until_done(command: subprocess.Popen[bytes]) -> float:
+def cpu_until_done(command: subprocess.Popen[bytes], pause: float = 0.5) -> float:
     """CPU seconds of a command and its descendants. These are polled, since Ray waits for none."""
     root, seconds = psutil.Process(command.pid), {}
     while command.poll() is None:
         for process in [root, *root.children(recursive=True)]:
             with suppress(psutil.NoSuchProcess):
                 seconds[process] = sum(process.cpu_times()[:2])
-        time.sleep(0.5)
+        time.sleep(pause)
     if command.returncode:
         raise subprocess.CalledProcessError(command.returncode, command.args)
     return float(sum(seconds.values()))

@@ -4,7 +4,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+import vista
 from benchmarks.tastes import rounds_of
+from tests.grocery import SETTINGS, baskets, item_table
 from tests.support import (
     RICH,
     SIZES,
@@ -80,6 +82,20 @@ def tastes(ray_cluster, tmp_path_factory):
         patch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
         run([write(folder / "log.parquet", rounds_of(0, 20, *SIZES))], workspace, config)
     return workspace
+
+
+@pytest.fixture(scope="session")
+def grocery(ray_cluster, tmp_path_factory):
+    """The shop of `tests.grocery`. Tests only read it."""
+    folder = tmp_path_factory.mktemp("grocery")
+    table = {"data.item_table": write(folder / "items.parquet", item_table())}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("vista.platform.train.launch.launch", launch_here)
+        patch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
+        vista.run(
+            write(folder / "log.parquet", baskets()), folder / "ws", settings=SETTINGS | table
+        )
+    return Workspace.at(folder / "ws")
 
 
 @pytest.fixture

@@ -54,15 +54,20 @@ RICH = ["data.tasks=[label,like]", "data.item_features=[category,tags,price]"]
 RICH += ["data.context_features=[tab]"]
 SIZES = 400, 300, 200
 """The events in a round, the users and the items of the `tastes` fixture's log."""
+CONTROLS = {"offset": 1, "items": list(range(200)), "where": {"tags": {"not": "t1"}}}
+CONTROLS |= {"at_most": {"category": 3}, "explain": True}
+CONTROLS |= {"boost": [{"where": {"price": {"max": 5}}, "by": 2}]}
 REQUESTS = {
     "/v1/score": {"user_id": 1, "items": list(range(100))},
-    "/v1/recommend": {"user_id": 1},
+    "/v1/recommend": {"user_id": 1} | CONTROLS,
     "/v1/similar": {"item_id": 1},
+    "/v1/together": {"items": [1, 2]},
 }
 """A good request for each route."""
 HEAVY_REQUESTS = {
     "/v1/score": {"user_id": 1, "items": list(range(5000))},
-    "/v1/recommend": {"user_id": 1, "top_k": 1000, "recent": [{"item_id": 2}] * 500},
+    "/v1/recommend": {"user_id": 1, "top_k": 1000, "recent": [{"item_id": 2}] * 500} | CONTROLS,
+    "/v1/together": {"items": list(range(1000)), "exclude": list(range(100, 10_000))},
     "/v1/similar": {"item_id": 1, "top_k": 1000, "exclude": list(range(100, 10_000))},
 }
 

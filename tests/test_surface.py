@@ -23,6 +23,8 @@ from vista.platform.scoring.messages import (
     Response,
     SimilarRequest,
     SimilarResponse,
+    TogetherRequest,
+    TogetherResponse,
 )
 from vista.platform.serve.routes import build_app
 
@@ -56,7 +58,8 @@ def http():
     for path, methods in build_app(Mock(), None).openapi()["paths"].items():
         for method, operation in methods.items():
             yield from (f"{method.upper()} {path} {code}" for code in operation["responses"])
-    for model in (Request, RecommendRequest, SimilarRequest, Response, SimilarResponse, Refusal):
+    requests = Request, RecommendRequest, SimilarRequest, TogetherRequest
+    for model in (*requests, Response, SimilarResponse, TogetherResponse, Refusal):
         schema = model.model_json_schema()
         for part in (schema, *schema.get("$defs", {}).values()):
             for name, field in part["properties"].items():
@@ -75,19 +78,62 @@ def weights():
 def surface():
     parts = {"python": python(), "flags": flags(), "http": http(), "settings": all_keys()}
     parts["weights"] = weights()
-    return {name: sorted(entries) for name, entries in parts.items()}
+    return {name: sorted(set(entries)) for name, entries in parts.items()}
 
 
 def test_the_public_surface_is_the_pinned_one():
     now, pinned = surface(), json.loads(PINNED.read_text())
-    signatures = {entry.partition("(")[0]: entry for entry in now["python"]}
-    earlier = [each for each in pinned["python"] if each not in now["python"]]
-    assert [old for old in earlier if not extends(signatures[old.partition("(")[0]], old)] == []
-    assert now == pinned | {"python": [each for each in pinned["python"] if each not in earlier]}
+    assert now.keys() == pinned.keys()
+    for part, entries in now.items():
+        assert [each for each in entries if each not in pinned[part]] == []
+        replaces = {"python": extends, "flags": relaxes, "http": relaxes}.get(part, str.__eq__)
+        earlier = [each for each in pinned[part] if each not in entries]
+        assert [old for old in earlier if not any(replaces(new, old) for new in entries)] == []
+
+
+def relaxes(new, old):
+    """Whether a flag, or a request's field, still takes all that it took."""
+    (name, after), (was, before) = (
+        (head.strip(), json.loads("{" + (shape or "}")))
+        for head, _, shape in (each.partition("{") for each in (new, old))
+    )
+    if name not in (was, was.removesuffix(" (required)")) or (before and "Request." not in name):
+        return False
+    if "(required)" in was:
+        after.pop("default", None)
+    return covers(after, before)
+
+
+def covers(new, old, key=None):
+    if key in ("enum", "type") and isinstance(old, list):
+        return set(old) <= set(new)
+    if isinstance(old, dict):
+        return new.keys() == old.keys() and all(covers(new[k], old[k], k) for k in old)
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(covers, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize(
+    ("new", "old", "fits"),
+    [
+        ("run logs", "run logs (required)", True),
+        ("run logs (required)", "run logs", False),
+        ('Request.a {"enum": [1, 2]}', 'Request.a {"enum": [1]}', True),
+        ('Request.a {"enum": [2]}', 'Request.a {"enum": [1]}', False),
+        ('Request.a {"default": 2}', 'Request.a {"default": 1}', False),
+        ('Request.a {"enum": [1], "maximum": 1}', 'Request.a {"enum": [1]}', False),
+        ('Response.a {"enum": [1, 2]}', 'Response.a {"enum": [1]}', False),
+    ],
+)
+def test_a_flag_or_a_requests_field_may_only_take_more(new, old, fits):
+    assert relaxes(new, old) == fits
 
 
 def extends(new, old):
     """Whether every call of the old signature means the same to the new one."""
+    if new.partition("(")[0] != old.partition("(")[0]:
+        return False
     before, after = (
         inspect.signature(eval(f"lambda {each.partition('(')[2][:-1]}: None")).parameters
         for each in (old, new)

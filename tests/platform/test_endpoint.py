@@ -63,10 +63,13 @@ OF_A_USER += [
     f"recent.{name}" for name in ("item_id", "timestamp", "label", "tab", "tags", "price")
 ]
 OF_A_LIST = ["exclude", "where", "where.category", "where.tags", "where.price"]
+OF_A_LIST += ["where.age_days", "where.tags.not", "offset", "at_most", "at_most.tags"]
+CONTROLS = ["seen", "items", "explain", "boost", "boost.by", "boost.where", "boost.where.price"]
 FIELDS = {
     "/v1/score": [*OF_A_USER, *(f"items.{x}" for x in ("item_id", "category", "tags", "price"))],
-    "/v1/recommend": [*OF_A_USER, *OF_A_LIST, "seen"],
+    "/v1/recommend": [*OF_A_USER, *OF_A_LIST, *CONTROLS],
     "/v1/similar": ["item_id", "top_k", *OF_A_LIST],
+    "/v1/together": ["items", "top_k", *OF_A_LIST],
 }
 
 
@@ -78,16 +81,17 @@ FIELDS = {
 def test_any_value_of_a_known_field_gets_finite_scores_or_a_422_that_names_it(
     client, route, place, value
 ):
-    outer, _, inner = place.partition(".")
-    if outer in ("items", "recent"):
-        value = [{"item_id": 2, inner: value}]
-    elif inner:
-        value = {inner: value}
+    outer, *inner = place.split(".")
+    for name in inner[::-1]:
+        value = {name: value}
+    if inner and outer in ("items", "recent", "boost"):
+        value = [({"where": {}, "by": 2} if outer == "boost" else {"item_id": 2}) | value]
     response = client.post(route, content=json.dumps(REQUESTS[route] | {outer: value}))
     if response.status_code == 200:
         scores = next(iter(response.json()["scores"].values()))
-        assert scores or outer == "where"
-        assert all((-1.001 if "similar" in route else 0) <= each <= 1.001 for each in scores)
+        assert scores or place.startswith(("where", "offset", "items"))
+        low, high = {"/v1/similar": (-1.001, 1.001), "/v1/together": (0, 1e9)}.get(route, (0, 1))
+        assert all(low <= each <= high for each in scores)
     else:
         assert response.status_code == 422
         assert response.json()["error"]["field"].startswith((outer, "body"))
@@ -116,17 +120,25 @@ def test_a_body_that_cannot_be_read_is_named(client, route, body, code):
     [
         ("score recommend", "recent", [{"item_id": 1}] * 1001),
         ("score recommend", "user_id", "u" * 100_000),
-        ("score recommend similar", "k" * 100_000, 1),
-        ("recommend similar", "exclude", [1] * 10_001),
-        ("recommend similar", "top_k", 1001),
+        ("score recommend similar together", "k" * 100_000, 1),
+        ("recommend similar together", "exclude", [1] * 10_001),
+        ("recommend similar together", "top_k", 1001),
+        ("recommend similar together", "offset", 1001),
+        ("recommend similar together", "at_most", dict.fromkeys(map(str, range(9)), 1)),
+        ("recommend similar together", "where", {"category": list(range(10_001))}),
+        ("recommend", "items", [1] * 10_001),
+        ("recommend", "boost", [{"where": {}, "by": 2}] * 9),
         ("similar", "item_id", "i" * 100_000),
+        ("together", "items", [1] * 1001),
+        ("together", "items", []),
     ],
-    ids=["recent", "user", "key", "exclude", "top_k", "item"],
+    ids=lambda value: value[:10] if isinstance(value, str) else "",
 )
 def test_past_a_limit_the_cause_is_named(client, routes, field, value):
     for route in (f"/v1/{name}" for name in routes.split()):
         response = client.post(route, json=REQUESTS[route] | {field: value})
-        assert (response.status_code, response.json()["error"]["field"]) == (422, field[:100])
+        named = response.json()["error"]["field"].partition(".")[0]
+        assert (response.status_code, named) == (422, field[:100])
         assert len(response.content) < 500
 
 
@@ -135,6 +147,15 @@ def test_the_largest_request_and_an_empty_one_are_answered(client):
     for count in (10_000, 0):
         body = {"user_id": 1, "items": list(range(count)), "recent": recent}
         assert len(client.post("/v1/score", json=body).json()["scores"]["label"]) == count
+
+
+def test_a_list_with_every_field_at_its_limit_is_answered(client):
+    body = {"user_id": 1, "top_k": 1000, "items": list(range(10_000)), "explain": True}
+    body["boost"] = [{"where": {"category": list(range(10_000))}, "by": 1e9}] * 8
+    body["at_most"] = {"category": 10_000}
+    lists = [client.post("/v1/recommend", json=body | {"offset": at}).json() for at in (0, 1000)]
+    assert [len(each["because"]) for each in lists] == [200, 0]
+    assert len(lists[0]["warnings"]) <= 5
 
 
 @pytest.mark.parametrize("route", REQUESTS)

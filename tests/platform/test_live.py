@@ -23,7 +23,8 @@ from vista.platform.delivery.step import deliver
 from vista.platform.prepare.step import prepare
 from vista.platform.schedule import run_schedule
 from vista.platform.scoring.messages import RecommendRequest, Request, SimilarRequest
-from vista.platform.scoring.requests import answer, encode, similar
+from vista.platform.scoring.related import related
+from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import open_scorer
 from vista.platform.serve.step import serving
 from vista.store.versioning.workspace import Workspace
@@ -103,7 +104,7 @@ def swap_under_load(system):
         assert model == scorer.manifest.model_version
         asked = KINDS[route](**request(user, route))
         if route == "similar":
-            allowed = [similar(scorer, asked)]
+            allowed = [related(scorer, asked)]
         else:
             assert reply["summary"]["status"] == "hit"
             # A store's rows are updated in place, so they may be another snapshot's of that model.

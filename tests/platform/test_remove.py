@@ -32,7 +32,7 @@ from vista.platform.admin.forget import forget
 from vista.platform.batch_summarize import step as summarizing
 from vista.platform.prepare.set_aside import take_in_readable
 from vista.platform.prepare.step import prepare, take_in
-from vista.platform.scoring import lists
+from vista.platform.scoring import list_files
 from vista.platform.scoring.step import recommend
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -187,7 +187,7 @@ def test_recommend_finishes_beside_what_rewrites_or_removes_its_snapshot(
         for day in range(2 * (other == "retention")):
             refresh(copy, "summarize.keep=2", day=day)
 
-    once_before(monkeypatch, lists.Lister, "for_rows", meanwhile)
+    once_before(monkeypatch, list_files.Lister, "for_rows", meanwhile)
     users, said = write(tmp_path / "users.parquet", {"user_id": range(20)}), Lines()
     assert recommend([users], copy, f"{tmp_path}/out.parquet", {}, copy.config(), said) == 20
     assert "The workspace changed" in said.text

@@ -1,33 +1,33 @@
 import numpy as np
 import pytest
 
-from vista.data.catalog import Catalog
 from vista.data.histories import Packed
-from vista.data.schema import Schema
-from vista.platform.ranking.search import ItemSearch
+from vista.platform.ranking.search import ItemSearch, Subset
 from vista.store.snapshots import index
 
 ROWS = 6000
+ROW = np.arange(ROWS)
 
 
 @pytest.fixture(scope="module")
 def search():
     rng = np.random.default_rng(0)
     vectors = rng.normal(size=(ROWS, 16)).astype(np.float32) / 4
-    items = {"shelf": np.arange(ROWS) % 100 + 1, "height": vectors[:, 0]}
-    catalog = Catalog(Schema(tasks=("label",)), {}, items, np.ones(ROWS))
-    stored = index.Index.build(vectors)
-    return ItemSearch(catalog, vectors, stored)
+    return ItemSearch(vectors, index.Index.build(vectors))
 
 
-@pytest.mark.parametrize(
-    "where",
-    [(), (("shelf", (1,), 1, 0),), (("shelf", (), 1, 50),), (("height", (), -9, 0),)],
-    ids=["none", "1%", "half", "against the query"],
-)
-def test_the_index_finds_what_an_exact_search_does(search, where, monkeypatch):
+FILTERS = {
+    "none": lambda vectors: ROW > 0,
+    "1%": lambda vectors: ROW % 100 == 1,
+    "half": lambda vectors: ROW % 2 == 1,
+    "against the query": lambda vectors: (vectors[:, 0] < 0) & (ROW > 0),
+}
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_the_index_finds_what_an_exact_search_does(search, name, monkeypatch):
     monkeypatch.setattr(index, "EXACT_UP_TO", 1000)
-    subset, found = search.subset(where), []
+    subset, found = Subset(FILTERS[name](search.vectors)), []
     for query in np.random.default_rng(1).normal(size=(20, 16)).astype(np.float32):
         query[0] = 8
         scores = np.where(subset.passes, search.vectors @ query, -np.inf)

@@ -31,6 +31,7 @@ from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
 from vista.platform.ranking.removal import Removal
 from vista.platform.ranking.search import ItemSearch, Quota
 from vista.platform.scoring import scorer
+from vista.platform.scoring.compiled import Session, compiled_repooling
 from vista.platform.scoring.scorer import read_index
 from vista.store.mapped import mapped_rows
 from vista.store.snapshots.lookup import Entry
@@ -158,7 +159,7 @@ class Scorer(scorer.Scorer):
     def _chosen(
         self, entries: Sequence[Entry], queries: Array, excluded: Packed, wanted: Quota
     ) -> Array:
-        count, subset = wanted
+        count, subset, _ = wanted
         found = self.search.nearest(queries, count, excluded, subset)
         own = np.zeros((len(entries), RETRIEVED), int)
         for at, entry in enumerate(entries):
@@ -200,8 +201,10 @@ class Scorer(scorer.Scorer):
             assert kept
             states[at], counted[at] = kept.without(entry.state, take(described, slice(at, at + 1)))
         removal = Removal(entry, self.schema, removed, counted)
-        pooling = next(iter(self.inference.model.poolings), None)
-        summaries, ones = removal.summaries(pooling, self.item_tokens), np.ones_like(entry.scale)
+        summaries, ones = (
+            removal.summaries(self._repool, self.item_tokens),
+            np.ones_like(entry.scale),
+        )
         rest = zip(removal.events.tolist(), removal.last_time.tolist(), summaries, strict=True)
         entries = [
             Entry(entry.known, *own, ones, removal.recent.columns_of(at), entry.profile, states[at])
@@ -214,6 +217,10 @@ class Scorer(scorer.Scorer):
         columns[LIKELY] = SCALE * (queries @ self.search.vectors[items].T).ravel()
         outputs = self.outputs(entries, Packed(columns, np.arange(len(removed) + 1) * len(items)))
         return outputs.reshape(len(removed), len(items), -1)
+
+    @cached_property
+    def _repool(self) -> Session | None:
+        return next(map(compiled_repooling, self.inference.model.poolings), None)
 
     def seen(self, entry: Entry) -> Array:
         return self._seen_items(entry)[ITEM]

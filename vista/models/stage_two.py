@@ -57,6 +57,18 @@ class OneRequest(nn.Module):
         return stage_two(self.model, self.tables, given, self.listed)[0]
 
 
+class SeveralUsers(nn.Module):
+    """Takes the inputs of `stage_two`, for one request of each user."""
+
+    def __init__(self, model: Vista, tables: Tables, names: list[str], listed: bool) -> None:
+        super().__init__()
+        self.model, self.tables, self.names, self.listed = model, tables, names, listed
+
+    def forward(self, *values: Tensor) -> Tensor:
+        given = dict(zip(self.names, values, strict=True))
+        return stage_two(self.model, self.tables, given, self.listed)
+
+
 def why_not_exportable(model: Vista, tables: Tables) -> str | None:
     config = model.config
     if sum(tables[name].nbytes for name in model.inputs.context_ids) > _LARGEST_TABLES:
@@ -71,6 +83,17 @@ def to_onnx(graph: nn.Module, example: Mapping[str, Tensor]) -> bytes:
     axes = {name: {0: "recent"} for name in example if name.startswith(RECENT)}
     axes |= {name: {0: "candidates"} for name in example if name in (ITEMS, STATISTICS)}
     axes |= {n: {1: f"{n} values"} for n, v in example.items() if CONTEXT in n and v.ndim == 2}
+    if EXAMPLE in example:
+        for name in (name for name in example if not name.startswith(RECENT)):
+            axes[name] = axes.get(name, {}) | {0: "users"}
+        axes[ITEMS][1], axes[STATISTICS][1], axes[SLOTS][1] = "candidates", "candidates", "slots"
+    return exported(graph, example, axes, "outputs" if ITEMS in example else "query")
+
+
+def exported(
+    graph: nn.Module, example: Mapping[str, Tensor], axes: dict[str, dict[int, str]], output: str
+) -> bytes:
+    """`axes` names those of each input whose lengths vary."""
     out = io.BytesIO()
     # The newer exporter takes ten seconds and more, and a server exports each model that it loads.
     with _exporting, warnings.catch_warnings(action="ignore"), torch.no_grad():
@@ -79,7 +102,7 @@ def to_onnx(graph: nn.Module, example: Mapping[str, Tensor]) -> bytes:
             tuple(example.values()),
             out,  # type: ignore[arg-type]
             input_names=list(example),
-            output_names=["outputs" if ITEMS in example else "query"],
+            output_names=[output],
             dynamic_axes=axes,
             opset_version=18,
             dynamo=False,

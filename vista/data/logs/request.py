@@ -206,6 +206,8 @@ def _quick_id(value: object) -> str | None:
 
 
 def _quick_category(value: object) -> str | None:
+    if isinstance(value, bool):
+        return str(value).lower()
     return None if (plain := _plain(value)) in _TRUTHS else plain
 
 

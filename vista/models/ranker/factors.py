@@ -4,6 +4,7 @@ It has next to no dense weights, so it learns from a few hundred users, whom a n
 """
 
 from collections.abc import Callable
+from copy import deepcopy
 
 import torch
 import torch.nn.functional as F
@@ -24,9 +25,11 @@ class Factors(nn.Module):
     The tokens are the mean item, how items vary with residuals, and the mean residuals of late.
     """
 
+    tokens = 3
+
     def __init__(self, dim: int, tasks: int) -> None:
         super().__init__()
-        self.dim, self.tasks, self.tokens, self.width = dim, tasks, 3, tasks + 2 * dim
+        self.dim, self.tasks, self.width = dim, tasks, tasks + 2 * dim
         spans = len(WINDOWS) + 1
         self.base = nn.Parameter(torch.zeros(tasks))
         self.item_bias = nn.Parameter(_BIAS_GAIN * torch.eye(dim, tasks))
@@ -73,28 +76,6 @@ class Factors(nn.Module):
         events = torch.tensor([length], device=total.device)
         return self._tokens([each[None] for each in spans], events)[0]
 
-    def changed(
-        self, events: int, pooled: Tensor, items: Tensor, labels: Tensor, changes: Tensor
-    ) -> Tensor:
-        """One history's tokens, after each of some changes to its events.
-
-        Args:
-            changes: `[windows + 1, changes, kinds]`: how many more events of each kind, which
-                `items` and `labels` describe, each window and the whole history would have.
-        """
-        counts = pooled.new_tensor([min(events, size) for size in (*WINDOWS, events)])
-        late = (pooled[2] @ torch.linalg.pinv(self.surprises)).view(-1, self.tasks)
-        late = late * (counts[:, None] + _RESIDUAL_PRIOR)
-        total = pooled[0] * (events + _MEAN_PRIOR)
-        products = pooled[1] * (events + _COVARIANCE_PRIOR)
-        products = products + (late[-1] @ self.task_gain) * total / (events + 1)
-        sums = torch.cat([late, torch.cat([total, products]).expand(len(late), -1)], 1)
-        # The first is no change. Less that, the error of undoing `_tokens` cancels.
-        changes = F.pad(changes, (0, 0, 1, 0))
-        sums = sums[:, None] + changes @ self.terms(items, labels)
-        tokens = self._tokens(list(sums), events + changes[-1].sum(1))
-        return pooled + tokens[1:] - tokens[0]
-
     def _tokens(self, sums: list[Tensor], events: Tensor) -> Tensor:
         """From the sums over each of `WINDOWS` and then over all events, `[ranges, width]` each."""
         events = events[:, None]
@@ -113,3 +94,34 @@ class Factors(nn.Module):
         mean, covariance, late = pooled.unbind(1)
         personal = mean[..., None] * self.of_mean + covariance[..., None] * self.of_taste
         return self.item_bias + _PRODUCT_GAIN * personal, late @ self.of_surprises + self.base
+
+
+class Repooling(nn.Module):
+    """One history's pooled tokens, after each of some changes to its events."""
+
+    def __init__(self, factors: Factors) -> None:
+        super().__init__()
+        self.factors = deepcopy(factors).cpu()
+        self.inverse = torch.linalg.pinv(self.factors.surprises.detach())
+
+    def forward(
+        self, events: Tensor, pooled: Tensor, items: Tensor, labels: Tensor, changes: Tensor
+    ) -> Tensor:
+        """`changes` is `[windows + 1, changes, kinds]`.
+
+        It says how many more events of each kind, which `items` and `labels` describe, each window
+        and the whole history would have.
+        """
+        factors = self.factors
+        counts = torch.cat([*(events.clamp(max=size) for size in WINDOWS), events])
+        late = (pooled[2] @ self.inverse).view(-1, factors.tasks)
+        late = late * (counts[:, None] + _RESIDUAL_PRIOR)
+        total = pooled[0] * (events + _MEAN_PRIOR)
+        products = pooled[1] * (events + _COVARIANCE_PRIOR)
+        products = products + (late[-1] @ factors.task_gain) * total / (events + 1)
+        sums = torch.cat([late, torch.cat([total, products]).repeat(len(WINDOWS) + 1, 1)], 1)
+        # The first is no change. Less that, the error of undoing `_tokens` cancels.
+        changes = F.pad(changes, (0, 0, 1, 0))
+        sums = sums[:, None] + changes @ factors.terms(items, labels)
+        tokens = factors._tokens(list(sums.unbind()), events + changes[-1].sum(1))
+        return pooled + tokens[1:] - tokens[0]

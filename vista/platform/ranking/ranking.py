@@ -39,6 +39,8 @@ class Requests:
     """Whether they need the list head."""
     learned: bool = True
     """Whether to ask the learned parts. They must not be asked of events that they learned from."""
+    variants: bool = False
+    """Whether they are a few versions of one request, each with a version of its user."""
     inputs: Columns = field(default_factory=dict)
     """What stage 2 reads of them. The search fills it in, and the ranker then uses it again."""
 
@@ -53,7 +55,7 @@ class Ranking:
     index: Callable[[Array], Index | None] = Index.if_needed
     """Takes the items' vectors."""
     compiled: Callable[[Columns, bool], Array] | None = None
-    """Runs stage 2 for a single request."""
+    """Runs stage 2 for a single request, or its variants."""
 
     @cached_property
     def item_tokens(self) -> Array:
@@ -79,7 +81,7 @@ class Ranking:
         self, tables: ItemTables, requests: Requests, excluded: Packed, wanted: Sequence[Quota]
     ) -> Array:
         """`[requests, candidates]` item rows, padded with 0."""
-        retrieved = [np.zeros((len(requests.user), count), np.int64) for count, _ in wanted]
+        retrieved = [np.zeros((len(requests.user), each.count), np.int64) for each in wanted]
         if requests.learned:
             retrieved = self.search.several(self.queries(requests), excluded, wanted)
         known = self.statistics, tables, requests.users.states, requests.users.state[requests.user]
@@ -174,7 +176,8 @@ class Ranking:
         count, window = users.recent, self.statistics.config.recent
         slots = last_rows(count.cumsum(), count, min(max(count.max(), 1), window))
         batch = {stage_two.SLOTS: slots, stage_two.EXAMPLE: requests.user}
-        return self.inference.stage_two(inputs | items | batch, requests.listed)
+        compiled = requests.variants and TOKEN in users.past and self.compiled
+        return (compiled or self.inference.stage_two)(inputs | items | batch, requests.listed)
 
     def _inputs(self, requests: Requests) -> Columns:
         users, user, inputs = requests.users, requests.user, self.inference.model.inputs

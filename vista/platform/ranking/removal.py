@@ -1,12 +1,12 @@
 """A user's row as it would be, had they never interacted with some item. No history is read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
-from vista.data.columns import Array, run_starts, take
+from vista.data.columns import Array, Columns, run_starts, take
 from vista.data.histories import Packed, elapsed
 from vista.data.schema import ITEM, TIME, Schema
 from vista.models.inputs import GAP
@@ -58,12 +58,12 @@ class Removal:
         found = self.recent.time_before(np.arange(len(lengths)), lengths)
         return np.where(lengths > 0, found, self.entry.last_time)
 
-    def summaries(self, factors: Factors | None, item_tokens: Array) -> Array:
+    def summaries(self, repool: Callable[[Columns], Array] | None, item_tokens: Array) -> Array:
         """`[removed, tokens, dim]`. Pooled tokens are sums, and change. The seeds' cannot."""
         entry = self.entry
         summary = dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale)
         summaries = np.tile(summary, (len(self.removed), 1, 1))
-        if factors is None or not entry.known or len(summary) <= factors.tokens:
+        if repool is None or not entry.known or len(summary) <= Factors.tokens:
             return summaries
         # Each removed item's events that are older than the recent ones count as one kind of event.
         labels, gone = self.schema.strengths(entry.recent).astype(np.float32), ~self.kept
@@ -73,15 +73,14 @@ class Removal:
         back, before = self.kept[:, ::-1].cumsum(1)[:, ::-1], np.arange(len(labels), 0, -1)
         of_recent = (self.kept & (back <= spans)) * 1.0 - (before <= spans)
         of_older = -np.diag(older) * (np.maximum(self.counted[:, :1], len(labels)) < spans)
-        given = (
-            summary[-factors.tokens :],
-            item_tokens.take(np.append(entry.recent[ITEM], self.removed), 0),
-            np.concatenate([labels, theirs.clip(0, 1)]),
-            np.concatenate([of_recent, of_older], 2),
+        given = {
+            "events": np.array([entry.events]),
+            "pooled": summary[-Factors.tokens :],
+            "items": item_tokens.take(np.append(entry.recent[ITEM], self.removed), 0),
+            "labels": np.concatenate([labels, theirs.clip(0, 1)]),
+            "changes": np.concatenate([of_recent, of_older], 2),
+        }
+        summaries[:, -Factors.tokens :] = repool(
+            {n: v.astype(np.float32) for n, v in given.items()}
         )
-        device = factors.base.device
-        with torch.inference_mode():
-            tensors = (torch.as_tensor(each.astype(np.float32), device=device) for each in given)
-            changed = factors.changed(entry.events, *tensors)
-        summaries[:, -factors.tokens :] = changed.cpu().numpy()
         return summaries

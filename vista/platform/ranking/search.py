@@ -10,13 +10,13 @@ import numpy as np
 from vista.data.columns import Array, offsets_of
 from vista.data.histories import Packed
 from vista.data.schema import ITEM
-from vista.features.candidates import highest
+from vista.features.candidates import highest, take_turns
 from vista.store.snapshots import index as indexes
 
-_SHORTLIST, _LONGEST_SHORTLIST = 10, 1 << 15
-"""The index is asked for so many times the items that are wanted, which are then scored exactly."""
+_LONGEST_SHORTLIST = 1 << 15
 _SCORES = 1 << 21
-_NONE = Packed({ITEM: np.zeros(0, np.int64)}, offsets_of([0]))
+_NO_ROWS = np.zeros(0, np.int64)
+_NONE = Packed({ITEM: _NO_ROWS}, offsets_of([0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,8 @@ class Quota(NamedTuple):
 
     count: int  # type: ignore[assignment]
     subset: Subset
+    depth: int = 10
+    """The index is asked for so many times as many, which are then scored exactly."""
 
 
 class ItemSearch:
@@ -53,15 +55,30 @@ class ItemSearch:
         self.vectors, self.index = vectors, index
 
     def several(self, queries: Array, excluded: Packed, wanted: Sequence[Quota]) -> list[Array]:
-        return [self.nearest(queries, count, excluded, subset) for count, subset in wanted]
+        """For each quota, `[queries, count]` item rows by falling product, padded with 0.
+
+        One scan of the index serves them all.
+        """
+        lengths = np.array([self._shortlist_lengths(excluded, each) for each in wanted])
+        shortlists = [
+            self.index.shortlist(query, int(most)) if self.index and most else _NO_ROWS
+            for query, most in zip(queries, lengths.max(0), strict=True)
+        ]
+        return [self._nearest(queries, excluded, shortlists, each) for each in wanted]
 
     def nearest(self, queries: Array, count: int, excluded: Packed, subset: Subset) -> Array:
-        """`[queries, count]`: the item rows by falling product, padded with 0."""
+        return self.several(queries, excluded, [Quota(count, subset)])[0]
+
+    def _nearest(
+        self, queries: Array, excluded: Packed, shortlists: list[Array], quota: Quota
+    ) -> Array:
+        count, subset, depth = quota
         vectors, found = self.vectors, [np.empty((0, count), np.int64)]
         # Gathering a row costs several times as much as passing over it.
         if subset.thinned or 4 * subset.size < len(vectors) or self._is_indexed(subset):
             for at, query in enumerate(queries):
-                among = self._among(query, count, excluded.columns_of(at)[ITEM], subset)
+                own = Packed(excluded.columns, excluded.offsets[at : at + 2])
+                among = self._among(shortlists[at], depth * count, own, subset)
                 among = np.append(0, among)
                 scores = (
                     vectors.take(among, 0) @ query
@@ -85,15 +102,18 @@ class ItemSearch:
     def _is_indexed(self, subset: Subset) -> bool:
         return bool(self.index and subset.size > indexes.EXACT_UP_TO and not subset.thinned)
 
-    def _among(self, query: Array, count: int, excluded: Array, subset: Subset) -> Array:
+    def _shortlist_lengths(self, excluded: Packed, quota: Quota) -> Array:
+        """For each query, or 0 if it is better searched exactly."""
+        count, subset, depth = quota
+        lengths = (depth * count + excluded.lengths) * len(self.vectors) // max(subset.size, 1)
+        return lengths * (lengths <= _LONGEST_SHORTLIST) * self._is_indexed(subset)
+
+    def _among(self, shortlist: Array, count: int, excluded: Packed, subset: Subset) -> Array:
         """The rows to score exactly."""
-        if self.index and self._is_indexed(subset):
-            wanted = (_SHORTLIST * count + len(excluded)) * len(self.vectors) // subset.size
-            if wanted <= _LONGEST_SHORTLIST:
-                near = self.index.shortlist(query, wanted)
-                near = near[subset.passes[near] & ~np.isin(near, excluded)]
-                # Too few means that the filter goes against the user's taste.
-                if len(near) >= _SHORTLIST * count // 2:
-                    return near
-        rows = subset.rows
-        return np.delete(rows, rows.searchsorted(excluded[subset.passes[excluded]]))
+        if self._is_indexed(subset):
+            (near,) = take_turns((shortlist[None],), count, excluded, subset.passes)
+            # Too few means that the filter goes against the user's taste.
+            if near[len(near) // 2]:
+                return near[near > 0]
+        rows, barred = subset.rows, excluded.columns_of(0)[ITEM]
+        return np.delete(rows, rows.searchsorted(barred[subset.passes[barred]]))

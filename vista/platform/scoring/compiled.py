@@ -6,7 +6,17 @@ import numpy as np
 import torch
 
 from vista.data.columns import Array, Columns
-from vista.models.stage_two import ITEMS, VECTORS, OneRequest, to_onnx, why_not_exportable
+from vista.models.ranker.factors import WINDOWS, Factors, Repooling
+from vista.models.stage_two import (
+    EXAMPLE,
+    ITEMS,
+    VECTORS,
+    OneRequest,
+    SeveralUsers,
+    exported,
+    to_onnx,
+    why_not_exportable,
+)
 from vista.platform.inference import Inference
 
 
@@ -22,18 +32,29 @@ class Compiled:
 
     def __init__(self, inference: Inference) -> None:
         self.inference = inference
-        self.sessions: dict[tuple[bool, bool, bool], Session] = {}
-        """By whether they rank, run the list head, and are given the retriever's vectors."""
+        self.sessions: dict[tuple[bool, ...], Session] = {}
+        """By whether they rank, run the list head, are given vectors, and take several users."""
 
     def __call__(self, inputs: Columns, listed: bool) -> Array:
-        """As `OneRequest`."""
-        if (kind := (ITEMS in inputs, listed, VECTORS in inputs)) not in self.sessions:
+        """As `OneRequest` or, given `EXAMPLE`, as `SeveralUsers`."""
+        kind = ITEMS in inputs, listed, VECTORS in inputs, EXAMPLE in inputs
+        if kind not in self.sessions:
             model, tables = self.inference.model, self.inference.tables
             assert not callable(tables)
             example = {name: torch.from_numpy(np.array(each)) for name, each in inputs.items()}
-            graph = OneRequest(model, tables, list(example), listed)
+            module = SeveralUsers if EXAMPLE in inputs else OneRequest
+            graph = module(model, tables, list(example), listed)
             self.sessions[kind] = Session(to_onnx(graph, example))
         return self.sessions[kind](inputs)
+
+
+def compiled_repooling(factors: Factors) -> "Session":
+    """It takes the arguments of `Repooling` by name. Its many small steps are slow in PyTorch."""
+    shapes = {"events": (1,), "pooled": (factors.tokens, factors.dim), "items": (2, factors.dim)}
+    shapes |= {"labels": (2, factors.tasks), "changes": (len(WINDOWS) + 1, 3, 2)}
+    axes = {"items": {0: "kinds"}, "labels": {0: "kinds"}, "changes": {1: "changes", 2: "kinds"}}
+    example = {name: torch.ones(shape) for name, shape in shapes.items()}
+    return Session(exported(Repooling(factors), example, axes, "tokens"))
 
 
 class Session:

@@ -76,7 +76,11 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
         "summed_columns": statistics.users.columns,
         "items_time": tables.time,
     }
-    return scorer.compiled.sessions[True, statistics.scores_as_lists, False].graph, columns, facts
+    return (
+        scorer.compiled.sessions[True, statistics.scores_as_lists, False, False].graph,
+        columns,
+        facts,
+    )
 
 
 def _items(scorer: Scorer) -> dict[str, pa.Array]:

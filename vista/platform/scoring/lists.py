@@ -30,6 +30,7 @@ _ROUNDS, _LATER_ROUNDS = ((CANDIDATES, 100), (384, 156), (512, 256)), (1024, 512
 """How many candidates a round brings, and how many of the best it then considers for the list."""
 _SPARE = 4
 """Where values are capped, a later round retrieves up to so many times the cap of each."""
+_BOOST_DEPTH = 3
 _BATCH = 1 << 14
 """About so many candidates in one pass of the ranker."""
 _NO_ROWS = np.zeros(0, np.int64)
@@ -113,7 +114,7 @@ def make_lists(rank: Rank, rules: ListRules, seen: Sequence[Array] = (_NO_ROWS,)
             for meets, log_odds in rules.boosts:
                 # To lower some items' odds is to raise the others'.
                 favoured = subset.passes & (meets if log_odds > 0 else ~meets)
-                wanted.append(Quota(considered, Subset(favoured)))
+                wanted.append(Quota(considered, Subset(favoured), _BOOST_DEPTH))
             found = rank(members, excluded, wanted)
             for place, at in enumerate(members):
                 lists[at].add(found.columns_of(place), count, considered)
@@ -150,9 +151,9 @@ class _List:
 
     def _with_room(self) -> Subset:
         """The items that the caps still let in. A search for them spreads over their values."""
-        caps, passes = self.rules.caps, self.subset.passes
+        caps, passes = self.rules.caps, self.subset.passes.copy()
         for cap, room in zip(caps, _fitting(caps, self.listed[ITEM])[1], strict=True):
-            passes = passes & (room > 0).take(cap.codes).all(1)
+            _drop_full(plain(cap.codes, np.int32), room, passes)
         spare = [cap._replace(most=_SPARE * cap.most) for cap in caps]
         return Subset(passes, lambda rows, count: rows[_fitting(spare, rows)[0][:count]])
 
@@ -165,6 +166,13 @@ def _fitting(caps: Sequence[Cap], rows: Array) -> tuple[Array, list[Array]]:
     codes = np.hstack([cap.codes[rows] + start for cap, start in zip(caps, starts, strict=False)])
     _fit(plain(codes, np.int64), room, fits := np.ones(len(rows), bool))
     return np.flatnonzero(fits), np.split(room, starts[1:-1])
+
+
+@kernel
+def _drop_full(codes: Array, room: Array, passes: Array) -> None:
+    for row in range(len(codes)):
+        for at in range(codes.shape[1] * passes[row]):
+            passes[row] &= room[codes[row, at]] > 0
 
 
 @kernel

@@ -71,8 +71,8 @@ def _taken_with(scorer: Scorer, partners: Array, strengths: Array) -> Rank:
     """Where the partners run out, popular items follow with a strength of 0."""
     best = partners[np.argsort(-strengths, kind="stable")]
 
-    def rank(_: list[int], excluded: Packed, wanted: Sequence[Quota]) -> Packed:
-        count, subset = wanted[0]
+    def rank(lists: list[int], excluded: Packed, wanted: Sequence[Quota]) -> Packed:
+        count, subset, _ = wanted[0]
         rows = take_turns((best[None],), count, excluded, subset.passes)[0]
         rows = rows[rows > 0]
         keys = strengths[partners.searchsorted(rows)]

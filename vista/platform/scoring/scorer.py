@@ -36,7 +36,7 @@ from vista.platform.ranking.ranking import Ranking, Requests
 from vista.platform.ranking.removal import Removal
 from vista.platform.ranking.search import ItemSearch, Quota
 from vista.platform.ranking.users import Users
-from vista.platform.scoring.compiled import Compiled, why_not_compiled
+from vista.platform.scoring.compiled import Compiled, Session, compiled_repooling, why_not_compiled
 from vista.store.item_filters import ItemFilters
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import read_catalog
@@ -280,10 +280,16 @@ class Scorer:
         state = entry.state.get(SUMS, sums.empty.columns)
         states, counted = sums.without(state, self.catalog.describe(removed))
         removal = Removal(entry, self.schema, removed, counted)
-        summaries = removal.summaries(self.inference.model.factors, self.item_tokens)
-        asked = Requests(Users.without(removal, summaries, states), each, take(request, 0 * each))
+        summaries = removal.summaries(self._repool, self.item_tokens)
+        users = Users.without(removal, summaries, states)
+        asked = Requests(users, each, take(request, 0 * each), variants=True)
         rows = self.catalog.describe(np.tile(items, (len(removed), 1)))
         return self.ranking.outputs(self.tables, asked, rows)
+
+    @cached_property
+    def _repool(self) -> Session | None:
+        factors = self.inference.model.factors
+        return factors and compiled_repooling(factors)
 
     def seen(self, entry: Entry) -> Array:
         """The item rows that a list without repeats leaves out."""
