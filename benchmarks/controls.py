@@ -56,7 +56,7 @@ def controls(scorer: Scorer) -> dict[str, Any]:
                 scorer, [encode(scorer, request_of(RecommendRequest, body | {"user_id": user}))], 0
             )
 
-    seconds = best({name: partial(ask, body) for name, body in requests.items()}, 6)
+    seconds = best({name: partial(ask, body) for name, body in requests.items()}, 30)
     return {
         "plain_ms": 1e3 * seconds["plain"] / len(_USERS),
         "over_plain": {name: each / seconds["plain"] for name, each in seconds.items()},

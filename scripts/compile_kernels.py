@@ -6,7 +6,7 @@ from vista.config.model import ModelConfig
 from vista.data.histories import Packed
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Schema
-from vista.features.candidates import choose_candidates, highest
+from vista.features.candidates import highest, suggestions, take_turns
 from vista.features.statistics import Statistics
 from vista.features.user import States
 
@@ -19,7 +19,8 @@ def main() -> None:
     sums.add(next(iter(statistics.arrivals(events, [np.arange(2)]))), 1)
     states = States.of(statistics.states(events.columns, zero, zero + 2))
     retrieved = highest(np.zeros((1, 3), np.float32), 2, events, np.ones(3, bool))
-    items = choose_candidates(statistics, sums.tables(), states, zero, retrieved, events)
+    sources = suggestions(statistics, sums.tables(), states, zero)
+    items = take_turns((*sources, retrieved), 2, events)
     statistics(sums.tables(), states, zero, {TIME: zero}, {ITEM: items}, listed=True)
 
 

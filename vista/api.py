@@ -269,8 +269,8 @@ def recommend(
         >>> vista.recommend(None, "ws", top=5)
     """
     rules = {"top_k": top, "seen": seen, "where": where, "objective": objective, "offset": offset}
-    rules |= {"items": items, "exclude": exclude, "at_most": at_most, "boost": boost}
-    wanted = as_plain(rules | {"explain": explain or None})
+    more = {"items": items, "exclude": exclude, "at_most": at_most, "boost": boost}
+    wanted = as_plain(rules | more | {"explain": explain or None})
     with _step(workspace, config, settings) as (opened, chosen, progress):
         return _result(
             () if users is None else users,
@@ -394,9 +394,9 @@ class Ranker:
         """
         given = {"user_id": user_id, "context": context, "recent": recent, "timestamp": timestamp}
         rules = {"top_k": top_k, "exclude": exclude, "where": where, "seen": seen}
-        rules |= {"offset": offset, "items": items, "at_most": at_most, "boost": boost}
-        rules |= {"objective": objective, "explain": explain}
-        return self._answer(RecommendRequest, given | rules)
+        more = {"offset": offset, "items": items, "at_most": at_most, "boost": boost}
+        reply = {"objective": objective, "explain": explain}
+        return self._answer(RecommendRequest, given | rules | more | reply)
 
     def similar(
         self,

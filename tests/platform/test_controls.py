@@ -14,9 +14,10 @@ import pytest
 from typer.testing import CliRunner
 
 import vista
-from benchmarks.reasons import judge_reasons
+from benchmarks.local import fit_locally
+from benchmarks.quality.reasons import judge_reasons
 from tests.grocery import DAYS, ITEMS, MILK, SOLD, baskets, item_table, partner
-from tests.support import DAY, START, copy_of, endpoint, write
+from tests.support import DAY, SMALL, START, copy_of, endpoint, log, prepared, write
 from vista.cli.main import app
 from vista.errors import VistaError
 from vista.platform.prepare.tables import Tables
@@ -201,6 +202,36 @@ def test_reasons_outweigh_other_items_when_histories_are_summarized_without_them
     shares = judge_reasons(grocery, 15)
     assert shares["with_reasons"] > 0.6
     assert min(shares["lower_the_score"], shares["each_alone_does"], shares["random"]) > 0.9
+
+
+@pytest.mark.parametrize("first", [{"recent": [{"item_id": 41}]}, {"user_id": 3, "top_k": 12}])
+def test_compiled_reasons_are_pytorchs_whichever_request_comes_first(grocery, first):
+    compiled, plain = vista.Ranker(grocery.root.url), vista.Ranker(grocery.root.url)
+    plain._scorer.ranking.compiled = None
+    for request in (first, {"user_id": 4}, {"recent": [{"item_id": 7}], "top_k": 3}):
+        found = (
+            each.recommend(**request, explain=True, timestamp=NOW) for each in (compiled, plain)
+        )
+        assert next(found)["because"] == next(found)["because"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["model.recent=0"],
+        ["model.counted=0", "model.neighbours=0", "model.factors=false"],
+        ["model.seeds=0", "model.ranker_attention=qla"],
+        ["data.time_format=position"],
+    ],
+    ids=lambda settings: settings[0],
+)
+def test_a_server_of_any_model_explains_its_lists(here, workspace, settings):
+    prepared(workspace, log(1200, 12, 40), *SMALL, "train.max_steps=3", *settings)
+    fit_locally(workspace, workspace.config())
+    with endpoint(workspace) as client:
+        for user, recent in product((1, None), ([], [{"item_id": 3, "label": 1}])):
+            body = {"user_id": user, "recent": recent, "explain": True}
+            assert len(client.post("/v1/recommend", json=body).json()["because"]) == 10
 
 
 def test_an_items_reasons_do_not_depend_on_its_page(ranker):

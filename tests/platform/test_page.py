@@ -57,13 +57,29 @@ def test_the_history_is_the_logs_and_the_list_is_that_of_recommend(client, title
     assert view["events"] == len(own)
     assert view["history"] == [
         {"item_id": str(e["item_id"]), "title": title(e["item_id"]), "note": f"label {e['label']}"}
+        | {"because": []}
         for e in own[:-5:-1]
     ]
     clicked = view["items"][0]["item_id"]
     after = shown(client, user_id=3, clicks=[clicked])
     wanted = vista.Ranker(titled.root.url).recommend(3, recent=[{"item_id": clicked, "label": 1}])
     assert [line["item_id"] for line in after["items"]] == wanted["item_ids"]
-    assert after["history"][0] == {"item_id": clicked, "title": title(clicked), "note": "label 1"}
+    assert after["history"][0] == {
+        "item_id": clicked,
+        "title": title(clicked),
+        "note": "label 1",
+    } | {"because": []}
+
+
+def test_it_has_the_reasons_and_what_goes_with_the_newest_item(grocery):
+    ranker = vista.Ranker(grocery.root.url)
+    with endpoint(grocery, *PAGE) as client:
+        view = shown(client, user_id=3, clicks=[41])
+    because = ranker.recommend(3, recent=[{"item_id": 41}], explain=True)["because"]
+    assert any(because)
+    assert [line["because"] for line in view["items"]] == because
+    together = ranker.together([41], top_k=5)["item_ids"]
+    assert [line["item_id"] for line in view["together"]] == together
 
 
 def test_a_random_user_is_known_and_an_unknown_one_has_a_list(client):

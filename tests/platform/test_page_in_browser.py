@@ -69,8 +69,10 @@ def listed(client, *clicks):
 
 def expect_view(page, client, user, *clicks):
     view = shown(client, user_id=user, clicks=clicks)
-    for part in ("history", "items"):
+    for part in ("history", "items", "together"):
         expect(page.locator(f"#{part} span")).to_have_text([line["title"] for line in view[part]])
+    reasons = [" · ".join(line["because"]) for line in view["items"] if line["because"]]
+    expect(page.locator("#items em")).to_have_text([f"Because of {each}" for each in reasons])
     expect(page.locator("main")).to_be_visible()
     expect(page.get_by_label("User")).to_have_value(user)
 

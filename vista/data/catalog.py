@@ -29,6 +29,8 @@ from vista.errors import VistaError
 _SAMPLED_ROWS = 1 << 20
 _LARGEST_DICTIONARY = 1 << 15
 """A dictionary is the faster to look in, but building or freeing it stops every other thread."""
+_FEW_TEXTS = 48
+"""So many are looked up sooner one by one than as an array."""
 NEVER_IN, WAS_IN, IS_IN = range(3)
 UNSEEN = np.iinfo(np.int64).max
 
@@ -86,6 +88,8 @@ class Listed:
     def encode_texts(self, values: Iterable[str], count: int) -> Array:
         if self.rows <= _LARGEST_DICTIONARY:
             return np.fromiter(map(self._row_of.get, values, repeat(0)), np.int32, count)
+        if count <= _FEW_TEXTS:
+            return np.fromiter(map(self.encode_one, values), np.int32, count)
         # A text that is no UTF-8 is no listed id, and must not become one.
         encoded = [each.encode(errors="surrogatepass") for each in values]
         texts, (hashes, places) = pa.array(encoded, pa.large_binary()), self._sorted

@@ -62,7 +62,7 @@ def hash_ids(ids: pa.Array) -> NDArray[np.uint64]:
 
 def hash_id(value: str) -> int:
     """`hash_ids` for one string, without its fixed cost."""
-    data = value.encode()
+    data = value.encode(errors="surrogatepass")
     state = _mix_one(len(data))
     for at in range(0, len(data), 8):
         state = _mix_one(state ^ int.from_bytes(data[at : at + 8], "little"))

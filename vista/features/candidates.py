@@ -17,33 +17,20 @@ _OWN, _NEIGHBOURS = 64, 80
 _ANY = plain(np.zeros(0), bool)
 
 
-def choose_candidates(
-    statistics: Statistics,
-    tables: ItemTables,
-    states: States,
-    state: Array,
-    retrieved: Array,
-    excluded: Packed,
-    allowed: Array | None = None,
-) -> Array:
-    """As many item rows for each request as were `retrieved`, padded with 0.
+def suggestions(
+    statistics: Statistics, tables: ItemTables, states: States, state: Array
+) -> tuple[Array, ...]:
+    """Sources of candidates, to take turns with the retriever's.
 
-    The user's own items, their neighbours, the rising items and the retriever's take turns.
-
-    Args:
-        state: For each request, its user's among `states`.
-        retrieved: `[requests, count]`, best first and padded with 0.
-        excluded: The items that each request may not be given.
-        allowed: For each item row, whether it passes the requests' filter.
+    They are the user's own items, with two turns, the neighbours of those, and the rising items.
+    `state` has each request's user among `states`.
     """
     config = statistics.config
     own = strongest_items(states, state, _OWN * bool(config.counted), 0.5)[0]
     near = own[:, :0]
     if tables.neighbours:
         near = tables.neighbours.strongest(*statistics.sources(states, state), _NEIGHBOURS)
-    rising = tables.rising[None, : None if config.trends else 0]
-    sources = own, own, near, rising, retrieved
-    return take_turns(sources, retrieved.shape[1], excluded, allowed)
+    return own, own, near, tables.rising[None, : None if config.trends else 0]
 
 
 def best_of_each(rows: Array, scores: Array, count: int) -> Array:
@@ -64,7 +51,10 @@ def joined(parts: Sequence[Array], excluded: Packed) -> Array:
 def take_turns(
     sources: tuple[Array, ...], count: int, excluded: Packed, allowed: Array | None = None
 ) -> Array:
-    """`[requests, count]` distinct items, from sources that have one row each or one for all."""
+    """`[requests, count]` distinct items, from sources that have one row each or one for all.
+
+    They are padded with 0. `allowed` says for each item row whether it passes the filter.
+    """
     chosen = np.zeros((len(excluded.lengths), count), np.int32)
     # Always five, so that one compiled loop serves every caller.
     five = tuple(plain(each, np.int64) for each in (*sources, *[chosen[:, :0]] * 5)[:5])

@@ -12,7 +12,7 @@ from vista.data.histories import Packed
 from vista.data.list_quality import FOLLOWS, OWN_FREQUENCY, POPULAR, Baseline
 from vista.data.schema import ITEM
 from vista.features import pairs
-from vista.features.candidates import choose_candidates, take_turns
+from vista.features.candidates import suggestions, take_turns
 from vista.features.items import traffic_half_lives
 from vista.features.statistics import ItemTables, Statistics, best_first
 from vista.features.user import COUNT_HALF_LIVES, States, item_counts
@@ -83,8 +83,8 @@ class Baselines:
             self._ranked = tables, [best_first(each, most)[None] for each in tables.traffic.T]
         popular = np.hstack([take_turns((each,), TOP, excluded) for each in self._ranked[1]])
         popular = take_turns((popular,), popular.shape[1], excluded)
-        none = np.zeros((len(state), _CANDIDATES), np.int64)
-        others = choose_candidates(self.statistics, tables, states, state, none, excluded)
+        sources = suggestions(self.statistics, tables, states, state)
+        others = take_turns(sources, _CANDIDATES, excluded)
         return np.hstack([popular, others * (others[..., None] != popular[:, None]).all(2)])
 
 

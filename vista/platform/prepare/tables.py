@@ -101,7 +101,9 @@ def _digest(layout: Layout, config: DataConfig) -> str:
         hashes["rows"].append(combine(*cells.values()))
     ids, whole = (np.concatenate(hashes[name]) for name in ("ids", "rows"))
     # The order matters only if an item has several rows, of which the last counts.
-    return hashlib.sha256(np.sort(whole) if np.diff(np.sort(ids)).all() else whole).hexdigest()
+    return hashlib.sha256(
+        (np.sort(whole) if np.diff(np.sort(ids)).all() else whole).data
+    ).hexdigest()
 
 
 def _hashed(cells: pa.Array) -> Array:

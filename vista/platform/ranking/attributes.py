@@ -1,5 +1,6 @@
 """What requests can ask about items: their features, the filter columns, and their age."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -60,6 +61,10 @@ class Attribute:
         if self.vocabulary is None:
             return np.unique(values[~np.isnan(values)])
         return np.flatnonzero(np.bincount(values, minlength=1)[1:]) + 1
+
+    def is_held(self, value: float) -> bool:
+        at = bisect_left(self.held.data, value)
+        return at < len(self.held) and self.held.data[at] == value
 
     @cached_property
     def numbers(self) -> Array:

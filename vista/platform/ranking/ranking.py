@@ -11,7 +11,7 @@ from vista.data.columns import Array, Columns, last_rows, ranges, run_starts, ta
 from vista.data.histories import Packed, row_digests
 from vista.data.schema import ITEM, TIME
 from vista.data.tensors import model_columns, with_past
-from vista.features.candidates import best_of_each, choose_candidates, joined
+from vista.features.candidates import best_of_each, joined, suggestions, take_turns
 from vista.features.statistics import ItemTables, Statistics
 from vista.features.user import States, item_counts
 from vista.models import stage_two
@@ -84,9 +84,12 @@ class Ranking:
         retrieved = [np.zeros((len(requests.user), each.count), np.int64) for each in wanted]
         if requests.learned:
             retrieved = self.search.several(self.queries(requests), excluded, wanted)
-        known = self.statistics, tables, requests.users.states, requests.users.state[requests.user]
-        pairs = zip(retrieved, wanted, strict=True)
-        chosen = [choose_candidates(*known, rows, excluded, w.subset.passes) for rows, w in pairs]
+        users = requests.users
+        others = suggestions(self.statistics, tables, users.states, users.state[requests.user])
+        chosen = [
+            take_turns((*others, rows), count, excluded, subset.passes)
+            for rows, (count, subset, _) in zip(retrieved, wanted, strict=True)
+        ]
         return joined(chosen, excluded)
 
     def likely_reasons(self, tables: ItemTables, states: States, items: Array) -> Array:

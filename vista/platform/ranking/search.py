@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vista.data.columns import Array, offsets_of
+from vista.data.columns import Array, offsets_of, run_starts
 from vista.data.histories import Packed
 from vista.data.schema import ITEM
 from vista.features.candidates import highest, take_turns
@@ -26,19 +26,24 @@ class Subset:
     passes: Array
     thinned: Callable[[Array, int], Array] | None = None
     """If set, a search gives it all the rows, best first, and it chooses so many of them."""
+    few: Array | None = None
+    """The rows, if they were given. It spares passes over a large catalogue."""
 
     @cached_property
     def size(self) -> int:
-        return int(np.count_nonzero(self.passes))
+        return int(np.count_nonzero(self.passes)) if self.few is None else len(self.few)
 
     @cached_property
     def rows(self) -> Array:
-        return np.flatnonzero(self.passes)
+        return np.flatnonzero(self.passes) if self.few is None else self.few
 
-    def among(self, rows: Array | Sequence[int]) -> "Subset":
-        passes, rows = np.zeros(len(self.passes), bool), np.asarray(rows, np.int64)
-        passes[rows] = self.passes[rows]
-        return Subset(passes)
+    def among(self, rows: Array) -> "Subset":
+        passes, rows = np.zeros(len(self.passes), bool), np.sort(rows[self.passes[rows]])
+        passes[rows] = True
+        return Subset(passes, few=rows[run_starts(rows)].astype(np.int64))
+
+    def within(self, other: "Subset") -> "Subset":
+        return Subset(self.passes & other.passes) if self.few is None else other.among(self.few)
 
 
 class Quota(NamedTuple):

@@ -30,7 +30,8 @@ _ROUNDS, _LATER_ROUNDS = ((CANDIDATES, 100), (384, 156), (512, 256)), (1024, 512
 """How many candidates a round brings, and how many of the best it then considers for the list."""
 _SPARE = 4
 """Where values are capped, a later round retrieves up to so many times the cap of each."""
-_BOOST_DEPTH = 3
+_DEPTH = 3
+"""As `Quota.depth`, for the candidates that a boost adds."""
 _BATCH = 1 << 14
 """About so many candidates in one pass of the ranker."""
 _NO_ROWS = np.zeros(0, np.int64)
@@ -44,9 +45,10 @@ class Cap(NamedTuple):
 
 
 class Boost(NamedTuple):
-    meets: Array
-    """By item row."""
+    favoured: Subset
+    """The items that meet its condition or, if it lowers their odds, the others."""
     log_odds: float
+    """How far it puts those ahead."""
 
 
 @dataclass(frozen=True)
@@ -110,12 +112,8 @@ def make_lists(rank: Rank, rules: ListRules, seen: Sequence[Array] = (_NO_ROWS,)
             members = list(group)
             barred = [lists[at].excluded for at in members]
             excluded = Packed({ITEM: np.concatenate(barred)}, offsets_of(list(map(len, barred))))
-            wanted = [Quota(count, subset)]
-            for meets, log_odds in rules.boosts:
-                # To lower some items' odds is to raise the others'.
-                favoured = subset.passes & (meets if log_odds > 0 else ~meets)
-                wanted.append(Quota(considered, Subset(favoured), _BOOST_DEPTH))
-            found = rank(members, excluded, wanted)
+            boosted = (Quota(considered, subset.within(b.favoured), _DEPTH) for b in rules.boosts)
+            found = rank(members, excluded, [Quota(count, subset), *boosted])
             for place, at in enumerate(members):
                 lists[at].add(found.columns_of(place), count, considered)
     return [take(each.listed, slice(rules.offset, rules.offset + rules.top)) for each in lists]
@@ -135,8 +133,8 @@ class _List:
     def add(self, found: Columns, count: int, considered: int) -> None:
         """Take in a round's candidates, of which `count` were wanted."""
         rules, items = self.rules, found[ITEM]
-        for meets, log_odds in rules.boosts:
-            found = found | {KEY: found[KEY] + log_odds * meets[items]}
+        for favoured, log_odds in rules.boosts:
+            found = found | {KEY: found[KEY] + log_odds * favoured.passes[items]}
         waiting = concatenate([self.waiting, found]) if self.waiting else found
         order, short = np.argsort(-waiting[KEY], kind="stable"), len(items) < count
         best, rest = np.split(order, [len(order) if short else considered])
@@ -161,7 +159,7 @@ class _List:
 def _fitting(caps: Sequence[Cap], rows: Array) -> tuple[Array, list[Array]]:
     """Where the rows are that fit, taken in order; and each cap's room left, by code."""
     sizes = [cap.largest + 1 for cap in caps]
-    starts, room = offsets_of(sizes), np.repeat(np.int32([cap.most for cap in caps]), sizes)
+    starts, room = offsets_of(sizes), np.array([cap.most for cap in caps], np.int32).repeat(sizes)
     room[starts[:-1]] = np.iinfo(np.int32).max  # Missing values are not one value.
     codes = np.hstack([cap.codes[rows] + start for cap, start in zip(caps, starts, strict=False)])
     _fit(plain(codes, np.int64), room, fits := np.ones(len(rows), bool))

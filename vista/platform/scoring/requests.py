@@ -15,7 +15,7 @@ from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
 from vista.models.inputs import GAP, TOKEN
 from vista.platform.scoring.fields import BadField, item_rows, naming, only, read_ids
-from vista.platform.scoring.lists import OUTPUTS, ListRules, user_lists
+from vista.platform.scoring.lists import OUTPUTS, Cap, ListRules, user_lists
 from vista.platform.scoring.messages import RecommendRequest, Request, UserRequest
 from vista.platform.scoring.reasons import reasons
 from vista.platform.scoring.rules import list_rules
@@ -159,6 +159,18 @@ def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> li
             {"item_ids": ids, "scores": scores, "summary": summary} | scorer.stamps | more
         )
     return responses
+
+
+def warm_lists(scorer: Scorer) -> None:
+    """Export the graphs and compile the loops of a list with caps and reasons."""
+    first = scorer.few_item_ids(np.ones(1, int))[0]
+    for recent in (None, [{ITEM: first}]):
+        query = encode(scorer, RecommendRequest(recent=recent), scorer.unknown)
+        assert query.rules
+        one_value = Cap(np.ones((len(scorer.catalog.popularity), 1), np.int32), 1, 1)
+        answer(scorer, [replace(query, rules=replace(query.rules, caps=[one_value]))], 0)
+    known, rows = replace(query.entry, known=True), np.ones(2, np.int32)
+    scorer.outputs_without(known, query.columns, rows[:1], rows)
 
 
 def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any], Columns]:

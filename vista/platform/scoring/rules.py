@@ -12,6 +12,7 @@ from vista.data.columns import Array
 from vista.data.logs.request import BadValue, parse_features
 from vista.data.schema import ITEM, Feature
 from vista.platform.ranking.attributes import AGE, Attribute, Attributes, Condition, Where
+from vista.platform.ranking.search import Subset
 from vista.platform.scoring.fields import BadField, NoLists, item_rows, only
 from vista.platform.scoring.lists import Boost, Cap, ListRules
 from vista.platform.scoring.messages import MOST_VALUES, ListRequest, RecommendRequest
@@ -46,10 +47,11 @@ def list_rules(scorer: Scorer, request: ListRequest) -> tuple[ListRules, list[st
         raise BadField("seen", f"this model keeps no seen items. List them in `{instead}`.")
     seen = request.seen or ("allow" if scorer.lists.repeats else "exclude")
     recent = [event.get(ITEM) for event in request.recent or () if seen != "allow"]
-    boosts, subset, unknown = [], rules.subset, []
+    boosts, subset, unknown = [], rules.subset, list[str]()
     for at, boost in enumerate(request.boost or ()):
-        meets = attributes.subset(reader.where(f"boost[{at}].where", boost.where)).passes
-        boosts += [Boost(meets, np.log(boost.by))] * (boost.by != 1)
+        meets = attributes.subset(reader.where(f"boost[{at}].where", boost.where))
+        favoured = meets if boost.by > 1 else Subset(~meets.passes)
+        boosts += [Boost(favoured, abs(np.log(boost.by)))] * (boost.by != 1)
     if request.items is not None:
         rows, unknown = known_items(scorer, request.items)
         subset = subset.among(rows)
@@ -63,8 +65,9 @@ def known_items(scorer: Scorer, ids: Sequence[Any]) -> tuple[Array, list[str]]:
     rows = item_rows(scorer.catalog, "items[{}]", ids)
     if rows.all():
         return rows, []
+    first = _shown(ids[int(rows.argmin())])
     return rows[rows > 0], [
-        f"items: {np.count_nonzero(rows == 0):,} of them, such as {_shown(ids[rows.argmin()])}, "
+        f"items: {np.count_nonzero(rows == 0):,} of them, such as {first}, "
         "are in neither the log nor the item table of this snapshot."
     ]
 
@@ -132,14 +135,15 @@ class _Reader:
             return Condition(feature.name, (), low, high)
         given = wanted if isinstance(wanted, list) else [wanted]
         values = list(dict.fromkeys(self._values(name, feature, attribute, given)))
-        if vocabulary:
-            spellings = [each for value in values for each in (value, _TWINS.get(value, value))]
-            codes = np.array(list(map(vocabulary.encode_one, spellings)), int).reshape(-1, 2)
-        else:
-            codes = np.array(values, np.float32)[:, None]
-        held = attribute.held.searchsorted(codes, "right") > attribute.held.searchsorted(codes)
-        self.absent += [(name, attribute, values[at]) for at in np.flatnonzero(~held.any(1))]
-        return Condition(feature.name, tuple(np.unique(codes[held]).tolist()))
+        found: set[float] = set()
+        for value in values:
+            twins = (value, _TWINS.get(value, value))
+            codes = [vocabulary.encode_one(each) for each in twins] if vocabulary else twins
+            if held := {code for code in codes if attribute.is_held(code)}:
+                found |= held
+            else:
+                self.absent.append((name, attribute, value))
+        return Condition(feature.name, tuple(sorted(found)))
 
     def _values(self, name: str, feature: Feature, attribute: Attribute, given: list) -> list:
         """Numbers or texts, as the readers spell them."""

@@ -283,7 +283,7 @@ class Scorer:
         summaries = removal.summaries(self._repool, self.item_tokens)
         users = Users.without(removal, summaries, states)
         asked = Requests(users, each, take(request, 0 * each), variants=True)
-        rows = self.catalog.describe(np.tile(items, (len(removed), 1)))
+        rows = take(self.catalog.describe(items[None]), 0 * each)
         return self.ranking.outputs(self.tables, asked, rows)
 
     @cached_property

@@ -18,7 +18,7 @@ from vista.platform.scoring.messages import (
     TogetherRequest,
 )
 from vista.platform.scoring.related import related
-from vista.platform.scoring.requests import Query, answer, encode, user_of
+from vista.platform.scoring.requests import Query, answer, encode, user_of, warm_lists
 from vista.platform.scoring.scorer import Scorer, open_scorer
 from vista.platform.serve.metrics import Metrics, Peers
 from vista.store.delivery.keyvalue import StoreReader, Unavailable
@@ -130,7 +130,7 @@ class Follower:
         entry = scorer.unknown if self.store else None
         answer(scorer, [encode(scorer, Request(user_id="0", items=["0"]), entry)], 0)
         if not scorer.no_lists:
-            answer(scorer, [encode(scorer, RecommendRequest(user_id="0"), entry)], 0)
+            warm_lists(scorer)
         return scorer
 
     def _claim(self, *snapshots: str) -> None:

@@ -35,7 +35,7 @@ def judge_reasons(workspace: Workspace, users: int, seen: Any = None) -> dict[st
         for item, because in zip(reply["item_ids"], reply["because"], strict=True):
             if reasons := list(map(row_of, because)):
                 others, count = latest[~np.isin(latest, reasons)], len(reasons)
-                sets = [[], reasons, rng.permutation(others)[:count], others[:count]]
+                sets: list[Any] = [[], reasons, rng.permutation(others)[:count], others[:count]]
                 sets += [[each] for each in reasons]
                 whole, *left = values_without(
                     scorer, history, sets, row_of(item), query.columns[TIME]
