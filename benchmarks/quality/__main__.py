@@ -23,7 +23,7 @@ from benchmarks.quality import resummarize
 from benchmarks.quality.distant import distant_settings, write_distant
 from benchmarks.quality.peers.table import PEERS, run_peer
 from benchmarks.quality.planted import Planted, measured
-from benchmarks.quality.reasons import judge_reasons
+from benchmarks.quality.reasons import true_reasons
 from benchmarks.quality.runs import (
     COLUMNS,
     LISTS,
@@ -38,7 +38,6 @@ from benchmarks.quality.sequential import train_and_list
 from benchmarks.quality.together import hidden_items
 from vista.errors import VistaError
 from vista.platform.analysis.compare import MODELS, baseline_overrides
-from vista.store.versioning.workspace import Workspace
 
 Jobs = Iterator[tuple[Benchmark, str, Callable[[], Result]]]
 
@@ -210,19 +209,13 @@ def together(data: Path) -> Jobs:
     """Needs `defaults`."""
     for each in (Benchmark(data / name) for name in ("coop-long", "tafeng")):
         for name, in_turn in {"together": False, "together, each item": True}.items():
-            job = partial(hidden_items, each.folder, each.trained("default"), in_turn)
-            yield each, name, partial(_figures, job)
+            yield each, name, partial(hidden_items, each, in_turn)
 
 
 def reasons(data: Path) -> Jobs:
     """Needs `defaults`."""
     for each in (Benchmark(data / name) for name in ("coop-long", "tafeng", "movielens-small")):
-        job = partial(judge_reasons, Workspace.at(each.trained("default")), 100)
-        yield each, "reasons", partial(_figures, job)
-
-
-def _figures(measure: Callable[[], dict[str, float]]) -> Result:
-    return {"tasks": {}, "figures": measure()}
+        yield each, "reasons", partial(true_reasons, each)
 
 
 def distant(data: Path) -> Jobs:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.quality.runs import Benchmark, Result
 from vista.data.columns import Array, offsets_of, take
 from vista.data.histories import Histories, Packed, with_gaps
 from vista.data.schema import ITEM, TIME
@@ -16,7 +17,11 @@ from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
 
-def judge_reasons(workspace: Workspace, users: int, seen: Any = None) -> dict[str, float]:
+def true_reasons(each: Benchmark) -> Result:
+    return {"tasks": {}, "figures": judge_reasons(Workspace.at(each.trained("default")), 100)}
+
+
+def judge_reasons(workspace: Workspace, users: int) -> dict[str, float]:
     """Shares of the listed items that have reasons, over so many random users' top tens.
 
     `random` and `latest` say how often the reasons outweigh as many of the user's other items.
@@ -28,7 +33,7 @@ def judge_reasons(workspace: Workspace, users: int, seen: Any = None) -> dict[st
     row_of, found, listed = scorer.catalog.vocabularies[ITEM].encode_one, [], 0
     for user in rng.permutation(len(histories))[:users]:
         history = histories.select(np.array([user]))
-        request = RecommendRequest(user_id=history.users[0].as_py(), seen=seen, explain=True)
+        request = RecommendRequest(user_id=history.users[0].as_py(), explain=True)
         (reply,) = answer(scorer, [query := encode(scorer, request)], 0)
         latest = np.array(list(dict.fromkeys(history.events.columns[ITEM][::-1].tolist())))
         listed += len(reply["item_ids"])
