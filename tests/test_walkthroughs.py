@@ -95,7 +95,11 @@ def test_the_shop_lists_only_what_is_in_stock(tmp_path):
     rows = pd.concat([views.assign(event_type="view"), carts, sales]).drop(columns="label")
     rows.to_csv(tmp_path / "shop.csv", index=False)
     items().assign(in_stock=np.arange(100) % 3 > 0).to_csv(tmp_path / "products.csv", index=False)
-    walk("guides/shop.md", tmp_path)
+    pages = [eval(line) for line in walk("guides/shop.md", tmp_path)[2].splitlines()]
+    pages[0] = [item for item, _ in pages[0]]
+    assert list(map(len, pages)) == [5] * 7
+    assert all(int(item) % 3 for page in pages for item in page)
+    assert not set(pages[0]) & {*pages[1], *pages[2]}
     listed = pd.read_parquet(tmp_path / "lists.parquet")["item_id"].astype(int)
     assert len(listed) > 300
     assert (listed % 3 > 0).all()
@@ -113,7 +117,7 @@ def test_the_feed_scores_three_tasks(tmp_path):
 def test_a_new_item_is_like_those_with_its_words(tmp_path):
     events().to_csv(tmp_path / "events.csv", index=False)
     items().to_csv(tmp_path / "items.csv", index=False)
-    similar = re.findall(r"\d+", walk("guides/new-items.md", tmp_path)[-1].splitlines()[0])
+    similar = re.findall(r"\d+", walk("guides/new-items.md", tmp_path)[-2].splitlines()[0])
     assert len(similar) == 5
     assert sum(int(item) % 4 == 0 for item in similar) >= 3
 

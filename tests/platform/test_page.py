@@ -15,7 +15,7 @@ from tests.support import SMALL, copy_of, endpoint, log, prepared, until, write
 from vista.data.logs.request import parse_labels
 from vista.data.objective import Objective
 from vista.platform.admin.forget import forget
-from vista.platform.scoring.preview import liked
+from vista.platform.scoring.preview import ITSELF, liked
 from vista.store.versioning.workspace import Workspace
 
 LOG = log(1500, 20)
@@ -77,7 +77,8 @@ def test_it_has_the_reasons_and_what_goes_with_the_newest_item(grocery):
         view = shown(client, user_id=3, clicks=[41])
     because = ranker.recommend(3, recent=[{"item_id": 41}], explain=True)["because"]
     assert any(because)
-    assert [line["because"] for line in view["items"]] == because
+    for line, own in zip(view["items"], because, strict=True):
+        assert line["because"] == [ITSELF if item == line["item_id"] else item for item in own]
     together = ranker.together([41], top_k=5)["item_ids"]
     assert [line["item_id"] for line in view["together"]] == together
 

@@ -173,7 +173,7 @@ class ServeConfig(Section):
     stale_seconds: PositiveFloat = 4 * 3600
     """A summary from an older snapshot is reported as `stale`."""
     poll_seconds: PositiveFloat = 5
-    """How often a replica looks for a new snapshot."""
+    """How often a replica looks for a new snapshot, and for new item filters."""
 
     @model_validator(mode="after")
     def _room_to_scale(self) -> Self:

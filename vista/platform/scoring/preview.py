@@ -20,6 +20,7 @@ from vista.platform.scoring.scorer import Scorer
 from vista.store.snapshots.snapshot import Snapshot, first_rows
 
 _EVENTS = 10
+ITSELF = "earlier events with this item"
 
 
 class Line(BaseModel):
@@ -92,7 +93,8 @@ def preview(
 
     items = lines(listed, reply["scores"], ".3f")
     for line, own in zip(items, because, strict=False):
-        line.because = [named.get(item) or item for item in own]
+        called = named | {line.item_id: ITSELF}
+        line.because = [called.get(item) or item for item in own]
     return Preview(
         user_id=user,
         events=query.entry.events,
