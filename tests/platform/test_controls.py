@@ -8,6 +8,7 @@ from collections import Counter
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -19,8 +20,11 @@ from benchmarks.quality.reasons import judge_reasons
 from tests.grocery import DAYS, ITEMS, MILK, SOLD, baskets, item_table, partner
 from tests.support import DAY, SMALL, START, copy_of, endpoint, log, prepared, write
 from vista.cli.main import app
+from vista.data.catalog import Listed
+from vista.data.schema import Feature
 from vista.errors import VistaError
 from vista.platform.prepare.tables import Tables
+from vista.platform.ranking.attributes import Attribute
 from vista.progress import QUIET
 from vista.store.versioning.workspace import Workspace
 
@@ -141,6 +145,7 @@ def other(request, tmp_path_factory):
     table = write(folder / "shelves.parquet", columns)
     workspace = Workspace.at(root)
     config = workspace.config(None, [f"data.item_table={table}", "data.item_filters=[shelf]"])
+    workspace.remember(config)
     Tables.of(workspace, vista.Ranker(root)._scorer.layout, config.data).publish(workspace, QUIET)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("vista.platform.scoring.lists._ROUNDS", ((12, 8), (16, 12)))
@@ -281,6 +286,15 @@ def test_a_value_that_no_item_has_is_warned_of(ranker, request_, count, warning)
     assert len(ids(reply)) == count
     assert re.search(warning, *reply["warnings"])
     assert "warnings" not in ranker.recommend(3, where={"colour": "Red"}, recent=[{"item_id": 1}])
+
+
+def test_the_nearest_of_very_many_values_is_found():
+    names = pa.array([f"Sku-{each:06d}x" for each in range(60_000)], pa.large_string())
+    column, feature = np.arange(60_001), Feature(name="sku", kind="categorical", owner="item")
+    attribute = Attribute(feature, None, column, Listed(names), column > 0)
+    assert [attribute.nearest(each) for each in ("sku-054321x", "Sku-054321")] == [
+        "Sku-054321x"
+    ] * 2
 
 
 def test_an_unlabelled_recent_event_is_a_negative_and_the_reply_says_so(trained):

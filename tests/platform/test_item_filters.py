@@ -11,6 +11,9 @@ from tests.grocery import DAYS, ITEMS, USERS, item_table
 from tests.support import DAY, START, Lines, copy_of, endpoint, until, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
+from vista.platform.prepare.tables import Tables
+from vista.progress import QUIET
+from vista.store.prepared.dataset import DatasetManifest
 
 RELEASED = Path(__file__).parents[1] / "released" / "0.2.0"
 SOLD_OUT = {"where": {"in_stock": False}, "top_k": 100}
@@ -62,6 +65,9 @@ def test_a_damaged_file_is_named_and_the_last_filters_stay_until_it_is_written_a
         assert ids(client.post("/v1/recommend", json=SOLD_OUT).json()) == USUAL
         with pytest.raises(VistaError, match=f"{file} is damaged.*vista prepare"):
             vista.Ranker(shop.root.url)
+        with endpoint(shop) as started_now:
+            refusal = started_now.post("/v1/recommend", json=SOLD_OUT)
+            assert (refusal.status_code, "is damaged" in refusal.text) == (409, True)
         with pytest.warns(UserWarning, match="was damaged"):
             vista.prepare(None, shop.root.url)
         until(lambda: client.get("/readyz").json()["filters_error"] is None)
@@ -93,6 +99,8 @@ def test_one_can_be_added_and_another_dropped(shop):
     restock(shop, item_table() | {"regions": regions}, item_filters=["regions", "weight"])
     ranker = vista.Ranker(shop.root.url)
     assert ids(ranker.recommend(where={"regions": "south"}, top_k=100)) == set(range(2, ITEMS, 3))
+    capped = ids(ranker.recommend(at_most={"regions": 2}, top_k=100))
+    assert sum(item % 3 > 0 for item in capped) == 2 == len(capped) - ITEMS // 3
     with pytest.raises(VistaError, match=r"where\.in_stock: unknown field.*regions"):
         ranker.recommend(**SOLD_OUT)
     restock(shop, item_table(), item_filters=[], kinds={})
@@ -107,6 +115,33 @@ def test_they_can_be_added_to_a_workspace_of_0_2_0_that_had_no_item_table(here, 
     settings = {"data.item_table": str(table), "data.item_filters": ["in_stock"]}
     vista.prepare(None, root, settings=settings)
     assert vista.Ranker(root).recommend(1, where={"in_stock": True})["item_ids"] == [second, third]
+    with pytest.raises(VistaError, match="Unset it"):
+        vista.prepare(None, root, settings={"data.item_filters": []})
+    vista.prepare(None, root, settings={"data.item_filters": [], "data.item_table": None})
+    assert not (root / "item-filters.parquet").exists()
+
+
+def test_a_slow_command_brings_back_neither_old_stock_nor_old_settings(shop):
+    restock(shop, item_table())
+    write(shop.config().data.item_table, item_table(sold_out=[1]))
+    layout = DatasetManifest.read(shop.require("data")).layout
+    settings = shop.config().data, shop.config().data.model_copy(update={"item_filters": []})
+    slow = [Tables.of(shop, layout, each) for each in settings]
+    restock(shop, item_table(sold_out=[2, 3]))
+    for tables in slow:
+        tables.publish(shop, QUIET)
+        assert ids(vista.Ranker(shop.root.url).recommend(**SOLD_OUT)) == USUAL | {2, 3}
+
+
+def test_a_bad_cell_leaves_the_items_other_filters_and_new_lists_are_warned_of(shop):
+    table = item_table() | {"weight": ["1"] * (ITEMS - 1) + ["heavy"], "brand": ["a|b"] * ITEMS}
+    with pytest.warns(UserWarning, match="filter") as caught:
+        restock(shop, table, max_malformed=0.05)
+    lists, cells = (str(each.message) for each in caught)
+    assert ("seems to hold lists" in lists, "heavy" in cells) == (True, True)
+    ranker = vista.Ranker(shop.root.url)
+    assert ids(ranker.recommend(**SOLD_OUT)) == USUAL
+    assert ids(ranker.recommend(where={"weight": {"not": 1}})) == {ITEMS - 1}
 
 
 @pytest.mark.parametrize(

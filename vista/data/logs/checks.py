@@ -63,7 +63,11 @@ def check_settings(config: DataConfig, known: Layout, infer: Callable[[], Layout
     for owner, table in (("item", config.item_table), ("user", config.user_table)):
         joined = any(f.joined and f.owner == owner for f in known.events.features)
         if table and not (joined or (owner == "item" and config.needs_item_table)):
-            raise contradiction(f"{owner}_table")
+            filters = ", or name its columns in data.item_filters" * (owner == "item")
+            raise VistaError(
+                f"data.{owner}_table={table} contradicts how this workspace's log was read: no "
+                f"feature comes from it. Unset it{filters}, or use a new workspace."
+            )
     if config.vector_source != known.events.vector_source:
         raise VistaError(
             "data.item_text, data.text_model or data.item_vector is not what this workspace was "

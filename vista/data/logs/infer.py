@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from vista.config.data import ROW_ORDER, Column, DataConfig
-from vista.data.logs import checks, formats, names, times
+from vista.data.logs import cells, checks, formats, names, times
 from vista.data.logs.discover import LogFile
 from vista.data.logs.formats.source import Source
 from vista.data.logs.infer_lists import infer_item_lists
@@ -294,6 +294,7 @@ def infer_filters(layout: Layout, config: DataConfig, known: Layout | None) -> L
     assert table
     before = {feature.name: feature.kind for feature in known.events.features} if known else {}
     taken, found = {names.key(f.name): "a feature" for f in layout.events.features_of("item")}, []
+    doubts: list[str] = []
     for wanted in config.item_filters:
         column = table.source.require(wanted, "data.item_filters")
         name = _name(table, wanted, column, "item")
@@ -303,6 +304,12 @@ def infer_filters(layout: Layout, config: DataConfig, known: Layout | None) -> L
             )
         taken[key] = "a filter"
         kind = stated_kind(name, column, config) or before.get(name) or infer_kind(table, column)
+        is_list = cells.matches(table.text(column), "[|^]").any()
+        if kind == "categorical" and is_list and not stated_kind(name, column, config):
+            doubts.append(
+                f'The filter "{name}" now seems to hold lists, and each is read as one value. '
+                f"Set data.kinds={{{name}: multi}}, or else data.kinds={{{name}: categorical}}."
+            )
         feature = Feature(name=name, kind=kind, owner="item", joined=True)
         found.append(Found(feature, column, infer_separator(table, column, _SEPARATORS)))
     features = tuple(feature for feature, _, _ in found)
@@ -311,6 +318,7 @@ def infer_filters(layout: Layout, config: DataConfig, known: Layout | None) -> L
             "events": layout.events.model_copy(update={"features": features, "vector_source": ()}),
             "features": {feature.name: column for feature, column, _ in found},
             "separators": {f.name: separator for f, _, separator in found if f.kind == "multi"},
+            "doubts": tuple(doubts),
         }
     )
 

@@ -82,9 +82,10 @@ def prepare(
 
 def _tables_alone(workspace: Workspace, config: Config, progress: Progress) -> Dataset:
     layout = DatasetManifest.read(workspace.require("data")).layout
-    if not (config.data.item_table or config.data.user_table):
+    remembered = workspace.config().data
+    if not any(each.item_table or each.user_table for each in (config.data, remembered)):
         raise VistaError("Name a log. With none, only the item and user tables are read.")
-    check_without_logs(config.data, workspace.config().data, layout)
+    check_without_logs(config.data, remembered, layout)
     return _append([], (), (), workspace, config, progress)[0]
 
 
@@ -189,8 +190,8 @@ def _append(
     finally:
         if topics or frames:
             inbox.remove()
-    tables.publish(workspace, progress)
     workspace.remember(config)
+    tables.publish(workspace, progress)
     clean_up_data(workspace)
     remove_unused_segments(workspace, progress)
     for topic in topics.values():

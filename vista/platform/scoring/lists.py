@@ -20,6 +20,7 @@ from vista.data.schema import ITEM, TIME
 from vista.features.candidates import CANDIDATES
 from vista.features.kernels import kernel, plain
 from vista.platform.ranking.search import Quota, Subset
+from vista.platform.scoring.messages import MOST_RULES
 from vista.platform.scoring.scorer import Scorer
 from vista.store.snapshots.lookup import Entry
 
@@ -39,6 +40,7 @@ _NO_ROWS = np.zeros(0, np.int64)
 
 class Cap(NamedTuple):
     codes: Array
+    offsets: Array
     largest: int
     """As `Attribute.codes`."""
     most: int
@@ -151,32 +153,47 @@ class _List:
         """The items that the caps still let in. A search for them spreads over their values."""
         caps, passes = self.rules.caps, self.subset.passes.copy()
         for cap, room in zip(caps, _fitting(caps, self.listed[ITEM])[1], strict=True):
-            _drop_full(plain(cap.codes, np.int32), room, passes)
+            _drop_full(_values(cap), room, passes)
         spare = [cap._replace(most=_SPARE * cap.most) for cap in caps]
         return Subset(passes, lambda rows, count: rows[_fitting(spare, rows)[0][:count]])
 
 
 def _fitting(caps: Sequence[Cap], rows: Array) -> tuple[Array, list[Array]]:
     """Where the rows are that fit, taken in order; and each cap's room left, by code."""
-    sizes = [cap.largest + 1 for cap in caps]
-    starts, room = offsets_of(sizes), np.array([cap.most for cap in caps], np.int32).repeat(sizes)
-    room[starts[:-1]] = np.iinfo(np.int32).max  # Missing values are not one value.
-    codes = np.hstack([cap.codes[rows] + start for cap, start in zip(caps, starts, strict=False)])
-    _fit(plain(codes, np.int64), room, fits := np.ones(len(rows), bool))
-    return np.flatnonzero(fits), np.split(room, starts[1:-1])
+    rooms = [np.full(cap.largest + 1, cap.most, np.int32) for cap in caps]
+    for room in rooms:
+        room[0] = np.iinfo(np.int32).max  # Missing values are not one value.
+    # Always as many, so that one compiled loop serves every request.
+    every = [(_values(cap), room) for cap, room in zip(caps, rooms, strict=True)] * MOST_RULES
+    _fit(
+        tuple(every[:MOST_RULES]),
+        len(caps),
+        plain(rows, np.int64),
+        fits := np.ones(len(rows), bool),
+    )
+    return np.flatnonzero(fits), rooms
+
+
+def _values(cap: Cap) -> tuple[Array, Array]:
+    return plain(cap.codes, np.int32), plain(cap.offsets, np.int64)
 
 
 @kernel
-def _drop_full(codes: Array, room: Array, passes: Array) -> None:
-    for row in range(len(codes)):
-        for at in range(codes.shape[1] * passes[row]):
-            passes[row] &= room[codes[row, at]] > 0
+def _drop_full(values: tuple, room: Array, passes: Array) -> None:
+    codes, offsets = values
+    for row in range(len(passes)):
+        for at in range(offsets[row], offsets[row + passes[row]]):
+            passes[row] &= room[codes[at]] > 0
 
 
 @kernel
-def _fit(codes: Array, room: Array, fits: Array) -> None:
-    for row in range(len(codes)):
-        for code in codes[row]:
-            fits[row] &= room[code] > 0
-        for at in range(codes.shape[1] * fits[row]):
-            room[codes[row, at]] -= codes[row, at] not in codes[row, :at]
+def _fit(caps: tuple, count: int, rows: Array, fits: Array) -> None:
+    for place, row in enumerate(rows):
+        for number in range(count):
+            (codes, offsets), room = caps[number]
+            for at in range(offsets[row], offsets[row + 1]):
+                fits[place] &= room[codes[at]] > 0
+        for number in range(count * fits[place]):
+            (codes, offsets), room = caps[number]
+            for at in range(offsets[row], offsets[row + 1]):
+                room[codes[at]] -= codes[at] not in codes[offsets[row] : at]

@@ -164,13 +164,14 @@ def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> li
 def warm_lists(scorer: Scorer) -> None:
     """Export the graphs and compile the loops of a list with caps and reasons."""
     first = scorer.few_item_ids(np.ones(1, int))[0]
+    rows = len(scorer.catalog.popularity)
+    one_value = Cap(np.ones(rows, np.int32), np.arange(rows + 1), 1, 1)
     for recent in (None, [{ITEM: first}]):
         query = encode(scorer, RecommendRequest(recent=recent), scorer.unknown)
         assert query.rules
-        one_value = Cap(np.ones((len(scorer.catalog.popularity), 1), np.int32), 1, 1)
         answer(scorer, [replace(query, rules=replace(query.rules, caps=[one_value]))], 0)
-    known, rows = replace(query.entry, known=True), np.ones(2, np.int32)
-    scorer.outputs_without(known, query.columns, rows[:1], rows)
+    known, items = replace(query.entry, known=True), np.ones(2, np.int32)
+    scorer.outputs_without(known, query.columns, items[:1], items)
 
 
 def _items(scorer: Scorer, field: str, items: Sequence[Any]) -> tuple[list[Any], Columns]:

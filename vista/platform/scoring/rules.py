@@ -85,6 +85,8 @@ class _Reader:
             older = "this snapshot has no ages. Run `vista prepare`, and then `vista summarize`."
             untimed = "this log's times are positions, so its items have no age."
             raise BadField(f"{prefix}.{AGE}", older if self.clock else untimed)
+        if name not in named and self.attributes.problem:
+            raise NoLists(f"The item filters cannot be read: {self.attributes.problem}")
         only(f"{prefix}.", {name: None}, named)
         if isinstance(named[name].vocabulary, Hashed):
             problem = "it is in data.hash_rows, so its values cannot be told apart."
@@ -126,7 +128,7 @@ class _Reader:
         feature, vocabulary = attribute.feature, attribute.vocabulary
         if isinstance(wanted, dict):
             only(f"{name}.", wanted, {"min", "max"})
-            if vocabulary and np.isnan(attribute.numbers).all():
+            if vocabulary and len(attribute.held) and np.isnan(attribute.numbers).all():
                 raise BadField(name, "none of its values is a number. Give a value, or a list.")
             numeric = feature.model_copy(update={"kind": "numeric"})
             ends = self._values(name, numeric, attribute, list(wanted.values()))

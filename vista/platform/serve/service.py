@@ -89,6 +89,7 @@ class Follower:
             if self.filters_error != str(error):
                 logger.exception("Keeping the item filters as they were.")
             self.filters_error = str(error)
+        self.scorer.attributes.problem = self.filters_error
 
     def _first(self, snapshot: str, sequence: int) -> tuple[Scorer, int]:
         """A replica that replaces another must start, even while the current pair is damaged."""
