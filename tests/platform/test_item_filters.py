@@ -10,10 +10,12 @@ import vista
 from tests.grocery import DAYS, ITEMS, USERS, item_table
 from tests.support import DAY, START, Lines, copy_of, endpoint, until, write
 from vista.errors import VistaError
+from vista.platform.admin.rollback import rollback
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.tables import Tables
 from vista.progress import QUIET
 from vista.store.prepared.dataset import DatasetManifest
+from vista.store.versioning.workspace import Workspace
 
 RELEASED = Path(__file__).parents[1] / "released" / "0.2.0"
 SOLD_OUT = {"where": {"in_stock": False}, "top_k": 100}
@@ -55,6 +57,21 @@ def test_a_change_reaches_a_server_with_no_job_and_outlasts_swaps(shop, monkeypa
         vista.summarize(shop.root.url, full=True)
         until(lambda: serving() != versions[1].name)
         assert sold_out() == USUAL | {1, 2}
+        rollback(shop, shop.config())
+        until(lambda: serving() == versions[1].name)
+        assert sold_out() == USUAL | {1, 2}
+
+
+def test_a_server_follows_them_on_s3(shop, s3_bucket, tmp_path):
+    workspace, local = Workspace.at(f"{s3_bucket}/grocery"), Path(shop.root.path)
+    for file in (each for each in local.rglob("*") if each.is_file()):
+        (workspace.root / str(file.relative_to(local))).write_bytes(file.read_bytes())
+    with endpoint(workspace, "serve.poll_seconds=0.05") as client:
+        for item in (1, 2):
+            table = write(tmp_path / "items.parquet", item_table(sold_out=[item]))
+            vista.prepare(None, workspace.root.url, settings={"data.item_table": table})
+            wanted = USUAL | {item}
+            until(lambda w=wanted: ids(client.post("/v1/recommend", json=SOLD_OUT).json()) == w)
 
 
 def test_a_damaged_file_is_named_and_the_last_filters_stay_until_it_is_written_again(shop):
