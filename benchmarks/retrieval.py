@@ -72,7 +72,7 @@ def _measure(scorer: Scorer) -> dict[str, Any]:
     def ask(name: str) -> Any:
         return lambda: [answer(scorer, [encode(scorer, each)], 0) for each in requests[name]]
 
-    seconds = best({name: ask(name) for name in requests}, 4)
+    seconds = best({name: ask(name) for name in requests}, 20)
     search, found = scorer.search, {}
     entries = [scorer.summaries.get(str(user)) for user in users]
     times = {TIME: np.array([scorer.now(entry) for entry in entries])}

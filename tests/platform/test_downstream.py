@@ -11,6 +11,7 @@ from tests.support import (
     END,
     Lines,
     copy_of,
+    endpoint,
     over_buckets_here,
     prepared,
     refresh,
@@ -113,6 +114,9 @@ def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, worksp
     stranger = stranger.set_column(2, "timestamp", pa.array([END + 1] * len(stranger)))
     rows = write(tmp_path / "rows.parquet", purchases(stranger, 1))
     assert evaluate_rows([rows], workspace, workspace.config())["bought"].auc > 0.7
+    asked = {"user_id": stranger["user_id"][0].as_py(), "recent": [{"item_id": 1, "bought": 1}]}
+    with endpoint(workspace) as client:
+        assert client.post("/v1/recommend", json=asked | {"explain": True}).status_code == 200
 
     # The gate needs none of the snapshots that the current model learned from.
     Location(model.upstream.snapshots[0]).remove()
