@@ -1,8 +1,8 @@
 """Whether what goes together finds an item that is hidden from a test basket."""
 
 import numpy as np
-import pandas as pd
-from scipy.sparse import csr_matrix
+import pandas as pd  # type: ignore[import-untyped]
+from scipy.sparse import csr_matrix  # type: ignore[import-untyped]
 
 import vista
 from benchmarks.quality.runs import Benchmark, Result

@@ -138,6 +138,12 @@ def test_they_can_be_added_to_a_workspace_of_0_2_0_that_had_no_item_table(here, 
     assert not (root / "item-filters.parquet").exists()
 
 
+def test_a_table_without_rows_does_not_empty_the_shop(shop):
+    with pytest.raises(VistaError, match=r"has no rows|is empty"):
+        restock(shop, pa.table(item_table())[:0])
+    assert ids(vista.Ranker(shop.root.url).recommend(**SOLD_OUT)) == USUAL
+
+
 def test_a_slow_command_brings_back_neither_old_stock_nor_old_settings(shop):
     restock(shop, item_table())
     write(shop.config().data.item_table, item_table(sold_out=[1]))

@@ -291,7 +291,8 @@ def infer_filters(layout: Layout, config: DataConfig, known: Layout | None) -> L
     Those of the `known` one keep their kinds, unless `data.kinds` says otherwise.
     """
     table = _table("item", config, layout.item, config.item_filters)
-    assert table
+    if not table:
+        raise VistaError(f"{config.item_table} (data.item_table) has no rows, so the filters stay.")
     before = {feature.name: feature.kind for feature in known.events.features} if known else {}
     taken, found = {names.key(f.name): "a feature" for f in layout.events.features_of("item")}, []
     doubts: list[str] = []

@@ -140,7 +140,7 @@ class _Reader:
         found: set[float] = set()
         for value in values:
             twins = (value, _TWINS.get(value, value))
-            codes = [vocabulary.encode_one(each) for each in twins] if vocabulary else twins
+            codes: Any = map(vocabulary.encode_one, twins) if vocabulary else twins
             if held := {code for code in codes if attribute.is_held(code)}:
                 found |= held
             else:
