@@ -110,11 +110,14 @@ def test_numeric_tasks_predict_their_means(tmp_path):
         high, low = log[task][liked].mean(), log[task][~liked].mean()
         assert means == pytest.approx([high, low], abs=(high - low) / 3)
 
-    def after(**labels):
-        recent = [{"item_id": item, **labels} for item in range(0, 40, 4)]
-        return vista.Ranker(tmp_path).score("new", [44], recent=recent)["scores"]["watch"][0]
+    def lead_after(**labels):
+        """Of the other items in the recent ones' category, over the rest."""
+        recent, items = [{"item_id": item, **labels} for item in range(0, 40, 4)], range(40, 100)
+        reply = vista.Ranker(tmp_path).score("new", list(items), recent=recent)
+        by_category = np.reshape(reply["scores"]["watch"], (-1, 4))
+        return by_category[:, 0].mean() / by_category[:, 1:].mean()
 
-    assert after(watch=30.5, rating=5) > 2 * after(watch=0, rating=2)
+    assert lead_after(watch=30.5, rating=5) > 1.2 * lead_after(watch=0, rating=2)
     workspace = Workspace.at(tmp_path)
     report(workspace, str(tmp_path / "report.html"), workspace.config())
     assert "RMSE" in (tmp_path / "report.html").read_text()

@@ -25,7 +25,7 @@ def test_a_table_is_prepared_once_and_leaves_no_copy(here, tmp_path, made):
     assert vista.status(tmp_path)["events"] == 300
     assert not list(tmp_path.glob("inbox/*"))
     (columns,) = {tuple(pq.read_schema(f).names) for f in tmp_path.glob("data/*/catalog/items.*")}
-    assert columns == ("events", "feature:category", "in_table", "listed")
+    assert columns == ("events", "feature:category", "in_table", "listed", "first_seen")
 
 
 @kinds
