@@ -137,7 +137,8 @@ def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, 
         assert select.select([proxy], [], [], 0)[0] == []
     assert list(temporary.glob("ray/session_*/logs"))
     assert (result.returncode, result.stderr) == (0, "")
-    assert "do not beat recent popularity" in result.stdout  # Five steps teach too little.
+    # Five steps teach too little.
+    assert re.search("lists (tie with|are worse than) the best baseline", result.stdout)
     assert "Using a generated log" in result.stdout
     assert "pip install fbgemm-gpu-cpu" in result.stdout
     assert result.stdout.count("  Item ") == 10

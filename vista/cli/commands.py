@@ -65,7 +65,7 @@ def demo(
         from vista.platform.demo import demo
 
         result = demo(workspace, config, Terminal())
-    print_metrics(result.metrics, "On the held-out events:")
+    print_metrics(result.metrics, "On the held-out events:", brief=True)
     out.print(f"Top titles for user {result.user}, from POST {result.url}/v1/recommend:")
     for title, probability in result.top:
         out.print(f"  {probability:.3f}  {title}")

@@ -101,16 +101,20 @@ def print_table(names: Iterable[str], figures: Iterable[str], rows: Iterable[Seq
     _console(width=1 << 16, height=1 << 16).print(table)
 
 
-def print_metrics(metrics: Mapping[str, Any], title: str | None = None) -> None:
+def print_metrics(
+    metrics: Mapping[str, Any], title: str | None = None, brief: bool = False
+) -> None:
+    """`brief` leaves out the groups of users, and the sentences."""
     from vista.data.metrics import tables_of
 
     (tables, notes), lists = tables_of(metrics), next(iter(metrics.values())).lists
     if title:
         out.print(title)
-    for headers, rows in tables:
+    for headers, rows in tables[:-1] if brief and lists else tables:
         print_table(headers[:1], headers[1:], rows)
-    for line in (*notes, *(lists.verdicts() if lists else ())):
-        out.print(line)
+    if not brief:
+        for line in (*notes, *(lists.verdicts() if lists else ())):
+            out.print(line)
 
 
 def print_model(model: Any, start: str = "On") -> None:
