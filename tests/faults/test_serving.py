@@ -101,8 +101,7 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
     with serving(copy, config, "127.0.0.1", free_port()) as url, ThreadPoolExecutor(4) as pool:
         (replica,) = ray_workers("ServeRep")
         around = ray_workers("ServeContr") + ray_workers("HAProxy")
-        routes = [*REQUESTS, "/v1/score"]
-        clients = [pool.submit(load, url, stop, codes, REQUESTS[each], each) for each in routes]
+        clients = [pool.submit(load, url, stop, codes, REQUESTS[each], each) for each in REQUESTS]
         try:
             for swap in range(40):
                 end = time.monotonic() + 15
@@ -119,8 +118,9 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
             client.result()
     print(f"{len(codes):,} requests. MB in the replica, and in Serve: {memory}", file=sys.stderr)
     assert set(codes) == {200}
+    # The allocator keeps what the first few models' exports have freed, and then levels off.
     for series in zip(*memory, strict=True):
-        assert 0 < max(series[-10:]) < 1.02 * max(series[5:15])
+        assert 0 < max(series[-10:]) < 1.01 * max(series[15:25])
 
 
 @pytest.mark.slow

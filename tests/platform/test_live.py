@@ -180,7 +180,9 @@ def test_events_go_from_kafka_through_training_and_a_refresh_to_a_changed_score(
     assert list(map(reads, streaming.nodes)) == [counts[0], counts[1] + 1]
     assert after["summary"]["status"] == "hit"
     assert before["model_version"] != after["model_version"] == workspace.current("models").name
-    assert after["scores"]["label"][3] > before["scores"]["label"][3] + 0.1
+    # The user's first events lower all their scores, so the new item is set against the others.
+    old, new = (reply["scores"]["label"] for reply in (before, after))
+    assert new[3] - sum(new[:3]) / 3 > old[3] - sum(old[:3]) / 3 + 0.1
     scorer = open_scorer(workspace, workspace.current("snapshots"), "auto")
     (expected,) = answer(scorer, [encode(scorer, Request(**request("777")))], 0)
     assert after["scores"]["label"] == pytest.approx(expected["scores"]["label"], abs=1e-5)
