@@ -90,6 +90,7 @@ def test_a_swap_keeps_an_unchanged_model_and_loads_a_changed_one(copy, here):
     assert second.snapshot_id != first.snapshot_id
     assert second.inference is first.inference
     assert second.compiled is first.compiled
+    assert second._repool is first._repool is not None
 
     train_here(copy, "train.max_steps=1")
     refresh(copy, day=1)
@@ -97,6 +98,7 @@ def test_a_swap_keeps_an_unchanged_model_and_loads_a_changed_one(copy, here):
     tables = (each.inference.tables["item_id"] for each in (follower.scorer, second))
     assert not torch.equal(*tables)
     assert follower.scorer.compiled is not second.compiled
+    assert follower.scorer._repool is not second._repool
 
 
 def test_a_replica_downloads_each_part_and_table_once(trained, s3_bucket, tmp_path, monkeypatch):

@@ -117,6 +117,8 @@ class Scorer:
         self.unknown = Entry.unknown(self.snapshot)
         self.compiled: Any = before.compiled if before else None
         """Answers single requests. Files of rows and of users go through PyTorch in batches."""
+        if before and not before.no_lists:
+            self._repool = before._repool
         self.stamps = {"model_version": manifest.model_version, "snapshot_id": self.snapshot_id}
         """What every reply says of its source."""
         self.use_filters(None)
