@@ -63,16 +63,23 @@ class Neighbours(NamedTuple):
     def partners(self, items: Array) -> tuple[Array, Array]:
         """The rising item rows that have shared a basket or a visit with these, and how strongly.
 
-        A pair's sum is set against how common both its items are, the given one above all. The
-        power lets one close tie outweigh the many loose ones of an item that is in every basket.
+        A pair's sum is set against how common both its items are, the given one above all.
         """
         start = self.start[items]
         pairs = self.entries[ranges(start, start + self.sizes[items])[0]]
         pairs = pairs[self.sums[pairs, TOGETHER] > 0]
         item, partner = np.divmod(self.keys[pairs], 1 << 32)
         ties = self.sums[pairs, TOGETHER] * self.scale[item] ** 1.5 * self.scale[partner] ** 0.5
-        partners, place = np.unique(partner, return_inverse=True)
-        return partners, np.bincount(place, ties**1.5, len(partners))
+        return summed_ties(partner, ties)
+
+
+def summed_ties(partner: Array, ties: Array) -> tuple[Array, Array]:
+    """The distinct partners, rising, and the strength of each.
+
+    The power lets one close tie outweigh the many loose ones of an item that is in every basket.
+    """
+    partners, place = np.unique(partner, return_inverse=True)
+    return partners, np.bincount(place, ties**1.5, len(partners))
 
 
 @dataclass

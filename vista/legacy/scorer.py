@@ -18,6 +18,7 @@ from vista.data.examples import steps
 from vista.data.histories import Histories, Packed, elapsed
 from vista.data.schema import ITEM, TIME
 from vista.features.candidates import highest, joined, take_turns
+from vista.features.pairs import summed_ties
 from vista.files import Location
 from vista.legacy.batches import BatchBuilder, Past, ranker_inputs
 from vista.legacy.candidates import RETRIEVED, WEIGHT, best_of, seen_items
@@ -131,11 +132,14 @@ class Scorer(scorer.Scorer):
         return self.signals.of_state(entry.state, entry.last_time, self.item_tables, candidates)
 
     def _queries(self, entries: Sequence[Entry], requests: Columns) -> Array:
+        """Each ends with a 1, which takes the item's bias."""
         if self.compiled and len(entries) == 1:
-            return np.asarray(self.compiled.query(*self._one_user(entries[0], requests)))
-        past, summaries = self._users(entries)
-        context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
-        return self.inference.query(summaries, past.recent_events(self.schema), context)
+            queries = self.compiled.query(*self._one_user(entries[0], requests))
+        else:
+            past, summaries = self._users(entries)
+            context = past.context(Packed(requests, np.arange(len(entries) + 1)), self.schema)
+            queries = self.inference.query(summaries, past.recent_events(self.schema), context)
+        return np.pad(queries, [(0, 0), (0, 1)], constant_values=1)
 
     def candidates(
         self,
@@ -144,7 +148,7 @@ class Scorer(scorer.Scorer):
         excluded: Packed,
         wanted: Sequence[Quota],
     ) -> tuple[Packed, Array]:
-        queries = np.pad(self._queries(entries, requests), [(0, 0), (0, 1)], constant_values=1)
+        queries = self._queries(entries, requests)
         items = joined([self._chosen(entries, queries, excluded, w) for w in wanted], excluded)
         user, place = np.nonzero(items)
         columns = take(requests, user) | self.catalog.describe(items[user, place])
@@ -185,8 +189,7 @@ class Scorer(scorer.Scorer):
         near = self.inference.neighbours
         assert near is not None
         pairs = ranges(*(near.offsets.take(items + end, mode="clip") for end in (0, 1)))[0]
-        partners, place = np.unique(near.items[pairs], return_inverse=True)
-        return partners, np.bincount(place, near.strengths[pairs] ** 1.5, len(partners))
+        return summed_ties(near.items[pairs], near.strengths[pairs])
 
     def likely_reasons(self, entry: Entry, items: Array) -> Array:
         """Its state does not say which of the seen items were positives."""
@@ -213,7 +216,6 @@ class Scorer(scorer.Scorer):
         each = np.zeros(len(removed) * len(items), int)
         columns = take(request, each) | self.catalog.describe(np.tile(items, len(removed)))
         queries = self._queries(entries, take(request, each[: len(removed)]))
-        queries = np.pad(queries, [(0, 0), (0, 1)], constant_values=1)
         columns[LIKELY] = SCALE * (queries @ self.search.vectors[items].T).ravel()
         outputs = self.outputs(entries, Packed(columns, np.arange(len(removed) + 1) * len(items)))
         return outputs.reshape(len(removed), len(items), -1)
