@@ -29,11 +29,13 @@ class NodeCopy:
         home = root / hashlib.sha256(key.encode()).hexdigest()[:24]
         self.path = home / "whole"
         with _turn(root / "lock"):
+            # Before the claim: a copy that nobody holds may be older than its files' last check,
+            # or cut short by a loss of power.
+            _sweep(root)
             home.mkdir(exist_ok=True)
             claim = os.open(home, os.O_RDONLY)  # The kernel lets go if this process dies.
             fcntl.flock(claim, fcntl.LOCK_SH)
             weakref.finalize(self, _release, claim, root)
-            _sweep(root)
         with _turn(home / "lock"):
             if not self.path.exists():
                 shutil.rmtree(draft := home / "draft", ignore_errors=True)
