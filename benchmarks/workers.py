@@ -56,7 +56,7 @@ def _rates(dataset: Dataset, folder: Path, workers: int) -> list[float]:
     """Rows per second, and per CPU second of each step's busiest worker."""
     aside, model = Workspace.at(folder / "ws"), Location.of(folder / "model")
     run = open_run(aside, dataset, aside.config(None, _SETTINGS))
-    worker = Worker(dataset, run, model, threads=1)
+    worker = Worker(dataset, run, model)
     torch.multiprocessing.spawn(_train, (workers, worker, folder), workers)
     marks = np.stack([np.load(folder / f"marks-{rank}.npy") for rank in range(workers)])
     shares, seconds, cpu_seconds = np.diff(marks[:, _WARM_UP:], axis=1).T
@@ -74,7 +74,7 @@ def _train(rank: int, workers: int, worker: Worker, folder: Path) -> None:
     def mark(done: float, note: str) -> None:
         marks.append((done, time.monotonic(), time.process_time()))
 
-    worker.train(torch.device("cpu"), QUIET, mark)
+    worker.train(torch.device("cpu"), 1, QUIET, mark)
     np.save(folder / f"marks-{rank}.npy", marks)
     dist.barrier()
     os._exit(0)  # Gloo's threads can abort an interpreter that is shutting down.

@@ -16,6 +16,7 @@ from benchmarks.local import fit_locally, summarize_here
 from vista.data.holdout import Holdout
 from vista.data.synthetic import generate
 from vista.models.vista import Vista
+from vista.platform.cluster.workers import here
 from vista.platform.prepare.step import prepare
 from vista.platform.train.defaults import settled
 from vista.progress import QUIET
@@ -54,7 +55,7 @@ def trained_workspace(lengths: Sequence[int], *, labelled: bool) -> Iterator[Wor
 
 def preparing_here() -> AbstractContextManager[object]:
     """Run the tasks of `prepare` in this process, where their costs can be counted."""
-    return patch("vista.platform.prepare.job.on_tasks", lambda f, n: enumerate(map(f, range(n))))
+    return patch("vista.platform.cluster.workers.on_tasks", lambda f, n, name: here(f, n))
 
 
 def append(workspace: Workspace, lengths: Sequence[int], seconds_later: int = 0) -> Dataset:

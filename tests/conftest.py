@@ -114,6 +114,6 @@ def quick(ray_cluster, monkeypatch):
 def here(quick, monkeypatch):
     """Prepare in this process too."""
     monkeypatch.setattr(
-        "vista.platform.prepare.job.on_tasks",
-        lambda work, count: enumerate(map(work, range(count))),
+        "vista.platform.cluster.workers.on_tasks",
+        lambda work, count, name: enumerate(map(work, range(count))),
     )

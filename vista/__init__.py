@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from vista.errors import VistaError
     from vista.models.two_stages import Model
     from vista.ops import QKV, Jagged, qla
+    from vista.platform.reader import SnapshotReader
     from vista.platform.serve.deployment import serve_app
-    from vista.store.snapshots.archive import SnapshotReader
 
 __all__ = [
     "QKV",
@@ -47,7 +47,7 @@ __all__ = [
 
 # Imported on first use, so that `vista --help` waits for none of Arrow, torch and Ray.
 _HOMES = dict.fromkeys(__all__, "api") | dict.fromkeys(("QKV", "Jagged", "qla"), "ops")
-_HOMES |= {"Model": "models.two_stages", "SnapshotReader": "store.snapshots.archive"}
+_HOMES |= {"Model": "models.two_stages", "SnapshotReader": "platform.reader"}
 _HOMES |= {"VistaError": "errors", "serve_app": "platform.serve.deployment"}
 
 

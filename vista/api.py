@@ -28,7 +28,7 @@ from vista.platform.admin import status as facts
 from vista.platform.batch_summarize import step as summarizing
 from vista.platform.evaluate import step as evaluating
 from vista.platform.prepare import step as preparing
-from vista.platform.prepare.given import file_name, named
+from vista.platform.prepare.given import Log, file_name, named
 from vista.platform.scoring import step as scoring
 from vista.platform.scoring.fields import Body, request_of
 from vista.platform.scoring.messages import (
@@ -57,7 +57,8 @@ def run(
     """Prepare the logs, train a model and summarize every user.
 
     Args:
-        logs: A file, folder, glob, Kafka topic or DataFrame of events, or a list of them.
+        logs: A file, folder, glob, Kafka topic, DataFrame or Ray Dataset of events, or a list of
+            them.
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
@@ -83,8 +84,8 @@ def prepare(
     """Read logs into per-user histories. New files are appended, and known ones are skipped.
 
     Args:
-        logs: A file, folder, glob, Kafka topic or DataFrame of events, or a list of them. With
-            None, only the item and user tables are read again.
+        logs: A file, folder, glob, Kafka topic, DataFrame or Ray Dataset of events, or a list of
+            them. With None, only the item and user tables are read again.
         workspace: The folder or `s3://` URI that holds everything, as `-w` does.
         config: A YAML file or a bundled recipe's name, as `-c` takes.
         settings: Single settings, such as `{"train.epochs": 5}`.
@@ -533,24 +534,33 @@ def _setting(workspace: Workspace, key: str, value: Any) -> Any:
 
 
 def _several(given: Paths) -> list[Any]:
-    if isinstance(given, str | os.PathLike) or frames.is_frame(given):
+    if (
+        isinstance(given, str | os.PathLike)
+        or frames.is_frame(given)
+        or frames.is_ray_dataset(given)
+    ):
         return [given]
     return list(given)
 
 
-def _listed(given: Paths) -> list[str | pa.Table]:
+def _listed(given: Paths) -> list[Log]:
     listed = _several(given)
-    for each in listed:
-        if not (frames.is_frame(each) or isinstance(each, str | os.PathLike)):
-            raise VistaError(f"Give files or DataFrames, and not a {type(each).__name__}.")
-    return [frames.to_arrow(each) if frames.is_frame(each) else os.fspath(each) for each in listed]
+    return [each if frames.is_ray_dataset(each) else _file_or_table(each) for each in listed]
+
+
+def _file_or_table(given: object) -> str | pa.Table:
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given)
+    if not frames.is_frame(given):
+        raise VistaError(f"Give files or DataFrames, and not a {type(given).__name__}.")
+    return frames.to_arrow(given)
 
 
 @contextmanager
 def _as_files(given: Paths) -> Iterator[list[str]]:
     """For a step that reads its rows in this process."""
     with tempfile.TemporaryDirectory(dir=scratch()) as folder:
-        files = _listed(given)
+        files = [_file_or_table(each) for each in _several(given)]
         places = [at for at, each in enumerate(files) if not isinstance(each, str)]
         for number, at in enumerate(places, 1):
             file = f"{folder}/{file_name(number, len(places))}"

@@ -1,5 +1,6 @@
 """pandas, Polars and Arrow tables, to and from Arrow. Neither library is imported for it."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,10 @@ def is_frame(value: object) -> bool:
     if library == "pyarrow":
         return isinstance(value, pa.Table | pa.RecordBatch | pa.RecordBatchReader)
     return hasattr(value, "__arrow_c_stream__") and hasattr(value, "columns")
+
+
+def is_ray_dataset(value: object) -> bool:
+    return "ray.data" in sys.modules and isinstance(value, sys.modules["ray.data"].Dataset)
 
 
 def to_arrow(frame: Any) -> pa.Table:

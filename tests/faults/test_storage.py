@@ -37,7 +37,7 @@ def test_the_published_state_stays_whole_and_a_rerun_finishes(
     quick, request, tmp_path, monkeypatch, command, storage, moments
 ):
     monkeypatch.setattr(
-        "vista.platform.prepare.job.on_tasks", lambda f, n: enumerate(map(f, range(n)))
+        "vista.platform.cluster.workers.on_tasks", lambda f, n, name: enumerate(map(f, range(n)))
     )
     fault = request.getfixturevalue(storage)
     workspace = fault.workspace

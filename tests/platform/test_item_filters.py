@@ -49,7 +49,7 @@ def test_a_change_reaches_a_server_with_no_job_and_outlasts_swaps(shop, monkeypa
 
         assert sold_out() == USUAL
         with monkeypatch.context() as patch:
-            patch.setattr("vista.platform.prepare.job.on_tasks", None)
+            patch.setattr("vista.platform.cluster.workers.on_tasks", None)
             restock(shop, pa.table(item_table(sold_out=[1, 2]))[::-1])
         until(lambda: sold_out() == USUAL | {1, 2})
         assert [shop.current(kind) for kind in ("data", "snapshots")] == versions

@@ -10,6 +10,7 @@ from vista.files import Location
 from vista.platform.batch_summarize import bucket
 from vista.platform.batch_summarize.contents import Contents
 from vista.platform.batch_summarize.step import summarize
+from vista.platform.batch_summarize.written import Written
 from vista.platform.inference import Inference
 from vista.platform.prepare import job
 from vista.store.prepared.dataset import Dataset
@@ -93,7 +94,8 @@ def test_small_row_groups_carry_over_and_are_looked_up_alike(trained, tmp_path, 
         work = bucket.BucketSummarizer(
             inference, dataset, Snapshot(last, manifest), folder, contents
         )
-        checksums = {k: v for number in range(4) for k, v in work(number).checksums.items()}
+        parts = (Written.from_table(work(number)) for number in range(4))
+        checksums = {k: v for part in parts for k, v in part.checksums.items()}
         last, manifest = folder, manifest.model_copy(update={"checksums": checksums})
     assert pq.ParquetFile((last / "summaries/part-00000.parquet").path).num_row_groups > 3
     mapped = MappedSummaries(Snapshot(last, manifest))

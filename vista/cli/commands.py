@@ -48,6 +48,10 @@ def _version(
         raise typer.Exit
 
 
+_DEMO = ("train", "epochs", 3), ("train", "workers", 1), ("summarize", "actors", 1)
+"""More epochs would add a minute for little. Without the others, so small a job would skip Ray."""
+
+
 @app.command()
 def demo(
     root: Annotated[
@@ -60,8 +64,8 @@ def demo(
     with ExitStack() as stack:
         root = root or stack.enter_context(tempfile.TemporaryDirectory(prefix="vista-demo-"))
         workspace, config = opened(root, recipe, overrides)
-        if "epochs" not in config.train.model_fields_set:  # More would add a minute for little.
-            config = workspace.config(recipe, [*(overrides or ()), "train.epochs=3"])
+        own = [f"{s}.{k}={v}" for s, k, v in _DEMO if k not in getattr(config, s).model_fields_set]
+        config = workspace.config(recipe, [*(overrides or ()), *own])
         from vista.platform.demo import demo
 
         result = demo(workspace, config, Terminal())

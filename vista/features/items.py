@@ -68,7 +68,8 @@ class ItemSums:
         scales = np.concatenate(
             [np.arange(len(rates)), np.tile(_RATED, terms.shape[1]), [_PHASED] * 4]
         )
-        self.sums *= np.exp2(-float(now - self.time) * rates)[scales]
+        if now > self.time:  # It is a pass over all the items.
+            self.sums *= np.exp2(-float(now - self.time) * rates)[scales]
         self.time = now
         own = plain(events[ITEM], np.int64), plain(time, np.int64), plain(terms, np.float32)
         weights = plain(events[WEIGHTS], np.float32)

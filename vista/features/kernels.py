@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 
 from vista.data.columns import Array
 from vista.data.schema import Schema
@@ -36,6 +37,23 @@ def plain(values: Array, dtype: type) -> Array:
     view: Array = np.ascontiguousarray(values, dtype).view()
     view.setflags(write=False)
     return view
+
+
+@numba.extending.intrinsic
+def _prefetch(_: Any, array: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        options = [ir.IntType(32)(each) for each in (1, 3, 1)]  # To write, to keep, and of data.
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *options)])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, *options])
+
+    return numba.void(array, numba.int64), emit
+
+
+prefetch: Callable[[Array, int], None] = _prefetch
+"""In a kernel: start to fetch the flattened array's value at this place, which may be anywhere."""
 
 
 @kernel

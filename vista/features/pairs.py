@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vista.data.columns import Array, offsets_of, ranges
-from vista.features.kernels import VISIT, keep_best, kernel, plain, slot_of
+from vista.features.kernels import VISIT, keep_best, kernel, plain, prefetch, slot_of
 
 WINDOW = 8
 """An event makes a pair with each of so many positives before it."""
@@ -21,6 +21,9 @@ MOST_PAIRS, _PAIRS_PER_ITEM = 1 << 23, 16
 """When there are more pairs than both allow, the weaker half goes."""
 _SHRINK, _GAIN = 20.0, 300.0
 WIDTH = 9
+_WEAK, _CHANGED, _LISTED = range(3)
+"""A pair's standing: no neighbour, changed since that was decided, or a neighbour."""
+_AHEAD, _PLACE = 64, (1 << 31) - 1
 
 
 class Neighbours(NamedTuple):
@@ -95,13 +98,14 @@ class PairSums:
     """Neighbours for each item."""
     size: int = field(init=False)
     _table: Array = field(init=False)
-    _entry: Array = field(init=False)
-    """A hash table of the keys, and where each is among them."""
+    """A hash table of the pairs: some bits of each one's hash, and then its place from 1."""
     _top: tuple[Array, ...] = field(init=False)
-    """Each item's neighbours, their number and least strength, and whether each pair is one."""
+    """Each item's neighbours, their number and least strength, and each pair's standing."""
 
     def __post_init__(self) -> None:
-        self._index(len(self.keys))
+        self.size, rows = len(self.keys), len(self.mass)
+        self._top = np.zeros((rows, self.most), np.int32), np.zeros(rows, np.int32)
+        self._grow()
 
     @classmethod
     def empty(cls, rows: int, origin: int, most: int) -> "PairSums":
@@ -129,8 +133,8 @@ class PairSums:
         events = plain(item, np.int64), plain(time, np.int64), plain(new, bool), first, weight
         done = 0
         while True:
-            state = self.keys, self.sums, self.mass, self._table, self._entry
-            done, self.size = _add(state, self.size, self._top, events, done, VISIT * day)
+            state = self.keys, self.sums, self.mass, self._table, self._top[-1]
+            done, self.size = _add(state, self.size, events, done, VISIT * day)
             if done == len(item):
                 return
             self._make_room()
@@ -138,93 +142,146 @@ class PairSums:
     def neighbours(self, time: int, day: float) -> Neighbours:
         """As of `time`. They are views, which the next `add` changes."""
         growth = 2 ** np.clip((time - self.origin) / (HALF_LIFE * day), -30, 30) if day else 1
+        _rank(self.keys[: self.size], self.sums, self._top)
         entries, count, *_ = self._top
         start, scale = np.arange(len(count)) * self.most, (self.mass + _SHRINK * growth) ** -0.5
         return Neighbours.of(start, count, entries.ravel(), self.keys, self.sums, scale)
 
     def _make_room(self) -> None:
-        if self.size >= max(MOST_PAIRS, _PAIRS_PER_ITEM * len(self.mass)):
-            keys, sums = self.keys[: self.size], self.sums[: self.size]
-            # By its share of its item's sums, or rare items would lose all their pairs.
-            share = (sums[:, FOLLOWED] + sums[:, NEAR]) / (self.mass[keys >> 32] + 1e-30)
-            kept = np.argpartition(share, self.size // 2)[self.size // 2 :]
-            self.keys, self.sums, self.size = keys[kept], sums[kept], len(kept)
-        self._index(self.size)
+        if self.size < max(MOST_PAIRS, _PAIRS_PER_ITEM * len(self.mass)):
+            self._grow()
+            return
+        shares, half = _shares(self.keys[: self.size], self.sums, self.mass), self.size // 2
+        least = np.partition(shares, half)[half]
+        ties = self.size - half - np.count_nonzero(shares > least)
+        self.size = _keep(self.keys, self.sums, shares, least, ties)
+        self._table[:] = 0
+        self._index()
 
-    def _index(self, size: int) -> None:
-        """Make room for as many pairs again, and find each item's strongest."""
-        room, rows = max(2 * size, 1 << 16), len(self.mass)
-        self.size = size
+    def _grow(self) -> None:
+        """Make room for as many pairs again."""
+        size, room = self.size, max(2 * self.size, 1 << 16)
         self.keys = np.pad(self.keys[:size], (0, room - size))
         self.sums = np.pad(self.sums[:size], ((0, room - size), (0, 0)))
         self._table = np.zeros(1 << (3 * room // 2).bit_length(), np.int64)
-        self._entry = np.zeros(len(self._table), np.int32)
-        entries, count = np.zeros((rows, self.most), np.int32), np.zeros(rows, np.int32)
-        self._top = entries, count, np.zeros(rows, np.float32), np.zeros(room, bool)
-        _index((self.keys, self.sums, self.mass, self._table, self._entry), size, self._top)
+        self._index()
+
+    def _index(self) -> None:
+        _index(self.keys[: self.size], self._table)
+        entries, count, *_ = self._top
+        standing = np.full(len(self.keys), _CHANGED, np.int8)
+        self._top = entries, 0 * count, np.zeros(len(count), np.float32), standing
 
 
 @kernel
-def _offer(keys: Array, sums: Array, top: tuple, entry: int) -> None:
-    """Make a pair one of its item's neighbours, if it is now stronger than one of them."""
-    entries, count, floor, listed = top
-    item, strength = keys[entry] >> 32, sums[entry, FOLLOWED] + sums[entry, NEAR]
-    if listed[entry] or strength < floor[item]:
-        return
-    if count[item] < entries.shape[1]:
-        entries[item, count[item]], listed[entry] = entry, True
-        count[item] += 1
-        return
-    weakest, least, key = -1, strength, keys[entry]
-    for at in range(entries.shape[1]):
-        other = entries[item, at]
-        theirs = sums[other, FOLLOWED] + sums[other, NEAR]
-        if theirs < least or (theirs == least and keys[other] < key):
-            weakest, least, key = at, theirs, keys[other]
-    floor[item] = least
-    if weakest >= 0:
-        listed[entries[item, weakest]] = False
-        entries[item, weakest], listed[entry] = entry, True
+def _shares(keys: Array, sums: Array, mass: Array) -> Array:
+    """Each pair's of its item's sums. By the sums alone, rare items would lose all their pairs."""
+    shares = np.empty(len(keys), np.float32)
+    for at in range(len(keys)):
+        shares[at] = (sums[at, FOLLOWED] + sums[at, NEAR]) / (mass[keys[at] >> 32] + 1e-30)
+    return shares
 
 
 @kernel
-def _index(state: tuple, size: int, top: tuple) -> None:
-    keys, sums, _, table, entry_at = state
-    for entry in range(size):
-        slot = slot_of(table, keys[entry])
-        table[slot], entry_at[slot] = keys[entry], entry
-        _offer(keys, sums, top, entry)
+def _keep(keys: Array, sums: Array, shares: Array, least: float, ties: int) -> int:
+    """Move the pairs above `least` to the front, with so many that equal it. Returns how many."""
+    size = 0
+    for at in range(len(shares)):
+        tied = (shares[at] == least) & (ties > 0)
+        keys[size], ties = keys[at], ties - tied
+        for kind in range(3):
+            sums[size, kind] = sums[at, kind]
+        size += tied | (shares[at] > least)
+    sums[size:] = 0
+    return size
 
 
 @kernel
-def _add(
-    state: tuple, size: int, top: tuple, events: tuple, done: int, visit: float
-) -> tuple[int, int]:
+def _rank(keys: Array, sums: Array, top: tuple) -> None:
+    """Make each changed pair one of its item's neighbours, if it is now stronger than one."""
+    entries, count, floor, standing = top
+    for entry in range(len(keys)):
+        if entry + _AHEAD < len(keys) and standing[entry + _AHEAD] == _CHANGED:
+            item = keys[entry + _AHEAD] >> 32
+            prefetch(entries, item * entries.shape[1] + count[item])
+        if standing[entry] != _CHANGED:
+            continue
+        item, strength = keys[entry] >> 32, sums[entry, FOLLOWED] + sums[entry, NEAR]
+        standing[entry] = _WEAK
+        if count[item] < entries.shape[1]:
+            entries[item, count[item]], standing[entry] = entry, _LISTED
+            count[item] += 1
+        elif strength >= floor[item]:
+            weakest, least, loser = -1, strength, entry
+            for at in range(entries.shape[1]):
+                other = np.int64(entries[item, at])
+                theirs = sums[other, FOLLOWED] + sums[other, NEAR]
+                if theirs < least or (theirs == least and keys[other] < keys[loser]):
+                    weakest, least, loser = at, theirs, other
+            floor[item] = least
+            if weakest >= 0:
+                entries[item, weakest], standing[entry], standing[loser] = entry, _LISTED, _WEAK
+
+
+@kernel
+def _hashed(key: int) -> int:
+    return ((key * 0x2545F4914F6CDD1D) >> 32) & _PLACE
+
+
+@kernel
+def _index(keys: Array, table: Array) -> None:
+    mask = len(table) - 1
+    for entry in range(len(keys)):
+        prefetch(table, _hashed(keys[min(entry + _AHEAD, len(keys) - 1)]) & mask)
+        slot = _hashed(keys[entry]) & mask
+        while table[slot]:
+            slot = (slot + 1) & mask
+        table[slot] = _hashed(keys[entry]) << 31 | entry + 1
+
+
+@kernel
+def _add(state: tuple, size: int, events: tuple, done: int, visit: float) -> tuple[int, int]:
     """Goes on from event `done` until there is no room. Returns where it stopped, and the size."""
-    keys, sums, mass, table, entry_at = state
+    keys, sums, mass, table, standing = state
     item, time, new, first, weight = events
-    for event in range(done, len(item)):
-        if size + 2 * WINDOW > len(keys):
-            return event, size
-        for earlier in range(max(first[event], event - WINDOW), event):
-            if item[earlier] == item[event] or not (new[event] or new[earlier]):
-                continue
-            lag, gap = event - earlier, time[event] - time[earlier]
-            near = weight[event] / (np.sqrt(lag) if gap else 2)
-            for back in range(2):
-                source, target = (event, earlier) if back else (earlier, event)
-                key = item[source] << 32 | item[target]
-                slot = slot_of(table, key)
-                if table[slot] == 0:
-                    table[slot], entry_at[slot], keys[size] = key, size, key
-                    size += 1
-                entry = int(np.int64(entry_at[slot]))
-                sums[entry, FOLLOWED] += weight[event] / (lag * lag) if gap and not back else 0
-                sums[entry, NEAR] += near
-                sums[entry, TOGETHER] += weight[event] * (gap <= visit)
-                mass[item[source]] += near
-                _offer(keys, sums, top, entry)
-    return len(item), size
+    mask, found = len(table) - 1, np.empty((_AHEAD + 2 * WINDOW, 3), np.int64)
+    while done < len(item) and size + len(found) <= len(keys):
+        # Nearly every look-up misses the processor's caches. A batch waits for them all at once.
+        count = 0
+        while count < _AHEAD and done < len(item):
+            for earlier in range(max(first[done], done - WINDOW), done):
+                if item[earlier] != item[done] and (new[done] or new[earlier]):
+                    for source, target in ((earlier, done), (done, earlier)):
+                        prefetch(table, _hashed(item[source] << 32 | item[target]) & mask)
+                        found[count, 0], found[count, 1] = source, target
+                        count += 1
+            done += 1
+        for at in range(count):
+            key = item[found[at, 0]] << 32 | item[found[at, 1]]
+            mark = _hashed(key)
+            slot = mark & mask
+            while table[slot] and (
+                table[slot] >> 31 != mark or keys[(table[slot] & _PLACE) - 1] != key
+            ):
+                slot = (slot + 1) & mask
+            if table[slot] == 0:
+                table[slot], keys[size] = mark << 31 | size + 1, key
+                size += 1
+            entry = (table[slot] & _PLACE) - 1
+            found[at, 2] = entry
+            prefetch(sums, 3 * entry)
+            prefetch(standing, entry)
+        for at in range(count):
+            source, target, entry = found[at, 0], found[at, 1], found[at, 2]
+            lag, gap = abs(target - source), abs(time[target] - time[source])
+            own = weight[max(source, target)]
+            near = own / (np.sqrt(lag) if gap else 2)
+            sums[entry, FOLLOWED] += own / (lag * lag) if gap and source < target else 0
+            sums[entry, NEAR] += near
+            sums[entry, TOGETHER] += own * (gap <= visit)
+            mass[item[source]] += near
+            standing[entry] = max(standing[entry], _CHANGED)
+    return done, size
 
 
 @kernel

@@ -191,8 +191,9 @@ class Statistics:
         differs = np.flatnonzero(changes.any(1))
         before[WEIGHTS] *= -1
         columns = concatenate([take(before, differs), take(now, differs)])
-        every = np.ones(len(columns[ITEM]), bool)
-        return Packed(columns | {NEW: every, PAIRED: ~every}, np.array([0, len(every)]))
+        every, owner = np.ones(len(columns[ITEM]), bool), late[owners(own.offsets)][counted]
+        columns |= {NEW: every, PAIRED: ~every}
+        return Packed.group(columns, np.tile(owner[differs], 2), len(events.lengths))
 
     def arrivals(self, events: Packed, news: Iterable[Array]) -> Iterable[Packed]:
         """For each rising array of packed rows: those events, with all that their sums need."""
@@ -205,11 +206,11 @@ class Statistics:
             heads = new[run_starts(new - np.arange(len(new)), user[new])]
             places = before[heads][:, None] - np.arange(1, pairs.WINDOW + 1)
             earlier = positives[places[places >= before[events.offsets[user[heads]]][:, None]]]
-            rows = np.union1d(new, earlier)
+            rows = np.sort(np.concatenate([new, earlier]), kind="stable")
+            rows = rows[run_starts(rows)]
             is_new = np.zeros(len(rows), bool)
             is_new[rows.searchsorted(new)] = True
-            offsets = np.append(np.flatnonzero(run_starts(user[rows])), len(rows))
-            yield Packed(take(columns, rows) | {NEW: is_new}, offsets)
+            yield Packed(take(columns, rows) | {NEW: is_new}, rows.searchsorted(events.offsets))
 
     def sources(self, states: States, state: Array) -> tuple[Array, Array]:
         return strongest_items(states, state, _SOURCES, 2.0)

@@ -6,7 +6,7 @@ import numpy as np
 import safetensors.numpy
 
 from vista.data.catalog import Listed
-from vista.data.columns import Array, take
+from vista.data.columns import Array
 from vista.data.histories import Packed
 from vista.data.schema import ITEM, TIME
 from vista.files import Location
@@ -39,11 +39,9 @@ class Contents:
             kept |= stored_tokens(inference.item_tokens(items))
         return Packed(kept, last.offsets), state.of(events, users) if state else {}
 
-    def collect(self, events: Packed, new: Array) -> Any:
-        newest = self.dataset.manifest.newest_time
-        ahead = events.columns[TIME] > newest
-        parts = [new & ~ahead, *[new & ahead] * bool(ahead.any())] if self.resumed_from else []
-        return [self.signals.collect(take(events.columns, each), newest) for each in parts]
+    def collect(self, events: Packed, new: Array) -> list[Packed]:
+        ahead = events.columns[TIME] > self.dataset.manifest.newest_time
+        return [events.where(new & ~ahead), events.where(new & ahead)] if self.resumed_from else []
 
     def totals(self, previous: Snapshot | None) -> "Totals":
         return Totals(self, previous)
@@ -62,12 +60,18 @@ class Totals:
                 arrays = safetensors.numpy.load(content)
                 stored = tuple(arrays[str(at)] for at in range(len(arrays)))
                 parts[signal.name] = signal.aged(stored, elapsed)
-            self.add([parts])
+            self._merge(parts)
 
-    def add(self, collected: Any) -> None:
-        self.ahead += collected[1:]
+    def add(self, collected: list[Packed]) -> None:
+        if collected:
+            (events, ahead), newest = collected, self.dataset.manifest.newest_time
+            self._merge(self.signals.collect(events.columns, newest))
+            if ahead.offsets[-1]:
+                self.ahead.append(self.signals.collect(ahead.columns, newest))
+
+    def _merge(self, parts: dict[str, Any]) -> None:
         for each in self.signals.with_tables:
-            part, size = collected[0][each.name], len(self.dataset.catalog.popularity)
+            part, size = parts[each.name], len(self.dataset.catalog.popularity)
             self.totals[each.name] = each.merge(self.totals.get(each.name), part, size)
 
     def write(self, folder: Location, *, resumable: bool) -> dict[str, str]:
@@ -76,7 +80,7 @@ class Totals:
             arrays = {str(at): array for at, array in enumerate(self.totals[signal.name])}
             checksums[name] = write_arrays(folder / name, arrays)
         for each in self.ahead:
-            self.add([each])
+            self._merge(each)
         made = np.array([self.dataset.manifest.newest_time])
         tables = {
             each.name: ItemTable(made, each.table(self.totals[each.name])[None])

@@ -43,6 +43,7 @@ def demo(workspace: Workspace, config: Config, progress: Progress) -> Demo:
     log = sample_log(progress)
     with file.create() as out:
         pq.write_table(log, out)
+    progress.say("Ray Train trains the model, Ray Data summarizes the users, and Ray Serve ranks.")
     with one_cluster():
         model = run([file.url], workspace, config, progress)
         with serving(workspace, config, "127.0.0.1", free_port(), progress) as url:

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import pyarrow as pa
-
 from vista.config.load import Config
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.cluster.connect import one_cluster
+from vista.platform.prepare.given import Log
 from vista.platform.prepare.step import prepare
 from vista.platform.train.step import train
 from vista.progress import QUIET, Progress
@@ -15,7 +14,7 @@ from vista.store.versioning.workspace import Workspace
 
 
 def run(
-    logs: Sequence[str | pa.Table], workspace: Workspace, config: Config, progress: Progress = QUIET
+    logs: Sequence[Log], workspace: Workspace, config: Config, progress: Progress = QUIET
 ) -> ModelManifest:
     with one_cluster():
         prepare(logs, workspace, config, progress)

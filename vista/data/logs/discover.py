@@ -36,6 +36,8 @@ class LogFile:
     table: Table | None = field(default=None, compare=False)
     """The table that it is a current part of."""
     deletes: str = field(default="", compare=False)
+    sha256: str = field(default="", compare=False)
+    """Of its bytes, if whoever wrote it has said."""
 
     @property
     def unit(self) -> str:
@@ -72,7 +74,7 @@ def fingerprint(file: LogFile) -> str:
     try:
         with cloud_errors():
             whole = file.table and file.url == file.table.root.url
-            content = ("" if whole else Location(file.url).sha256()) + file.deletes
+            content = ("" if whole else file.sha256 or Location(file.url).sha256()) + file.deletes
     except STORAGE_ERRORS as error:
         raise VistaError(f"{file.url}: cannot read it: {error}") from error
     return hashlib.sha256(

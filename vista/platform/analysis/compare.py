@@ -16,7 +16,7 @@ from vista.data.metrics import TaskMetrics
 from vista.data.schema import TIME
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.cluster.connect import cluster, one_cluster
+from vista.platform.cluster.connect import one_cluster
 from vista.platform.prepare.step import prepare
 from vista.platform.train.step import open_run
 from vista.progress import QUIET, Progress
@@ -112,7 +112,7 @@ def compare(
 
 def _train(dataset: Dataset, trial: Workspace, config: Config, progress: Progress) -> ModelManifest:
     run = open_run(trial, dataset, config)
-    with trial.draft("models") as model, cluster(progress, trial):
+    with trial.draft("models") as model:
         from vista.platform.train.launch import launch
 
         launch(dataset, run, model, progress)

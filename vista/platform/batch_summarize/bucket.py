@@ -19,6 +19,7 @@ from vista.files import Location
 from vista.models.summarizer.stack import StreamState
 from vista.platform.batch_summarize.contents import Contents
 from vista.platform.batch_summarize.reuse import OldPart, Since
+from vista.platform.batch_summarize.written import Written, for_everyone
 from vista.platform.inference import Inference
 from vista.store.prepared.dataset import Dataset
 from vista.store.snapshots.snapshot import (
@@ -27,7 +28,6 @@ from vista.store.snapshots.snapshot import (
     PartWriter,
     Snapshot,
     Summaries,
-    Written,
     as_wide_as,
     part_name,
     quantize,
@@ -48,7 +48,8 @@ class BucketSummarizer:
     since: Since | None = None
     """With it, only the users with something new are read."""
 
-    def __call__(self, bucket: int) -> Written:
+    def __call__(self, bucket: int) -> pa.Table:
+        """Returns `Written`'s table."""
         previous, buckets = self.previous, len(self.dataset.manifest.buckets)
         parent = overlapping(bucket, buckets, previous.manifest.buckets)[0] if previous else 0
         names = part_name(bucket), state_name(bucket), UNKNOWN_USER
@@ -70,7 +71,10 @@ class BucketSummarizer:
         events, since = read.histories.events, self.since
         new = since.uncounted(events.columns) if since else np.ones(events.offsets[-1], bool)
         new &= self.dataset.manifest.cleaning.has_a_say(read.histories).repeat(events.lengths)
-        return Written(bucket, *checked, counts, self.contents.collect(events, new))
+        collected = for_everyone(
+            self.contents.collect(events, new), read.histories.users, read.users
+        )
+        return Written(bucket, *checked, counts, read.users, collected).to_table()
 
     def _read(self, bucket: int, old: OldPart) -> "_Read":
         if self.since:

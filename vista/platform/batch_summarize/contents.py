@@ -1,6 +1,6 @@
 """What a snapshot holds besides summaries: each user's state, and the sums over all users."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Contents:
             state[SUMS] = statistics.states(own.columns, own.offsets[:-1], own.offsets[1:])
         return Packed(kept | stored_tokens(inference.item_tokens(items)), last.offsets), state
 
-    def collect(self, events: Packed, new: Array) -> Any:
+    def collect(self, events: Packed, new: Array) -> list[Packed]:
         """The `new` events up to the log's newest time, those after it, and any corrections."""
         if not self.resumed_from:
             return []
@@ -72,7 +72,7 @@ class Totals:
             self.sums = statistics.no_sums(rows, self.newest)
         self.ahead: list[Packed] = []
 
-    def add(self, collected: Any) -> None:
+    def add(self, collected: list[Packed]) -> None:
         if collected:
             self.sums.add(collected[0], self.newest)
             self.sums.add(collected[2], self.newest)

@@ -18,6 +18,7 @@ from vista.data.schema import USER
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
 from vista.platform.batch_summarize.contents import Contents
+from vista.platform.batch_summarize.written import Written, for_everyone
 from vista.progress import Progress
 from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
@@ -27,7 +28,6 @@ from vista.store.snapshots.snapshot import (
     PartWriter,
     Snapshot,
     Summaries,
-    Written,
     part_name,
     read_back,
 )
@@ -102,7 +102,7 @@ class BucketCopier:
     def buckets(self) -> int:
         return max(self.source.manifest.buckets, len(self.dataset.manifest.buckets))
 
-    def __call__(self, bucket: int) -> Written:
+    def __call__(self, bucket: int) -> pa.Table:
         ours = overlapping(bucket, self.buckets, len(self.dataset.manifest.buckets))
         own = self.dataset.read(ours, everyone=True)
         own = own.select(np.flatnonzero(bucket_of(own.keys, self.buckets) == bucket))
@@ -129,7 +129,9 @@ class BucketCopier:
             if bucket == 0:
                 writers[1].write(self._rows(contiguous(unknown[USER]), unknown, own))
         collected = self.contents.collect(own.events, np.ones(own.events.offsets[-1], bool))
-        return Written(bucket, *read_back(self.folder, bucket, writers), Counter(), collected)
+        collected = for_everyone(collected, own.users, users)
+        checked = read_back(self.folder, bucket, writers)
+        return Written(bucket, *checked, Counter(), users, collected).to_table()
 
     def _rows(self, users: pa.Array, theirs: pa.Table, own: Histories) -> pa.Table:
         schema = self.dataset.schema

@@ -6,12 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
+import pyarrow as pa
+
 from vista.config.load import Config
 from vista.data.logs.request import parse_times
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.batch_summarize.reuse import Since, not_needed
-from vista.platform.cluster.connect import cluster, one_cluster
+from vista.platform.batch_summarize.written import Written
+from vista.platform.cluster import workers
+from vista.platform.cluster.connect import one_cluster
 from vista.platform.delivery.announce import announce
 from vista.platform.loader import suited
 from vista.progress import QUIET, Progress
@@ -21,7 +25,7 @@ from vista.store.prepared.dataset import Dataset, copy_catalog
 from vista.store.prepared.sources import read_forgotten
 from vista.store.removal.exclusion import restarted_on_change
 from vista.store.removal.retention import retain
-from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest, Written
+from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest
 from vista.store.versioning.formats import verify
 from vista.store.versioning.lease import Lease, leased
 from vista.store.versioning.workspace import LIVE, Workspace
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
     from vista.platform.batch_summarize.contents import Contents
     from vista.platform.inference import Inference
 
-Runner = Callable[[Callable[["Inference"], Callable[[int], Written]]], Iterable[Written]]
+Runner = Callable[[Callable[["Inference"], Callable[[int], pa.Table]]], Iterable[pa.Table]]
 """Loads the model, builds a summarizer from it, and calls that on every bucket."""
 
 
@@ -126,18 +130,18 @@ def run_job(
 ) -> tuple[SnapshotManifest, Counter[str]]:
     from vista.platform.batch_summarize.downstream import BucketCopier, source_snapshot
 
-    trained = ModelManifest.read(model)
-    with cluster(progress, workspace):
-        from vista.platform.cluster.workers import on_tasks, over_buckets
-
-        if trained.upstream is None:
-            run = partial(over_buckets, dataset=dataset, model=model, config=config.summarize)
+    trained, settings = ModelManifest.read(model), config.summarize
+    if trained.upstream is None:
+        with workers.cluster_for(dataset, settings, progress, workspace):
+            run = partial(workers.over_buckets, dataset=dataset, model=model, config=settings)
             return write_snapshot(dataset, model, last, folder, run, progress)
-        job = partial(run_job, config=config, progress=progress)
-        with source_snapshot(workspace, trained, folder / "source", job, progress) as source:
-            contents = _contents(model, dataset)
-            copy = BucketCopier(source, dataset, contents, read_forgotten(workspace), folder)
-            parts = (written for _, written in on_tasks(copy, copy.buckets))
+    job = partial(run_job, config=config, progress=progress)
+    with source_snapshot(workspace, trained, folder / "source", job, progress) as source:
+        contents = _contents(model, dataset)
+        copy = BucketCopier(source, dataset, contents, read_forgotten(workspace), folder)
+        size = source.manifest.rows + dataset.manifest.events
+        with workers.tasks(size <= workers.SMALL_JOB, progress, workspace, "summarize") as each:
+            parts = (written for _, written in each(copy, copy.buckets))
             return finish_snapshot(contents, folder, parts, copy.buckets, progress, source)
 
 
@@ -177,7 +181,7 @@ def _contents(model: Location, dataset: Dataset) -> "Contents":
 def finish_snapshot(
     contents: "Contents",
     folder: Location,
-    parts: Iterable[Written],
+    parts: Iterable[pa.Table],
     buckets: int,
     progress: Progress,
     source: Snapshot | None = None,
@@ -193,7 +197,7 @@ def finish_snapshot(
     with not_needed():
         totals = contents.totals(resumed)
     with progress.bar("Summarizing", buckets) as advance:
-        for done, written in enumerate(parts, 1):
+        for done, written in enumerate(map(Written.from_table, parts), 1):
             rows[written.bucket] = written.rows
             checksums |= written.checksums
             counts.update(written.counts)

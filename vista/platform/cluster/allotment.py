@@ -18,6 +18,7 @@ from vista.errors import VistaError
 from vista.platform.cluster import ray_private
 from vista.platform.cluster.connect import EMBEDDED, current_progress
 from vista.platform.cluster.gpu import gpu_problem
+from vista.platform.cluster.machine import MOST_CPUS
 
 GROWTH_SECONDS = 900.0
 """How long a cluster may take to add the nodes that a step cannot do without."""
@@ -25,7 +26,7 @@ _LULL_SECONDS = 30.0
 """Once it has those, a step waits only this long for each further one."""
 _RELEASE_SECONDS = 3.0
 """What the step before has given back may count as in use for this long."""
-_MOST_CPUS, _MOST_ASKED = 8, 256
+_MOST_ASKED = 256
 
 Resource = Literal["CPU", "GPU"]
 
@@ -122,7 +123,7 @@ def _on_gpus(section: str, device: str, workers: int | None) -> Allotment | None
 
 def _cpus_each(workers: int, room: Sequence[tuple[float, int]]) -> float:
     """`room` has each node's CPUs, and the most workers that it may take."""
-    for share in range(_MOST_CPUS, 0, -1):
+    for share in range(MOST_CPUS, 0, -1):
         if sum(min(cpus // share, most) for cpus, most in room) >= workers:
             return share
     # More workers than CPUs: they share, where whole CPUs would leave them waiting for ever.

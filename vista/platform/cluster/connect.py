@@ -45,14 +45,16 @@ _CALM = {
 BRIEF_SPIN = {"GOMP_SPINCOUNT": "2000"}
 """Torch's threads wait for each other by spinning. For OpenMP's default time, that makes a step
 many times slower once another process wants a core. It is read when torch is imported."""
+_PATIENCE = 180
 _ON_A_BUSY_MACHINE = {
     **BRIEF_SPIN,
     # At Ray's own 15, any other busy process on the machine would starve its workers.
     "RAY_worker_niceness": "0",
     # A busy machine may not start Ray's own processes in the time that Ray gives them.
-    "RAY_agent_register_timeout_ms": "180000",
-    "RAY_py_gcs_connect_timeout_s": "180",
-    "RAY_worker_register_timeout_seconds": "180",
+    "RAY_agent_register_timeout_ms": str(1000 * _PATIENCE),
+    "RAY_py_gcs_connect_timeout_s": str(_PATIENCE),
+    "RAY_worker_register_timeout_seconds": str(_PATIENCE),
+    "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": str(_PATIENCE),
     "RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S": "60",
     "RAY_SERVE_HAPROXY_STARTUP_TIMEOUT_S": "60",
 }
@@ -160,7 +162,7 @@ def _embedded() -> Iterator[None]:
             "worker_process_setup_hook": "vista.platform.cluster.ray_private.bind_loopback",
         }
         try:
-            with environment({"HOME": str(home)}):
+            with environment({"HOME": str(home)}), ray_private.waiting_for_the_node(_PATIENCE):
                 _init(
                     address="local",
                     include_dashboard=False,

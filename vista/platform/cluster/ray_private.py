@@ -5,11 +5,13 @@ Ray is imported inside each function, since it reads its settings on import.
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+
+from vista.platform.cluster.network import bind_gloo
 
 
 def bind_loopback() -> None:
@@ -38,6 +40,28 @@ def reread_settings() -> None:
     ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
     ray._raylet.Config.initialize("")
     ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def waiting_for_the_node(seconds: float) -> Iterator[None]:
+    """Give a new node this long to come up. Ray gives it 30 seconds, and has no setting for it."""
+    from ray._private import services
+
+    get_node = services.get_node
+
+    def patiently(*arguments: Any) -> Any:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            with suppress(RuntimeError):
+                return get_node(*arguments)
+            time.sleep(0.05)
+        return get_node(*arguments)
+
+    services.get_node = patiently
+    try:
+        yield
+    finally:
+        services.get_node = get_node
 
 
 def logs_folder() -> str:
@@ -96,8 +120,11 @@ def health_check_error() -> type[Exception]:
     return WorkerHealthCheckFailedError
 
 
-def file_rendezvous(folder: str) -> Any:
-    """A `TorchConfig` whose workers join through a file. PyTorch's own listens on every address."""
+def torch_config(rendezvous: str | None) -> Any:
+    """A `TorchConfig` whose Gloo groups listen on the address that Ray has for each node.
+
+    Given a folder, workers join through a file in it. PyTorch's own store listens on every address.
+    """
     import ray
     from ray.train.torch import TorchConfig, config
 
@@ -105,11 +132,15 @@ def file_rendezvous(folder: str) -> Any:
 
     class Backend(backend):  # type: ignore[misc, valid-type]
         def on_start(self, worker_group: Any, backend_config: Any) -> None:
+            worker_group.execute(lambda: bind_gloo(ray.util.get_node_ip_address()))
+            if rendezvous is None:
+                super().on_start(worker_group, backend_config)
+                return
             on_gpus = worker_group.get_resources_per_worker().get("GPU", 0) > 0
             options = {
                 "backend": "nccl" if on_gpus else "gloo",
                 "world_size": len(worker_group),
-                "init_method": (Path(folder) / f"rendezvous-{time.time_ns()}").as_uri(),
+                "init_method": (Path(rendezvous) / f"rendezvous-{time.time_ns()}").as_uri(),
             }
             start, ranks = worker_group.execute_single_async, range(len(worker_group))
             ray.get([start(rank, join, world_rank=rank, **options) for rank in ranks])

@@ -1,115 +1,183 @@
-"""Run a function over numbered pieces of work on Ray Data.
+"""Run a function over numbered pieces of work: as a Ray Data pipeline or, if they are small, here.
 
-The pieces are whole files or buckets, which workers read and write themselves. Only small
-results pass through Ray, unless the caller has the pieces itself.
+The pieces are whole files or buckets, which workers read themselves, so that neither events nor
+summaries are copied through the object store. Ray is imported only once it is needed.
 """
 
-import os
+import logging
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-import pyarrow
-import ray
-import ray.data
+import numpy as np
+import pyarrow as pa
 
 from vista.config.steps import SummarizeConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
-from vista.platform.cluster.allotment import Allotment, allot, wake
-from vista.platform.cluster.connect import EMBEDDED
+from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.machine import has_gpu, own_cpus, without_a_cluster
+from vista.progress import Progress
 from vista.store.models.manifests import Weights
 from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
+    import ray.data
+
+    from vista.platform.cluster.allotment import Allotment
     from vista.platform.inference import Inference
 
 Result = TypeVar("Result")
+_NUMBER, _PICKLED = "piece", "pickled"
 
 
-def on_tasks(work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
-    """Yield each number below `count` with its result, as they finish."""
+class Each(Protocol):
+    def __call__(self, work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
+        """Yield each number below `count` with its result, in any order."""
+
+
+def here(work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
+    return enumerate(map(work, range(count)))
+
+
+@contextmanager
+def tasks(small: bool, progress: Progress, workspace: Workspace, name: str) -> Iterator[Each]:
+    """A way to run pieces of work. `small` ones start no cluster, but do use the user's."""
+    if small and without_a_cluster():
+        yield here
+        return
+    with cluster(progress, workspace):
+        yield partial(on_tasks, name=name)
+
+
+def on_tasks(work: Callable[[int], Result], count: int, name: str) -> Iterator[tuple[int, Result]]:
+    """Yield each number below `count` with its result, as they finish.
+
+    A result that is an Arrow table is a block of the pipeline, so Ray's statistics count its rows.
+    They list the pipeline under `name`.
+    """
+    from vista.platform.cluster.allotment import wake
+
+    def run(piece: pa.Table) -> pa.Table:
+        return _attempt(work, piece)
+
+    run.__name__ = name
     wake(count)
-    return _results(_numbers(range(count)).map(lambda row: _attempt(work, row), num_cpus=1))
+    return _results(_mapped(_numbers(range(count)), run, num_cpus=1), name)
 
 
 def on_actors(
     build: Callable[[], Callable[[Any], Result]],
     numbers: Sequence[int],
-    share: Allotment,
+    share: "Allotment",
+    name: str,
     pieces: Iterable[object] | None = None,
 ) -> Iterator[tuple[int, Result]]:
     """Like `on_tasks`, for work that is costly to set up. An idle actor takes the next number.
 
     With `pieces`, it gets that number's. They go through the object store, which spills to disk.
     """
+    import ray.data
 
     class Actor:
         def __init__(self) -> None:
             self.work: Callable[[Any], Result] | None = None
 
-        def __call__(self, row: dict[str, Any]) -> dict[str, Any]:
-            return _attempt(self.run, row)
+        def __call__(self, piece: pa.Table) -> pa.Table:
+            return _attempt(self.run, piece)
 
         def run(self, piece: Any) -> Result:
             # Built here, since Ray Data answers a failed constructor by starting another actor.
             self.work = self.work or build()
             return self.work(piece)
 
+    Actor.__name__ = name
     actors = min(share.workers, len(numbers))
     pool = ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1)
-    given = _numbers(numbers, pieces)
-    done = given.map(Actor, compute=pool, num_cpus=share.cpus, num_gpus=share.gpus)
-    return _results(done)
+    resources = {"num_cpus": share.cpus, "num_gpus": share.gpus}
+    return _results(_mapped(_numbers(numbers, pieces), Actor, compute=pool, **resources), name)
 
 
-def _numbers(numbers: Sequence[int], pieces: Iterable[object] | None = None) -> ray.data.Dataset:
+def _numbers(numbers: Sequence[int], pieces: Iterable[object] | None = None) -> "ray.data.Dataset":
+    import ray.data
+
+    assert ray.is_initialized()  # Or Ray would start a cluster with none of our settings.
     if pieces is None:
-        rows = [{"number": number} for number in numbers]
-        dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
-    else:
-        own = zip(numbers, map(pickle.dumps, pieces), strict=True)
-        tables = (pyarrow.table({"number": [number], "piece": [piece]}) for number, piece in own)
-        stored: list[Any] = [ray.put(table) for table in tables]
-        dataset = ray.data.from_arrow_refs(stored)
-    dataset.context.enable_progress_bars = False  # Its own copy of the caller's context.
-    return dataset
+        rows = [{_NUMBER: number} for number in numbers]
+        return ray.data.from_items(rows, override_num_blocks=len(rows))
+    stored: list[Any] = [ray.put(_cell(*each)) for each in zip(numbers, pieces, strict=True)]
+    return ray.data.from_arrow_refs(stored)
 
 
-def _attempt(work: Callable[[Any], Any], row: dict[str, Any]) -> dict[str, Any]:
+def _mapped(pieces: "ray.data.Dataset", work: Any, **options: Any) -> "ray.data.Dataset":
+    pieces.context.enable_progress_bars = False  # Its own copy of the caller's context.
+    pieces.context.target_max_block_size = None  # A result stays one block.
+    return pieces.map_batches(work, batch_size=1, batch_format="pyarrow", **options)
+
+
+def _cell(number: int, value: object) -> pa.Table:
+    return pa.table({_NUMBER: [number], _PICKLED: pa.array([pickle.dumps(value)], "large_binary")})
+
+
+def _content(block: pa.Table) -> Any:
+    if _PICKLED in block.column_names:
+        return pickle.loads(block[_PICKLED][0].as_buffer())
+    return block.drop_columns(_NUMBER)
+
+
+def _attempt(work: Callable[[Any], Any], piece: pa.Table) -> pa.Table:
+    number = piece[_NUMBER][0].as_py()
     try:
-        result = work(pickle.loads(row["piece"]) if "piece" in row else int(row["number"]))
+        result = work(_content(piece) if piece.num_columns > 1 else number)
     except VistaError as error:
         result = error
     except STORAGE_ERRORS as error:
         result = OSError(str(error))  # Not all of botocore's errors can be unpickled.
-    return {"number": row["number"], "result": pickle.dumps(result)}
+    if isinstance(result, pa.Table) and len(result):  # Ray Data drops an empty block.
+        return result.append_column(_NUMBER, [np.full(len(result), number, np.int32)])
+    return _cell(number, result)
 
 
-def _results(dataset: ray.data.Dataset) -> Iterator[tuple[int, Any]]:
+def _results(dataset: "ray.data.Dataset", name: str) -> Iterator[tuple[int, Any]]:
     # Wait for the rest before raising: nothing is left writing while the caller cleans up, and
     # the error is the first in order and not the first to happen.
     errors: dict[int, VistaError] = {}
-    for row in dataset.iter_rows():
-        result = pickle.loads(row["result"])
+    dataset.set_name(f"vista_{name}")
+    blocks: Any = dataset.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0)
+    for block in blocks:
+        number, result = block[_NUMBER][0].as_py(), _content(block)
         if isinstance(result, OSError):
             raise result  # At once: each piece that is left would sit through its own retries.
         if isinstance(result, VistaError):
-            errors[row["number"]] = result
+            errors[number] = result
         else:
-            yield row["number"], result
+            yield number, result
     if errors:
         raise errors[min(errors)]
+    logging.getLogger("ray.data").info(dataset.stats())
 
 
 SMALL_JOB = 1 << 20
 """Up to this many events, starting workers and importing torch in each outlasts their work."""
 
 
-def runs_in_driver(dataset: Dataset, workers: int | None, share: Allotment) -> bool:
-    """Whether the command's own process should run the model. `workers` is the user's setting."""
-    size = sum(bucket.size for bucket in dataset.manifest.buckets)
-    return EMBEDDED in os.environ and workers is None and not share.gpus and size <= SMALL_JOB
+def runs_in_driver(dataset: Dataset, workers: int | None, device: str) -> bool:
+    """Whether the command's own process should run the model, given the user's two settings."""
+    small = sum(bucket.size for bucket in dataset.manifest.buckets) <= SMALL_JOB
+    if not (small and workers is None and without_a_cluster()):
+        return False
+    return device == "cpu" or (device == "auto" and not has_gpu())
+
+
+def cluster_for(
+    dataset: Dataset, config: SummarizeConfig, progress: Progress, workspace: Workspace
+) -> AbstractContextManager[None]:
+    """The cluster that `over_buckets` needs, if it needs one."""
+    small = runs_in_driver(dataset, config.actors, config.device)
+    return nullcontext() if small else cluster(progress, workspace)
 
 
 def over_buckets(
@@ -122,29 +190,32 @@ def over_buckets(
 ) -> Iterator[Result]:
     """Run a trained model over every bucket of the prepared data, or over the first `buckets`."""
     sizes = [bucket.size for bucket in dataset.manifest.buckets[:buckets]]
-    share = allot("summarize", config.device, config.actors, without_gpus=len(sizes))
 
-    def load() -> Callable[[int], Result]:
+    def load(device: str) -> Callable[[int], Result]:
         from vista.platform.inference import Inference
 
-        device, precision = share.device, config.precision
+        precision = config.precision
         return work(Inference.load(model, device, precision, config, weights, dataset.catalog))
+
+    if runs_in_driver(dataset, config.actors, config.device):
+        from vista.models.runtime import threads
+
+        with threads(own_cpus()):
+            yield from map(load("cpu"), range(len(sizes)))
+        return
+    from vista.platform.cluster.allotment import allot
+
+    share = allot("summarize", config.device, config.actors, without_gpus=len(sizes))
 
     def build() -> Callable[[int], Result]:
         import torch  # Not above, since the tasks that prepare data need none.
 
         # One thread per CPU granted, however many the machine has.
         torch.set_num_threads(threads := max(int(share.cpus), 1))
-        pyarrow.set_cpu_count(threads)
-        return load()
+        pa.set_cpu_count(threads)
+        return load(share.device)
 
-    if runs_in_driver(dataset, config.actors, share):
-        from vista.models.runtime import threads
-
-        with threads(max(int(share.cpus), 1)):
-            yield from map(load(), range(len(sizes)))
-        return
     # The largest go first, so that the actors finish together.
     order = sorted(range(len(sizes)), key=lambda bucket: -sizes[bucket])
-    for _, result in on_actors(build, order, share):
+    for _, result in on_actors(build, order, share, "validate" if buckets else "summarize"):
         yield result

@@ -67,4 +67,4 @@ def spread(
     with cluster(progress, workspace):
         from vista.platform.cluster.workers import on_tasks
 
-        yield from (result for _, result in on_tasks(work, count))
+        yield from (result for _, result in on_tasks(work, count, "announce"))

@@ -231,4 +231,4 @@ def _on_ray(build: Callable[[], _PartJudge], parts: Iterable[Any], count: int) -
         torch.set_num_threads(max(int(share.cpus), 1))
         return build()
 
-    return (judged for _, judged in on_actors(on_a_worker, range(count), share, parts))
+    return (judged for _, judged in on_actors(on_a_worker, range(count), share, "evaluate", parts))

@@ -8,7 +8,7 @@ from vista.config.load import Config
 from vista.data.metrics import TaskMetrics
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.cluster.connect import cluster
+from vista.platform.cluster import workers
 from vista.platform.loader import suited
 from vista.progress import QUIET, Progress
 from vista.store.models.manifests import ModelManifest
@@ -38,11 +38,9 @@ def evaluate(
     model = workspace.require("models")
     trained = ModelManifest.read(model)
     dataset = data_to_evaluate(workspace, trained, progress)
-    with cluster(progress, workspace), progress.bar("Evaluating"):
-        from vista.platform.cluster.workers import over_buckets
-
-        work = partial(_evaluator, dataset, model)
-        (metrics,) = over_buckets(work, dataset, model, config.summarize, "validated", buckets=1)
+    work, settings = partial(_evaluator, dataset, model), config.summarize
+    with workers.cluster_for(dataset, settings, progress, workspace), progress.bar("Evaluating"):
+        (metrics,) = workers.over_buckets(work, dataset, model, settings, "validated", buckets=1)
     events = trained.holdout.describe(dataset.manifest.newest_time, dataset.schema.clock)
     progress.say(f"Judged model {model.name} on {events}, before it learned from them.")
     return metrics

@@ -1,9 +1,67 @@
-"""Steps read a caller's DataFrames from files of our own, which no message should name."""
+"""A caller's DataFrames and Ray Datasets become files of our own, which no message should name."""
 
+import hashlib
 import re
+import uuid
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from vista.files import scratch
+import pyarrow as pa
+
+from vista.data.logs.discover import LogFile, find_files
+from vista.errors import VistaError
+from vista.files import Location, scratch
+from vista.frames import as_parquet
+from vista.platform.cluster.connect import cluster
+from vista.progress import Progress
 from vista.store.versioning.workspace import ITEM_TABLES, Workspace
+
+if TYPE_CHECKING:
+    import ray.data
+
+Log: TypeAlias = "str | pa.Table | ray.data.Dataset"
+
+
+def write_given(
+    logs: Sequence[Any], folder: Location, workspace: Workspace, progress: Progress
+) -> list[LogFile]:
+    """The files of these Arrow tables and Ray Datasets, in order."""
+    files = []
+    for number, log in enumerate(logs, 1):
+        if isinstance(log, pa.Table):
+            (file := folder / file_name(number, len(logs))).write_bytes(as_parquet(log))
+            files += find_files([file.url])
+        else:
+            with cluster(progress, workspace), progress.bar("Reading the Ray Dataset"):
+                files += _write_dataset(log, folder)
+    return files
+
+
+def _write_dataset(dataset: "ray.data.Dataset", folder: Location) -> list[LogFile]:
+    """Ray's workers write and hash a file for each block, so that no row comes to this process."""
+    from ray.exceptions import RayError
+
+    write: Any = partial(_write_block, folder)
+    written = dataset.map_batches(write, batch_size=None, batch_format="pyarrow")
+    # On its own copy of the caller's context. Events that tie in time keep the order of the rows.
+    written.context.execution_options.preserve_order = True
+    written.context.enable_progress_bars = False
+    try:
+        files = [LogFile(**row, stamp="") for row in written.iter_rows()]
+    except RayError as error:
+        cause = str(error).strip().rpartition("\n")[2]
+        raise VistaError(f"Cannot read the Ray Dataset: {cause}") from error
+    if not files:
+        raise VistaError("The log is empty: the Ray Dataset has no rows.")
+    return files
+
+
+def _write_block(folder: Location, block: pa.Table) -> dict[str, list[Any]]:
+    file, content = folder / f"Dataset-{uuid.uuid4().hex}.parquet", as_parquet(block)
+    file.write_bytes(content)
+    digest = hashlib.sha256(content).hexdigest()
+    return {"url": [file.url], "size": [len(content)], "sha256": [digest]}
 
 
 def file_name(number: int, count: int) -> str:
@@ -18,6 +76,7 @@ def named(workspace: Workspace, text: str) -> str:
     for file, name in (
         (f"{folder}/DataFrame", "the DataFrame"),
         (rf"{folder}/DataFrame-0*(\d+)", r"DataFrame \1"),
+        (rf"{folder}/Dataset-\w+", "a block of the Ray Dataset"),
         (rf"{root}/{ITEM_TABLES}/\w+", "the DataFrame in data.item_table"),
         (f"{folder}/result", "a table"),
     ):

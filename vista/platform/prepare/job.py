@@ -4,9 +4,8 @@ The driver holds vocabularies and the catalog. Unless the log is small, it holds
 """
 
 import math
-import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +16,7 @@ from vista.data.catalog import IS_IN, WAS_IN, Catalog, Hashed, Listed, Vocabular
 from vista.data.columns import overwrite
 from vista.data.funnels import find_funnel
 from vista.data.health.profile import Profile
+from vista.data.logs.discover import LogFile
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import check_file, describe
 from vista.data.logs.rows import Chunk
@@ -25,8 +25,7 @@ from vista.data.schema import ITEM
 from vista.errors import VistaError
 from vista.files import Location
 from vista.models.inputs import VECTOR
-from vista.platform.cluster.connect import EMBEDDED
-from vista.platform.cluster.workers import Result, on_tasks
+from vista.platform.cluster.workers import Each
 from vista.platform.prepare import staging
 from vista.platform.prepare.intake import NOTHING_LEFT, Intake
 from vista.platform.prepare.outcome import Outcome, table_marks
@@ -46,7 +45,7 @@ _TASK_BUCKETS = 8
 _FEWEST_TASKS = 8
 """Where there is less work, it is still shared among this many."""
 SMALL_LOG = 1 << 18
-"""Under about this many rows, starting an embedded cluster's workers outlasts their work."""
+"""Under about this many rows, starting a cluster outlasts the work."""
 
 
 @dataclass(frozen=True)
@@ -89,24 +88,19 @@ class Job:
         return self.folder / "staging"
 
     @property
-    def _likely_rows(self) -> int:
-        return sum(file.size for file in self.intake.files) // 4
+    def small(self) -> bool:
+        stored = sum(bucket.size for bucket in self.before.manifest.buckets) if self.before else 0
+        return is_small(self.intake.files, stored)
 
-    def _each(self, work: Callable[[int], Result], count: int) -> Iterator[tuple[int, Result]]:
-        stored = sum(each.size for each in self.before.manifest.buckets) if self.before else 0
-        if EMBEDDED in os.environ and stored + self._likely_rows < SMALL_LOG:
-            return enumerate(map(work, range(count)))
-        return on_tasks(work, count)
-
-    def run(self, progress: Progress) -> Outcome:
+    def run(self, each: Each, progress: Progress) -> Outcome:
         stored = self.before.manifest.buckets if self.before else []
         stored_size = 0 if self.intake.afresh else sum(bucket.size for bucket in stored)
         # If rows take under four bytes each, a pass slices them again.
-        likely = _buckets_for(stored_size + self._likely_rows, len(stored))
+        likely = _buckets_for(stored_size + _likely_rows(self.intake.files), len(stored))
 
         known = self.before.catalog.vocabularies if self.before else self._empty()
         vocabularies = _Vocabularies(known)
-        events, profiles = self._scatter(min(likely, staging.SLICES), vocabularies, progress)
+        events, profiles = self._scatter(min(likely, staging.SLICES), vocabularies, each, progress)
         item_table, table_part = self._read_item_table(vocabularies)
         if self.before is None and not any(part.runs for part in events):
             firsts = (rows.first_rejected for part in events for rows in part.counts)
@@ -124,8 +118,8 @@ class Job:
         gather = Gather(
             schema=catalog.schema,
             catalog_folder=self.staging / "catalog",
-            event_runs=_regrouped(events, count, self.staging / "events", progress),
-            profile_runs=_regrouped(profiles, count, self.staging / "profiles", progress),
+            event_runs=_regrouped(events, count, self.staging / "events", each, progress),
+            profile_runs=_regrouped(profiles, count, self.staging / "profiles", each, progress),
             buckets=count,
             tasks=min(count, max(count // _TASK_BUCKETS, _FEWEST_TASKS)),
             sources=self.sources,
@@ -142,17 +136,17 @@ class Job:
             surveyed=range(self.profile.append + 1, self.sources.start * surveys),
         )
         rejects = [file for part in [*events, *profiles, table_part] for file in part.rejects]
-        outcome = self._gather(gather, catalog, rejects, progress)
+        outcome = self._gather(gather, catalog, rejects, each, progress)
         # What the first pass found may call for another, which is rare.
         if spared := outcome.uncertain_overlaps(self.intake.again):
             gather = replace(gather, spared=spared)
-            outcome = self._gather(gather, catalog, rejects, progress)
+            outcome = self._gather(gather, catalog, rejects, each, progress)
         earliest, latest = outcome.cleaning.earliest, outcome.cleaning.latest
         if outcome.first.min() < earliest or any(
             t.max() > latest for t, _ in outcome.seen.values()
         ):
             gather = replace(gather, earliest=earliest, latest=latest)
-            outcome = self._gather(gather, catalog, rejects, progress)
+            outcome = self._gather(gather, catalog, rejects, each, progress)
         if self.intake.taken_out and not outcome.events:
             raise VistaError(NOTHING_LEFT)
         stated = self.layout.settings.get("funnel_window") is not None
@@ -161,11 +155,16 @@ class Job:
         return outcome
 
     def _gather(
-        self, gather: Gather, catalog: Catalog, rejects: list[Location], progress: Progress
+        self,
+        gather: Gather,
+        catalog: Catalog,
+        rejects: list[Location],
+        each: Each,
+        progress: Progress,
     ) -> Outcome:
         outcome = Outcome(gather, catalog, rejects, self.profile, self.config)
         with progress.bar("Building histories", gather.buckets) as advance:
-            for _, results in self._each(gather, gather.tasks):
+            for _, results in each(gather, gather.tasks):
                 for number, gathered in results.items():
                     outcome.add(number, gathered)
                 advance(len(outcome.buckets), "")
@@ -178,7 +177,7 @@ class Job:
         }
 
     def _scatter(
-        self, slices: int, vocabularies: "_Vocabularies", progress: Progress
+        self, slices: int, vocabularies: "_Vocabularies", each: Each, progress: Progress
     ) -> tuple[list[Scattered], list[Scattered]]:
         """Scatter the log's splits, and in one more task the user table."""
         layout, config, folder, empty = self.layout, self.config, self.staging, self._empty()
@@ -196,13 +195,13 @@ class Job:
         count = len(shares) + ("user" in self.tables)
         parts: dict[int, Scattered] = {}
         with progress.bar("Reading", count) as advance:
-            for number, part in self._each(work, count) if count else ():
+            for number, part in each(work, count) if count else ():
                 vocabularies.add(part.ids)
                 parts[number] = replace(part, ids={})
                 advance(len(parts), "")
         ordered = [parts[number] for number in range(count)]
         by_file = defaultdict(list)
-        for number, rows in enumerate(each for part in ordered for each in part.counts):
+        for number, rows in enumerate(rows for part in ordered for rows in part.counts):
             by_file[splits[number].url if number < len(splits) else None].append(rows)
         for group in by_file.values():
             check_file(group, self.config)
@@ -251,6 +250,14 @@ class Job:
         return catalog
 
 
+def _likely_rows(files: Iterable[LogFile]) -> int:
+    return sum(file.size for file in files) // 4
+
+
+def is_small(files: Iterable[LogFile], stored_events: int = 0) -> bool:
+    return stored_events + _likely_rows(files) < SMALL_LOG
+
+
 def _shares(splits: list[Split]) -> list[list[Split]]:
     """Neighbouring splits for each task, since events that tie keep their order in the files."""
     pieces = Counter(split.url for split in splits)
@@ -263,14 +270,14 @@ def _shares(splits: list[Split]) -> list[list[Split]]:
 
 
 def _regrouped(
-    parts: list[Scattered], buckets: int, folder: Location, progress: Progress
+    parts: list[Scattered], buckets: int, folder: Location, each: Each, progress: Progress
 ) -> list[Run]:
     runs = [run for part in parts for run in part.runs]
     while regroup := Regroup.plan(runs, buckets, folder):
         made: dict[int, list[Run]] = {}
         done: Counter[int] = Counter()
         with progress.bar("Grouping by user", regroup.tasks) as advance:
-            for number, written in on_tasks(regroup, regroup.tasks):
+            for number, written in each(regroup, regroup.tasks):
                 made[number], group = written, number // regroup.fan
                 done[group] += 1
                 if done[group] == regroup.fan:

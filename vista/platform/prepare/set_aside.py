@@ -19,7 +19,7 @@ from vista.data.logs.rejects import RowCount, check_file
 from vista.data.logs.splits import plan_splits, read_split
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
-from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.workers import tasks
 from vista.platform.kafka import Topic, is_topic
 from vista.platform.prepare.intake import intake_of, still_there
 from vista.platform.prepare.step import UnusualSources, take_in
@@ -156,10 +156,11 @@ class _Trial:
             return rows
 
         counts: dict[tuple[str, str], list[RowCount]] = defaultdict(list)
-        with cluster(self.progress, self.workspace):
-            from vista.platform.cluster.workers import on_tasks
+        from vista.platform.prepare.job import is_small
 
-            for number, result in sorted(on_tasks(count, len(splits))):
+        small = is_small({split.source.file for split in splits})
+        with tasks(small, self.progress, self.workspace, "check") as each:
+            for number, result in sorted(each(count, len(splits))):
                 if isinstance(result, str):
                     self.problems.setdefault(owners[number], result)
                 else:

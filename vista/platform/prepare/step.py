@@ -4,8 +4,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from shlex import quote
 
-import pyarrow as pa
-
 from vista.config.data import DataConfig
 from vista.config.load import Config
 from vista.data.logs.checks import check_without_logs
@@ -15,10 +13,9 @@ from vista.data.logs.layout import Layout
 from vista.data.objective import Objective
 from vista.errors import VistaError
 from vista.files import Location
-from vista.frames import as_parquet
-from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.workers import tasks
 from vista.platform.kafka import Topic, is_topic
-from vista.platform.prepare.given import file_name
+from vista.platform.prepare.given import Log, write_given
 from vista.platform.prepare.intake import Intake, intake_of, still_there
 from vista.platform.prepare.removal import removal_of
 from vista.platform.prepare.tables import Tables
@@ -51,7 +48,7 @@ class UnusualSources(VistaError):
 
 @restarted_on_change
 def prepare(
-    logs: Sequence[str | pa.Table] | None,
+    logs: Sequence[Log] | None,
     workspace: Workspace,
     config: Config,
     progress: Progress = QUIET,
@@ -66,7 +63,7 @@ def prepare(
     places = [log for log in logs if isinstance(log, str)]
     paths = [log for log in places if not is_topic(log)]
     found = find_files(paths) if (paths and not remove) or not logs else []
-    frames = [as_parquet(log) for log in logs if not isinstance(log, str)]
+    frames = [log for log in logs if not isinstance(log, str)]
     locations = [log if is_topic(log) else Location.of(log).url for log in places]
     if remove:
         workspace.require("data")
@@ -116,7 +113,7 @@ def take_in(
 def _append(
     found: list[LogFile],
     locations: Sequence[str],
-    frames: Sequence[bytes],
+    frames: Sequence[Log],
     workspace: Workspace,
     config: Config,
     progress: Progress,
@@ -136,9 +133,7 @@ def _append(
     # Workers read from here, since the workspace is the one place that all of them can reach.
     inbox = workspace.root / "inbox" / new_version()
     try:
-        for number, content in enumerate(frames, 1):
-            (file := inbox / file_name(number, len(frames))).write_bytes(content)
-            found += find_files([file.url])
+        found += write_given(frames, inbox, workspace, progress)
         if old and remove:
             intake, found = removal_of(locations, found, old, workspace, progress), []
         else:
@@ -167,16 +162,18 @@ def _append(
         outdated = not (old and old.profile and old.settings == config.data.of_cleaning)
         dataset, moved = before, old and _skipped(old.topics, marks)
         if dataset is None or intake.files or remove or changed or outdated or moved:
-            with _draft(workspace, pointer, progress) as folder, cluster(progress, workspace):
+            with _draft(workspace, pointer, progress) as folder:
                 from vista.platform.prepare.findings import Findings
                 from vista.platform.prepare.job import Job
                 from vista.platform.prepare.version import described, write_version
 
                 gone = read_forgotten(workspace)
                 job = Job(intake, changed, layout, config.data, hash_rows, gone, before, folder)
-                findings = Findings(job, outcome := job.run(progress))
+                with tasks(job.small, progress, workspace, "prepare") as each:
+                    outcome = job.run(each, progress)
+                findings = Findings(job, outcome)
                 unusual = findings.unusual()
-                refused = {n: each for n, each in unusual.items() if each.lasts or not trusting}
+                refused = {n: own for n, own in unusual.items() if own.lasts or not trusting}
                 if watched and refused:
                     raise UnusualSources(refused)
                 dataset, lost = write_version(job, outcome, tables.marks, marks, workspace)

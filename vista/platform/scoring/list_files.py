@@ -32,7 +32,7 @@ from vista.store.item_filters import ItemFilters
 from vista.store.snapshots.lookup import Entry
 from vista.store.versioning.workspace import Workspace
 
-_ITEMS = 4096
+_ITEMS, _ASKED = 4096, b"asked"
 _LISTS = {"rank": pa.int32(), ITEM: pa.string(), "score": pa.float32()}
 Lists = tuple[int, pa.Table]
 """How many were asked for, and their lists. An empty list has no row."""
@@ -55,7 +55,7 @@ class Lister:
         self.objective = objective_of(self.scorer, request)
 
     @staticmethod
-    def on_a_worker(*arguments: Any, threads: int) -> Callable[[int], Lists]:
+    def on_a_worker(*arguments: Any, threads: int) -> Callable[[int], pa.Table]:
         torch.set_num_threads(threads)
         return Lister(*arguments).for_bucket
 
@@ -66,7 +66,8 @@ class Lister:
         given = self.scorer.catalog.encode(table.drop_columns(USER))
         return len(users), self._lists(users, entries, given)
 
-    def for_bucket(self, bucket: int) -> Lists:
+    def for_bucket(self, bucket: int) -> pa.Table:
+        """A list for each of its users. `counted` tells how many those are."""
         users, tables = 0, [self.schema.empty_table()]
         for rows in self.scorer.snapshot.summaries(bucket):
             # A row with nothing in it is what is left of a user whose events were taken out.
@@ -74,7 +75,9 @@ class Lister:
             entries = [Entry.of(rows, at) for at in np.flatnonzero(kept).tolist()]
             tables += [self._lists(rows.users.filter(kept), entries, {})] if entries else []
             users += len(entries)
-        return users, pa.concat_tables(tables)
+        return (
+            pa.concat_tables(tables).combine_chunks().replace_schema_metadata({_ASKED: str(users)})
+        )
 
     def _lists(self, users: pa.Array, entries: Sequence[Entry], given: Columns) -> pa.Table:
         scorer, objective = self.scorer, self.objective
@@ -92,6 +95,10 @@ class Lister:
             ]
             columns.append(pa.array(because, self.schema.field("because").type))
         return pa.table(columns, names=self.schema.names).cast(self.schema)
+
+
+def counted(table: pa.Table) -> Lists:
+    return int(table.schema.metadata[_ASKED]), table.replace_schema_metadata()
 
 
 class TogetherLister:

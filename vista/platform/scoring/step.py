@@ -20,6 +20,8 @@ from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.machine import without_a_cluster
+from vista.platform.cluster.workers import on_actors
 from vista.progress import QUIET, Progress
 from vista.store.removal.exclusion import restarted_on_change
 from vista.store.snapshots.snapshot import Snapshot, SnapshotManifest
@@ -27,6 +29,9 @@ from vista.store.versioning.workspace import Workspace
 
 if TYPE_CHECKING:
     from vista.platform.scoring.list_files import Lister, Lists
+
+FEW_USERS = 1 << 14
+"""Up to so many, starting workers outlasts making everyone's lists."""
 
 
 @restarted_on_change
@@ -87,8 +92,9 @@ def recommend(
         elif source:
             tables = map(lister.for_rows, source.tables(progress))
         else:
-            stack.enter_context(cluster(progress, workspace))
-            tables = _every_list(lister, snapshot.manifest.buckets, progress)
+            if not (small := snapshot.manifest.rows <= FEW_USERS and without_a_cluster()):
+                stack.enter_context(cluster(progress, workspace))
+            tables = _every_list(lister, snapshot.manifest.buckets, progress, here=small)
         asked, count, whole, file = 0, 0, 0, stack.enter_context(destination.create())
         writer = stack.enter_context(pq.ParquetWriter(file, lister.schema))
         for wanting, table in tables:
@@ -107,17 +113,22 @@ def recommend(
     return count
 
 
-def _every_list(lister: "Lister", buckets: int, progress: Progress) -> Iterator["Lists"]:
-    from vista.platform.cluster.allotment import allot
-    from vista.platform.cluster.workers import on_actors
+def _every_list(
+    lister: "Lister", buckets: int, progress: Progress, *, here: bool
+) -> Iterator["Lists"]:
+    from vista.platform.scoring.list_files import counted
 
-    share = allot("recommend", "cpu", None, without_gpus=buckets)
-    build = partial(lister.on_a_worker, *lister.arguments, threads=max(int(share.cpus), 1))
-    parts = on_actors(build, range(buckets), share)
+    parts: Iterable[pa.Table] = map(lister.for_bucket, range(buckets))
+    if not here:
+        from vista.platform.cluster.allotment import allot
+
+        share = allot("recommend", "cpu", None, without_gpus=buckets)
+        build = partial(lister.on_a_worker, *lister.arguments, threads=max(int(share.cpus), 1))
+        parts = (lists for _, lists in on_actors(build, range(buckets), share, "recommend"))
     with progress.bar("Recommending", buckets) as advance:
-        for done, (_, lists) in enumerate(parts, 1):
+        for done, lists in enumerate(parts, 1):
             advance(done, "")
-            yield lists
+            yield counted(lists)
 
 
 def _destination(out: str, rows: Sequence[str]) -> Location:

@@ -39,6 +39,7 @@ def finish(
 ) -> dict[str, TaskMetrics]:
     """Complete the validated model, which `inference` has, and give `published` its heads."""
     model: Vista = inference.model
+    budget.pace(0, "replaying events")
     held_out, tasks = HeldOut(dataset, run, inference), dataset.schema.typed_tasks
     timely = _affordable(held_out, budget) if run.train.minutes else 1
     # With few steps, the heads have use for fewer requests.

@@ -29,7 +29,7 @@ def compare(
     dataset: Dataset, new: Location, current: Location, config: Config, progress: Progress
 ) -> Comparison:
     """A current model that is damaged, or cannot run any more, is the comparison's `problem`."""
-    from vista.platform.cluster.workers import over_buckets
+    from vista.platform.cluster.workers import cluster_for, over_buckets
 
     def terms(model: Location, like: ModelManifest, weights: Weights) -> Terms:
         # A model that was calibrated on these very rows has an edge, unless the other was too.
@@ -38,7 +38,10 @@ def compare(
         return found
 
     ours, data = ModelManifest.read(new), dataset.manifest
-    with progress.bar("Comparing with the current model", 2) as advance:
+    with (
+        cluster_for(dataset, config.summarize, progress, Workspace(new.parent.parent)),
+        progress.bar("Comparing with the current model", 2) as advance,
+    ):
         try:
             theirs = ModelManifest.read(current)
             if theirs.lists and not ours.lists:

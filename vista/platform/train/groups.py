@@ -79,9 +79,13 @@ class Groups:
 
     def group(self, share: Share) -> Group:
         if self._loaded is None or self._loaded.share != share:
-            self._loaded = None  # Its memory is free for the next.
+            self.release()
             self._loaded = Group(self.dataset, share, self.run)
         return self._loaded
+
+    def release(self) -> None:
+        """Free the memory of the group that is loaded."""
+        self._loaded = None
 
     def groups(self) -> Iterator[Group]:
         """This worker's. All workers have as many, and together they hold each user once."""

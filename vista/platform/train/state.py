@@ -6,11 +6,11 @@ import tempfile
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -97,11 +97,13 @@ class CurveWriter:
         self.folder = folder
         self.local = Path(folder.path if folder.is_local else tempfile.mkdtemp(dir=scratch()))
         self.writer = SummaryWriter(self.local, purge_step=first_step + 1)
+        self.latest: dict[str, float] = {}
 
     def write(self, step: int, group: str, values: Mapping[str, float | None]) -> None:
         for name, value in values.items():
             if value is not None:
                 self.writer.add_scalar(f"{group}/{name}", value, step)
+                self.latest[f"{group}/{name}"] = float(value)
 
     def flush(self) -> None:
         self.writer.flush()
@@ -124,6 +126,13 @@ def save_in_background(state: dict[str, Any], url: str, group: Any) -> Future[ob
     return saving
 
 
+class Saved(NamedTuple):
+    """A checkpoint or a model that is whole. Only the first worker has its metrics."""
+
+    folder: Location
+    metrics: Mapping[str, Any]
+
+
 class Checkpoints:
     """A run's checkpoints, and its manifest, which names those that count.
 
@@ -136,6 +145,8 @@ class Checkpoints:
         self.run, self.weights, self.world = run, weights, weights.world
         self.owner = ""
         """The model version that this command is writing."""
+        self.on_saved: Callable[[Saved], None] | None = None
+        """Called on every worker, from the thread."""
         self._thread = ThreadPoolExecutor(1, "checkpoint")
         self._writing: Future[None] | None = None
         # The thread's collectives must not fall between those of the steps.
@@ -162,11 +173,14 @@ class Checkpoints:
         run = self.run.model_copy(deep=True)
         url = (self.folder / name).fsspec_url
         saving = save_in_background(self.weights.state(), url, self._group)
+        metrics = {"steps": state.steps} | (self.curves.latest if self.curves else {})
 
         def finish() -> None:
             with self._using(name):
                 saving.result()
             self._write(run)
+            if self.on_saved:
+                self.on_saved(Saved(self.folder / name, metrics))
 
         self._writing = self._thread.submit(finish)
 

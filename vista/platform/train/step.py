@@ -16,7 +16,7 @@ from vista.data.objective import Objective, named_weights
 from vista.data.schema import TIME, Schema
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
-from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.connect import one_cluster
 from vista.platform.loader import legacy_part
 from vista.platform.train.defaults import repeat_share, settled
 from vista.platform.train.gate import compare, tell_outcome
@@ -96,7 +96,7 @@ def carry_out(
     with workspace.draft("models", publish) as destination, claiming_sources(run, progress):
         take_run(folder, destination.name)
         clean_up_training(workspace)  # Now too, since the space may be needed.
-        with cluster(progress, workspace):
+        with one_cluster():
             from vista.platform.train.launch import launch
 
             try:

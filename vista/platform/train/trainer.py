@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 from contextlib import closing
 
 import numpy as np
@@ -52,6 +53,7 @@ class Trainer(Learner):
                 self._refit(refitting)
                 manifest.weights["published"] = own.export(destination / "published")
                 published = copy.deepcopy(own.average)
+            self.feed.release()
             self.checkpoints.restore_best()
             manifest.weights["validated"] = own.export(destination / "validated")
             if not self.world.leads:
@@ -133,7 +135,9 @@ class Trainer(Learner):
     def _validate(self) -> None:
         """Keep the weights if they are the best so far, and else go back to those that are."""
         self._read_losses()
+        began = time.monotonic()
         state, loss = self.state, self._validation_loss()
+        self._curve("validation", {"seconds": time.monotonic() - began})
         state.validated_at, best = state.steps, state.best_loss
         if best and loss > best * (1 - _LEAST_GAIN if best > 0 else 1 + _LEAST_RANKING_GAIN):
             state.failed_validations += 1

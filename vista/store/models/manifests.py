@@ -150,6 +150,10 @@ class RunManifest(Plan):
         return self.model_dump(exclude=leave) == plan.model_dump(exclude=leave)
 
 
+RAY_TRAIN = "ray-train"
+"""In a run's folder: Ray Train's own result."""
+
+
 def take_run(run: Location, trainer: str) -> None:
     """From now on, only the command that writes the model version `trainer` may change the run."""
 

@@ -1,26 +1,19 @@
-"""One model's snapshots over time, and the summary that each user had at a given moment.
+"""One model's snapshots over time, and the summary that each user had at a given moment."""
 
-Other people's models read them too, so neither torch nor Ray is imported.
-"""
-
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from vista.data.columns import Array, contiguous, from_arrow, index_in
 from vista.data.examples import Cached
 from vista.data.hashing import bucket_of, hash_ids
 from vista.data.histories import Histories
-from vista.data.logs.request import as_plain, canonical_ids, parse_times
 from vista.data.schema import TIME, USER
 from vista.errors import VistaError
 from vista.files import Location
-from vista.store.snapshots.snapshot import UNKNOWN_USER, Snapshot, dequantize, part_name
+from vista.store.snapshots.snapshot import UNKNOWN_USER, Snapshot, part_name
 from vista.store.versioning.workspace import Workspace
 
 _COLUMNS = ["summary", "scale", "events", "last_time"]
@@ -86,58 +79,3 @@ class Archive:
             entry[rows] = entry_of[user[rows]]
         values, scale, events, last_time = map(from_arrow, pa.concat_tables(tables).columns)
         return Cached(entry, values.reshape(*scale.shape, -1), scale, events, last_time)
-
-
-class Lookup(NamedTuple):
-    tokens: NDArray[np.float32]
-    """`[rows, tokens, dim]`. A user who is not found gets the summary of an empty history."""
-    found: NDArray[np.bool_]
-
-
-class SnapshotReader:
-    """Reads users' summaries as NumPy arrays, from the snapshots that exist when it is made.
-
-    Args:
-        workspace: A folder or an `s3://` URI.
-        model_version: Whose snapshots to read, since different models' summaries cannot be mixed.
-            Unset, it is the model being served.
-
-    Example:
-        >>> tokens, found = vista.SnapshotReader("ws").lookup(["u42", "u43"])
-    """
-
-    def __init__(self, workspace: str | os.PathLike[str], model_version: str | None = None) -> None:
-        self._archive = Archive.of(Workspace.at(workspace), model_version)
-        self._newest = self._archive.snapshots[-1]
-        self.model_version: str = self._newest.manifest.model_version
-        self.shape: tuple[int, int] = self._newest.manifest.seeds, self._newest.manifest.dim
-
-    def lookup(
-        self, users: Sequence[str | int], times: Sequence[str | int | float] | None = None
-    ) -> Lookup:
-        """Each user's newest summary or, given `times`, the newest from strictly earlier events.
-
-        Times are written as the log writes them. Each call reads the files that it needs anew.
-        """
-        names = canonical_ids(_listed("users", users))
-        ids, time = pa.array(names, pa.large_string()).dictionary_encode(), None
-        if times is not None:
-            layout = self._newest.manifest.layout
-            time = np.array(parse_times(_listed("times", times), layout), np.int64)
-            if len(time) != len(names):
-                raise VistaError(f"There are {len(names):,} users and {len(time):,} times.")
-        cached = self._archive.join(ids.dictionary, ids.indices.to_numpy(), time)
-        return Lookup(cached.tokens(cached.entry), cached.entry > 0)
-
-    def batches(self) -> Iterator[tuple[list[str], NDArray[np.float32]]]:
-        """Every user of the newest snapshot with their tokens, a few megabytes at a time."""
-        for bucket in range(self._newest.manifest.buckets):
-            for rows in self._newest.summaries(bucket):
-                values = rows.values.reshape(-1, *self.shape)
-                yield rows.users.to_pylist(), dequantize(values, rows.scale)
-
-
-def _listed(name: str, values: object) -> list[object]:
-    if not isinstance(plain := as_plain(values), list):
-        raise VistaError(f"{name} must be a list or an array, even for one row.")
-    return plain

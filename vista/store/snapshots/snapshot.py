@@ -4,7 +4,6 @@ import hashlib
 import io
 import shutil
 import time
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -300,17 +299,6 @@ def read_back(
         with (folder / part_name(bucket)).open(seeks=True) as file:
             rows = pq.read_metadata(file).num_rows
     return rows, checksums
-
-
-@dataclass(frozen=True)
-class Written:
-    bucket: int
-    rows: int
-    checksums: dict[str, str]
-    counts: Counter[str]
-    """Users `carried` over, `resumed` from a state and `computed` whole; and `events` read."""
-    collected: Any
-    """What `Contents.collect` made of the bucket's events."""
 
 
 def first_rows(folder: Location, count: int, columns: list[str]) -> pa.Table:
