@@ -13,9 +13,11 @@ RESULTS = Path("build/benchmarks")
 # Each measure's module and function, and whether it needs a cluster.
 MEASURES = {
     "prepare": ("preparing.against_duckdb", False),
+    "shuffles": ("shuffles.side_by_side", False),
     "staging": ("preparing.staging_peak", True),
     "s3": ("preparing.s3_requests", False),
     "release": ("release.against_release", False),
+    "small": ("release.small_run", False),
     "softmax": ("stage1.against_softmax", False),
     "matmul": ("stage1.against_matmul", False),
     "padding": ("stage1.against_padding", False),

@@ -1,9 +1,10 @@
-"""A request to this code, against one to release 0.2.0 from git. Each trains its own model."""
+"""This code against release 0.2.0 from git: a request, and a small run."""
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
@@ -45,14 +46,39 @@ def against_release() -> dict[str, Any]:
         for kind, table in {"labels": log, "positives only": log.drop_columns("label")}.items():
             pq.write_table(table, file := f"{folder}/{kind}.parquet")
             for name, code in codes.items():
-                options = "-w", f"{file}-{name}", "--set", "train.max_steps=60"
-                with _python(code, "-m", "vista", "run", file, *options) as training:
-                    training.communicate()
-                if training.returncode:
-                    raise subprocess.CalledProcessError(training.returncode, training.args)
+                _run(code, file, f"{file}-{name}", "--set", "train.max_steps=60")
             times = in_turns({code: f"{file}-{name}" for name, code in codes.items()})
             results |= {f"{kind}, {request}": each for request, each in times.items()}
     return results
+
+
+def small_run(turns: int = 3, busy: int = 20) -> dict[str, Any]:
+    """Seconds for `vista run` on 600 events, and for this code's beside `busy` processes."""
+    results: dict[str, Any] = {}
+    log, now = pa.concat_tables(generate(600, 30, 50)), str(Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder, ExitStack() as stack:
+        unpack_release("0.2.0", Path(folder))
+        for kind, table in {"labels": log, "positives only": log.drop_columns("label")}.items():
+            pq.write_table(table, file := f"{folder}/{kind}.parquet")
+            times = [
+                [_run(code, file, tempfile.mkdtemp(dir=folder)) for code in (folder, now)]
+                for _ in range(turns)
+            ]
+            old, new = map(median, zip(*times, strict=True))
+            results[kind] = {"0.2.0": old, "now": new, "ratio": new / old}
+        for _ in range(busy):
+            stack.callback(stack.enter_context(_python(now, "-c", "while True: pass")).kill)
+        results[f"beside {busy} busy processes"] = _run(now, file, f"{folder}/busy")
+    return results
+
+
+def _run(code: str, log: str, workspace: str, *options: str) -> float:
+    start = time.perf_counter()
+    with _python(code, "-m", "vista", "run", log, "-w", workspace, *options) as command:
+        command.communicate()
+    if command.returncode:
+        raise subprocess.CalledProcessError(command.returncode, command.args)
+    return time.perf_counter() - start
 
 
 def in_turns(workspaces: dict[str, str]) -> dict[str, dict[str, float]]:

@@ -1,4 +1,4 @@
-"""The commands, one after another, on a log of 200 million events that is sorted by user."""
+"""`vista run` on 50 million events of a million items, and then `evaluate` and `serve`."""
 
 import json
 import signal
@@ -13,64 +13,62 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from benchmarks.tastes import write_large_log
 from benchmarks.timing import bytes_in, peak_memory
-from vista.data.synthetic import generate
 from vista.platform.admin.status import status
 from vista.platform.cluster.connect import free_port
+from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.versioning.workspace import Workspace
 
-EVENTS, USERS, ITEMS, _FILES = 200_000_000, 2_000_000, 10_000_000, 40
-_TRAINING = ["train.workers=2", "train.max_steps=2000", "train.refit=false"]
-_TRAINING += ["train.holdout=0.0005"]
+EVENTS, USERS, ITEMS = 50_000_000, 500_000, 1_000_000
+_TRAINING = ["--set=train.workers=2", "--set=train.minutes=30"]
+_PUBLISHED = {"prepare": "data", "train": "models", "summarize": "snapshots"}
 _REQUESTS = 500
 
 
 def whole_loop() -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name:
-        write_sorted_log(Path(name) / "log")
-        return {step.__name__: step(Path(name)) for step in (prepare, train, summarize, serve)}
+        write_large_log(Path(name) / "log.parquet", EVENTS, USERS, ITEMS)
+        return {step.__name__: step(Path(name)) for step in (run, evaluate, serve)}
 
 
-def write_sorted_log(folder: Path) -> None:
-    """Each file has its own users. All have the same items, and each item is in some file."""
-    folder.mkdir()
-    users, items = USERS // _FILES, ITEMS // _FILES
-    for number in range(_FILES):
-        table = pa.concat_tables(generate(EVENTS // _FILES, users, ITEMS, number))
-        item = table["item_id"].to_numpy().copy()
-        item[:: len(item) // items] = np.arange(items) + number * items
-        table = table.set_column(0, "user_id", pc.add(table["user_id"], number * users))
-        table = table.set_column(1, "item_id", pa.array(item))
-        table = table.set_column(3, "category", pa.array(item % 12))
-        pq.write_table(table.sort_by("user_id"), folder / f"{number:02}.parquet")
-
-
-def prepare(folder: Path) -> dict[str, Any]:
-    staged = [0]
+def run(folder: Path) -> dict[str, Any]:
+    """Each step's seconds, from the publishing of the one before to its own."""
+    workspace, staged, ends = Workspace.at(folder / "ws"), [0], {"start": time.perf_counter()}
 
     def watch(process: subprocess.Popen[bytes]) -> None:
-        while process.poll() is None:
+        running = True
+        while running:
+            running = process.poll() is None
             staged.append(bytes_in(folder, "ws/data/*/staging/**/*"))
+            for step, kind in _PUBLISHED.items():
+                if step not in ends and workspace.current(kind):
+                    ends[step] = time.perf_counter()
             time.sleep(0.5)
 
-    costs = _command(folder, ["prepare", f"{folder}/log"], watch)
-    size, facts = bytes_in(folder, "ws/data/**/*"), status(Workspace.at(folder / "ws"))
-    costs |= {name: facts[name] for name in ("events", "users", "items")}
-    return costs | {"stored_gb": size / 1e9, "staging_peak": max(staged) / size}
+    result = _command(folder, ["run", f"{folder}/log.parquet", *_TRAINING], watch)
+    for (step, kind), seconds in zip(_PUBLISHED.items(), np.diff([*ends.values()]), strict=True):
+        result[step] = {"seconds": seconds, "stored_gb": bytes_in(folder, f"ws/{kind}/**/*") / 1e9}
+    state, facts = RunManifest.read(last := workspace.require("runs")).state, status(workspace)
+    early_stopping = EventAccumulator(f"{last.path}/tensorboard").Reload()
+    result["prepare"] |= {"staging_gb": max(staged) / 1e9}
+    result["train"] |= {
+        "steps": state.steps,
+        "epochs_before_the_refit": state.epochs,
+        "early_stopping_seconds": sum(
+            e.value for e in early_stopping.Scalars("validation/seconds")
+        ),
+    }
+    metrics = ModelManifest.read(workspace.require("models")).metrics["label"].flat()
+    lists = {name: value for name, value in metrics.items() if "/" not in name}
+    return result | {name: facts[name] for name in ("events", "users", "items")} | {"lists": lists}
 
 
-def train(folder: Path) -> dict[str, Any]:
-    costs = _command(folder, ["train", *(f"--set={each}" for each in _TRAINING)])
-    return costs | {"stored_gb": bytes_in(folder, "ws/models/**/*") / 1e9}
-
-
-def summarize(folder: Path) -> dict[str, Any]:
-    costs = _command(folder, ["summarize"])
-    return costs | {"stored_gb": bytes_in(folder, "ws/snapshots/**/*") / 1e9}
+def evaluate(folder: Path) -> dict[str, Any]:
+    """Training's last validation by itself, with the replay that it shares with the heads there."""
+    return _command(folder, ["evaluate"])
 
 
 def serve(folder: Path) -> dict[str, Any]:

@@ -67,16 +67,20 @@ class Listed:
             return np.zeros(len(ids), np.int32)
         if not pa.types.is_uint64(ids.type):
             return index_in(ids, self.ids) + np.int32(1)
-        hashes, places = self._sorted
-        if len(hashes) <= len(ids):
-            at = index_in(ids, pa.array(hashes))
-            return (places[at] + 1) * (at >= 0)
-        # `index_in` builds a table of the whole vocabulary on each call, which is once a bucket.
-        asked, at = ids.fill_null(0).to_numpy(), np.empty(len(ids), np.int64)
-        order = np.argsort(asked)
-        at[order] = hashes.searchsorted(asked[order]).clip(max=len(hashes) - 1)
-        found = (hashes[at] == asked) & ids.is_valid().to_numpy(zero_copy_only=False)
-        return (places[at] + 1) * found
+        # Hashes are spread evenly, so their first bits lead to within a step or two of each.
+        (hashes, places), (shift, firsts) = self._sorted, self._firsts
+        asked = ids.fill_null(0).to_numpy()
+        at = firsts.take((asked >> shift).view(np.int64))
+        left, missing = np.flatnonzero(hashes.take(at, mode="clip") != asked), []
+        while len(left):
+            passed = (hashes.take(at[left], mode="clip") > asked[left]) | (at[left] >= len(hashes))
+            missing.append(left[passed])
+            at[left := left[~passed]] += 1
+            left = left[hashes.take(at[left], mode="clip") != asked[left]]
+        rows = places.take(at, mode="clip") + np.int32(1)
+        for each in missing:
+            rows[each] = 0
+        return rows * ids.is_valid().to_numpy(zero_copy_only=False) if ids.null_count else rows
 
     def encode_one(self, value: str) -> int:
         if self.rows <= _LARGEST_DICTIONARY:
@@ -103,6 +107,14 @@ class Listed:
         hashes = hash_ids(self.ids)
         places = np.argsort(hashes).astype(np.int32)
         return hashes.take(places), places
+
+    @cached_property
+    def _firsts(self) -> tuple[np.uint64, Array]:
+        """How far to shift a hash, and for each result the first such place in `_sorted`."""
+        bits = len(self.ids).bit_length() + 1
+        shift = np.uint64(64 - bits)
+        counts = np.bincount((self._sorted[0] >> shift).view(np.int64), minlength=1 << bits)
+        return shift, offsets_of(counts).astype(np.int32)
 
     @cached_property
     def _row_of(self) -> dict[str, int]:

@@ -83,8 +83,10 @@ class Packed:
         order = np.argsort(columns[TIME], kind="stable")
         # NumPy has a radix sort for 16-bit keys only.
         for shift in range(0, max(users - 1, 1).bit_length(), 16):
-            order = order[np.argsort((user[order] >> shift).astype(np.uint16), kind="stable")]
-        return cls(take(columns, order), offsets_of(np.bincount(user, minlength=users)))
+            keys = (user >> shift).astype(np.uint16).take(order)
+            order = order.take(np.argsort(keys, kind="stable"))
+        columns = {name: values.take(order, 0) for name, values in columns.items()}
+        return cls(columns, offsets_of(np.bincount(user, minlength=users)))
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class Times:
         ends, last = np.arange(min(_EXTREMES, len(time))), len(time) - 1
         even = np.linspace(0, last, min(size, len(time))).astype(np.int64)
         ranks = np.unique(np.concatenate([ends, even, last - ends]))
-        rows = np.argsort(time)[ranks]
+        rows = _ranked(time, ranks)
         return cls(time[rows], user[rows], np.diff(ranks, prepend=-1))
 
     @classmethod
@@ -105,6 +105,17 @@ class Times:
         """The longest pause between these times, but for a few."""
         gaps = np.sort(np.diff(self.between(first, last)))
         return int(gaps[-1 - min(3, len(gaps) // 10)]) if len(gaps) else 0
+
+
+def _ranked(time: Array, ranks: Array) -> Array:
+    """As `np.argsort(time)[ranks]`, but it sorts only the bins of a histogram that hold those."""
+    shift = max((int(time.max()) - int(time.min())).bit_length() - 16, 0)
+    bins = (time >> shift) - (time.min() >> shift)
+    counts = np.bincount(bins)
+    wanted = np.zeros(len(counts), bool)
+    wanted[own := counts.cumsum().searchsorted(ranks, "right")] = True
+    rows = np.flatnonzero(wanted.take(bins))
+    return rows[np.argsort(time[rows])[ranks - (counts * ~wanted).cumsum()[own]]]
 
 
 class Jump(NamedTuple):

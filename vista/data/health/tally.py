@@ -1,7 +1,7 @@
 """What a batch of events is like. Workers count their buckets, and the driver adds those up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,14 +41,15 @@ class Tally:
         source, time, item = events[APPEND] - sources.start, events[TIME], events[ITEM]
         if len(time) == 0:
             return cls()
-        times = Times.of(time, histories.keys[user], _SAMPLED_TIMES // buckets)
+        times = Times.of(time, user, _SAMPLED_TIMES // buckets)
+        times = replace(times, user=histories.keys[times.user])
         if known is None:
             new = time > np.quantile(times.time, 1 - _NEWEST)
-            known = np.bincount(user, ~new) > 0, np.bincount(item, ~new) > 0
+            known = _among(user, ~new), _among(item, ~new)
         else:
             new = np.ones(len(time), bool)
-        flags = {"compared": new, KNOWN_USERS: new & known[0][user]}
-        flags |= {KNOWN_ITEMS: new & known[1][item], "events": np.ones(len(time), bool)}
+        flags = {"compared": new, KNOWN_USERS: new & known[0].take(user)}
+        flags |= {KNOWN_ITEMS: new & known[1].take(item), "events": np.ones(len(time), bool)}
         for name, kind in zip(schema.label_columns, schema.typed_tasks.kinds, strict=True):
             flags[name] = kind.positive(events[name])
             flags[f"huge {name}"] = kind.bounded(events[name]) != events[name]
@@ -56,11 +57,11 @@ class Tally:
             # Users stand in order of their hash, so the first are a random sample.
             part = slice(max(_SEARCHED // buckets, 1 << 12))
             flags |= _duplicates(user[part], take(events, part), schema)
-        counts = {
-            name: np.bincount(source[: len(each)][each], minlength=len(sources))
-            for name, each in flags.items()
-        }
-        pairs, sizes = np.unique(user * len(sources) + source, return_counts=True)
+        counts = {name: _by_source(source, each, len(sources)) for name, each in flags.items()}
+        # Rows stand by user, and a user's mostly by source, so their runs are few to sort.
+        runs = np.flatnonzero(run_starts(user, source))
+        pairs, pair = np.unique(user[runs] * len(sources) + source[runs], return_inverse=True)
+        sizes = np.bincount(pair, np.diff(runs, append=len(user)))
         counts["squares"] = np.bincount(pairs % len(sources), sizes**2.0, len(sources))
         return cls(counts, [times])
 
@@ -93,6 +94,19 @@ class Tally:
             for each in (name, _OUT_OF.get(name, "events"), "events", "squares")
         )
         return found / np.maximum(among, 1), among * events / np.maximum(squares, 1)
+
+
+def _among(values: Array, chosen: Array) -> Array:
+    """For each number up to the highest value, whether a chosen row has it."""
+    found = np.zeros(values.max() + 1, bool)
+    found[values[chosen]] = True
+    return found
+
+
+def _by_source(source: Array, flags: Array, sources: int) -> Array:
+    if sources == 1:
+        return np.array([np.count_nonzero(flags)])
+    return np.bincount(source[: len(flags)][flags], minlength=sources)
 
 
 def _duplicates(user: Array, events: Columns, schema: Schema) -> Columns:

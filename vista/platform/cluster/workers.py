@@ -1,4 +1,4 @@
-"""Run a function over numbered pieces of work: as a Ray Data pipeline or, if they are small, here.
+"""Run a function over numbered pieces of work: on Ray's workers or, if they are small, here.
 
 The pieces are whole files or buckets, which workers read themselves, so that neither events nor
 summaries are copied through the object store. Ray is imported only once it is needed.
@@ -9,6 +9,7 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 _NUMBER, _PICKLED = "piece", "pickled"
+_QUEUED = 64
+"""Tasks that wait for a CPU, which show an autoscaler that more are wanted."""
 
 
 class Each(Protocol):
@@ -56,17 +59,33 @@ def tasks(small: bool, progress: Progress, workspace: Workspace, name: str) -> I
 def on_tasks(work: Callable[[int], Result], count: int, name: str) -> Iterator[tuple[int, Result]]:
     """Yield each number below `count` with its result, as they finish.
 
-    A result that is an Arrow table is a block of the pipeline, so Ray's statistics count its rows.
-    They list the pipeline under `name`.
+    These are Ray's plain tasks, since Ray Data would add seconds to each command.
     """
+    import ray
+
     from vista.platform.cluster.allotment import wake
 
-    def run(piece: pa.Table) -> pa.Table:
-        return _attempt(work, piece)
-
-    run.__name__ = name
+    assert ray.is_initialized()  # Or Ray would start a cluster with none of our settings.
     wake(count)
-    return _results(_mapped(_numbers(range(count)), run, num_cpus=1), name)
+    task = ray.remote(max_retries=-1, scheduling_strategy="SPREAD")(_attempt).options(name=name)
+    shared: Any = ray.put(work)
+    numbers, running = iter(range(count)), dict[Any, int]()
+
+    def finished() -> Iterator[tuple[int, Any]]:
+        while True:
+            # No more than this are under way, so that results cannot pile up before the caller.
+            room = 2 * int(ray.cluster_resources().get("CPU", 1)) + _QUEUED - len(running)
+            running.update({task.remote(shared, n): n for n in islice(numbers, max(room, 0))})
+            if not running:
+                return
+            (done,), _ = ray.wait(list(running))
+            yield running.pop(done), ray.get(done)
+
+    try:
+        yield from _checked(finished())
+    finally:
+        for each in running:
+            ray.cancel(each, force=True)
 
 
 def on_actors(
@@ -76,9 +95,10 @@ def on_actors(
     name: str,
     pieces: Iterable[object] | None = None,
 ) -> Iterator[tuple[int, Result]]:
-    """Like `on_tasks`, for work that is costly to set up. An idle actor takes the next number.
+    """Like `on_tasks`, for work that is costly to set up: a Ray Data pipeline of this `name`.
 
-    With `pieces`, it gets that number's. They go through the object store, which spills to disk.
+    A result that is an Arrow table is a block of the pipeline, so Ray's statistics count its rows.
+    With `pieces`, an actor gets its number's. They go through the object store, which may spill.
     """
     import ray.data
 
@@ -87,35 +107,43 @@ def on_actors(
             self.work: Callable[[Any], Result] | None = None
 
         def __call__(self, piece: pa.Table) -> pa.Table:
-            return _attempt(self.run, piece)
+            number = piece[_NUMBER][0].as_py()
+            result = _attempt(self.run, _content(piece) if piece.num_columns > 1 else number)
+            if isinstance(result, pa.Table) and len(result):  # Ray Data drops an empty block.
+                return result.append_column(_NUMBER, [np.full(len(result), number, np.int32)])
+            return _cell(number, result)
 
         def run(self, piece: Any) -> Result:
             # Built here, since Ray Data answers a failed constructor by starting another actor.
             self.work = self.work or build()
             return self.work(piece)
 
-    Actor.__name__ = name
+    Actor.__name__, given = name, _blocks(numbers, pieces)
+    given.context.enable_progress_bars = False  # Its own copy of the caller's context.
+    given.context.target_max_block_size = None  # A result stays one block.
     actors = min(share.workers, len(numbers))
-    pool = ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1)
-    resources = {"num_cpus": share.cpus, "num_gpus": share.gpus}
-    return _results(_mapped(_numbers(numbers, pieces), Actor, compute=pool, **resources), name)
+    done = given.map_batches(
+        Actor,  # type: ignore[arg-type]
+        batch_size=1,
+        batch_format="pyarrow",
+        compute=ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1),
+        num_cpus=share.cpus,
+        num_gpus=share.gpus,
+    )
+    done.set_name(f"vista_{name}")
+    blocks: Any = done.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0)
+    yield from _checked((block[_NUMBER][0].as_py(), _content(block)) for block in blocks)
+    logging.getLogger("ray.data").info(done.stats())
 
 
-def _numbers(numbers: Sequence[int], pieces: Iterable[object] | None = None) -> "ray.data.Dataset":
+def _blocks(numbers: Sequence[int], pieces: Iterable[object] | None) -> "ray.data.Dataset":
     import ray.data
 
-    assert ray.is_initialized()  # Or Ray would start a cluster with none of our settings.
     if pieces is None:
         rows = [{_NUMBER: number} for number in numbers]
         return ray.data.from_items(rows, override_num_blocks=len(rows))
     stored: list[Any] = [ray.put(_cell(*each)) for each in zip(numbers, pieces, strict=True)]
     return ray.data.from_arrow_refs(stored)
-
-
-def _mapped(pieces: "ray.data.Dataset", work: Any, **options: Any) -> "ray.data.Dataset":
-    pieces.context.enable_progress_bars = False  # Its own copy of the caller's context.
-    pieces.context.target_max_block_size = None  # A result stays one block.
-    return pieces.map_batches(work, batch_size=1, batch_format="pyarrow", **options)
 
 
 def _cell(number: int, value: object) -> pa.Table:
@@ -128,27 +156,21 @@ def _content(block: pa.Table) -> Any:
     return block.drop_columns(_NUMBER)
 
 
-def _attempt(work: Callable[[Any], Any], piece: pa.Table) -> pa.Table:
-    number = piece[_NUMBER][0].as_py()
+def _attempt(work: Callable[[Any], Any], piece: Any) -> Any:
+    """The result, or an error that the user is to be told of."""
     try:
-        result = work(_content(piece) if piece.num_columns > 1 else number)
+        return work(piece)
     except VistaError as error:
-        result = error
+        return error
     except STORAGE_ERRORS as error:
-        result = OSError(str(error))  # Not all of botocore's errors can be unpickled.
-    if isinstance(result, pa.Table) and len(result):  # Ray Data drops an empty block.
-        return result.append_column(_NUMBER, [np.full(len(result), number, np.int32)])
-    return _cell(number, result)
+        return OSError(str(error))  # Not all of botocore's errors can be unpickled.
 
 
-def _results(dataset: "ray.data.Dataset", name: str) -> Iterator[tuple[int, Any]]:
+def _checked(results: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
     # Wait for the rest before raising: nothing is left writing while the caller cleans up, and
     # the error is the first in order and not the first to happen.
     errors: dict[int, VistaError] = {}
-    dataset.set_name(f"vista_{name}")
-    blocks: Any = dataset.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0)
-    for block in blocks:
-        number, result = block[_NUMBER][0].as_py(), _content(block)
+    for number, result in results:
         if isinstance(result, OSError):
             raise result  # At once: each piece that is left would sit through its own retries.
         if isinstance(result, VistaError):
@@ -157,7 +179,6 @@ def _results(dataset: "ray.data.Dataset", name: str) -> Iterator[tuple[int, Any]
             yield number, result
     if errors:
         raise errors[min(errors)]
-    logging.getLogger("ray.data").info(dataset.stats())
 
 
 SMALL_JOB = 1 << 20

@@ -35,7 +35,7 @@ from vista.data.logs.rejects import RowCount
 from vista.data.logs.rows import Chunk
 from vista.data.schema import ACTION, APPEND, ITEM, TIME, USER, Schema, history_column
 from vista.files import Location
-from vista.platform.prepare.staging import Fetched, Run, light, write_runs
+from vista.platform.prepare.staging import Fetched, Run, constant, light, write_runs
 from vista.store.prepared.dataset import Bucket, Dataset, read_catalog, segment_file
 from vista.store.prepared.segments import Index, Segments, write_segment
 from vista.store.prepared.sources import among
@@ -85,11 +85,11 @@ def scatter(
     """Each split of the log comes with the number of its source."""
     result = Scattered()
     tables = (
-        table if n is None else table.append_column(APPEND, [np.full(len(table), n, np.int32)])
+        light(table) if n is None else light(table).append_column(APPEND, constant(n, len(table)))
         for chunks, n in splits
         for table in result.read(chunks, vocabularies, folder)
     )
-    result.runs = write_runs(map(light, filter(len, tables)), folder, slices)
+    result.runs = write_runs(filter(len, tables), folder, slices)
     result.ids = {name: [pa.chunked_array(ids).unique()] for name, ids in result.ids.items()}
     return result
 

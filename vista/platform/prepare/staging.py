@@ -23,6 +23,8 @@ RUN_BYTES = 128 << 20
 SLICES = 256
 """The most that a run is cut into."""
 FAN_IN = 32
+_FEW_VALUES = 127
+_USERS = pa.dictionary(pa.int32(), pa.large_string())
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,10 @@ def write_runs(
         sizes[:] = 0
 
     for table in _in_chunks(tables):
+        # Narrow types save as much of other columns as compression would, in far less time.
+        lists = any(map(pa.types.is_nested, table.schema.types))
         for number, rows in _by_slice(table, slices, parts):
-            held[number].append(stream := to_stream(rows))
+            held[number].append(stream := to_stream(rows, compressed=lists))
             sizes[number] += len(stream)
         if sizes.sum() >= RUN_BYTES:
             flush()
@@ -81,7 +85,7 @@ def write_runs(
 def light(table: pa.Table) -> pa.Table:
     """Ids travel as their hashes, which are cheaper to move and to look up than strings.
 
-    Users stay strings, in a dictionary.
+    Users stay strings, in a dictionary. So do the hashes of a column that has few.
     """
     columns = {}
     for name in table.column_names:
@@ -89,14 +93,38 @@ def light(table: pa.Table) -> pa.Table:
         if array.type in (pa.string(), pa.large_string()):
             array = array.dictionary_encode()
         if name == USER:
-            array = array.cast(pa.dictionary(pa.int32(), pa.large_string()))
+            array = array.cast(_USERS)
         elif pa.types.is_dictionary(array.type):
-            array = pa.array(hash_ids(array.dictionary)).take(array.indices)
+            hashes = pa.array(hash_ids(array.dictionary))
+            few = len(hashes) <= _FEW_VALUES
+            array = _coded(array.indices, hashes) if few else hashes.take(array.indices)
         columns[name] = array
     return pa.table(columns)
 
 
+def constant(value: int, rows: int) -> pa.Array:
+    """An int32 column that takes a byte a row."""
+    return _coded(pa.array(np.zeros(rows, np.int8)), pa.array([value], pa.int32()))
+
+
+def _coded(codes: pa.Array, values: pa.Array) -> pa.DictionaryArray:
+    """With the narrowest codes that will do."""
+    kind = pa.from_numpy_dtype(np.min_scalar_type(-len(values) - 1))
+    return pa.DictionaryArray.from_arrays(codes.cast(kind, safe=False), values, safe=False)
+
+
 def _joined(tables: Sequence[pa.Table]) -> pa.Table:
+    """Several tables' codes have nothing in common, so only their users stay in a dictionary."""
+
+    def plain(name: str, column: pa.ChunkedArray) -> pa.Array:
+        if name == USER:
+            return column.cast(_USERS)
+        coded = pa.types.is_dictionary(column.type)
+        return column.cast(column.type.value_type) if coded else column
+
+    tables = [
+        pa.table({name: plain(name, each[name]) for name in each.column_names}) for each in tables
+    ]
     table = pa.concat_tables(tables, promote_options="permissive")
     return table.unify_dictionaries().combine_chunks()
 
@@ -108,7 +136,7 @@ def _in_chunks(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         held.append(table)
         rows, size = rows + len(table), size + table.nbytes
         if 2 * rows > limits.CHUNK_ROWS or 2 * size > limits.CHUNK_BYTES:
-            yield _joined(held)
+            yield _joined(held) if len(held) > 1 else table.combine_chunks()
             held, rows, size = [], 0, 0
     if held:
         yield _joined(held)
@@ -123,11 +151,12 @@ def _by_slice(table: pa.Table, slices: int, parts: int) -> Iterator[tuple[int, p
     place[by_slice] = np.arange(len(slice_of)) - firsts[slice_of[by_slice]]
     user = users.indices.to_numpy()
     order, bounds = _grouped(slice_of.take(user), slices)
+    rest, codes = rest.take(order), pa.array(place.take(user)).take(order)
     for number in np.flatnonzero(np.diff(bounds)).tolist():
-        rows = order[bounds[number] : bounds[number + 1]]
+        rows = slice(bounds[number], bounds[number + 1])
         names = users.dictionary.take(by_slice[firsts[number] : firsts[number + 1]])
-        own = pa.DictionaryArray.from_arrays(place.take(user.take(rows)), names, safe=False)
-        yield number, rest.take(rows).append_column(USER, own)
+        own = pa.concat_batches([rest[rows]])  # A copy, as `to_stream` needs.
+        yield number, own.append_column(USER, _coded(codes[rows], names))
 
 
 def _grouped(keys: Array, count: int) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ _WRITING = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _READING = pa.ipc.IpcReadOptions(use_threads=False)
 
 
-def to_stream(table: pa.Table | pa.RecordBatch) -> bytes:
+def to_stream(table: pa.Table | pa.RecordBatch, *, compressed: bool = True) -> bytes:
     """Pass no slice of a table: Arrow writes all the offsets of a string column's empty slice."""
     out = pa.BufferOutputStream()
-    with pa.ipc.new_stream(out, table.schema, options=_WRITING) as writer:
+    with pa.ipc.new_stream(out, table.schema, options=_WRITING if compressed else None) as writer:
         writer.write(table)
     return out.getvalue().to_pybytes()
 
