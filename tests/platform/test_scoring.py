@@ -181,6 +181,8 @@ def test_a_batch_answers_as_its_requests_would_alone(scorer):
         },
         {"user_id": "nobody", "items": [], "recent": [{"item_id": 2}]},
         {"user_id": 2, "items": list(range(700)), "top_k": 3},
+        {"user_id": 3, "items": list(range(600)), "recent": [{"item_id": 2, "label": 1}]},
+        {"user_id": 4, "items": [7]},
     ]
     queries = [encode(scorer, Request(timestamp=LATER, **each)) for each in requests]
     for response, request in zip(answer(scorer, queries, 0), requests, strict=True):
@@ -220,6 +222,20 @@ def test_a_replica_that_asks_for_a_gpu_is_refused_without_one(ray_cluster, train
         deploy(trained, trained.config(None, ["serve.device=cuda"]), "127.0.0.1", 0)
 
 
+def test_a_request_on_its_way_through_the_event_loop_joins_the_batch():
+    async def main():
+        batcher = Batcher(lambda jobs: [jobs] * len(jobs), cost=lambda job: 0.1)
+
+        async def after(turns):
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            return await batcher.submit(turns)
+
+        return await asyncio.gather(*map(after, [0, 4, 8, 50]))
+
+    assert asyncio.run(main()) == [[0, 4, 8]] * 3 + [[50]]
+
+
 def test_the_batcher_takes_what_is_waiting_and_never_waits():
     batches = []
 
@@ -230,7 +246,7 @@ def test_the_batcher_takes_what_is_waiting_and_never_waits():
     async def main():
         batcher = Batcher(run, cost=lambda job: 0.3)
         lone = asyncio.create_task(batcher.submit(1))
-        for _ in range(4):
+        for _ in range(12):
             await asyncio.sleep(0)
         assert lone.result() == 10
         return await asyncio.gather(*map(batcher.submit, [1, 2, 5, 0]), return_exceptions=True)

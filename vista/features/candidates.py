@@ -78,9 +78,21 @@ def _highest(scores: Array, excluded: Array, offsets: Array, allowed: Array, cho
         own, best, kept = scores[request], chosen[request], np.full(chosen.shape[1], -np.inf)
         for item in excluded[offsets[request] : offsets[request + 1]]:
             own[item] = -np.inf
+        floor = _floor(own, allowed, len(best))
         for item in range(len(own)):
-            if own[item] > kept[-1] and allowed[item]:
+            if own[item] >= floor and own[item] > kept[-1] and allowed[item]:
                 keep_best(best, kept, item, np.float64(own[item]))
+
+
+@kernel
+def _floor(scores: Array, allowed: Array, count: int) -> float:
+    """A score that over `count` allowed items reach. It spares most insertions among the best."""
+    tops = np.full(count + 1, -np.inf, scores.dtype)
+    for start in range(0, len(scores), len(tops)):
+        own, passes = scores[start : start + len(tops)], allowed[start : start + len(tops)]
+        for at in range(len(own)):
+            tops[at] = own[at] if (own[at] > tops[at]) & passes[at] else tops[at]
+    return float(min(tops))
 
 
 @kernel

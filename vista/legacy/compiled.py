@@ -13,7 +13,7 @@ from vista.legacy.one_request import OneRequest, why_not_exportable
 from vista.legacy.signals import Signals
 from vista.models.inputs import DEPTH, GAP, STATISTICS, TOKEN
 from vista.models.stage_two import CONTEXT, ITEMS, RECENT, SUMMARY, to_onnx
-from vista.platform.scoring.compiled import Session
+from vista.platform.scoring.compiled import ContextTables, Session
 
 
 def why_not_compiled(inference: Inference, signals: Signals) -> str | None:
@@ -21,8 +21,7 @@ def why_not_compiled(inference: Inference, signals: Signals) -> str | None:
         return "it reads raw events, as one from release 0.1.0 does. Train again with `vista train`"
     if inference.compute.device.type != "cpu" or inference.compute.dtype != torch.float32:
         return "only PyTorch runs it on a GPU or in bfloat16"
-    assert not callable(inference.tables)
-    return why_not_exportable(inference.model, inference.tables)
+    return why_not_exportable(inference.model)
 
 
 class Compiled:
@@ -32,19 +31,21 @@ class Compiled:
         self.inference, self.schema, model = inference, schema, inference.model
         self._recent = (TOKEN, *model.inputs.labels, GAP) if model.config.recent else ()
         self._context = model.inputs.context
+        assert not callable(inference.tables)
+        self.context = ContextTables(inference.tables, model.inputs.context_ids)
         self.scale = float(model.calibration[1, 0])
         """The first task's, which a term that is added to its outputs takes too."""
 
     def query(self, summary: Array, recent: Columns, context: Columns) -> Array:
         """`[1, dim]`. `context` has one row."""
-        return self._retriever(self._inputs(summary, recent, context))
+        return self._retriever(self.context.looked_up(self._inputs(summary, recent, context)))
 
     def rank(self, summary: Array, recent: Columns, context: Columns, items: Columns) -> Array:
         """Raw outputs `[candidates, tasks]`, from the items' tokens and statistics."""
         own = {ITEMS: items[TOKEN], STATISTICS: items[STATISTICS]}
-        return self._ranker(self._inputs(summary, recent, context) | own)
+        return self._ranker(self.context.looked_up(self._inputs(summary, recent, context)) | own)
 
-    def graph(self, *, ranks: bool) -> bytes:
+    def graph(self, *, ranks: bool, with_tables: bool = False) -> bytes:
         model, schema = self.inference.model, self.schema
         dim, inputs, rows = model.config.dim, model.inputs, min(model.config.recent, 2)
         summary = np.zeros((inputs.summary_tokens, inputs.cached or dim), np.float32)
@@ -59,6 +60,7 @@ class Compiled:
             example[ITEMS] = np.zeros((3, dim), np.float32)
             example[STATISTICS] = np.zeros((3, inputs.statistics), np.float32)
         assert not callable(self.inference.tables)
+        example = example if with_tables else self.context.looked_up(example)
         tensors = {name: torch.from_numpy(values) for name, values in example.items()}
         return to_onnx(OneRequest(model, self.inference.tables, list(tensors)), tensors)
 

@@ -28,7 +28,7 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
     weights = scorer.compiled.scale * neighbours.weights[:, 0] if neighbours else np.zeros(2)
     named = dict(zip(("close", "distant"), weights.tolist(), strict=True))
     return (
-        scorer.compiled.graph(ranks=True),
+        scorer.compiled.graph(ranks=True, with_tables=True),
         columns,
         {"statistics": statistics, "neighbours": named},
     )

@@ -17,12 +17,8 @@ from vista.models.ranker.factors import Factors
 from vista.models.stage_two import CONTEXT, ITEMS, RECENT, SUMMARY
 from vista.models.tokens import Tables
 
-_LARGEST_TABLES = 1 << 29
 
-
-def why_not_exportable(model: Vista, tables: Tables) -> str | None:
-    if sum(tables[name].nbytes for name in model.inputs.context_ids) > _LARGEST_TABLES:
-        return "its context and user features' tables take over 512 MiB"
+def why_not_exportable(model: Vista) -> str | None:
     if model.config.architecture != "vista" or model.config.ranker_attention != "softmax":
         return "it needs model.architecture=vista and model.ranker_attention=softmax"
     if any(not isinstance(each, Factors) or model.summarizer is None for each in model.poolings):

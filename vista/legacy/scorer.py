@@ -46,6 +46,8 @@ _TOKENS = 8192
 class Scorer(scorer.Scorer):
     inference: Inference
 
+    compiles_batches = False
+
     def _load(self, model: Location) -> None:
         self.signals = signals = ModelManifest.read(model).signals
         self.seen_events, self.kept_events = signals.seen_events, signals.kept_events
@@ -103,6 +105,11 @@ class Scorer(scorer.Scorer):
         inputs = ranker_inputs(self.signals, features, past, candidates)
         return _with_likely(self.inference.rank(summaries, *inputs), candidates.columns)
 
+    def rank(self, entries: Sequence[Entry], candidates: Sequence[Columns]) -> Sequence[Array]:
+        if not self.compiled:
+            return super().rank(entries, candidates)
+        return list(map(self.rank_one, entries, candidates))
+
     def rank_one(self, entry: Entry, candidates: Columns) -> Array:
         """As `outputs`, for one user's candidates, which share a time and a context."""
         items = candidates[ITEM]
@@ -147,6 +154,7 @@ class Scorer(scorer.Scorer):
         requests: Columns,
         excluded: Packed,
         wanted: Sequence[Quota],
+        online: bool,
     ) -> tuple[Packed, Array]:
         queries = self._queries(entries, requests)
         items = joined([self._chosen(entries, queries, excluded, w) for w in wanted], excluded)

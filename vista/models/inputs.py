@@ -15,6 +15,8 @@ VECTOR = "vector"
 """An item's row among the given vectors, from text or from the user. Row 0 is for none."""
 TOKEN = "token"
 """An item's id and features, already embedded. Rows that have it need none of those columns."""
+EMBEDDED = "embedded"
+"""The sum of a request's ids' embeddings. Requests that have it need no ids, and no tables."""
 STATISTICS = "statistics"
 """For a candidate, the numbers from the decayed sums."""
 

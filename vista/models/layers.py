@@ -35,7 +35,7 @@ def gathered(x: Tensor, index: Tensor) -> Tensor:
 
 
 def of_requests(x: Tensor, example: Tensor) -> Tensor:
-    """Each request's row of `x`, which has one for each example. A traced graph has one of both."""
+    """Each request's row of `x`, which has one for each example. Traced, each has its own."""
     return x if torch.jit.is_tracing() else x.index_select(0, example)
 
 

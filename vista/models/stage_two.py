@@ -1,4 +1,4 @@
-"""Stage 2 on named inputs. PyTorch runs it on batches, and ONNX Runtime on one request."""
+"""Stage 2 on named inputs. PyTorch runs it for files, and ONNX Runtime for requests."""
 
 import io
 import threading
@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from vista.config.model import ModelConfig
 from vista.models.inputs import GAP, STATISTICS
 from vista.models.memory import Asked
 from vista.models.tokens import Tables
@@ -18,7 +19,6 @@ REQUEST_STATISTICS, VECTORS = "request_statistics", "vectors"
 RECENT, CONTEXT = "recent/", "context/"
 """The prefixes of the inputs that are columns."""
 
-_LARGEST_TABLES = 1 << 29
 _exporting = threading.Lock()
 """PyTorch's exporter keeps global state."""
 
@@ -40,8 +40,11 @@ def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor], listed:
     )
 
 
-class OneRequest(nn.Module):
-    """Takes one user's inputs, which have no axis of users or of requests."""
+class StageTwo(nn.Module):
+    """Takes the inputs of `stage_two` in the order of `names`, for one request of each user.
+
+    Without `EXAMPLE`, as in `vista export`, they are one user's and have no axis of users.
+    """
 
     def __init__(self, model: Vista, tables: Tables, names: list[str], listed: bool) -> None:
         super().__init__()
@@ -49,6 +52,8 @@ class OneRequest(nn.Module):
 
     def forward(self, *values: Tensor) -> Tensor:
         given, window = dict(zip(self.names, values, strict=True)), self.model.config.recent
+        if EXAMPLE in given:
+            return stage_two(self.model, self.tables, given, self.listed)
         events = given[RECENT + GAP].shape[0] if window else 0
         given[SLOTS] = (torch.arange(1 - window, 1) + events).clamp(min=0)
         for name in given.keys() & {SUMMARY, SLOTS, VECTORS, ITEMS, STATISTICS, REQUEST_STATISTICS}:
@@ -57,36 +62,21 @@ class OneRequest(nn.Module):
         return stage_two(self.model, self.tables, given, self.listed)[0]
 
 
-class SeveralUsers(nn.Module):
-    """Takes the inputs of `stage_two`, for one request of each user."""
-
-    def __init__(self, model: Vista, tables: Tables, names: list[str], listed: bool) -> None:
-        super().__init__()
-        self.model, self.tables, self.names, self.listed = model, tables, names, listed
-
-    def forward(self, *values: Tensor) -> Tensor:
-        given = dict(zip(self.names, values, strict=True))
-        return stage_two(self.model, self.tables, given, self.listed)
-
-
-def why_not_exportable(model: Vista, tables: Tables) -> str | None:
-    config = model.config
-    if sum(tables[name].nbytes for name in model.inputs.context_ids) > _LARGEST_TABLES:
-        return "its context and user features' tables take over 512 MiB"
+def why_not_exportable(config: ModelConfig) -> str | None:
     if config.architecture != "vista" or config.ranker_attention != "softmax":
         return "it needs model.architecture=vista and model.ranker_attention=softmax"
     return None
 
 
 def to_onnx(graph: nn.Module, example: Mapping[str, Tensor]) -> bytes:
-    """The ranker if `example` has `ITEMS`, and else the retriever, with the context's tables."""
+    """The ranker if `example` has `ITEMS`, and else the retriever. It copies any table it reads."""
     axes = {name: {0: "recent"} for name in example if name.startswith(RECENT)}
-    axes |= {name: {0: "candidates"} for name in example if name in (ITEMS, STATISTICS)}
-    axes |= {n: {1: f"{n} values"} for n, v in example.items() if CONTEXT in n and v.ndim == 2}
-    if EXAMPLE in example:
-        for name in (name for name in example if not name.startswith(RECENT)):
-            axes[name] = axes.get(name, {}) | {0: "users"}
-        axes[ITEMS][1], axes[STATISTICS][1], axes[SLOTS][1] = "candidates", "candidates", "slots"
+    several = int(EXAMPLE in example)
+    axes |= {name: {several: "candidates"} for name in example if name in (ITEMS, STATISTICS)}
+    ids = {n: v for n, v in example.items() if CONTEXT in n and not v.is_floating_point()}
+    axes |= {name: {1: f"{name} values"} for name, values in ids.items() if values.ndim == 2}
+    for name in (name for name in example if several and not name.startswith(RECENT)):
+        axes[name] = axes.get(name, {}) | {0: "users"}
     return exported(graph, example, axes, "outputs" if ITEMS in example else "query")
 
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from vista.models.inputs import DEPTH, GAP, TOKEN, VECTOR, WEEK, Inputs
+from vista.models.inputs import DEPTH, EMBEDDED, GAP, TOKEN, VECTOR, WEEK, Inputs
 from vista.models.layers import gathered
 
 Tables = Mapping[str, Tensor]
@@ -156,8 +156,11 @@ class Tokens(nn.Module):
         """All about a candidate but its item, `[candidates, dim]`."""
         x = gathered(self.candidate_gap, _scale(columns[GAP]))
         x = x + gathered(self.depth, _scale(columns[DEPTH]))
-        for name in self.inputs.context_ids:
-            x = x.add(_lookup(tables[name], columns[name]), alpha=self.feature_gain)
+        if EMBEDDED in columns:
+            x = x.add(columns[EMBEDDED], alpha=self.feature_gain)
+        else:
+            for name in self.inputs.context_ids:
+                x = x.add(_lookup(tables[name], columns[name]), alpha=self.feature_gain)
         if self.calendar is not None:
             x = x + _waves(columns[WEEK][:, None] * self.cycles) @ self.calendar[2]
         return self.context_numbers(columns, x)

@@ -39,8 +39,8 @@ class Requests:
     """Whether they need the list head."""
     learned: bool = True
     """Whether to ask the learned parts. They must not be asked of events that they learned from."""
-    variants: bool = False
-    """Whether they are a few versions of one request, each with a version of its user."""
+    online: bool = False
+    """Whether they are few, each with a user of its own, and a caller is waiting for them."""
     inputs: Columns = field(default_factory=dict)
     """What stage 2 reads of them. The search fills it in, and the ranker then uses it again."""
 
@@ -55,7 +55,7 @@ class Ranking:
     index: Callable[[Array], Index | None] = Index.if_needed
     """Takes the items' vectors."""
     compiled: Callable[[Columns, bool], Array] | None = None
-    """Runs stage 2 for a single request, or its variants."""
+    """Runs stage 2 for a single request, and for those that are `online`."""
 
     @cached_property
     def item_tokens(self) -> Array:
@@ -170,17 +170,15 @@ class Ranking:
 
     def _stage_two(self, requests: Requests, items: Columns) -> Array:
         users, inputs = requests.users, requests.inputs
+        few = requests.online or len(requests.user) == 1
+        compiled = self.compiled if few and TOKEN in users.past else None
         if not inputs:
+            count, window = users.recent, self.statistics.config.recent
+            width = window if compiled else min(max(count.max(), 1), window)
             inputs.update(self._inputs(requests))
-        if self.compiled and len(requests.user) == 1 and TOKEN in users.past:
-            # Columns are packed. The other inputs lose their axis of users or of requests.
-            own = {n: v if "/" in n else v[0] for n, v in (inputs | items).items()}
-            return self.compiled(own, requests.listed)[None]
-        count, window = users.recent, self.statistics.config.recent
-        slots = last_rows(count.cumsum(), count, min(max(count.max(), 1), window))
-        batch = {stage_two.SLOTS: slots, stage_two.EXAMPLE: requests.user}
-        compiled = requests.variants and TOKEN in users.past and self.compiled
-        return (compiled or self.inference.stage_two)(inputs | items | batch, requests.listed)
+            inputs[stage_two.SLOTS] = last_rows(count.cumsum(), count, width)
+            inputs[stage_two.EXAMPLE] = requests.user
+        return (compiled or self.inference.stage_two)(inputs | items, requests.listed)
 
     def _inputs(self, requests: Requests) -> Columns:
         users, user, inputs = requests.users, requests.user, self.inference.model.inputs

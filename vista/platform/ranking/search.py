@@ -15,6 +15,8 @@ from vista.store.snapshots import index as indexes
 
 _LONGEST_SHORTLIST = 1 << 15
 _SCORES = 1 << 21
+_FEW_QUERIES = 10
+"""A matrix product first repacks the vectors, which costs about so many passes over them."""
 _NO_ROWS = np.zeros(0, np.int64)
 _NONE = Packed({ITEM: _NO_ROWS}, offsets_of([0]))
 
@@ -99,10 +101,13 @@ class ItemSearch:
         size = max(_SCORES // len(vectors), 1)
         for start in range(0, len(queries), size):
             own = Packed(excluded.columns, excluded.offsets[start : start + size + 1])
-            found.append(
-                highest(queries[start : start + size] @ vectors.T, count, own, subset.passes)
-            )
+            found.append(highest(self._scores(queries[start:][:size]), count, own, subset.passes))
         return np.concatenate(found)
+
+    def _scores(self, queries: Array) -> Array:
+        if len(queries) <= _FEW_QUERIES:
+            return np.asarray((self.vectors @ queries[..., None])[..., 0])
+        return np.asarray(queries @ self.vectors.T)
 
     def _is_indexed(self, subset: Subset) -> bool:
         return bool(self.index and subset.size > indexes.EXACT_UP_TO and not subset.thinned)

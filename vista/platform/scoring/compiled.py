@@ -1,4 +1,4 @@
-"""One request's stage 2 and query vector, through ONNX Runtime."""
+"""Requests' stage 2 and query vectors, through ONNX Runtime."""
 
 import os
 
@@ -6,46 +6,83 @@ import numpy as np
 import torch
 
 from vista.data.columns import Array, Columns
+from vista.models.inputs import EMBEDDED
 from vista.models.ranker.factors import WINDOWS, Factors, Repooling
 from vista.models.stage_two import (
+    CONTEXT,
     EXAMPLE,
     ITEMS,
+    SLOTS,
     VECTORS,
-    OneRequest,
-    SeveralUsers,
+    StageTwo,
     exported,
     to_onnx,
     why_not_exportable,
 )
+from vista.models.tokens import Tables
 from vista.platform.inference import Inference
 
 
 def why_not_compiled(inference: Inference) -> str | None:
     if inference.compute.device.type != "cpu" or inference.compute.dtype != torch.float32:
         return "only PyTorch runs it on a GPU or in bfloat16"
-    assert not callable(inference.tables)
-    return why_not_exportable(inference.model, inference.tables)
+    return why_not_exportable(inference.model.config)
 
 
 class Compiled:
     """Each graph is exported on first use, which takes a fraction of a second."""
 
     def __init__(self, inference: Inference) -> None:
-        self.inference = inference
-        self.sessions: dict[tuple[bool, ...], Session] = {}
-        """By whether they rank, run the list head, are given vectors, and take several users."""
+        assert not callable(inference.tables)
+        self.model, self.tables = inference.model, inference.tables
+        self.context = ContextTables(self.tables, self.model.inputs.context_ids)
+        self._sessions: dict[tuple[bool, ...], Session] = {}
+        """By whether they rank, run the list head, and are given vectors."""
+        self._examples: dict[tuple[bool, ...], Columns] = {}
 
     def __call__(self, inputs: Columns, listed: bool) -> Array:
-        """As `OneRequest` or, given `EXAMPLE`, as `SeveralUsers`."""
-        kind = ITEMS in inputs, listed, VECTORS in inputs, EXAMPLE in inputs
-        if kind not in self.sessions:
-            model, tables = self.inference.model, self.inference.tables
-            assert not callable(tables)
-            example = {name: torch.from_numpy(np.array(each)) for name, each in inputs.items()}
-            module = SeveralUsers if EXAMPLE in inputs else OneRequest
-            graph = module(model, tables, list(example), listed)
-            self.sessions[kind] = Session(to_onnx(graph, example))
-        return self.sessions[kind](inputs)
+        """As `stage_two`, for one request of each user, with `model.recent` slots each."""
+        kind = ITEMS in inputs, listed, VECTORS in inputs
+        if kind not in self._sessions:
+            self._examples[kind] = example = {name: np.array(v) for name, v in inputs.items()}
+            self._sessions[kind] = Session(self._graph(self.context.looked_up(example), listed))
+        return self._sessions[kind](self.context.looked_up(inputs))
+
+    def with_tables(self, listed: bool) -> bytes:
+        """The ranker that it has run, but for one user, and with a copy of the context's tables."""
+        first = self._examples[True, listed, False].items()
+        # Columns are packed. The other inputs lose their axis of users.
+        own = {n: v if "/" in n else v[0] for n, v in first if n not in (SLOTS, EXAMPLE)}
+        return self._graph(own, listed)
+
+    def _graph(self, inputs: Columns, listed: bool) -> bytes:
+        example = {name: torch.from_numpy(each) for name, each in inputs.items()}
+        return to_onnx(StageTwo(self.model, self.tables, list(example), listed), example)
+
+
+class ContextTables:
+    """The context and user features' tables stay mapped, and a graph is given their rows."""
+
+    def __init__(self, tables: Tables, names: tuple[str, ...]) -> None:
+        self.tables = {CONTEXT + name: tables[name].numpy() for name in names}
+
+    def looked_up(self, inputs: Columns) -> Columns:
+        """With `EMBEDDED` in place of the ids."""
+        if not self.tables:
+            return inputs
+        rows = [_lookup(table, inputs[name]) for name, table in self.tables.items()]
+        others = {name: each for name, each in inputs.items() if name not in self.tables}
+        return others | {CONTEXT + EMBEDDED: sum(rows[1:], rows[0])}
+
+
+def _lookup(table: Array, ids: Array) -> Array:
+    """As the model's own, which takes several times as long for one request."""
+    ids = ids * (ids < len(table))
+    if ids.ndim == 1:
+        return table[ids]
+    known = (ids > 0).astype(np.float32)
+    known[:, 0] += ~ids.any(1)
+    return np.asarray((known[:, None] @ table[ids])[:, 0] / known.sum(1, keepdims=True))
 
 
 def compiled_repooling(factors: Factors) -> "Session":
@@ -67,7 +104,6 @@ class Session:
         # A request's matrices are too small to share among threads.
         options.intra_op_num_threads, options.log_severity_level = 1, 3
         self.session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
-        self.graph = graph
         self.names = [each.name for each in self.session.get_inputs()]
 
     def __call__(self, inputs: Columns) -> Array:

@@ -23,6 +23,8 @@ from vista.store.models.manifests import ModelManifest
 from vista.store.removal.exclusion import restarted_on_change
 from vista.store.versioning.workspace import Workspace
 
+_LARGEST_ONNX = 2 * 10**9
+"""Bytes. Protocol Buffers allow 2 GiB, which leaves room for the other weights."""
 _MEANINGS = {
     SUMMARY: "The row's `summary`, a token to a line, times its `scale`.",
     RECENT + TOKEN: "The row's `recent/token`, each times its `recent/scale`.",
@@ -46,6 +48,11 @@ def export(workspace: Workspace, out: str, progress: Progress = QUIET) -> None:
         raise VistaError(f"This model cannot be exported: {scorer.not_compiled}.")
     if not isinstance(scorer.catalog.vocabularies[ITEM], Listed):
         raise VistaError("This model cannot be exported: data.hash_rows keeps no item ids.")
+    if sum(each.nbytes for each in scorer.compiled.context.tables.values()) > _LARGEST_ONNX:
+        raise VistaError(
+            "This model cannot be exported: its context and user features' tables do not fit in "
+            "the 2 GB of an ONNX file. Make them smaller with data.hash_rows."
+        )
     trained = ModelManifest.read(workspace.root / "models" / scorer.manifest.model_version)
     (graph, columns, facts), items = suited(trained, exported)(scorer), io.BytesIO()
     pq.write_table(pa.table(_items(scorer) | columns), items)
@@ -60,7 +67,7 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
     """The graph, and what this kind of model adds to the items' columns and to the description."""
     tables, statistics, rows = scorer.tables, scorer.statistics, np.arange(len(scorer.item_tokens))
     request = blank(scorer.schema.features_of("context"), 2) | {TIME: np.zeros(2, np.int64)}
-    scorer.rank_one(scorer.unknown, request | scorer.catalog.describe(np.zeros(2, np.int32)))
+    scorer.rank([scorer.unknown], [request | scorer.catalog.describe(np.zeros(2, np.int32))])
     columns = {STATISTICS: to_arrow(tables.statistics(rows))} if scorer.config.trends else {}
     of_requests, of_candidates = statistics.widths()
     of_candidates["pairs"] *= statistics.scores_as_lists
@@ -76,11 +83,7 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
         "summed_columns": statistics.users.columns,
         "items_time": tables.time,
     }
-    return (
-        scorer.compiled.sessions[True, statistics.scores_as_lists, False, False].graph,
-        columns,
-        facts,
-    )
+    return scorer.compiled.with_tables(statistics.scores_as_lists), columns, facts
 
 
 def _items(scorer: Scorer) -> dict[str, pa.Array]:

@@ -45,12 +45,12 @@ def request_of(kind: type[Body], body: object) -> Body:
 def item_rows(catalog: Catalog, field: str, ids: Sequence[Any]) -> Array:
     """0 for an unknown item."""
     vocabulary = catalog.vocabularies[ITEM]
-    rows, unread = np.zeros(len(ids), np.int32), list(range(len(ids)))
     if ids and isinstance(vocabulary, Listed) and set(map(type, ids)) <= {str, int}:
         # An id that is spelled just as a listed one needs no reading.
         rows = vocabulary.encode_texts(map(str, ids), len(ids))
-        unread = np.flatnonzero(rows == 0).tolist()
-    if unread:
+    else:
+        rows = np.zeros(len(ids), np.int32)
+    if unread := (rows == 0).nonzero()[0].tolist():
         read = read_ids(field, [ids[index] for index in unread], unread)
         rows[unread] = list(map(vocabulary.encode_one, read))
     return rows

@@ -6,8 +6,7 @@ The rounds do not depend on how much of the list is asked for, so its pages fit 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import chain, groupby, repeat
+from itertools import chain, repeat
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -67,10 +66,13 @@ class ListRules:
     explain: bool = False
 
     @property
+    def end(self) -> int:
+        return self.offset + self.top
+
+    @property
     def candidates(self) -> int:
         """About how many a list takes."""
-        end = self.offset + self.top
-        return (CANDIDATES if end <= _ROUNDS[0][1] else 2 * end) * (1 + len(self.boosts))
+        return (CANDIDATES if self.end <= _ROUNDS[0][1] else 2 * self.end) * (1 + len(self.boosts))
 
 
 Rank = Callable[[list[int], Packed, Sequence[Quota]], Packed]
@@ -81,19 +83,30 @@ def user_lists(
     scorer: Scorer, entries: Sequence[Entry], given: Columns, rules: ListRules, objective: Objective
 ) -> Iterator[Columns]:
     """Each user's list. `given` may hold their times and contexts."""
-    requests = with_defaults(scorer, entries, given)
+    requests, size = with_defaults(scorer, entries, given), max(_BATCH // rules.candidates, 1)
+    for start in range(0, len(entries), size):
+        own, columns = entries[start : start + size], take(requests, slice(start, start + size))
+        yield from batch_of_lists(scorer, own, columns, [rules] * len(own), objective, online=False)
 
-    def rank(start: int, lists: list[int], excluded: Packed, wanted: Sequence[Quota]) -> Packed:
-        users = np.array(lists) + start
-        own = [entries[at] for at in users], take(requests, users)
-        found, outputs = scorer.candidates(*own, excluded, wanted)
+
+def batch_of_lists(
+    scorer: Scorer,
+    entries: Sequence[Entry],
+    requests: Columns,
+    rules: Sequence[ListRules],
+    objective: Objective,
+    *,
+    online: bool,
+) -> list[Columns]:
+    """Each user's list under their own rules, at their time and context. See `Requests.online`."""
+
+    def rank(lists: list[int], excluded: Packed, wanted: Sequence[Quota]) -> Packed:
+        own = [entries[at] for at in lists], take(requests, np.array(lists))
+        found, outputs = scorer.candidates(*own, excluded, wanted, online)
         keys = {KEY: objective.list_keys(outputs), OUTPUTS: outputs}
         return Packed(found.columns | keys, found.offsets)
 
-    size = max(_BATCH // rules.candidates, 1)
-    for start in range(0, len(entries), size):
-        seen = [scorer.seen(entry) for entry in entries[start : start + size]]
-        yield from make_lists(partial(rank, start), rules, seen)
+    return make_lists(rank, rules, list(map(scorer.seen, entries)))
 
 
 def with_defaults(scorer: Scorer, entries: Sequence[Entry], given: Columns) -> Columns:
@@ -103,22 +116,27 @@ def with_defaults(scorer: Scorer, entries: Sequence[Entry], given: Columns) -> C
     return requests
 
 
-def make_lists(rank: Rank, rules: ListRules, seen: Sequence[Array] = (_NO_ROWS,)) -> list[Columns]:
-    """A list for each array of seen item rows."""
-    lists = [_List(rules, each) for each in seen]
+def make_lists(
+    rank: Rank, rules: Sequence[ListRules], seen: Sequence[Array] = (_NO_ROWS,)
+) -> list[Columns]:
+    """A list for each set of rules, with its array of seen item rows."""
+    lists = [_List(*each) for each in zip(rules, seen, strict=True)]
     for count, considered in chain(_ROUNDS, repeat(_LATER_ROUNDS)):
-        unfinished = [at for at, each in enumerate(lists) if not each.done]
-        if not unfinished:
+        searches: dict[tuple[Subset, ...], list[int]] = {}
+        for at, each in enumerate(lists):
+            if not each.done:
+                favoured = (boost.favoured for boost in each.rules.boosts)
+                searches.setdefault((each.subset, *favoured), []).append(at)
+        if not searches:
             break
-        for subset, group in groupby(unfinished, lambda at: lists[at].subset):
-            members = list(group)
+        for (subset, *favourites), members in searches.items():
             barred = [lists[at].excluded for at in members]
             excluded = Packed({ITEM: np.concatenate(barred)}, offsets_of(list(map(len, barred))))
-            boosted = (Quota(considered, subset.within(b.favoured), _DEPTH) for b in rules.boosts)
+            boosted = (Quota(considered, subset.within(each), _DEPTH) for each in favourites)
             found = rank(members, excluded, [Quota(count, subset), *boosted])
             for place, at in enumerate(members):
                 lists[at].add(found.columns_of(place), count, considered)
-    return [take(each.listed, slice(rules.offset, rules.offset + rules.top)) for each in lists]
+    return [take(each.listed, slice(each.rules.offset, each.rules.end)) for each in lists]
 
 
 class _List:
@@ -139,12 +157,13 @@ class _List:
             found = found | {KEY: found[KEY] + log_odds * favoured.passes[items]}
         waiting = concatenate([self.waiting, found]) if self.waiting else found
         order, short = np.argsort(-waiting[KEY], kind="stable"), len(items) < count
-        best, rest = np.split(order, [len(order) if short else considered])
+        cut = len(order) if short else considered
+        best, rest = order[:cut], order[cut:]
         listed = take(waiting, best)
         listed = concatenate([self.listed, listed]) if self.listed else listed
         self.listed = take(listed, _fitting(rules.caps, listed[ITEM])[0]) if rules.caps else listed
         exhausted = short and not (self.subset.thinned and len(items))
-        self.done = exhausted or len(self.listed[ITEM]) >= rules.offset + rules.top
+        self.done = exhausted or len(self.listed[ITEM]) >= rules.end
         if not self.done:
             self.waiting, self.excluded = take(waiting, rest), np.append(self.excluded, items)
             self.subset = self._with_room() if rules.caps else self.subset

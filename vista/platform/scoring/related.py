@@ -53,7 +53,7 @@ def together(scorer: Scorer, items: Array, rules: ListRules) -> Columns:
 
 
 def _list_beside(own: Array, rank: Rank, rules: ListRules) -> Columns:
-    return make_lists(rank, replace(rules, excluded=np.append(rules.excluded, own)))[0]
+    return make_lists(rank, [replace(rules, excluded=np.append(rules.excluded, own))])[0]
 
 
 def _like(scorer: Scorer, row: int) -> Rank:

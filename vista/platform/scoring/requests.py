@@ -1,21 +1,20 @@
 """Requests in the caller's own ids and values: checking them, encoding them, and answering."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from vista.data.columns import Array, Columns, concatenate, offsets_of, take
-from vista.data.histories import Packed, elapsed
+from vista.data.columns import Array, Columns, concatenate, take
+from vista.data.histories import elapsed
 from vista.data.logs import request as reading
 from vista.data.objective import Objective
 from vista.data.schema import ITEM, TIME, Feature
 from vista.errors import VistaError
 from vista.models.inputs import GAP, TOKEN
 from vista.platform.scoring.fields import BadField, item_rows, naming, only, read_ids
-from vista.platform.scoring.lists import OUTPUTS, Cap, ListRules, user_lists
+from vista.platform.scoring.lists import OUTPUTS, Cap, ListRules, batch_of_lists
 from vista.platform.scoring.messages import RecommendRequest, Request, UserRequest
 from vista.platform.scoring.reasons import reasons
 from vista.platform.scoring.rules import list_rules
@@ -95,13 +94,13 @@ def _user_and_context(
     given, wanted = request.context or {}, scorer.schema.features_of("context", "user")
     only("context.", given, {feature.name for feature in wanted})
     context = {TIME: np.array([scorer.now(entry) if time is None else time])}
-    profile = dict(entry.profile)
+    stated = {}
     for feature in wanted:
         if feature.owner == "context":
             context[feature.column] = _feature(scorer, "context", feature, [given])
         elif feature.name in given:
-            profile[feature.column] = _feature(scorer, "context", feature, [given])
-    return replace(entry, profile=profile), context
+            stated[feature.column] = _feature(scorer, "context", feature, [given])
+    return replace(entry, profile=entry.profile | stated) if stated else entry, context
 
 
 def _unlabelled(scorer: Scorer, recent: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -127,38 +126,48 @@ def _beside_labels(scorer: Scorer) -> set[str]:
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
-    """One response per query. Unless the ranker is compiled, given candidates share one pass."""
-    given = [query for query in queries if not query.rules]
-    if scorer.compiled or not given:
-        scored = (scorer.rank_one(query.entry, query.columns) for query in given)
-    else:
-        offsets = offsets_of([query.candidates for query in given])
-        rows = Packed(concatenate([query.columns for query in given]), offsets)
-        outputs = scorer.outputs([query.entry for query in given], rows)
-        scored = (outputs[low:high] for low, high in pairwise(offsets))
+    """One response per query. Those that are alike go through the model together."""
+    batches: dict[Hashable, list[int]] = {}
+    for at, query in enumerate(queries):
+        alone = scorer.compiled and not scorer.compiles_batches
+        batches.setdefault(at if alone else _kind_of(query), []).append(at)
+    ranked: dict[int, Columns] = {}
+    for batch in batches.values():
+        ranked.update(zip(batch, _ranked(scorer, [queries[at] for at in batch]), strict=True))
     age = scorer.manifest.age_seconds
     found = {"status": "stale" if age > stale_seconds else "hit", "age_seconds": int(age)}
     responses = []
-    for query in queries:
+    for place, query in enumerate(queries):
         more: dict[str, Any] = {"warnings": list(query.warnings)} if query.warnings else {}
+        own, ids = ranked[place][OUTPUTS], query.item_ids
         if query.rules:
-            asked = query.columns, query.rules, query.objective
-            (listed,) = user_lists(scorer, [query.entry], *asked)
-            own, ids = listed[OUTPUTS], scorer.few_item_ids(listed[ITEM])
+            ids = scorer.few_item_ids(ranked[place][ITEM])
             if query.rules.explain:
-                why = reasons(scorer, query.entry, query.columns, listed, query.objective)
+                why = reasons(scorer, query.entry, query.columns, ranked[place], query.objective)
                 more = {"because": why} | more
-        else:
-            own, ids = next(scored), query.item_ids
-            if query.top_k is not None:
-                best = query.objective.best_first(own, query.top_k)
-                own, ids = own[best], [ids[at] for at in best]
+        elif query.top_k is not None:
+            best = query.objective.best_first(own, query.top_k)
+            own, ids = own[best], [ids[at] for at in best]
         scores = dict(zip(scorer.schema.tasks, scorer.tasks.scores(own).T.tolist(), strict=True))
         summary = found if query.entry.known else {"status": "miss", "age_seconds": None}
         responses.append(
             {"item_ids": ids, "scores": scores, "summary": summary} | scorer.stamps | more
         )
     return responses
+
+
+def _kind_of(query: Query) -> Hashable:
+    """Lists go together by their objective. Given candidates do if padding at most doubles them."""
+    return query.objective.weights.tobytes() if query.rules else query.candidates.bit_length()
+
+
+def _ranked(scorer: Scorer, queries: Sequence[Query]) -> list[Columns]:
+    """For queries of one kind: their lists, or the `OUTPUTS` of their given candidates."""
+    entries, columns = [query.entry for query in queries], [query.columns for query in queries]
+    if rules := [query.rules for query in queries if query.rules]:
+        asked = concatenate(columns), rules, queries[0].objective
+        return batch_of_lists(scorer, entries, *asked, online=True)
+    return [{OUTPUTS: each} for each in scorer.rank(entries, columns)]
 
 
 def warm_lists(scorer: Scorer) -> None:

@@ -56,8 +56,10 @@ def list_rules(scorer: Scorer, request: ListRequest) -> tuple[ListRules, list[st
         rows, unknown = known_items(scorer, request.items)
         subset = subset.among(rows)
     rows = item_rows(scorer.catalog, "recent[{}].item_id", recent)
-    rules = replace(rules, subset=subset, seen=seen, recent=rows, boosts=boosts)
-    return replace(rules, explain=request.explain), [*reader.warnings(), *unknown]
+    rules = replace(
+        rules, subset=subset, seen=seen, recent=rows, boosts=boosts, explain=request.explain
+    )
+    return rules, [*reader.warnings(), *unknown]
 
 
 def known_items(scorer: Scorer, ids: Sequence[Any]) -> tuple[Array, list[str]]:

@@ -86,6 +86,9 @@ def read_index(snapshot: Snapshot) -> Index | None:
 class Scorer:
     """Its outputs have a column for each task, and one that orders those that are `listed`."""
 
+    compiles_batches = True
+    """Whether its compiled graphs take several users at once."""
+
     def __init__(
         self,
         model: Location,
@@ -116,7 +119,7 @@ class Scorer:
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.unknown = Entry.unknown(self.snapshot)
         self.compiled: Any = before.compiled if before else None
-        """Answers single requests. Files of rows and of users go through PyTorch in batches."""
+        """Answers requests. Files of rows and of users go through PyTorch."""
         if before and not before.no_lists:
             self._repool = before._repool
         self.stamps = {"model_version": manifest.model_version, "snapshot_id": self.snapshot_id}
@@ -216,15 +219,24 @@ class Scorer:
         users = Users.of(entries, self.statistics)
         return self._outputs(users, owners(candidates.offsets), candidates.columns)
 
-    def rank_one(self, entry: Entry, candidates: Columns) -> Array:
-        """As `outputs`, for one user's candidates, which share a time and a context."""
-        if len(candidates[ITEM]) == 0:
-            return np.empty((0, len(self.schema.tasks) + 1), np.float32)
-        users, listed = Users.of([entry], self.statistics), self.statistics.scores_as_lists
-        requests = Requests(users, _ONE, take(candidates, slice(1)), listed)
-        items = {name: values[None] for name, values in candidates.items()}
-        items[TOKEN] = self.tokens_of(candidates)[None]
-        return np.asarray(self.ranking.outputs(self.tables, requests, items)[0])
+    def rank(self, entries: Sequence[Entry], candidates: Sequence[Columns]) -> Sequence[Array]:
+        """As `outputs`, for requests. Each one's candidates share a time and a context.
+
+        Compiled, they are padded to the longest, and either all have candidates or none has.
+        """
+        sizes = [len(each[ITEM]) for each in candidates]
+        offsets, width = offsets_of(sizes), max(sizes)
+        if not (self.compiled and width):
+            outputs = self.outputs(entries, Packed(concatenate(candidates), offsets))
+            return np.split(outputs, offsets[1:-1])
+        rows = concatenate([each | {TOKEN: self.tokens_of(each)} for each in candidates])
+        users, listed = Users.of(entries, self.statistics), self.statistics.scores_as_lists
+        firsts = take(rows, offsets[:-1])
+        requests = Requests(users, np.arange(len(sizes)), firsts, listed, online=True)
+        places = np.minimum(offsets[:-1, None] + np.arange(width), offsets[1:, None] - 1)
+        items = {name: values.take(places, 0) for name, values in rows.items()}
+        outputs = self.ranking.outputs(self.tables, requests, items)
+        return [own[:size] for own, size in zip(outputs, sizes, strict=True)]
 
     def of_own_histories(self, histories: Histories) -> Array:
         """For rows that each bring their history. No snapshot holds it, so here stage 1 runs."""
@@ -239,9 +251,11 @@ class Scorer:
         requests: Columns,
         excluded: Packed,
         wanted: Sequence[Quota],
+        online: bool,
     ) -> tuple[Packed, Array]:
         """Each user's candidates for a list, and their outputs at that user's time and context."""
-        asked = Requests(Users.of(entries, self.statistics), np.arange(len(entries)), requests)
+        users = Users.of(entries, self.statistics)
+        asked = Requests(users, np.arange(len(entries)), requests, online=online)
         items = self.ranking.candidates(self.tables, asked, excluded, wanted)
         outputs = self.ranking.outputs(self.tables, asked, self.catalog.describe(items))
         found = items > 0
@@ -284,7 +298,7 @@ class Scorer:
         removal = Removal(entry, self.schema, removed, counted)
         summaries = removal.summaries(self._repool, self.item_tokens)
         users = Users.without(removal, summaries, states)
-        asked = Requests(users, each, take(request, 0 * each), variants=True)
+        asked = Requests(users, each, take(request, 0 * each), online=True)
         rows = take(self.catalog.describe(items[None]), 0 * each)
         return self.ranking.outputs(self.tables, asked, rows)
 

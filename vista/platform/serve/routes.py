@@ -79,6 +79,8 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
 
         body = {"application/json": {"schema": _inlined(kind.model_json_schema())}}
         refusals = _REFUSALS | ({} if kind is Request else {409: "The model makes no lists."})
+        # Starlette's plain route answers. FastAPI's, which costs more, only describes it.
+        app.add_route(path, handle, ["POST"], include_in_schema=False)
         app.post(
             path,
             name=path.rpartition("/")[2],

@@ -183,6 +183,8 @@ class Service:
             except Unavailable:
                 degraded = True
             entry = entry or scorer.unknown
+        else:
+            entry = scorer.summaries.get(user)
         query = encode(scorer, request, entry)
         response = await self._batcher.submit((scorer, query))
         if degraded:
@@ -216,12 +218,15 @@ class Service:
         return (job[0].manifest.seeds + job[1].candidates) / _BATCH_TOKENS
 
 
+_TURNS = 6
+"""About how often the event loop turns while a request gets from its socket to the batcher."""
+
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
 class Batcher(Generic[Job, Result]):
-    """A batch is whatever arrived while the one before it ran. There is no timer.
+    """A batch is whatever has reached the replica by the time it is idle. There is no timer.
 
     It runs on the event loop: a thread would only fight it for the replica's CPU.
     """
@@ -236,9 +241,18 @@ class Batcher(Generic[Job, Result]):
     async def submit(self, job: Job) -> Result:
         loop = asyncio.get_running_loop()
         if not self.waiting:
-            loop.call_soon(self._drain)
+            loop.call_soon(self._gather, 0, 0)
         self.waiting.append((job, future := loop.create_future()))
         return await future
+
+    def _gather(self, had: int, turns: int) -> None:
+        """Drain once the batch is full, or the loop has turned `_TURNS` times with no new job."""
+        if len(self.waiting) > had:
+            turns = _TURNS if sum(self.cost(job) for job, _ in self.waiting) < 1 else 0
+        if turns:
+            asyncio.get_running_loop().call_soon(self._gather, len(self.waiting), turns - 1)
+        else:
+            self._drain()
 
     def _drain(self) -> None:
         batch = [self.waiting.popleft()]
