@@ -161,7 +161,7 @@ def _append(
         changed = {name for name, mark in tables.marks.items() if known.get(name) != mark}
         outdated = not (old and old.profile and old.settings == config.data.of_cleaning)
         dataset, moved = before, old and _skipped(old.topics, marks)
-        if dataset is None or intake.files or remove or changed or outdated or moved:
+        if not dataset or intake.files or intake.afresh or remove or changed or outdated or moved:
             with _draft(workspace, pointer, progress) as folder:
                 from vista.platform.prepare.findings import Findings
                 from vista.platform.prepare.job import Job
