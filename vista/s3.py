@@ -2,10 +2,13 @@
 
 import base64
 import hashlib
+import re
 from typing import Any
 
 from fsspec.asyn import sync_wrapper
 from s3fs import S3FileSystem
+
+_AMAZON = re.compile(r"https://s3(\.[\w-]+)?\.amazonaws\.com(\.cn)?")
 
 
 class S3(S3FileSystem):
@@ -32,4 +35,20 @@ class S3(S3FileSystem):
         if not self.split_path(path)[1]:
             await super()._mkdir(path, *arguments, **options)
 
+    async def _object_store_options(self) -> dict[str, str]:
+        """This endpoint and these credentials, for deltalake, which has a client of its own."""
+        client = (await self.set_session()).meta
+        keys = self.key, self.secret, self.token
+        if not (self.anon or self.key) and (found := await self.session.get_credentials()):
+            keys = tuple(await found.get_frozen_credentials())[:3]
+        names = "aws_access_key_id", "aws_secret_access_key", "aws_session_token"
+        options = {name: key for name, key in zip(names, keys, strict=True) if key}
+        options = options or {"aws_skip_signature": "true"}
+        # That client follows no redirect, so at Amazon it must not be given our default region.
+        if not _AMAZON.fullmatch(client.endpoint_url):
+            options |= {"aws_endpoint_url": client.endpoint_url, "aws_region": client.region_name}
+            options["aws_allow_http"] = str(client.endpoint_url.startswith("http://")).lower()
+        return options
+
     call_s3, mkdir = sync_wrapper(_call_s3), sync_wrapper(_mkdir)
+    object_store_options = sync_wrapper(_object_store_options)

@@ -2,11 +2,13 @@
 
 import sys
 
+import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
 from tests.data.logs.reading import read
-from tests.lakes import DeltaLake, IcebergLake, rows_of
+from tests.lakes import DeltaLake, IcebergLake, rows_of, with_vectors
+from vista.data.logs.discover import find_files
 from vista.errors import VistaError
 
 
@@ -53,17 +55,83 @@ def test_an_iceberg_column_is_read_under_its_new_name_and_an_old_version_by_its_
     assert len(read(first, item="thing").rows) == 5
 
 
-def test_a_delta_table_with_deletion_vectors_is_read_whole_or_refused(tmp_path):
-    lake = DeltaLake(tmp_path, configuration={"delta.enableDeletionVectors": "true"})
+def test_a_delta_table_with_column_mapping_is_read_whole_or_refused(tmp_path):
+    lake = DeltaLake(tmp_path, configuration={"delta.columnMapping.mode": "name"})
     lake.append(rows_of(0, 60))
-    lake.delete_user(0)
-    assert items(lake.root) == LEFT["item_id"].to_pylist()
+    assert items(lake.root) == list(range(60))
     with pytest.raises(VistaError, match="Name the table"):
-        read(lake.root / "category=c1")
+        read(next(lake.root.rglob("*.parquet")))
+
+
+@pytest.mark.parametrize("named", ["itself", "a link", "a shallow clone"])
+def test_deletion_vectors_leave_out_the_rows_that_the_librarys_scan_does(tmp_path, named):
+    from deltalake import DeltaTable
+
+    lake, categories = with_vectors(tmp_path / "a lake"), ["a b", "c%/d", None] * 10
+    lake.append(rows_of(0, 30).set_column(3, "category", pa.array(categories)))
+    lake.delete_by_vector("c%/d", [0, 2])
+    root = lake.shallow_clone(tmp_path).root if named == "a shallow clone" else lake.root
+    if named == "a link":
+        (root := tmp_path / "link").symlink_to(lake.root)
+    scanned = pa.table(DeltaTable(lake.root).scan()).to_pydict()
+    assert set(range(30)) - set(scanned["item_id"]) == {1, 7}
+    result = read(root)
+    found = zip(map(int, result["item_id"]), result["feature:category"], strict=True)
+    assert sorted(found) == sorted(zip(scanned["item_id"], scanned["category"], strict=True))
+
+
+def test_a_deletion_vector_reaches_past_a_files_first_row_group(tmp_path):
+    from deltalake import WriterProperties
+
+    lake = with_vectors(tmp_path)
+    lake.options["writer_properties"] = WriterProperties(max_row_group_size=4)
+    lake.append(rows_of(0, 30))
+    lake.delete_by_vector("c0", [3, 9])
+    assert items(lake.root) == [each for each in range(30) if each not in (6, 18)]
+
+
+def test_a_shallow_clone_has_its_sources_files_and_its_own(tmp_path):
+    lake = DeltaLake(tmp_path / "source")
+    lake.append(rows_of(0, 30))
+    clone = lake.shallow_clone(tmp_path)
+    clone.append(rows_of(30, 40))
+    assert items(clone.root) == list(range(40))
+
+
+def test_a_table_that_is_replaced_after_it_was_listed_is_refused(tmp_path):
+    lake = with_vectors(tmp_path)
+    lake.append(rows_of(0, 30))
+    table = find_files([str(lake.root)])[0].table
+    lake.drop()
+    lake.append(rows_of(30, 60))
+    with pytest.raises(VistaError, match="replaced while it was read"):
+        table.load()
+
+
+def test_equality_deletes_are_refused(tmp_path):
+    from pyiceberg.manifest import DataFile, DataFileContent
+
+    lake = IcebergLake(tmp_path)
+    lake.append(rows_of(0, 30))
+    (task, *_) = lake.table.scan().plan_files()
+    deletes = DataFile.from_args(
+        content=DataFileContent.EQUALITY_DELETES,
+        file_path=f"{lake.url}/data/deletes.parquet",
+        file_format=task.file.file_format,
+        partition=task.file.partition,
+        record_count=1,
+        file_size_in_bytes=1,
+        equality_ids=[1],
+    )
+    deletes.spec_id = task.file.spec_id
+    with lake.table.transaction() as change, change.update_snapshot().fast_append() as snapshot:
+        snapshot.append_data_file(deletes)
+    with pytest.raises(VistaError, match="has equality deletes, which are not supported"):
+        read(lake.root)
 
 
 def test_a_missing_library_is_named_by_its_extra(lake, monkeypatch):
-    for name in ("deltalake", "pyiceberg.table"):
+    for name in ("deltalake", "pyiceberg.table", "pyiceberg.serializers"):
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(VistaError, match=r'pip install "\.\[(delta|iceberg)\]"'):
         read(lake.root)

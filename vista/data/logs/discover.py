@@ -24,7 +24,8 @@ _TABLE_FOLDER = re.compile(r"(.*)/(_delta_log|\.hoodie|metadata)/")
 
 
 class NothingThere(VistaError):
-    pass
+    table: Table | None = None
+    """Set if the files there have all left this table."""
 
 
 @dataclass(frozen=True, order=True)
@@ -38,6 +39,15 @@ class LogFile:
     deletes: str = field(default="", compare=False)
     sha256: str = field(default="", compare=False)
     """Of its bytes, if whoever wrote it has said."""
+
+    @classmethod
+    def no_rows(cls, table: Table) -> "LogFile":
+        """Stands for a table that has no files to give, since it may have lost some."""
+        return cls(table.root.url, 0, "", table)
+
+    @property
+    def is_no_rows(self) -> bool:
+        return bool(self.table) and not self.size
 
     @property
     def unit(self) -> str:
@@ -86,7 +96,7 @@ def _expand(location: Location) -> list[LogFile]:
     if not location.is_local and glob.has_magic(location.path.partition("/")[0]):
         raise VistaError(f"{location}: name the bucket in full.")
     if is_metadata(location) and location.is_file():
-        files = _current(Iceberg(location.parent.parent, location.url))
+        files = _current(Iceberg.at(location))
     elif table := None if glob.has_magic(location.name) else table_at(location):
         files = _current(table)
     else:
@@ -126,9 +136,9 @@ def _stored(location: Location, marked: set[str]) -> list[LogFile]:
 
 def _current(table: Table) -> list[LogFile]:
     return [
-        LogFile(url, file.size, f"{file.size} {file.deletes}", table, file.deletes)
+        LogFile(url, file.size, f"{file.size} {file.deletes} {table.id}", table, file.deletes)
         for url, file in table.files().items()
-    ]
+    ] or [LogFile.no_rows(table)]
 
 
 def _without_deleted(location: Location, files: list[LogFile], marked: set[str]) -> list[LogFile]:
@@ -153,16 +163,18 @@ def _without_deleted(location: Location, files: list[LogFile], marked: set[str])
         if table.root.url.startswith(f"{location}/"):
             kept += current
             continue
-        if any(file.url == table.root.url for file in current):
+        if any(file.url == table.root.url and not file.is_no_rows for file in current):
             raise VistaError(
                 f"{location} is inside a table whose files cannot be read apart from it. "
                 f"Name the table, {table.root}."
             )
         named = {_real(file.url) for file in inside}
         if not (some := [file for file in current if _real(file.url) in named]):
-            raise NothingThere(
+            error = NothingThere(
                 f"{location}: no file there is in the current version of the table {table.root}."
             )
+            error.table = table
+            raise error
         kept += some
     return kept
 

@@ -54,10 +54,12 @@ def intake_of(
 
     A file that was taken out comes back only if it, or its table, is `named`.
     """
+    listed, found = found, _as_read(found, old) if old else found
     marks = _fingerprints(found, watched.fingerprints if watched else {})
     if old and (gone := _superseded(found, marks, old)):
         why = f"Rows of the table {next(iter(gone.values()))} were deleted, changed or compacted"
-        return read_afresh(found, marks, old, why, workspace, progress)
+        return read_afresh(listed, marks, old, why, workspace, progress)
+    found = [file for file in found if not file.is_no_rows]
     read, homes, removed = (dict(old.sources), old.homes, old.removed) if old else ({}, {}, {})
     wanted = [file for file in found if file.unit in named or workspace.owns(file.url)]
     back = {each for file in wanted for each in (file.url, marks[file.url][1])}
@@ -103,7 +105,16 @@ def still_there(locations: Sequence[str], progress: Progress) -> list[LogFile]:
             found.update(() if is_topic(location) else find_files([location]))
         except NothingThere as error:
             progress.say(f"Passed over {error}")
+            found.update([LogFile.no_rows(error.table)] if error.table else ())
     return sorted(found)
+
+
+def _as_read(found: Sequence[LogFile], old: DatasetManifest) -> list[LogFile]:
+    """Release 0.2.0 read a table with deletion vectors whole. It stays read until it changes."""
+    tables = {file.table for file in found if file.table}
+    whole = {t.root.url: LogFile(t.root.url, 1, t.stamp, t, t.stamp) for t in tables}
+    whole = {root: file for root, file in whole.items() if fingerprint(file) in old.sources}
+    return list(dict.fromkeys(whole.get(file.unit, file) for file in found))
 
 
 def _fingerprints(files: Sequence[LogFile], known: Stamped) -> dict[str, tuple[str, str]]:
@@ -121,7 +132,7 @@ def _superseded(found: Sequence[LogFile], marks: Stamped, old: DatasetManifest) 
     for table in {file.table for file in found if file.table}:
         root, current = table.root.url, table.files()
         for mark, url in old.sources.items():
-            changed = url not in current or marks.get(url, ("", mark))[1] != mark
+            changed = marks[url][1] != mark if url in marks else url not in current
             if changed and (is_under(url, root) or old.homes.get(url) == root):
                 gone[mark] = root
     return gone

@@ -70,7 +70,7 @@ class DatasetManifest(Manifest):
     removed: dict[str, str] = {}  # noqa: RUF012
     """The files that were taken out, by fingerprint."""
     homes: dict[str, str] = {}  # noqa: RUF012
-    """For those that are an Iceberg table's and lie outside its folder, that folder."""
+    """For those that are a table's and lie outside its folder, that folder."""
     tables: dict[str, str]
     """A fingerprint of the item table and of the user table, as last read."""
     hash_rows: dict[str, int]

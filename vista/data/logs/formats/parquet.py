@@ -91,7 +91,7 @@ def _batches(
     source: Source, part: Part, columns: Sequence[str], most: int
 ) -> Generator[pa.RecordBatch, None, None]:
     if table := source.file.table:
-        for batch in table.batches(source.file.url, columns):
+        for batch in () if source.file.is_no_rows else table.batches(source.file.url, columns):
             fields = [field.with_type(_without_views(field.type)) for field in batch.schema]
             yield from _in_pieces(batch.cast(pa.schema(fields)), most)
         return
