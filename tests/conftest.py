@@ -30,8 +30,6 @@ torch.set_num_threads(1)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.pop("VISTA_API_KEY", None)
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-# Read when gcsfs is imported. Without it, gcsfs would ask Google about an emulator's bucket.
-os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -30,8 +30,9 @@ _READ_ONLY = dict.fromkeys(("gs", "gcs"), ("gcsfs", "gcs"))
 _READ_ONLY |= dict.fromkeys(("abfs", "abfss", "az"), ("adlfs", "azure"))
 """Clouds that logs can be read from: each scheme's package, and the extra that installs it."""
 
-# Under a name of its own, so that a program which imports VISTA keeps s3fs as it is.
+# Under names of their own, so that a program which imports VISTA keeps s3fs and gcsfs as they are.
 fsspec.register_implementation("vista-s3", "vista.s3.S3", clobber=True)
+fsspec.register_implementation("vista-gs", "vista.gcs.GCS", clobber=True)
 
 
 def import_extra(module: str, extra: str, needed_by: object) -> ModuleType:
@@ -66,6 +67,8 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     if is_uri and scheme in _READ_ONLY:
         import_extra(*_READ_ONLY[scheme], url)
         try:
+            if scheme in ("gs", "gcs"):
+                return fsspec.filesystem("vista-gs", use_listings_cache=False), Location(url).path
             known = url.replace("abfss://", "abfs://", 1)
             return fsspec.url_to_fs(known, use_listings_cache=False)[0], Location(url).path
         except ValueError as error:

@@ -3,32 +3,33 @@
 Set VISTA_TEST_AZURE to the connection string of an Azurite that you run, to test that one.
 """
 
+import gzip
+import hashlib
 import os
 import sys
 import uuid
 
-import fsspec
 import pytest
 
 from tests.data.logs.reading import HEADER, T, events, read, write
+from vista.data.logs import limits
 from vista.data.logs.discover import find_files, fingerprint
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.cluster.connect import free_port
 from vista.store.versioning.workspace import Workspace
 
 
 @pytest.fixture
-def gs(monkeypatch):
-    from gcp_storage_emulator.server import create_server
+def bucket():
+    from tests.gcs import gcs_bucket
 
-    server = create_server("127.0.0.1", port := free_port(), in_memory=True, default_bucket="logs")
-    server.start()
-    # With these, gcsfs asks neither Google nor a metadata address for anything.
-    monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://127.0.0.1:{port}")
-    monkeypatch.setitem(fsspec.config.conf, "gs", {"token": "anon", "skip_instance_cache": True})
-    yield "gs://logs"
-    server.stop()
+    with gcs_bucket() as bucket:
+        yield bucket
+
+
+@pytest.fixture
+def gs(bucket):
+    return bucket.url
 
 
 @pytest.fixture
@@ -55,6 +56,33 @@ def test_files_folders_and_globs_are_read(request, tmp_path, cloud):
     assert len({fingerprint(file) for file in find_files([root.url])}) == 2
     with pytest.raises(VistaError, match="no such file"):
         read(root / "absent.csv")
+
+
+@pytest.mark.parametrize("prefix", ["team/", "team/events/"])
+def test_rights_to_a_prefix_are_enough_on_gs(bucket, prefix, caplog):
+    from gcsfs.extended_gcsfs import ExtendedGcsFileSystem
+
+    root = Location.of(bucket.url) / "team/events"
+    assert isinstance(root.fs, ExtendedGcsFileSystem)  # The one that users get.
+    root.fs.pipe_file((root / "day=1/1.csv").path, f"{HEADER}\nu,i,{T}".encode())
+    bucket.prefix = prefix
+    root.fs.clear_instance_cache()  # A new one, which has yet to ask for the bucket's layout.
+    for location in (root, root / "*/*.csv", root / "day=1/1.csv"):
+        assert len(read(location).rows) == 1
+    assert caplog.text.count("Could not determine bucket type") == 1
+    with pytest.raises(VistaError, match=r"cannot list it: Forbidden.* Denied"):
+        read(f"{bucket.url}/others")
+
+
+def test_an_object_with_gzip_encoding_is_read_in_several_ranges(bucket):
+    ids = [hashlib.sha512(b"%d" % row).hexdigest() for row in range(70_000)]
+    lines = "\n".join([HEADER, *(f"u,{item},{T}" for item in ids)])
+    stored = bucket.encoded["log.csv"] = gzip.compress(lines.encode(), 1)
+    assert len(stored) > limits.READ_BYTES
+    file = Location.of(bucket.url) / "log.csv"
+    file.fs.pipe_file(file.path, stored)
+    assert read(file)["item_id"] == ids
+    assert file.sha256() == hashlib.sha256(stored).hexdigest()
 
 
 def test_an_azure_account_stays_in_the_url_and_out_of_the_path():
