@@ -67,10 +67,11 @@ def test_servers_read_every_user_and_follow_a_failover(copy, nodes):
     users, origin = list(map(str, range(150))), copy.pointer("snapshots").origin
     stored = MappedSummaries(Snapshot.open(copy.current("snapshots")))
     expected = [stored.get(user).to_bytes() for user in users]
-    reader = StoreReader(config.delivery, origin)
+    reader, idle = (StoreReader(config.delivery, origin) for _ in range(2))
     release = reader.served()
+    idle.served()  # Through the node that is to die before its first read.
 
-    async def read_all():
+    async def read_all(reader=reader):
         try:
             return [
                 (await reader.get(release.model_version, release.sequence, user)).to_bytes()
@@ -83,8 +84,14 @@ def test_servers_read_every_user_and_follow_a_failover(copy, nodes):
         assert runner.run(read_all()) == expected
         assert runner.run(reader.get(release.model_version, release.sequence, "nobody")) is None
         until(lambda: replica.dbsize() == redis.Redis.from_url(nodes[0].url).dbsize())
+        assert reader.problem is None
+        with pytest.raises(Unavailable):
+            runner.run(reader.get(release.model_version, release.sequence + 1, users[0]))
+        assert "No node of the shard" in reader.problem
         nodes[0].process.kill()
         replica.execute_command("CLUSTER", "FAILOVER", "TAKEOVER")
         assert until(lambda: runner.run(read_all())) == expected
+        assert until(lambda: runner.run(read_all(idle))) == expected
+    assert idle.served() == release
     assert StoreReader(config.delivery, origin).served() == release
     step.load(copy, config)

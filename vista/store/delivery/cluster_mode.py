@@ -71,10 +71,15 @@ _FIRST_SECONDS = 5.0
 class ClusterLookups:
     """A server's reads from the slots' primaries, or from their replicas if they have any."""
 
-    def __init__(self, url: str, options: Mapping[str, Any], *, replicas: bool) -> None:
+    def __init__(
+        self, url: str, known: redis.RedisCluster, options: Mapping[str, Any], *, replicas: bool
+    ) -> None:
+        """It connects at its first read, when `url` may be down, so any `known` node will do."""
+        seeds = [redis.asyncio.cluster.ClusterNode(e.host, e.port) for e in known.get_nodes()]
         strategy = redis.cluster.LoadBalancingStrategy.ROUND_ROBIN_REPLICAS if replicas else None
         self.client = redis.asyncio.RedisCluster.from_url(
             url,
+            startup_nodes=seeds,
             load_balancing_strategy=strategy,
             require_full_coverage=False,
             retry=Retry(NoBackoff(), 0),

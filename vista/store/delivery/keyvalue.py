@@ -112,6 +112,7 @@ def connection(timeout: float = 30.0) -> dict[str, Any]:
 
 _FAILURES, _REST_SECONDS = 2, 1.0
 """A node that fails so often in a row is left alone this long, so that not every request waits."""
+_REMEMBERED_SECONDS = 60.0
 
 
 class Unavailable(VistaError):
@@ -129,6 +130,8 @@ class _Node:
     look_up: Callable[[list[str], float], Awaitable[list[Any]]]
     failures: int = 0
     resting_until: float = 0
+    error: str = ""
+    """Of its last read, if that failed."""
 
     async def read(self, names: list[str], timeout: float) -> list[Any] | None:
         """None if it is resting, or does not answer."""
@@ -136,12 +139,13 @@ class _Node:
             start = time.monotonic()
             try:
                 found = await self.look_up(names, timeout)
-            except (*STORE_ERRORS, OSError):
+            except (*STORE_ERRORS, OSError) as error:
+                self.error = f" {type(error).__name__}: {error}".rstrip(": ")
                 # If the time-out came late, it was this process that was busy and not the node.
                 if attempt or time.monotonic() - start < 1.1 * timeout:
                     break
             else:
-                self.failures = 0
+                self.failures, self.error = 0, ""
                 return found
         else:
             return None
@@ -158,6 +162,13 @@ class StoreReader:
         """Empty until the store has answered, and so shown whether it is a cluster."""
         self._polls: dict[str, redis.Redis | redis.RedisCluster] = {}
         self._turn = 0
+        self._failed: tuple[float, str | None] = 0, None
+
+    @property
+    def problem(self) -> str | None:
+        """Why a read failed in the last minute, if one did. Other shards may answer meanwhile."""
+        when, why = self._failed
+        return why if time.monotonic() - when < _REMEMBERED_SECONDS else None
 
     def _connect(self) -> None:
         polling = connection(self.timeout)
@@ -165,7 +176,7 @@ class StoreReader:
         if url := find_cluster(self.config, polling):
             cluster = redis.RedisCluster.from_url(url, require_full_coverage=False, **polling)
             self._polls = {url: cluster}
-            both = [ClusterLookups(url, options, replicas=each) for each in (False, True)]
+            both = [ClusterLookups(url, cluster, options, replicas=each) for each in (False, True)]
             nodes = [[_Node(url, each) for each in both] for _ in hash_tags()]
         else:
 
@@ -212,4 +223,6 @@ class StoreReader:
             # A node that lags, or was emptied, may have old rows or none.
             if complete and int(complete) >= sequence:
                 return Entry.from_bytes(row[HEADER:]) if isinstance(row, bytes) else None
-        raise Unavailable(f"No node of the shard at {primary.url} has model {model}'s summaries.")
+        why = f"No node of the shard at {primary.url} has model {model}'s summaries.{primary.error}"
+        self._failed = time.monotonic(), why
+        raise Unavailable(why)
