@@ -7,7 +7,7 @@ import redis
 
 from tests.platform.stored import assert_equal, in_store, is_up_to_date, key_of
 from tests.servers import valkey_cluster
-from tests.support import refresh, running, until
+from tests.support import endpoint, refresh, running, until
 from vista.errors import VistaError
 from vista.platform.admin.forget import forget
 from vista.platform.admin.rollback import rollback
@@ -57,6 +57,20 @@ def test_a_cluster_is_filled_from_kafka_mended_and_forgotten_from(quick, copy, n
     with StoreWriter.open(config.delivery, copy.pointer("snapshots").origin) as store:
         store.drop(model)
         assert (in_store(config, model), store.models()) == ({}, set())
+
+
+@pytest.mark.slow
+def test_readyz_says_that_reads_fail_while_polls_do_not(copy, nodes):
+    settings = [f'delivery.store=["{nodes[1].url}"]', "delivery.prefix=lost"]
+    step.load(copy, copy.config(None, settings))
+    request = {"user_id": "3", "items": ["1"]}
+    with endpoint(copy, *settings, "delivery.timeout_seconds=5") as client:
+        assert client.post("/v1/score", json=request).json()["summary"]["status"] != "miss"
+        assert client.get("/readyz").json()["store_error"] is None
+        with redis.RedisCluster.from_url(nodes[1].url) as store:
+            store.delete(*store.keys("lost:*:complete:*", target_nodes="primaries"))
+        until(lambda: client.post("/v1/score", json=request).json()["summary"].get("degraded"))
+        assert "No node of the shard" in client.get("/readyz").json()["store_error"]
 
 
 def test_servers_read_every_user_and_follow_a_failover(copy, nodes):

@@ -122,6 +122,7 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
             "load_error": service.follower.load_error,
             "claim_error": service.follower.claim_error,
             "filters_error": service.follower.filters_error,
+            "store_error": store.problem if (store := service.follower.store) else None,
         }
 
     @app.get("/metrics", response_class=HttpResponse)
