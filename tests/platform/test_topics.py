@@ -131,3 +131,15 @@ def test_a_topic_takes_its_settings_and_certificates_to_workers(kafka, workspace
     assert "PRIVATE" not in repr(topic)
     with pytest.raises(VistaError, match=r"kafka\.properties: cannot read"):
         Topic.parse(url, config)
+
+
+def test_a_group_may_use_the_consumer_protocol(kafka, workspace, tmp_path):
+    (file := tmp_path / "client.properties").write_text("group.protocol=consumer\n")
+    url, config = kafka.topic(), workspace.config(None, [f"kafka.properties={file}"])
+    kafka.send(url, log(20).to_pylist())
+    assert step.prepare([url], workspace, config).manifest.events == 20
+    assert committed(url, workspace) == 20
+    topic = Topic.parse(url, config.kafka)
+    with topic.consumer("new", auto_offset_reset="earliest") as consumer:
+        consumer.subscribe([topic.name])  # As `deliver` does.
+        assert consumer.poll(60).value().startswith(b"{")

@@ -53,7 +53,9 @@ class Topic:
         """It commits only when told to."""
         ours = {"group.id": group, "enable.auto.commit": False}
         ours |= {key.replace("_", "."): value for key, value in settings.items()}
-        defaults = {"session.timeout.ms": 15_000}
+        # Under the newer protocol the broker sets the time-out, and librdkafka refuses ours.
+        classic = self.properties.get("group.protocol", "classic").lower() == "classic"
+        defaults = {"session.timeout.ms": 15_000} if classic else {}
         with self._named_errors(), closing(Consumer(self._settings(defaults) | ours)) as consumer:
             yield consumer
 
