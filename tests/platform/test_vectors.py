@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 from tests.support import Lines, log, prepared, write
 from vista.errors import VistaError
@@ -35,6 +36,23 @@ def test_each_text_is_embedded_once_and_alike_ones_lie_close(workspace, tmp_path
     assert "Embedded the text of 1 items" in said.text
     assert (second[:4] == first[:4]).all()
     assert np.argmax(second[:4] @ second[4]) == 2
+
+
+def test_text_is_embedded_on_the_cpu_if_the_gpu_is_listed_and_fails(
+    workspace, tmp_path, monkeypatch
+):
+    def no_kernel(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available for execution on the device")
+
+    import sentence_transformers  # noqa: F401
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "_lazy_init", no_kernel)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_80"])
+    file, said = tmp_path / "items.parquet", Lines()
+    found = with_table(workspace, file, {"title": ["shoes"]}, "data.item_text=[title]", said=said)
+    assert found[0].any()
+    assert "on the CPU, since PyTorch cannot use the GPU: CUDA error: no kernel" in said.text
 
 
 def test_vectors_are_read_from_text_and_their_source_cannot_change(workspace, tmp_path):

@@ -11,6 +11,7 @@ from vista.data.catalog import Listed, Vectors
 from vista.data.columns import Array
 from vista.errors import VistaError
 from vista.models.inputs import VECTOR
+from vista.platform.cluster.gpu import gpu_problem
 from vista.progress import Progress
 
 _TEXTS = 4096
@@ -66,6 +67,8 @@ def _stacked(rows: list[bytes]) -> Array:
 
 
 def _embedded(texts: list[bytes], name: str, progress: Progress) -> Array:
+    import torch
+
     try:
         from sentence_transformers import SentenceTransformer
         from transformers.utils.logging import disable_progress_bar
@@ -74,8 +77,10 @@ def _embedded(texts: list[bytes], name: str, progress: Progress) -> Array:
             f"data.item_text needs the `text` extra: pip install sentence-transformers ({error})."
         ) from error
     disable_progress_bar()
+    if problem := torch.cuda.is_available() and gpu_problem():
+        progress.warn(f"Embedding text on the CPU, since PyTorch cannot use the GPU: {problem}")
     try:
-        model = SentenceTransformer(name)
+        model = SentenceTransformer(name, device="cpu" if problem else None)
     except (OSError, ValueError) as error:
         raise VistaError(f"Cannot load data.text_model {name}: {error}") from error
     parts = []
