@@ -25,7 +25,7 @@ TARGETS = {
 }
 # Forward and backward passes launch only these three.
 KERNELS = ("write", "read", "read_back")
-HEAD_DIMS, ACTIVATION = (32, 64, 128), "silu"
+HEAD_DIMS, ACTIVATION = (8, 16, 32, 64, 128), "silu"
 _TYPES = {"bfloat16": "bf16", "float16": "fp16", "float32": "fp32"}
 
 

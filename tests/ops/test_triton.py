@@ -24,7 +24,11 @@ def test_kernels_match_reference():
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-@pytest.mark.parametrize("head_dim", [32, 64, 128])
+@pytest.mark.parametrize(
+    # The defaults and the recipes have the first three.
+    "head_dim",
+    [8, 16, 64, *(pytest.param(each, marks=pytest.mark.slow) for each in (32, 128))],
+)
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_kernels_compile_to_tensor_cores_without_spills(kernel, target, head_dim):

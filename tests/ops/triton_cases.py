@@ -1,16 +1,24 @@
 """The Triton kernels against the reference. `test_triton.py` runs this in a process of its own."""
 
 import math
+import shutil
+from itertools import islice
+from pathlib import Path
 
 import pytest
 import torch
 
 from benchmarks.gpu_attention import against_sdpa
+from benchmarks.local import local_trainer
 from tests.ops.cases import Case, offsets
+from vista.config.load import load_config
 from vista.config.model import ModelConfig
 from vista.models.summarizer.summarizer import Summarizer
 from vista.ops import QKV, Jagged, qla, triton_ops
 from vista.ops.segments import Segments
+from vista.platform.inference import Inference, with_vectors
+from vista.store.models.manifests import Position
+from vista.store.versioning.workspace import Workspace
 
 GPU = torch.cuda.is_available()
 DEVICE = "cuda" if GPU else "cpu"
@@ -48,6 +56,13 @@ def test_long_histories_are_split_across_programs(block):
 @pytest.mark.parametrize("head_dim", [32, 64, 80, 128])
 def test_head_sizes(head_dim):
     Case([63, 65], heads=1, head_dim=head_dim).check("triton", torch.float16, DEVICE)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+@pytest.mark.parametrize(("heads", "head_dim"), [(4, 8), (2, 16)])
+def test_default_head_sizes(heads, head_dim, dtype):
+    """At 8, a strip is wider than a head, and must not reach into the next one."""
+    Case([17, 3], block=16, heads=heads, head_dim=head_dim).check("triton", dtype, DEVICE)
 
 
 @pytest.mark.skipif(not GPU, reason="The interpreter cannot multiply bfloat16.")
@@ -126,6 +141,40 @@ def test_summarizer_on_the_kernels_matches_the_cpu_path(attention, monkeypatch):
     # Plan as a GPU does, from a bound on the number of blocks.
     monkeypatch.setattr("vista.ops.jagged._can_count", lambda _: False)
     torch.testing.assert_close(run(DEVICE), expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.skipif(GPU, reason="The local trainer keeps its tensors on the CPU.")
+@pytest.mark.parametrize("log", ["ws", "positives"])
+def test_the_default_model_trains_and_summarizes_as_on_the_cpu(log, tmp_path, monkeypatch):
+    """With labels and without, which have different defaults. Only the data is the release's."""
+    shutil.copytree(Path(__file__).parents[1] / "released/0.2.0" / log, tmp_path / "ws")
+    launches = []
+    for kernel in (triton_ops.write_kernel, triton_ops.read_kernel):
+        monkeypatch.setattr(kernel, "pre_run_hooks", [lambda *_, **k: launches.append(k["DIM"])])
+
+    def run():
+        with local_trainer(Workspace.at(tmp_path / "ws"), load_config()) as trainer:
+            (step,), own = islice(trainer.feed.epoch(Position()), 1), trainer.weights
+            trainer._learn(step, 1)
+            found = {"losses": own.losses.clone()}
+            weights = own.model.named_parameters()
+            found |= {name: each.grad.clone() for name, each in weights if each.grad is not None}
+            model, data = own.model.eval(), trainer.dataset
+
+            def fetch(ids):
+                return with_vectors(model, own.fetch(ids), data.catalog, ids)
+
+            inference = Inference(model, fetch, own.compute)
+            return found | {"summaries": inference.summarize(data.read([0]).events)[0]}
+
+    expected = run()
+    assert not launches
+    monkeypatch.setitem(Segments.__init__.__kwdefaults__, "backend", "triton")
+    monkeypatch.setattr("vista.ops.jagged._can_count", lambda _: False)
+    found = run()
+    assert set(launches) == {16}
+    for name, want in expected.items():
+        assert (found[name] - want).norm() <= 1e-4 * want.norm() + 1e-8, name
 
 
 def test_float64_is_refused():
