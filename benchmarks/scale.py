@@ -1,4 +1,4 @@
-"""`vista run` on 50 million events of a million items, and then `evaluate` and `serve`."""
+"""`vista run` on 50 million events of a million items, its validation, and `vista serve`."""
 
 import json
 import signal
@@ -8,18 +8,24 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from benchmarks.tastes import write_large_log
-from benchmarks.timing import bytes_in, peak_memory
+from benchmarks.timing import bytes_in, peak_memory, wall
+from vista.models.runtime import threads
 from vista.platform.admin.status import status
 from vista.platform.cluster.connect import free_port
+from vista.platform.evaluate.replay import Replay
+from vista.platform.evaluate.validation import validate
+from vista.platform.inference import Inference
 from vista.store.models.manifests import ModelManifest, RunManifest
+from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
 EVENTS, USERS, ITEMS = 50_000_000, 500_000, 1_000_000
@@ -31,7 +37,7 @@ _REQUESTS = 500
 def whole_loop() -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name:
         write_large_log(Path(name) / "log.parquet", EVENTS, USERS, ITEMS)
-        return {step.__name__: step(Path(name)) for step in (run, evaluate, serve)}
+        return {step.__name__: step(Path(name)) for step in (run, validation, serve)}
 
 
 def run(folder: Path) -> dict[str, Any]:
@@ -66,9 +72,25 @@ def run(folder: Path) -> dict[str, Any]:
     return result | {name: facts[name] for name in ("events", "users", "items")} | {"lists": lists}
 
 
-def evaluate(folder: Path) -> dict[str, Any]:
-    """Training's last validation by itself, with the replay that it shares with the heads there."""
-    return _command(folder, ["evaluate"])
+def validation(folder: Path) -> dict[str, Any]:
+    """Training's last validation again, on one thread as it was there.
+
+    It is timed with and without the replay up to its first snapshot, which the heads need anyway.
+    """
+    workspace, snapshots, shared = Workspace.at(folder / "ws"), Replay.snapshots, []
+
+    def timed(replay: Replay, wanted: Iterable[int]) -> Iterator[Any]:
+        every, start = snapshots(replay, wanted), time.perf_counter()
+        first = next(every)
+        shared.append(time.perf_counter() - start)
+        yield first
+        yield from every
+
+    model, dataset = workspace.require("models"), Dataset.open(workspace.require("data"))
+    with threads(1), patch.object(Replay, "snapshots", timed):
+        inference = Inference.load(model, "cpu", "float32", None, "validated", dataset.catalog)
+        seconds = wall(lambda: validate(dataset, model, inference))
+    return {"seconds": seconds - sum(shared), "with_the_replay_before_it": seconds}
 
 
 def serve(folder: Path) -> dict[str, Any]:

@@ -140,6 +140,9 @@ def test_the_demo_runs_on_a_plain_install_and_says_what_it_lacks(plain_install, 
     # Five steps teach too little.
     assert re.search("lists (tie with|are worse than) the best baseline", result.stdout)
     assert "Using a generated log" in result.stdout
+    assert re.search(r"Ray Train.*Ray Data.*Ray Serve", result.stdout)
+    assert list(tmp_path.glob("ws/runs/*/ray-train"))
+    assert any("vista_summarize" in each.read_text() for each in temporary.rglob("ray-data*.log"))
     assert "pip install fbgemm-gpu-cpu" in result.stdout
     assert result.stdout.count("  Item ") == 10
     assert len(result.stdout.splitlines()) < 32

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import vista
 from tests.support import copy_of, log, prepared, refresh, train_here
 from vista.data import catalog
+from vista.data.hashing import hash_ids
 from vista.files import Location
 from vista.platform.inference import Inference, fetch_rows
 from vista.platform.scoring.scorer import open_scorer
@@ -38,6 +39,17 @@ def test_a_large_vocabulary_finds_the_rows_that_a_dictionary_does(ids, others):
         for each in set(asked) - {"\ud800"}:
             assert listed.encode_one(each) == row_of.get(each, 0)
     assert "_row_of" not in vars(listed)
+
+
+@given(
+    st.lists(st.text(), min_size=1, unique=True), st.lists(st.integers(0, 2**64 - 1) | st.none())
+)
+def test_hashes_find_the_rows_that_their_ids_do(ids, others):
+    listed = catalog.Listed(pa.array(ids, pa.large_string()))
+    hashes = hash_ids(listed.ids).tolist()
+    asked = [*hashes, *(each ^ 1 for each in hashes), *others, 0, 2**64 - 1]
+    row_of = {each: row for row, each in enumerate(hashes, 1)}
+    assert listed.encode(pa.array(asked, pa.uint64())).tolist() == [row_of.get(a, 0) for a in asked]
 
 
 def test_a_node_keeps_one_copy_of_the_tables_while_any_view_lives(copy, tmp_path, monkeypatch):

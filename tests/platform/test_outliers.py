@@ -105,6 +105,14 @@ def test_a_few_wrong_clocks_move_no_clock_and_an_outage_stops_none(
     assert START - 4000 * DAY < past[-1][0].earliest // 10**6 < START
 
 
+@given(st.lists(st.integers(-(2**61), 2**61) | st.integers(0, 9), min_size=1), st.integers(1, 20))
+def test_a_sample_of_times_is_what_sorting_them_all_would_give(values, size):
+    time = np.array(values, np.int64).repeat(50)
+    times = Times.of(time, np.arange(len(time)), size)
+    assert times.time.tolist() == np.sort(time)[times.weight.cumsum() - 1].tolist()
+    assert times.time.tolist() == time[times.user].tolist()
+
+
 def test_the_clock_recovers_from_a_share_of_a_file(workspace):
     dataset, _ = told(workspace, joined(days_of(0, 40), days_of(70, 75)))
     assert clock(dataset) > START + 74 * DAY

@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cache
@@ -39,6 +39,8 @@ class LogFile:
     deletes: str = field(default="", compare=False)
     sha256: str = field(default="", compare=False)
     """Of its bytes, if whoever wrote it has said."""
+    parts: tuple["LogFile", ...] = field(default=(), compare=False)
+    """The files to open in its place, if it is one source that was written as several."""
 
     @classmethod
     def no_rows(cls, table: Table) -> "LogFile":
@@ -63,6 +65,10 @@ class LogFile:
             for key, equals, value in pairs
             if key and equals
         }
+
+
+def to_open(files: Iterable[LogFile]) -> list[LogFile]:
+    return [part for file in files for part in file.parts or [file]]
 
 
 def find_files(locations: Sequence[str]) -> list[LogFile]:

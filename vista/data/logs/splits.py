@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from vista.config.data import DataConfig
 from vista.data.logs import cells, formats, limits, names, numbers, rejects
-from vista.data.logs.discover import LogFile, find_files
+from vista.data.logs.discover import LogFile, find_files, to_open
 from vista.data.logs.formats.source import Part, Source
 from vista.data.logs.layout import Layout
 from vista.data.logs.rows import (
@@ -69,7 +69,7 @@ def plan_splits(
     "evaluate", files of a log without labels may have a `label`, and so hold negatives too.
     """
     splits = []
-    for file in files:
+    for file in to_open(files):
         if source := open_log(file, layout, config, users=use == "lists"):
             fields, strict = log_fields(source, layout, config, use), use in ("score", "lists")
             splits += [
@@ -126,7 +126,7 @@ def first_chunk(source: Source, layout: Layout, config: DataConfig) -> Chunk | N
 
 def first_events(files: Sequence[LogFile], layout: Layout, config: DataConfig) -> Chunk:
     """The start of the first file that has any rows."""
-    for source in filter(None, (open_log(file, layout, config) for file in files)):
+    for source in filter(None, (open_log(file, layout, config) for file in to_open(files))):
         if chunk := first_chunk(source, layout, config):
             return chunk
     raise VistaError(f"The log is empty: {files[0].url} has no rows.")

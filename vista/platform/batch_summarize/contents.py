@@ -76,7 +76,8 @@ class Totals:
         if collected:
             self.sums.add(collected[0], self.newest)
             self.sums.add(collected[2], self.newest)
-            self.ahead.append(collected[1])
+            # A copy, since even an empty view would keep its whole block in Ray's object store.
+            self.ahead.append(collected[1].select(np.flatnonzero(collected[1].lengths)))
 
     def write(self, folder: Location, *, resumable: bool) -> dict[str, str]:
         """Returns the checksums, by file."""

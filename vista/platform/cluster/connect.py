@@ -15,12 +15,12 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 
@@ -63,6 +63,8 @@ _LONGEST_HOME, _LONGEST_RAY_FOLDER = 32, 36
 
 _keeper: ContextVar[ExitStack | None] = ContextVar("keeper", default=None)
 _progress: ContextVar[Progress] = ContextVar("progress", default=QUIET)
+_leaving: ContextVar[ExitStack] = ContextVar("leaving")
+Value = TypeVar("Value")
 
 
 @contextmanager
@@ -70,9 +72,19 @@ def cluster(progress: Progress = QUIET, workspace: Workspace | None = None) -> I
     """Be connected to Ray, on nodes that can all reach `workspace`."""
     with _connected(progress), ExitStack() as stack:
         stack.callback(_progress.reset, _progress.set(progress))
+        stack.callback(_leaving.reset, _leaving.set(stack))
         if workspace and EMBEDDED not in os.environ:
             check_nodes(workspace)
         yield
+
+
+def closed_on_leaving(results: Generator[Value, None, None]) -> Iterator[Value]:
+    """Close it, at the latest, when the `cluster` around the caller ends.
+
+    One that an error has left open would call Ray later, which would then start a default cluster.
+    """
+    _leaving.get().callback(results.close)
+    return results
 
 
 def current_progress() -> Progress:

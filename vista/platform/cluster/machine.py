@@ -1,9 +1,12 @@
-"""What this machine has, for jobs that are too small to start Ray and ask it."""
+"""This machine's processors and memory, as a process on it sees them without Ray."""
 
+import ctypes
 import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+
+import pyarrow as pa
 
 from vista.platform.cluster.connect import EMBEDDED
 
@@ -30,3 +33,10 @@ def own_cpus() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         count = min(count, quota // period)
     return min(max(count, 1), MOST_CPUS)
+
+
+def return_freed_memory() -> None:
+    """Give the system what glibc and Arrow keep for reuse, before a phase with other needs."""
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

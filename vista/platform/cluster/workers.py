@@ -6,7 +6,7 @@ summaries are copied through the object store. Ray is imported only once it is n
 
 import logging
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from itertools import islice
@@ -18,7 +18,7 @@ import pyarrow as pa
 from vista.config.steps import SummarizeConfig
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location
-from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.connect import closed_on_leaving, cluster
 from vista.platform.cluster.machine import has_gpu, own_cpus, without_a_cluster
 from vista.progress import Progress
 from vista.store.models.manifests import Weights
@@ -71,21 +71,21 @@ def on_tasks(work: Callable[[int], Result], count: int, name: str) -> Iterator[t
     shared: Any = ray.put(work)
     numbers, running = iter(range(count)), dict[Any, int]()
 
-    def finished() -> Iterator[tuple[int, Any]]:
-        while True:
-            # No more than this are under way, so that results cannot pile up before the caller.
-            room = 2 * int(ray.cluster_resources().get("CPU", 1)) + _QUEUED - len(running)
-            running.update({task.remote(shared, n): n for n in islice(numbers, max(room, 0))})
-            if not running:
-                return
-            (done,), _ = ray.wait(list(running))
-            yield running.pop(done), ray.get(done)
+    def finished() -> Generator[tuple[int, Any], None, None]:
+        try:
+            while True:
+                # No more than this are under way, so that results cannot pile up before the caller.
+                room = 2 * int(ray.cluster_resources().get("CPU", 1)) + _QUEUED - len(running)
+                running.update({task.remote(shared, n): n for n in islice(numbers, max(room, 0))})
+                if not running:
+                    return
+                (done,), _ = ray.wait(list(running))
+                yield running.pop(done), ray.get(done)
+        finally:
+            for each in running:
+                ray.cancel(each, force=True)
 
-    try:
-        yield from _checked(finished())
-    finally:
-        for each in running:
-            ray.cancel(each, force=True)
+    return _checked(closed_on_leaving(finished()))
 
 
 def on_actors(
@@ -132,6 +132,7 @@ def on_actors(
     )
     done.set_name(f"vista_{name}")
     blocks: Any = done.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0)
+    blocks = closed_on_leaving(iter(blocks))
     yield from _checked((block[_NUMBER][0].as_py(), _content(block)) for block in blocks)
     logging.getLogger("ray.data").info(done.stats())
 

@@ -15,6 +15,7 @@ from vista.data.histories import Histories, Packed
 from vista.data.schema import ITEM, TIME
 from vista.features.candidates import CANDIDATES
 from vista.features.statistics import ItemTables, SharedSums
+from vista.platform.cluster.machine import return_freed_memory
 from vista.platform.evaluate.asking import CUT, LIMIT, ROW, SEEN, SNAPSHOT, UNKNOWN, USER, Stretch
 from vista.platform.evaluate.baselines import Baselines
 from vista.platform.evaluate.lists import Wanted, among, relevant
@@ -217,6 +218,8 @@ def record(recordings: Sequence[Recording], advance: Callable[[float], object]) 
     numbers = {number for *_, chosen in asking for number in chosen}
     total, done = sum(map(len, recordings)), 0
     for number, sums in recordings[0].stretch.replay.snapshots(numbers):
+        if not done:
+            return_freed_memory()  # Of reading the users and the log.
         tables = sums.tables()
         for recording, users, chosen in asking:
             if number in chosen:

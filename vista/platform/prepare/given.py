@@ -13,7 +13,7 @@ from vista.data.logs.discover import LogFile, find_files
 from vista.errors import VistaError
 from vista.files import Location, scratch
 from vista.frames import as_parquet
-from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.connect import closed_on_leaving, cluster
 from vista.progress import Progress
 from vista.store.versioning.workspace import ITEM_TABLES, Workspace
 
@@ -34,27 +34,33 @@ def write_given(
             files += find_files([file.url])
         else:
             with cluster(progress, workspace), progress.bar("Reading the Ray Dataset"):
-                files += _write_dataset(log, folder)
+                files.append(_write_dataset(log, folder / f"Dataset{number}.parquet"))
     return files
 
 
-def _write_dataset(dataset: "ray.data.Dataset", folder: Location) -> list[LogFile]:
-    """Ray's workers write and hash a file for each block, so that no row comes to this process."""
+def _write_dataset(dataset: "ray.data.Dataset", name: Location) -> LogFile:
+    """Ray's workers write and hash a file for each block, so that no row comes to this process.
+
+    They make one source, or equal rows that fell into two blocks would be taken for copies.
+    """
     from ray.exceptions import RayError
 
-    write: Any = partial(_write_block, folder)
+    write: Any = partial(_write_block, name.parent)
     written = dataset.map_batches(write, batch_size=None, batch_format="pyarrow")
     # On its own copy of the caller's context. Events that tie in time keep the order of the rows.
     written.context.execution_options.preserve_order = True
     written.context.enable_progress_bars = False
+    rows: Any = iter(written.iter_rows())
     try:
-        files = [LogFile(**row, stamp="") for row in written.iter_rows()]
+        parts = tuple(LogFile(**row, stamp="") for row in closed_on_leaving(rows))
     except RayError as error:
-        cause = str(error).strip().rpartition("\n")[2]
-        raise VistaError(f"Cannot read the Ray Dataset: {cause}") from error
-    if not files:
+        # Its text has the worker's tracebacks, the first of which ends in the cause.
+        cause = re.search(r"^[\w.]+: .*", str(error), re.MULTILINE)
+        raise VistaError(f"Cannot read the Ray Dataset: {cause[0] if cause else error}") from error
+    if not parts:
         raise VistaError("The log is empty: the Ray Dataset has no rows.")
-    return files
+    digest = hashlib.sha256("".join(part.sha256 for part in parts).encode()).hexdigest()
+    return LogFile(name.url, sum(part.size for part in parts), "", sha256=digest, parts=parts)
 
 
 def _write_block(folder: Location, block: pa.Table) -> dict[str, list[Any]]:
@@ -76,6 +82,7 @@ def named(workspace: Workspace, text: str) -> str:
     for file, name in (
         (f"{folder}/DataFrame", "the DataFrame"),
         (rf"{folder}/DataFrame-0*(\d+)", r"DataFrame \1"),
+        (rf"{folder}/Dataset\d+", "the Ray Dataset"),
         (rf"{folder}/Dataset-\w+", "a block of the Ray Dataset"),
         (rf"{root}/{ITEM_TABLES}/\w+", "the DataFrame in data.item_table"),
         (f"{folder}/result", "a table"),

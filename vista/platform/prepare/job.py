@@ -16,7 +16,7 @@ from vista.data.catalog import IS_IN, WAS_IN, Catalog, Hashed, Listed, Vocabular
 from vista.data.columns import overwrite
 from vista.data.funnels import find_funnel
 from vista.data.health.profile import Profile
-from vista.data.logs.discover import LogFile
+from vista.data.logs.discover import LogFile, to_open
 from vista.data.logs.layout import Layout
 from vista.data.logs.rejects import check_file, describe
 from vista.data.logs.rows import Chunk
@@ -183,7 +183,8 @@ class Job:
         layout, config, folder, empty = self.layout, self.config, self.staging, self._empty()
         splits = plan_splits(self.intake.files, layout, config) if self.intake.files else []
         shares = _shares(splits)
-        numbers = dict(zip((file.url for file in self.intake.files), self.sources, strict=False))
+        sources = zip(self.intake.files, self.sources, strict=False)
+        numbers = {part.url: number for file, number in sources for part in to_open([file])}
 
         def work(number: int) -> Scattered:
             own = folder / str(number)

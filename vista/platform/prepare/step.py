@@ -7,7 +7,7 @@ from shlex import quote
 from vista.config.data import DataConfig
 from vista.config.load import Config
 from vista.data.logs.checks import check_without_logs
-from vista.data.logs.discover import LogFile, find_files
+from vista.data.logs.discover import LogFile, find_files, to_open
 from vista.data.logs.infer import infer_layout
 from vista.data.logs.layout import Layout
 from vista.data.objective import Objective
@@ -147,7 +147,7 @@ def _append(
             intake = intake.with_messages(messages, url)
         if not (before or found):
             raise VistaError(f"{next(iter(topics.values()))} has no events yet.")
-        checked = intake.files if watched else found
+        checked = to_open(intake.files if watched else found)
         layout = old.layout if old and not checked else None
         layout = layout or infer_layout(checked, config.data, old.layout if old else None)
         hash_rows = _hash_rows(config.data, layout, old)

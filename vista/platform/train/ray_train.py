@@ -27,6 +27,7 @@ from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS, Location, scratch
 from vista.platform.cluster.allotment import allot, leaving_a_cpu
 from vista.platform.cluster.connect import environment
+from vista.platform.cluster.machine import return_freed_memory
 from vista.platform.cluster.ray_private import health_check_error, torch_config
 from vista.platform.cluster.world import World
 from vista.platform.train.state import Saved
@@ -72,6 +73,7 @@ def fit(
                 callbacks=[_OnlyDeathsRestart(queue)],  # type: ignore[list-item]
             ),
         )
+        return_freed_memory()  # This process now only waits.
         fitting = _in_background(trainer.fit)
         death, error = _follow(fitting, queue, folder, progress)
     queue.shutdown(force=True)

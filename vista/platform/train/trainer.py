@@ -13,6 +13,7 @@ from vista.errors import VistaError
 from vista.files import Location
 from vista.models.tokens import Tables
 from vista.models.vista import Vista
+from vista.platform.cluster.machine import return_freed_memory
 from vista.platform.evaluate.lists import TOP
 from vista.platform.inference import Inference, with_vectors
 from vista.platform.train.budget import Budget
@@ -56,6 +57,7 @@ class Trainer(Learner):
             self.feed.release()
             self.checkpoints.restore_best()
             manifest.weights["validated"] = own.export(destination / "validated")
+            return_freed_memory()
             if not self.world.leads:
                 return
             learned = read_tables(destination, manifest, "validated")
