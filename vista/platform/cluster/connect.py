@@ -174,7 +174,7 @@ def _embedded() -> Iterator[None]:
             "worker_process_setup_hook": "vista.platform.cluster.ray_private.bind_loopback",
         }
         try:
-            with environment({"HOME": str(home)}), ray_private.waiting_for_the_node(_PATIENCE):
+            with environment({"HOME": str(home)}), ray_private.starting_a_lone_node(_PATIENCE):
                 _init(
                     address="local",
                     include_dashboard=False,
@@ -257,10 +257,8 @@ def _fast_ingress(home: Path) -> dict[str, str]:
 
 def _stop(started: set[psutil.Process]) -> None:
     """Shut Ray down, and end any of its own descendants that outlive it."""
-    import ray
-
     family = with_descendants(started)
-    ray.shutdown()
+    ray_private.shut_down_at_once()
     kill(family)
 
 

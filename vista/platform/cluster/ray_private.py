@@ -10,6 +10,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from vista.platform.cluster.network import bind_gloo
 
@@ -43,9 +44,13 @@ def reread_settings() -> None:
 
 
 @contextmanager
-def waiting_for_the_node(seconds: float) -> Iterator[None]:
-    """Give a new node this long to come up. Ray gives it 30 seconds, and has no setting for it."""
+def starting_a_lone_node(seconds: float) -> Iterator[None]:
+    """Give it this long to come up, in place of Ray's 30 seconds. Ray has no setting for that.
+
+    It also goes without the autoscaler and the reporter of usage, which take two seconds to start.
+    """
     from ray._private import services
+    from ray._private.node import Node
 
     get_node = services.get_node
 
@@ -57,11 +62,21 @@ def waiting_for_the_node(seconds: float) -> Iterator[None]:
             time.sleep(0.05)
         return get_node(*arguments)
 
-    services.get_node = patiently
-    try:
+    with (
+        patch.object(services, "get_node", patiently),
+        patch.object(Node, "start_monitor"),
+        patch.object(Node, "start_api_server"),
+    ):
         yield
-    finally:
-        services.get_node = get_node
+
+
+def shut_down_at_once() -> None:
+    """Ray would wait a second for each of its processes, though none has anything to save."""
+    ray: Any = import_module("ray")
+    if node := ray._private.worker._global_node:
+        kill = node.kill_all_processes
+        node.kill_all_processes = lambda **options: kill(**options | {"allow_graceful": False})
+    ray.shutdown()
 
 
 def logs_folder() -> str:

@@ -44,7 +44,7 @@ TASK_BYTES = 128 << 20
 _TASK_BUCKETS = 8
 _FEWEST_TASKS = 8
 """Where there is less work, it is still shared among this many."""
-SMALL_LOG = 1 << 18
+SMALL_LOG = 1 << 23
 """Under about this many rows, starting a cluster outlasts the work."""
 
 
