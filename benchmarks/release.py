@@ -52,7 +52,7 @@ def against_release() -> dict[str, Any]:
     return results
 
 
-def small_run(turns: int = 3, busy: int = 20) -> dict[str, Any]:
+def small_run(turns: int = 2, busy: int = 20) -> dict[str, Any]:
     """Seconds for `vista run` on 600 events, and for this code's beside `busy` processes."""
     results: dict[str, Any] = {}
     log, now = pa.concat_tables(generate(600, 30, 50)), str(Path(__file__).parents[1])

@@ -26,7 +26,7 @@ from vista.store.versioning.workspace import Workspace
 
 _HISTORIES = (100, 1000, 12_000, 1_000_000)
 _CANDIDATES, _BATCH, _CLIENTS = 100, 8, 8
-_TURNS, _TURN_REQUESTS = 6, 400
+_TURNS, _TURN_REQUESTS = 20, 400
 _ITEMS = np.random.default_rng(0).integers(0, ITEMS, _CANDIDATES).tolist()
 
 

@@ -33,7 +33,7 @@ _TASKS, _BUCKETS, _BUCKET = 8, 64, "bucket"
 Shares = list[list[Split]]
 
 
-def side_by_side(events: int = 50_000_000, repeats: int = 2) -> dict[str, Any]:
+def side_by_side(events: int = 20_000_000, repeats: int = 2) -> dict[str, Any]:
     """The least seconds of each, on a cluster that is already running."""
     seconds: dict[str, float] = {}
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name, cluster():

@@ -152,7 +152,8 @@ def test_a_cluster_that_does_not_start_in_time_gets_one_line(tmp_path):
     code = (
         "import ray; from vista.cli.main import main\n"
         "def late(**_): raise Exception('The current node timed out during startup.')\n"
-        "ray.init = late; main()"
+        "from vista.platform.prepare import job\n"
+        "job.SMALL_LOG, ray.init = 0, late; main()"
     )
     arguments = ["prepare", write(tmp_path / "log.parquet", log(50)), "-w", tmp_path / "ws"]
     result = subprocess.run(
