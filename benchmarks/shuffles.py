@@ -6,15 +6,14 @@ libraries get the easier job: users are numbers to them, and ties need not keep 
 
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.timing import wall
 from vista.config.data import DataConfig
 from vista.data.columns import contiguous
 from vista.data.hashing import bucket_of, hash_ids, overlapping
@@ -33,7 +32,7 @@ _TASKS, _BUCKETS, _BUCKET = 8, 64, "bucket"
 Shares = list[list[Split]]
 
 
-def side_by_side(events: int = 20_000_000, repeats: int = 2) -> dict[str, Any]:
+def side_by_side(events: int = 20_000_000, repeats: int = 3) -> dict[str, Any]:
     """The least seconds of each, on a cluster that is already running."""
     seconds: dict[str, float] = {}
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name, cluster():
@@ -42,15 +41,14 @@ def side_by_side(events: int = 20_000_000, repeats: int = 2) -> dict[str, Any]:
         splits = plan_splits(files, infer_layout(files, config, None), config)
         places = np.array_split(range(len(splits)), min(_TASKS, len(splits)))
         shares = [[splits[at] for at in own] for own in places]
-        for shuffle in (ours, with_duckdb, with_polars, with_ray_data) * repeats:
-            with tempfile.TemporaryDirectory(dir=name) as folder:
-                took = wall(partial(_check, shuffle, shares, Path(folder), events))
-            seconds[shuffle.__name__] = min(took, seconds.get(shuffle.__name__, took))
+        for shuffle in (ours, with_duckdb, with_polars, with_ray_data):
+            for _ in range(repeats):  # In a row, since the first turn starts workers and imports.
+                with tempfile.TemporaryDirectory(dir=name) as folder:
+                    start = time.perf_counter()
+                    assert shuffle(shares, Path(folder)) == events
+                    took = time.perf_counter() - start
+                seconds[shuffle.__name__] = min(took, seconds.get(shuffle.__name__, took))
     return {"seconds": seconds, "times_ours": {n: s / seconds["ours"] for n, s in seconds.items()}}
-
-
-def _check(shuffle: Callable[[Shares, Path], int], shares: Shares, folder: Path, rows: int) -> None:
-    assert shuffle(shares, folder) == rows
 
 
 def _read(splits: list[Split]) -> Iterator[pa.Table]:
@@ -90,13 +88,13 @@ def ours(shares: Shares, folder: Path) -> int:
 
 
 def with_duckdb(shares: Shares, folder: Path) -> int:
-    def run(query: str, rows: pa.Table | None = None) -> pa.Table:
+    def run(query: str, rows: pa.Table | None = None) -> Any:
         import duckdb
 
         with duckdb.connect(config={"threads": 1}) as database:
             if rows:
                 database.register("rows", rows)
-            return database.execute(query).to_arrow_table()
+            return found.to_arrow_table() if (found := database.sql(query)) is not None else None
 
     def scatter(task: int) -> None:
         options = f"format parquet, partition_by {_BUCKET}, compression uncompressed"

@@ -5,7 +5,7 @@ import hmac
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 import pydantic_core
 from fastapi import FastAPI
@@ -16,7 +16,6 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
-from starlette.types import Receive, Scope, Send
 
 from vista.errors import VistaError
 from vista.platform.scoring.fields import BadField, Body, NoLists, request_of
@@ -44,31 +43,8 @@ _REFUSALS = {
 }
 
 
-class _App(FastAPI):
-    """Answers the POSTs to its `shortcuts` itself, without FastAPI's layers of middleware."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.shortcuts: dict[str, Callable[[HttpRequest], Awaitable[HttpResponse]]] = {}
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        handle = scope.get("method") == "POST" and self.shortcuts.get(scope["path"])
-        if not handle:
-            await super().__call__(scope, receive, send)
-            return
-        http, handlers = HttpRequest(scope, receive), cast(Any, self.exception_handlers)
-        try:
-            reply = await handle(http)
-        except HTTPException as error:
-            reply = await handlers[HTTPException](http, error)
-        except Exception as error:
-            await (await handlers[Exception](http, error))(scope, receive, send)
-            raise
-        await reply(scope, receive, send)
-
-
 def build_app(service: Service, api_key: str | None, *, page: bool = False) -> FastAPI:
-    app = _App(title="VISTA", version="1", redoc_url=None)
+    app = FastAPI(title="VISTA", version="1", redoc_url=None)
     uploads = _Uploads()
 
     def refuse(code: int, field: str | None, message: str, headers: Any = None) -> HttpResponse:
@@ -103,7 +79,8 @@ def build_app(service: Service, api_key: str | None, *, page: bool = False) -> F
 
         body = {"application/json": {"schema": _inlined(kind.model_json_schema())}}
         refusals = _REFUSALS | ({} if kind is Request else {409: "The model makes no lists."})
-        app.shortcuts[path] = handle
+        # Starlette's plain route answers. FastAPI's, which costs more, only describes it.
+        app.add_route(path, handle, ["POST"], include_in_schema=False)
         app.post(
             path,
             name=path.rpartition("/")[2],
