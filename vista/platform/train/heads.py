@@ -58,7 +58,9 @@ def train_head(
     size, rate, prior = _OF_LISTS if PRESENT in recordings[0].arrays else _OF_ROWS
     source = np.repeat(np.arange(len(recordings)), list(map(len, recordings)))
     row = np.concatenate([np.arange(len(each)) for each in recordings])
-    steps = share * np.clip(_MOST_EPOCHS * len(row) / size, _FEWEST_STEPS, USUAL_STEPS)
+    # A few hundred requests are learned by heart long before the usual fewest steps are over.
+    fewest = min(max(len(row) / 2, 5 * _WARM_UP), _FEWEST_STEPS)
+    steps = share * np.clip(_MOST_EPOCHS * len(row) / size, fewest, USUAL_STEPS)
     steps, step = min(steps, config.max_steps or steps), 0
     assert head
     if head is model.task_head:
