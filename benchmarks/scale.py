@@ -26,11 +26,11 @@ from vista.platform.evaluate.validation import validate
 from vista.platform.inference import Inference
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset
-from vista.store.versioning.workspace import Workspace
+from vista.store.versioning.workspace import Kind, Workspace
 
 EVENTS, USERS, ITEMS = 50_000_000, 500_000, 1_000_000
 _TRAINING = ["--set=train.workers=2", "--set=train.minutes=30"]
-_PUBLISHED = {"prepare": "data", "train": "models", "summarize": "snapshots"}
+_PUBLISHED: dict[str, Kind] = {"prepare": "data", "train": "models", "summarize": "snapshots"}
 _REQUESTS = 500
 
 

@@ -79,7 +79,7 @@ def ours(shares: Shares, folder: Path) -> int:
     runs = [run for _, own in sorted(on_tasks(scatter, len(shares), "scatter")) for run in own]
 
     def gather(bucket: int) -> int:
-        table = Fetched(runs, bucket, _BUCKETS).table(bucket, _BUCKETS)
+        table: Any = Fetched(runs, bucket, _BUCKETS).table(bucket, _BUCKETS)
         users = contiguous(table[USER])
         columns = {name: table[name].to_numpy() for name in table.column_names if name != USER}
         return Packed.group(columns, users.indices.to_numpy(), len(users.dictionary)).offsets[-1]

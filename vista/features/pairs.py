@@ -153,7 +153,7 @@ class PairSums:
             return
         shares, half = _shares(self.keys[: self.size], self.sums, self.mass), self.size // 2
         least = np.partition(shares, half)[half]
-        ties = self.size - half - np.count_nonzero(shares > least)
+        ties = self.size - half - int(np.count_nonzero(shares > least))
         self.size = _keep(self.keys, self.sums, shares, least, ties)
         self._table[:] = 0
         self._index()
@@ -212,7 +212,7 @@ def _rank(keys: Array, sums: Array, top: tuple) -> None:
             entries[item, count[item]], standing[entry] = entry, _LISTED
             count[item] += 1
         elif strength >= floor[item]:
-            weakest, least, loser = -1, strength, entry
+            weakest, least, loser = -1, strength, np.int64(entry)
             for at in range(entries.shape[1]):
                 other = np.int64(entries[item, at])
                 theirs = sums[other, FOLLOWED] + sums[other, NEAR]

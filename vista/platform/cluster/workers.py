@@ -123,7 +123,7 @@ def on_actors(
     given.context.target_max_block_size = None  # A result stays one block.
     actors = min(share.workers, len(numbers))
     done = given.map_batches(
-        Actor,  # type: ignore[arg-type]
+        Actor,
         batch_size=1,
         batch_format="pyarrow",
         compute=ray.data.ActorPoolStrategy(size=actors, max_tasks_in_flight_per_actor=1),
