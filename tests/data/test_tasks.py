@@ -14,7 +14,8 @@ from sklearn.metrics import (
 
 from vista.data.metrics import PERIODS, Accumulator, Evaluation
 from vista.data.schema import Schema
-from vista.data.tasks import KINDS, Scale
+from vista.data.tasks.kinds import KINDS
+from vista.data.tasks.scale import Scale
 
 
 def evaluation(*tasks):

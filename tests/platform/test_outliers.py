@@ -12,7 +12,9 @@ import vista
 from tests.support import DAY, START, Lines, days_of, joined, told, train_here, used, write
 from vista.data.columns import take
 from vista.data.health.clock import Clock, Times
-from vista.data.tasks import Rating, Scale, Tasks
+from vista.data.tasks import Tasks
+from vista.data.tasks.kinds import Rating
+from vista.data.tasks.scale import Scale
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.inspect import inspect

@@ -8,7 +8,8 @@ from pydantic import BaseModel, Field
 
 from vista.data.columns import Array, run_starts
 from vista.data.list_quality import LIST_HEADERS, ListQuality, Table
-from vista.data.tasks import LARGEST_OUTPUT, Binary, TaskKind, Tasks
+from vista.data.tasks import Tasks
+from vista.data.tasks.kinds import LARGEST_OUTPUT, Binary, TaskKind
 
 PERIODS = 4
 """Held-out rows are divided into so many, to measure calibration under fits that left them out."""

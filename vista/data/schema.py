@@ -17,7 +17,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from vista.data.columns import Array, Columns
-from vista.data.tasks import KINDS, Scale, Tasks
+from vista.data.tasks import Tasks
+from vista.data.tasks.kinds import KINDS
+from vista.data.tasks.scale import Scale
 from vista.models.inputs import Inputs
 
 USER = "user_id"

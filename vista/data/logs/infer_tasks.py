@@ -10,7 +10,8 @@ from vista.data.logs.formats.source import Source
 from vista.data.logs.infer_behaviours import behaviour_labels
 from vista.data.logs.layout import Label
 from vista.data.logs.sample import Sample, stated_kind
-from vista.data.tasks import Scale
+from vista.data.tasks.kinds import KINDS
+from vista.data.tasks.scale import Scale
 from vista.errors import VistaError
 
 _STARS, _GOOD_STARS = 5.0, 4.0
@@ -181,5 +182,5 @@ def _numeric(sample: Sample, config: DataConfig, task: str, column: str, is_rati
             f'{sample.source.file.url}: the first rows of "{column}" hold no two different '
             "numbers, so there is no telling a numeric task's scale. Start with a fuller file."
         )
-    tailed = scale.low >= 0 and scale.high > 2.5 * scale.mean and not is_rating
-    return Label(task=task, column=column, kind="amount" if tailed else "rating", scale=scale)
+    kind = next(name for name in reversed(KINDS) if KINDS[name].suits(scale, is_rating))
+    return Label(task=task, column=column, kind=kind, scale=scale)

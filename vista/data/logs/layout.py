@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field
 
 from vista.data.behaviours import implies, kind_of
 from vista.data.schema import ITEM, Schema
-from vista.data.tasks import Scale
+from vista.data.tasks.scale import Scale
 
 _TIME_FORMATS = {
     "auto": "dates, or a count since 1970",
