@@ -9,7 +9,7 @@ from vista.errors import VistaError
 from vista.platform.cluster import allotment, connect
 from vista.platform.cluster.allotment import Allotment, Node, allot
 from vista.platform.cluster.gpu import gpu_problem
-from vista.platform.train.tables import torchrec_problem
+from vista.platform.train.torchrec_check import torchrec_problem
 
 NO_KERNEL = "CUDA error: no kernel image is available for execution on the device\nFor debugging"
 

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from vista.platform.train.tables import Prior
+from vista.platform.train.prior import Prior
 from vista.store.models.weights import Shard
 
 

@@ -30,8 +30,8 @@ from vista.errors import VistaError
 from vista.platform.evaluate.step import evaluate
 from vista.platform.evaluate.validation import validate
 from vista.platform.inference import Inference
+from vista.platform.train.prior import Prior
 from vista.platform.train.step import train
-from vista.platform.train.tables import Prior
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset
 

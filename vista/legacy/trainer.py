@@ -32,7 +32,7 @@ from vista.platform.cluster.world import World
 from vista.platform.inference import with_vectors
 from vista.platform.train.learner import DIVERGED, Learner
 from vista.platform.train.losses import Losses
-from vista.platform.train.tables import Prior
+from vista.platform.train.prior import Prior
 from vista.store.models.manifests import Position, Weights
 from vista.store.models.weights import PRIOR, write_tensors
 

@@ -69,7 +69,7 @@ def _attention() -> str:
 
 
 def _torchrec() -> str:
-    from vista.platform.train.tables import torchrec_problem
+    from vista.platform.train.torchrec_check import torchrec_problem
 
     if problem := torchrec_problem(_device()):
         raise VistaError(problem)

@@ -22,7 +22,8 @@ from vista.platform.loader import suited
 from vista.platform.train.budget import Budget
 from vista.platform.train.online_trainer import OnlineTrainer
 from vista.platform.train.state import Saved
-from vista.platform.train.tables import Replicated, TrainableTables, torchrec_problem
+from vista.platform.train.tables import Replicated, TrainableTables
+from vista.platform.train.torchrec_check import torchrec_problem
 from vista.platform.train.trainer import Trainer
 from vista.progress import Advance, Progress
 from vista.store.models.manifests import RunManifest

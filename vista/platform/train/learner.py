@@ -22,8 +22,9 @@ from vista.platform.inference import with_vectors
 from vista.platform.train.budget import Budget
 from vista.platform.train.groups import Groups
 from vista.platform.train.losses import Losses, LossReading
+from vista.platform.train.prior import Prior
 from vista.platform.train.state import Checkpoints, TrainState
-from vista.platform.train.tables import Prior, TrainableTables
+from vista.platform.train.tables import TrainableTables
 from vista.store.models.manifests import RunManifest
 from vista.store.models.weights import PRIOR, write_tensors
 from vista.store.prepared.dataset import Dataset

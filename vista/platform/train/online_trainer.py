@@ -10,7 +10,7 @@ from vista.platform.inference import Inference
 from vista.platform.loader import suited
 from vista.platform.train.budget import Budget
 from vista.platform.train.learner import Learner
-from vista.platform.train.tables import Prior
+from vista.platform.train.prior import Prior
 from vista.platform.train.trainer import Trainer
 from vista.store.models.weights import PRIOR, load_shards, read_tensors
 
