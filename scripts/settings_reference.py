@@ -15,8 +15,8 @@ _HEAD = """\
 
 <!-- Written by `make docs` from the docstrings in vista/config. Edit those instead. -->
 
-[Configuration](configuration.md) says how to set these, and which defaults depend on your log.
-A setting with no default here is unset.
+[Configuration](configuration.md) says how to set these. A setting with no default here is unset.
+Some defaults depend on your log, and the meaning then says how.
 """
 
 

@@ -47,9 +47,9 @@ class DataConfig(Section):
     above_zero: list[Column] | None = None
     """Leave out the rows in which one of these columns is 0 or less: returns, or "not rated"."""
     merge_within: _Text | None = None
-    """Read an event as a retry, and leave it out, if it repeats one within this period, or `0`."""
+    """Leave out an event that repeats another within this period. `0` means at the same time."""
     keep_outliers: list[Literal["times", "values", "users"]] = []  # noqa: RUF012
-    """Take stray dates, huge labels or outsized users as they are."""
+    """Keep stray dates (`times`), huge labels (`values`) or likely bots (`users`) as they are."""
     item_separator: str | None = Field(default=None, min_length=1)
     """What joins the items that a row lists, or `none` if each value is one id."""
     item_features: list[Column] | None = None
@@ -80,7 +80,7 @@ class DataConfig(Section):
     user_table: str | None = None
     """A file or folder with one row per user, joined by id."""
     history: dict[Column, Column] | None = None
-    """For rows that bring their own history, each column's past: `{item_id: item_history}`."""
+    """For rows with their own history, each column's history column: `{item_id: item_history}`."""
     columns: list[str] | None = None
     """Names for the columns of a log that has no header."""
     delimiter: str | None = Field(default=None, min_length=1, pattern=r'^[^"\r\n]+$')

@@ -23,7 +23,7 @@ class ModelConfig(Section):
     It then reads that workspace's summaries, and no history of its own.
     """
     dim: PositiveInt = Field(default=32, multiple_of=4)
-    """Width of embeddings and tokens. TorchRec needs a multiple of 4."""
+    """Width of embeddings and tokens, a multiple of 4. Unset means 32, or 64 without labels."""
     heads: PositiveInt = 4
     """Attention heads. They must divide `dim`. Unset means 4, or 2 for a log with labels."""
     hidden: PositiveInt = 128
@@ -94,7 +94,7 @@ class ModelConfig(Section):
     With labels, a factorization model reads them. Unset means on. The paper has no such tokens.
     """
     dropout: float = Field(default=0.1, ge=0, lt=1)
-    """Dropout in the retriever and the ranker."""
+    """Dropout in the retriever and the ranker. Unset means up to 0.3 on a log without labels."""
     reconstruction_weight: float = Field(default=0, ge=0)
     """Weight of the reconstruction loss. The paper has 1."""
     reconstruction_window: int = Field(default=16, ge=2)

@@ -63,11 +63,14 @@ class TrainConfig(Section):
     batch_events: PositiveInt = 65_536
     """History events per step and worker."""
     max_history: int = Field(default=16_384, ge=2)
-    """Longer histories are trained on in windows this long. Summaries always read all events."""
-    cuts: PositiveInt = 24
-    """How many places in each history training summarizes it at, in an epoch.
+    """Longer histories are trained on in windows this long. Summaries always read all events.
 
-    The events after each place are then predicted from that summary.
+    Unset means 16,384, or 2,048 for a log without labels.
+    """
+    cuts: PositiveInt = 24
+    """At how many random places an epoch summarizes each history, to predict what follows.
+
+    Unset means 24, or fewer for short histories without labels.
     """
     negatives: PositiveInt = 2
     """For a ranking network on a log without labels: the random negatives for each event."""
@@ -79,7 +82,7 @@ class TrainConfig(Section):
     Events that share a time with the last of them count too.
     """
     next_item_weight: PositiveFloat = 1
-    """Weight of the next-item loss, beside the ranker's."""
+    """Weight of the next-item loss, beside the ranker's. Unset means 1, or 0.1 with labels."""
     learning_rate: PositiveFloat = 3e-3
     """The learning rate of the dense layers, which use AdamW."""
     embedding_learning_rate: PositiveFloat = 0.15
@@ -98,7 +101,10 @@ class TrainConfig(Section):
     weight_decay: float = Field(default=0.1, ge=0)
     """AdamW's weight decay, on the linear layers."""
     unknown_rate: float = Field(default=0.1, ge=0, lt=1)
-    """Share of ids hidden in training, which trains the unknown-id row."""
+    """Share of ids hidden in training, so that it learns an embedding for unknown ones.
+
+    Unset means 0.1, or down to 0.03 for a log without labels.
+    """
     holdout: float = Field(default=0.1, gt=0, lt=1)
     """Share of events, the newest, held out for validation."""
     holdout_by: Literal["auto", "time", "user"] = "auto"
@@ -209,14 +215,17 @@ class OnlineConfig(Section):
     holdout: float = Field(default=0.2, gt=0, lt=1)
     """Share of the new events, the newest, on which the two models are compared."""
     margin: float = 0.002
-    """A model is promoted if its NE is at most this far above the current one's, on every task."""
+    """An update is published if no task's NE is more than this above the current model's."""
     rate: PositiveFloat = 0.25
     """The learning rates, as a multiple of `train`'s."""
 
 
 class KafkaConfig(Section):
     properties: str | None = None
-    """A file of librdkafka's `key=value` settings, such as for SASL. It is never stored."""
+    """A file of librdkafka's `key=value` settings, such as for SASL. It is never stored.
+
+    Only the machine that runs the command needs it, and any certificates that it names.
+    """
     skip_lost: bool = False
     """Carry on, and say how many, if a topic has dropped events that were never read."""
 
