@@ -21,14 +21,14 @@ from vista.data.logs.request import as_plain
 from vista.data.metrics import TaskMetrics
 from vista.data.schema import ITEM, USER
 from vista.errors import VistaError
-from vista.files import Location, scratch
+from vista.files import scratch
 from vista.platform import run as whole
 from vista.platform.admin import promote as promoting
 from vista.platform.admin import status as facts
 from vista.platform.batch_summarize import step as summarizing
 from vista.platform.evaluate import step as evaluating
 from vista.platform.prepare import step as preparing
-from vista.platform.prepare.given import Log, file_name, named
+from vista.platform.prepare.given import as_files, as_list, as_logs, named
 from vista.platform.scoring import step as scoring
 from vista.platform.scoring.fields import Body, request_of
 from vista.platform.scoring.messages import (
@@ -70,7 +70,7 @@ def run(
         >>> vista.run("events.parquet", "ws")["label"]["auc"]
     """
     with _step(workspace, config, settings) as step:
-        return _plain(whole.run(_listed(logs), *step).metrics)
+        return _plain(whole.run(as_logs(logs), *step).metrics)
 
 
 def prepare(
@@ -95,7 +95,7 @@ def prepare(
         >>> vista.prepare("today.parquet", "ws")
     """
     with _step(workspace, config, settings) as step:
-        preparing.prepare(None if logs is None else _listed(logs), *step, remove=remove)
+        preparing.prepare(None if logs is None else as_logs(logs), *step, remove=remove)
 
 
 def train(
@@ -150,10 +150,10 @@ def evaluate(
         >>> vista.evaluate("ws", rows="today.parquet")
     """
     with _step(workspace, config, settings) as step:
-        events, given = (_several(() if each is None else each) for each in (rows, lists))
+        events, given = (as_list(() if each is None else each) for each in (rows, lists))
         if rows is not None and not events:
             raise VistaError("rows is empty. Name some files, or leave it out.")
-        with _as_files([*events, *given]) as files:
+        with as_files([*events, *given]) as files:
             return _plain(evaluating.evaluate(*step, files[: len(events)], files[len(events) :]))
 
 
@@ -533,45 +533,9 @@ def _setting(workspace: Workspace, key: str, value: Any) -> Any:
     return file.url
 
 
-def _several(given: Paths) -> list[Any]:
-    if (
-        isinstance(given, str | os.PathLike)
-        or frames.is_frame(given)
-        or frames.is_ray_dataset(given)
-    ):
-        return [given]
-    return list(given)
-
-
-def _listed(given: Paths) -> list[Log]:
-    listed = _several(given)
-    return [each if frames.is_ray_dataset(each) else _file_or_table(each) for each in listed]
-
-
-def _file_or_table(given: object) -> str | pa.Table:
-    if isinstance(given, str | os.PathLike):
-        return os.fspath(given)
-    if not frames.is_frame(given):
-        raise VistaError(f"Give files or DataFrames, and not a {type(given).__name__}.")
-    return frames.to_arrow(given)
-
-
-@contextmanager
-def _as_files(given: Paths) -> Iterator[list[str]]:
-    """For a step that reads its rows in this process."""
-    with tempfile.TemporaryDirectory(dir=scratch()) as folder:
-        files = [_file_or_table(each) for each in _several(given)]
-        places = [at for at, each in enumerate(files) if not isinstance(each, str)]
-        for number, at in enumerate(places, 1):
-            file = f"{folder}/{file_name(number, len(places))}"
-            Location(file).write_bytes(frames.as_parquet(files[at]))
-            files[at] = file
-        yield files
-
-
 def _result(given: Paths, out: Path | None, step: Callable[[list[str], str], int]) -> int | Frame:
-    given = _several(given)
-    with _as_files(given) as files:
+    given = as_list(given)
+    with as_files(given) as files:
         if out is not None:
             return step(files, os.fspath(out))
         with tempfile.TemporaryDirectory(dir=scratch()) as folder:

@@ -95,5 +95,6 @@ class Pace:
             parts.append(f"{done / self.total:.0%}")
         if self.total and done > before:
             left = (moved - start) / (done - before) * (self.total - done) - (now - moved)
-            parts += [f"about {timedelta(seconds=round(left))} left"] * bool(left >= 1)
+            if left >= 1:
+                parts.append(f"about {timedelta(seconds=round(left))} left")
         return ", ".join(filter(None, parts))

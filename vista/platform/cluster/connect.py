@@ -87,6 +87,11 @@ def closed_on_leaving(results: Generator[Value, None, None]) -> Iterator[Value]:
     return results
 
 
+def is_connected() -> bool:
+    """Whether this process has joined a Ray cluster. It does not import Ray to find out."""
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
 def current_progress() -> Progress:
     """That of the step which is using the cluster, for notices about the cluster itself."""
     return _progress.get()
@@ -98,7 +103,7 @@ def _connected(progress: Progress) -> Iterator[None]:
     address = os.environ.get("RAY_ADDRESS")
     with ExitStack() as own:
         stack = _keeper.get() or own
-        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        if is_connected():
             stack.enter_context(_quiet_console())
             yield
             return

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from vista.platform.cluster.connect import EMBEDDED
+from vista.platform.cluster.connect import EMBEDDED, is_connected
 
 MOST_CPUS = 8
 """For one worker, which gains little from more."""
@@ -16,8 +16,7 @@ MOST_CPUS = 8
 
 def without_a_cluster() -> bool:
     """Whether the user has brought none, so that all work stays on this machine anyway."""
-    connected = "ray" in sys.modules and sys.modules["ray"].is_initialized()
-    return EMBEDDED in os.environ or not (connected or os.environ.get("RAY_ADDRESS"))
+    return EMBEDDED in os.environ or not (is_connected() or os.environ.get("RAY_ADDRESS"))
 
 
 def has_gpu() -> bool:

@@ -10,7 +10,6 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from vista.platform.cluster.network import bind_gloo
 
@@ -49,6 +48,8 @@ def starting_a_lone_node(seconds: float) -> Iterator[None]:
 
     It also goes without the autoscaler and the reporter of usage, which take two seconds to start.
     """
+    from unittest.mock import patch
+
     from ray._private import services
     from ray._private.node import Node
 

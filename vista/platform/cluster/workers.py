@@ -6,6 +6,7 @@ summaries are copied through the object store. Ray is imported only once it is n
 
 import logging
 import pickle
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
@@ -72,10 +73,13 @@ def on_tasks(work: Callable[[int], Result], count: int, name: str) -> Iterator[t
     numbers, running = iter(range(count)), dict[Any, int]()
 
     def finished() -> Generator[tuple[int, Any], None, None]:
+        cpus, counted = 0, -np.inf
         try:
             while True:
+                if time.monotonic() > counted + 1:  # An autoscaler may have added nodes.
+                    cpus, counted = int(ray.cluster_resources().get("CPU", 1)), time.monotonic()
                 # No more than this are under way, so that results cannot pile up before the caller.
-                room = 2 * int(ray.cluster_resources().get("CPU", 1)) + _QUEUED - len(running)
+                room = 2 * cpus + _QUEUED - len(running)
                 running.update({task.remote(shared, n): n for n in islice(numbers, max(room, 0))})
                 if not running:
                     return
@@ -119,7 +123,6 @@ def on_actors(
             return self.work(piece)
 
     Actor.__name__, given = name, _blocks(numbers, pieces)
-    given.context.enable_progress_bars = False  # Its own copy of the caller's context.
     given.context.target_max_block_size = None  # A result stays one block.
     actors = min(share.workers, len(numbers))
     done = given.map_batches(
@@ -131,10 +134,15 @@ def on_actors(
         num_gpus=share.gpus,
     )
     done.set_name(f"vista_{name}")
-    blocks: Any = done.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0)
-    blocks = closed_on_leaving(iter(blocks))
-    yield from _checked((block[_NUMBER][0].as_py(), _content(block)) for block in blocks)
+    yield from _checked((block[_NUMBER][0].as_py(), _content(block)) for block in executed(done))
     logging.getLogger("ray.data").info(done.stats())
+
+
+def executed(pipeline: "ray.data.Dataset") -> Iterator[pa.Table]:
+    """Run a pipeline without progress bars, and yield its blocks. It stops with its `cluster`."""
+    pipeline.context.enable_progress_bars = False  # Its own copy of the caller's context.
+    blocks: Any = pipeline.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0)
+    return closed_on_leaving(iter(blocks))
 
 
 def _blocks(numbers: Sequence[int], pieces: Iterable[object] | None) -> "ray.data.Dataset":
@@ -188,8 +196,7 @@ SMALL_JOB = 1 << 20
 
 def runs_in_driver(dataset: Dataset, workers: int | None, device: str) -> bool:
     """Whether the command's own process should run the model, given the user's two settings."""
-    small = sum(bucket.size for bucket in dataset.manifest.buckets) <= SMALL_JOB
-    if not (small and workers is None and without_a_cluster()):
+    if not (dataset.manifest.size <= SMALL_JOB and workers is None and without_a_cluster()):
         return False
     return device == "cpu" or (device == "auto" and not has_gpu())
 

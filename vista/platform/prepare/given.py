@@ -1,9 +1,12 @@
 """A caller's DataFrames and Ray Datasets become files of our own, which no message should name."""
 
 import hashlib
+import os
 import re
+import tempfile
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,8 +15,9 @@ import pyarrow as pa
 from vista.data.logs.discover import LogFile, find_files
 from vista.errors import VistaError
 from vista.files import Location, scratch
-from vista.frames import as_parquet
-from vista.platform.cluster.connect import closed_on_leaving, cluster
+from vista.frames import as_parquet, is_frame, is_ray_dataset, to_arrow
+from vista.platform.cluster.connect import cluster
+from vista.platform.cluster.workers import executed
 from vista.progress import Progress
 from vista.store.versioning.workspace import ITEM_TABLES, Workspace
 
@@ -23,6 +27,38 @@ if TYPE_CHECKING:
 Log: TypeAlias = "str | pa.Table | ray.data.Dataset"
 
 
+def as_list(given: Any) -> list[Any]:
+    """One file, DataFrame or Ray Dataset, or several, as a list."""
+    single = isinstance(given, str | os.PathLike) or is_frame(given) or is_ray_dataset(given)
+    return [given] if single else list(given)
+
+
+def as_logs(given: Any) -> list[Log]:
+    """For `prepare`: paths as strings, DataFrames as Arrow tables, and Ray Datasets as they are."""
+    return [each if is_ray_dataset(each) else _file_or_table(each) for each in as_list(given)]
+
+
+@contextmanager
+def as_files(given: Any) -> Iterator[list[str]]:
+    """For a step that reads its rows in this process: DataFrames become temporary files."""
+    with tempfile.TemporaryDirectory(dir=scratch()) as folder:
+        files = [_file_or_table(each) for each in as_list(given)]
+        places = [at for at, each in enumerate(files) if not isinstance(each, str)]
+        for number, at in enumerate(places, 1):
+            file = f"{folder}/{_file_name(number, len(places))}"
+            Location(file).write_bytes(as_parquet(files[at]))
+            files[at] = file
+        yield files
+
+
+def _file_or_table(given: object) -> str | pa.Table:
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given)
+    if not is_frame(given):
+        raise VistaError(f"Give files or DataFrames, and not a {type(given).__name__}.")
+    return to_arrow(given)
+
+
 def write_given(
     logs: Sequence[Any], folder: Location, workspace: Workspace, progress: Progress
 ) -> list[LogFile]:
@@ -30,7 +66,7 @@ def write_given(
     files = []
     for number, log in enumerate(logs, 1):
         if isinstance(log, pa.Table):
-            (file := folder / file_name(number, len(logs))).write_bytes(as_parquet(log))
+            (file := folder / _file_name(number, len(logs))).write_bytes(as_parquet(log))
             files += find_files([file.url])
         else:
             with cluster(progress, workspace), progress.bar("Reading the Ray Dataset"):
@@ -49,10 +85,9 @@ def _write_dataset(dataset: "ray.data.Dataset", name: Location) -> LogFile:
     written = dataset.map_batches(write, batch_size=None, batch_format="pyarrow")
     # On its own copy of the caller's context. Events that tie in time keep the order of the rows.
     written.context.execution_options.preserve_order = True
-    written.context.enable_progress_bars = False
-    rows: Any = iter(written.iter_rows())
     try:
-        parts = tuple(LogFile(**row, stamp="") for row in closed_on_leaving(rows))
+        rows = (row for block in executed(written) for row in block.to_pylist())
+        parts = tuple(LogFile(**row, stamp="") for row in rows)
     except RayError as error:
         # Its text has the worker's tracebacks, the first of which ends in the cause.
         cause = re.search(r"^[\w.]+: .*", str(error), re.MULTILINE)
@@ -70,7 +105,7 @@ def _write_block(folder: Location, block: pa.Table) -> dict[str, list[Any]]:
     return {"url": [file.url], "size": [len(content)], "sha256": [digest]}
 
 
-def file_name(number: int, count: int) -> str:
+def _file_name(number: int, count: int) -> str:
     """For one of `count` DataFrames, numbered from 1. The names sort in that order."""
     return f"DataFrame-{number:05}.parquet" if count > 1 else "DataFrame.parquet"
 

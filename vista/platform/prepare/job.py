@@ -89,12 +89,11 @@ class Job:
 
     @property
     def small(self) -> bool:
-        stored = sum(bucket.size for bucket in self.before.manifest.buckets) if self.before else 0
-        return is_small(self.intake.files, stored)
+        return is_small(self.intake.files, self.before.manifest.size if self.before else 0)
 
     def run(self, each: Each, progress: Progress) -> Outcome:
         stored = self.before.manifest.buckets if self.before else []
-        stored_size = 0 if self.intake.afresh else sum(bucket.size for bucket in stored)
+        stored_size = self.before.manifest.size if self.before and not self.intake.afresh else 0
         # If rows take under four bytes each, a pass slices them again.
         likely = _buckets_for(stored_size + _likely_rows(self.intake.files), len(stored))
 

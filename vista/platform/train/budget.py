@@ -33,7 +33,7 @@ class Budget:
 
     def pace(self, done: float, note: str) -> float:
         """Show the progress, and return it: the share of the steps or, if more, of the time."""
-        done = max(done, self.spent())
+        done = max(float(done), self.spent())
         self.advance(self.start + min(done, 1) * (self.stop - self.start), note)
         return done
 

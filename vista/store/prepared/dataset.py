@@ -103,6 +103,10 @@ class DatasetManifest(Manifest):
     def users(self) -> int:
         return sum(bucket.users for bucket in self.buckets)
 
+    @property
+    def size(self) -> int:
+        return sum(bucket.size for bucket in self.buckets)
+
 
 @dataclass(frozen=True)
 class Dataset:
