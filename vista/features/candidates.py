@@ -1,4 +1,4 @@
-"""Which items a list's ranker is given. Training, validation and serving choose them alike."""
+"""Candidate generation for lists, which is the same in training, validation and serving."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from vista.features.statistics import ItemTables, Statistics
 from vista.features.user import States, strongest_items
 
 CANDIDATES = 128
-"""For the first 100 items of any list."""
+"""How many candidates are ranked for the first 100 items of a list."""
 _OWN, _NEIGHBOURS = 64, 80
 _ANY = plain(np.zeros(0), bool)
 
@@ -20,10 +20,10 @@ _ANY = plain(np.zeros(0), bool)
 def suggestions(
     statistics: Statistics, tables: ItemTables, states: States, state: Array
 ) -> tuple[Array, ...]:
-    """Sources of candidates, to take turns with the retriever's.
+    """The sources of candidates other than the retriever, for `take_turns`.
 
-    They are the user's own items, with two turns, the neighbours of those, and the rising items.
-    `state` has each request's user among `states`.
+    They are the user's own items (twice, for two turns), their neighbours, and the trending items.
+    `state` is each request's index in `states`.
     """
     config = statistics.config
     own = strongest_items(states, state, _OWN * bool(config.counted), 0.5)[0]
@@ -40,7 +40,7 @@ def best_of_each(rows: Array, scores: Array, count: int) -> Array:
 
 
 def joined(parts: Sequence[Array], excluded: Packed) -> Array:
-    """Several choices of candidates as one, with each item once, and little padding."""
+    """Merge several arrays of candidates, without duplicates or needless padding."""
     if len(parts) == 1:
         return parts[0]
     every = np.hstack(parts)
@@ -51,9 +51,10 @@ def joined(parts: Sequence[Array], excluded: Packed) -> Array:
 def take_turns(
     sources: tuple[Array, ...], count: int, excluded: Packed, allowed: Array | None = None
 ) -> Array:
-    """`[requests, count]` distinct items, from sources that have one row each or one for all.
+    """Interleave the sources round-robin into `[requests, count]` distinct items, padded with 0.
 
-    They are padded with 0. `allowed` says for each item row whether it passes the filter.
+    A source has a row for each request, or one for all. `allowed` says for each item row whether it
+    passes the filter.
     """
     chosen = np.zeros((len(excluded.lengths), count), np.int32)
     # Always five, so that one compiled loop serves every caller.
@@ -86,7 +87,7 @@ def _highest(scores: Array, excluded: Array, offsets: Array, allowed: Array, cho
 
 @kernel
 def _floor(scores: Array, allowed: Array, count: int) -> float:
-    """A score that over `count` allowed items reach. It spares most insertions among the best."""
+    """A lower bound on the top `count` allowed scores. It spares most calls of `keep_best`."""
     tops = np.full(count + 1, -np.inf, scores.dtype)
     for start in range(0, len(scores), len(tops)):
         own, passes = scores[start : start + len(tops)], allowed[start : start + len(tops)]

@@ -1,4 +1,4 @@
-"""Each item's decayed sums over all users: its traffic, labels, repeats, rhythm and age."""
+"""Each item's decayed sums over all users: its traffic, labels, repeats, seasonality and age."""
 
 from dataclasses import dataclass
 
@@ -12,16 +12,17 @@ from vista.features.kernels import day_of, halved, kernel, plain
 HALF_LIVES = np.array([1 / 384, 1 / 96, 1 / 16, 1 / 2, 3, 14, 90, np.inf])
 """In days, from under four minutes."""
 _RATED = np.array([2, 4, 7])
-"""The half-lives at which `TERMS` are summed too."""
+"""Indices of the half-lives at which `TERMS` are summed too."""
 _PHASED = 6
+"""The index of the half-life at which the calendar phases are summed."""
 _NEVER = np.iinfo(np.int64).max
 _TYPICAL = 3000
-"""Shares of traffic are told apart down to about one in so many."""
+"""A share of the traffic becomes `log1p(_TYPICAL * share)`."""
 
 TERMS = "terms"
 """A column of events: whether each is a repeat, whether it opens a visit, and its labels."""
 WEIGHTS = "weights"
-"""Another: what each counts for at each half-life."""
+"""A column of events: each one's weight at each half-life."""
 MOST_FROM_A_USER = 3.0
 """One user's events on one item add up to at most this, so that nobody alone makes it popular."""
 
@@ -43,7 +44,7 @@ def _rates(schema: Schema) -> Array:
 
 @dataclass
 class ItemSums:
-    """The sums as of `time`, which is that of the newest event, by item row."""
+    """The decayed sums by item row, as of `time`, which is that of the newest event."""
 
     schema: Schema
     sums: Array
@@ -59,7 +60,7 @@ class ItemSums:
         return cls(schema, np.zeros((rows, width)), never, -never)
 
     def add(self, events: Columns, newest: int) -> None:
-        """Take these events in. Any after `newest` count as of then."""
+        """Add these events. Times after `newest` are clipped to it."""
         if len(events[TIME]) == 0:
             return
         time, rates = np.minimum(events[TIME], newest), _rates(self.schema)
@@ -77,14 +78,17 @@ class ItemSums:
 
     @property
     def traffic(self) -> Array:
-        """`[items, half-lives]`: the events, or with labels the positives where they are summed."""
+        """`[items, half-lives]`: the count of events or, with labels, of positives at `_RATED`."""
         count = len(HALF_LIVES)
         if self.schema.positives_only:
             return self.sums[:, :count]
         return self.sums[:, count + 2 * len(_RATED) :][:, : len(_RATED)]
 
     def statistics(self, rows: Array, totals: Array) -> Array:
-        """`[*rows.shape, width]`, given the sums over all items. The last four are phases."""
+        """The items' features, `[*rows.shape, width]`, of which the last four are phases.
+
+        `totals` are the sums over all items.
+        """
         rows, places = np.unique(rows, return_inverse=True)
         sums, count, clock = self.sums[rows], len(HALF_LIVES), self.schema.clock
         events, rated = sums[:, :count], sums[:, count:-4].reshape(len(rows), -1, len(_RATED))
@@ -101,18 +105,18 @@ class ItemSums:
 
 
 def traffic_half_lives(schema: Schema) -> Array:
-    """Those of `ItemSums.traffic` that differ, which are its last."""
+    """The half-lives of the last columns of `ItemSums.traffic`. Without a clock, one is enough."""
     half_lives = HALF_LIVES if schema.positives_only else HALF_LIVES[_RATED]
     return half_lives if schema.clock else half_lives[-1:]
 
 
 def statistics_width(labels: int) -> int:
-    """Of what `at_times` gives."""
+    """The number of features that `at_times` gives for a candidate."""
     return len(HALF_LIVES) + len(_RATED) * (2 + labels) + 6
 
 
 def at_times(statistics: Array, circles: Array) -> Array:
-    """Items' `[requests, candidates, ...]` statistics, with their rhythm at each one's phases."""
+    """Replace the items' four phases with their match to the request's time of day and week."""
     rhythm = statistics[..., -4:] * circles[:, None]
     statistics[..., -4:-2] = rhythm[..., :2] + rhythm[..., 2:]
     return statistics[..., :-2]

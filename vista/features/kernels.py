@@ -1,4 +1,4 @@
-"""What the compiled loops over events and candidates share."""
+"""Helpers for the Numba kernels, the compiled loops over events and candidates."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,7 +33,7 @@ def day_of(schema: Schema) -> float:
 
 
 def plain(values: Array, dtype: type) -> Array:
-    """A contiguous, read-only view. Each other kind of array would be compiled for anew."""
+    """A contiguous, read-only view. Numba would compile a kernel again for any other layout."""
     view: Array = np.ascontiguousarray(values, dtype).view()
     view.setflags(write=False)
     return view
@@ -53,12 +53,12 @@ def _prefetch(_: Any, array: Any, at: Any) -> Any:
 
 
 prefetch: Callable[[Array, int], None] = _prefetch
-"""In a kernel: start to fetch the flattened array's value at this place, which may be anywhere."""
+"""In a kernel: prefetch the flattened array's value at this index, which may be out of range."""
 
 
 @kernel
 def halved(times: float) -> float:
-    """What is left of 1 after so many half-lives. Numba's `exp2` cannot mix precisions."""
+    """`0.5 ** times`, through `exp`, since Numba's `exp2` cannot mix precisions."""
     return np.exp(np.float32(-0.6931471805599453 * min(times, 60.0)))
 
 
@@ -77,7 +77,7 @@ def slot_of(table: Array, key: int) -> int:
 
 @kernel
 def keep_best(best: Array, scores: Array, value: int, score: float) -> None:
-    """Put `value` among the `best`, which stand by falling score, if it belongs there."""
+    """Insert `value` into the top-k list `best`, sorted by falling `scores`, if it ranks."""
     at = len(best)
     while at > 0 and scores[at - 1] < score:
         at -= 1

@@ -1,7 +1,7 @@
-"""Decayed sums for pairs of items: one followed the other, was near it, or was in its basket.
+"""Decayed co-occurrence counts of item pairs: one followed the other, was near it, or in its visit.
 
-`PairSums` counts pairs, and keeps track of each item's strongest. Those are its `Neighbours`,
-which give a list candidates and the ranker evidence.
+`PairSums` counts pairs, and keeps track of each item's strongest. Those are its `Neighbours`, which
+are a source of candidates, and of features for the list head.
 """
 
 from dataclasses import dataclass, field
@@ -13,21 +13,27 @@ from vista.data.columns import Array, offsets_of, ranges
 from vista.features.kernels import VISIT, keep_best, kernel, plain, prefetch, slot_of
 
 WINDOW = 8
-"""An event makes a pair with each of so many positives before it."""
+"""An event forms a pair with each of this many positives before it."""
 FOLLOWED, NEAR, TOGETHER = range(3)
 HALF_LIFE = 730.0
 """In days."""
 MOST_PAIRS, _PAIRS_PER_ITEM = 1 << 23, 16
-"""When there are more pairs than both allow, the weaker half goes."""
+"""When there are more pairs than both limits allow, the weaker half is dropped.
+
+Which rare pairs remain then depends on the order in which events arrived.
+"""
 _SHRINK, _GAIN = 20.0, 300.0
 WIDTH = 9
 _WEAK, _CHANGED, _LISTED = range(3)
-"""A pair's standing: no neighbour, changed since that was decided, or a neighbour."""
+"""A pair's status: not a neighbour, changed since it was last ranked, or a neighbour."""
 _AHEAD, _PLACE = 64, (1 << 31) - 1
 
 
 class Neighbours(NamedTuple):
-    """Item `i` has the pairs `entries[start[i]:][:sizes[i]]`, which index the next two."""
+    """Each item's strongest pairs, as a sparse matrix.
+
+    Item `i` has the pairs `entries[start[i]:][:sizes[i]]`, which index `keys` and `sums`.
+    """
 
     start: Array
     sizes: Array
@@ -44,7 +50,7 @@ class Neighbours(NamedTuple):
         return cls(*map(plain, arrays, kinds))
 
     def compact(self) -> "Neighbours":
-        """With no pair but the neighbours, and those side by side."""
+        """A copy with only the neighbours' pairs, contiguous and sorted by key."""
         offsets = offsets_of(self.sizes)
         places = np.arange(offsets[-1])
         own = self.entries[places + (self.start - offsets[:-1]).repeat(self.sizes)]
@@ -52,7 +58,11 @@ class Neighbours(NamedTuple):
         return self.of(offsets[:-1], self.sizes, places, self.keys[own], self.sums[own], self.scale)
 
     def evidence(self, sources: Array, weights: Array, candidates: Array) -> Array:
-        """`[requests, candidates, WIDTH]`: each kind of sum, under each of the sources' weights."""
+        """Features of candidates' pairs with the user's items, `[requests, candidates, WIDTH]`.
+
+        `sources` and `weights` come from `strongest_items`. There is a feature for each of the
+        three kinds of sum, under each of the three weights.
+        """
         out = np.zeros((*candidates.shape, WIDTH), np.float32)
         _evidence(self, sources, weights, plain(candidates, np.int64), out)
         return out
@@ -64,9 +74,9 @@ class Neighbours(NamedTuple):
         return out
 
     def partners(self, items: Array) -> tuple[Array, Array]:
-        """The rising item rows that have shared a basket or a visit with these, and how strongly.
+        """The sorted item rows that shared a basket or a visit with these, and their strengths.
 
-        A pair's sum is set against how common both its items are, the given one above all.
+        A pair's sum is normalized by both items' popularity, and more by that of the given one.
         """
         start = self.start[items]
         pairs = self.entries[ranges(start, start + self.sizes[items])[0]]
@@ -77,9 +87,9 @@ class Neighbours(NamedTuple):
 
 
 def summed_ties(partner: Array, ties: Array) -> tuple[Array, Array]:
-    """The distinct partners, rising, and the strength of each.
+    """Sum pairs' strengths by partner. Returns the sorted partners, and their totals.
 
-    The power lets one close tie outweigh the many loose ones of an item that is in every basket.
+    The power lets one strong pair outweigh the many weak ones of an item that is in every basket.
     """
     partners, place = np.unique(partner, return_inverse=True)
     return partners, np.bincount(place, ties**1.5, len(partners))
@@ -87,7 +97,11 @@ def summed_ties(partner: Array, ties: Array) -> tuple[Array, Array]:
 
 @dataclass
 class PairSums:
-    """Sums grow with time in place of fading, from 1 at `origin`, so that they only ever rise."""
+    """Counts pairs of items in a hash table of bounded size.
+
+    It uses forward decay: an event's weight grows with its time, from 1 at `origin`, so that stored
+    sums never have to be decayed.
+    """
 
     keys: Array
     sums: Array
@@ -95,12 +109,12 @@ class PairSums:
     """Each item's `NEAR` sum over all its pairs, those that were dropped too."""
     origin: int
     most: int
-    """Neighbours for each item."""
+    """The most neighbours of one item."""
     size: int = field(init=False)
     _table: Array = field(init=False)
-    """A hash table of the pairs: some bits of each one's hash, and then its place from 1."""
+    """The hash table. A slot has some bits of a pair's hash, and then its index from 1."""
     _top: tuple[Array, ...] = field(init=False)
-    """Each item's neighbours, their number and least strength, and each pair's standing."""
+    """Each item's neighbours, their number and least strength, and each pair's status."""
 
     def __post_init__(self) -> None:
         self.size, rows = len(self.keys), len(self.mass)
@@ -123,8 +137,10 @@ class PairSums:
     ) -> None:
         """Count the pairs within each packed sequence of which either event is `new`.
 
-        A pair counts for its later event's `share`.
-        `day` is 0 without a clock. Nothing then fades, and a basket is one position.
+        A pair is weighted by its later event's `share`. A late event forms its own pairs, but the
+        pairs around it keep the distance that they were counted at, until `vista summarize --full`.
+
+        `day` is 0 without a clock. Nothing then decays, and a basket is one position.
         """
         rate = 1 / (HALF_LIFE * day) if day else 0
         weight = np.exp2(np.clip((time - self.origin) * rate, -30, 30), dtype=np.float32)
@@ -140,7 +156,7 @@ class PairSums:
             self._make_room()
 
     def neighbours(self, time: int, day: float) -> Neighbours:
-        """As of `time`. They are views, which the next `add` changes."""
+        """The neighbours as of `time`. They are views, which the next `add` changes."""
         growth = 2 ** np.clip((time - self.origin) / (HALF_LIFE * day), -30, 30) if day else 1
         _rank(self.keys[: self.size], self.sums, self._top)
         entries, count, *_ = self._top
@@ -175,7 +191,7 @@ class PairSums:
 
 @kernel
 def _shares(keys: Array, sums: Array, mass: Array) -> Array:
-    """Each pair's of its item's sums. By the sums alone, rare items would lose all their pairs."""
+    """Each pair's share of its item's total. Pruning by raw sums would strip rare items bare."""
     shares = np.empty(len(keys), np.float32)
     for at in range(len(keys)):
         shares[at] = (sums[at, FOLLOWED] + sums[at, NEAR]) / (mass[keys[at] >> 32] + 1e-30)
@@ -184,7 +200,7 @@ def _shares(keys: Array, sums: Array, mass: Array) -> Array:
 
 @kernel
 def _keep(keys: Array, sums: Array, shares: Array, least: float, ties: int) -> int:
-    """Move the pairs above `least` to the front, with so many that equal it. Returns how many."""
+    """Move the pairs above `least` to the front, with `ties` that equal it. Returns how many."""
     size = 0
     for at in range(len(shares)):
         tied = (shares[at] == least) & (ties > 0)
@@ -241,7 +257,7 @@ def _index(keys: Array, table: Array) -> None:
 
 @kernel
 def _add(state: tuple, size: int, events: tuple, done: int, visit: float) -> tuple[int, int]:
-    """Goes on from event `done` until there is no room. Returns where it stopped, and the size."""
+    """Count pairs from event `done` on until the table is full. Returns the new `done` and size."""
     keys, sums, mass, table, standing = state
     item, time, new, first, weight = events
     mask, found = len(table) - 1, np.empty((_AHEAD + 2 * WINDOW, 3), np.int64)

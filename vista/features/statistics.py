@@ -28,11 +28,12 @@ from vista.features.user import States, UserSums, strongest_items
 from vista.models.inputs import Inputs
 
 NEW, PAIRED = "new", "paired"
+"""Columns of events: whether each is yet to be counted, and whether it can form item pairs."""
 _SOURCES = 64
-"""Of a user's items, so many bring their neighbours."""
+"""How many of a user's top items have their neighbours looked up."""
 _RISING, _FEW_EVENTS = 512, 200
 _PAIRS_WEIGHT = -2
-"""A pair counts as its later event does at the slowest half-life that fades."""
+"""The column of `WEIGHTS` that weighs a pair's later event: the longest finite half-life."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,9 @@ class ItemTables:
 
     time: int
     statistics: Callable[[Array], Array]
-    """Of these item rows, as `ItemSums.statistics` has them."""
+    """Gives `ItemSums.statistics` for some item rows."""
     rising: Array
-    """The item rows with most of the traffic, over all half-lives, best first."""
+    """The trending item rows, by their share of the traffic over all half-lives, best first."""
     neighbours: Neighbours | None
     traffic: Array
     """`[items, traffic_half_lives]`, which the baselines read."""
@@ -57,7 +58,7 @@ class SharedSums:
     pairs: PairSums | None
 
     def add(self, arrivals: Packed, newest: int) -> None:
-        """Take in what `Statistics.arrivals` gave. Any event after `newest` counts as of then."""
+        """Add events from `Statistics.arrivals`. Times after `newest` are clipped to it."""
         columns = arrivals.columns
         self.items.add(take(columns, columns[NEW]), newest)
         if self.pairs:
@@ -68,7 +69,7 @@ class SharedSums:
             self.pairs.add(item, np.minimum(time, newest), new, offsets, self._day, weight)
 
     def tables(self) -> ItemTables:
-        """Views of the sums, good until the next `add`."""
+        """Views of the sums, valid until the next `add`."""
         items, totals = self.items, self.items.sums.sum(0)
         shares = items.traffic @ (1 / (items.traffic.sum(0) + _FEW_EVENTS))
         return ItemTables(
@@ -94,12 +95,12 @@ def best_first(scores: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Statistics:
-    """Which sums a model reads, and how they become numbers about requests and candidates."""
+    """Computes the heads' features of requests and candidates from the decayed sums."""
 
     schema: Schema
     config: ModelConfig
     objective: Objective
-    """It says which events are positives."""
+    """Decides which events are positives."""
 
     @cached_property
     def calendar(self) -> bool:
@@ -152,7 +153,7 @@ class Statistics:
         )
 
     def labels(self, events: Columns) -> Array:
-        """`[events, UserSums.labels]`."""
+        """`[events, UserSums.labels]`: whether each is a positive, then each task's strength."""
         if self.schema.positives_only:
             return np.empty((len(events[TIME]), 0), np.float32)
         positive = self.objective.positives(events, slice(None))
@@ -171,7 +172,7 @@ class Statistics:
         return SharedSums(items, PairSums.empty(rows, origin, most) if most else None)
 
     def _summed(self, events: Packed) -> Columns:
-        """What the sums read of each event."""
+        """The columns that the item and pair sums need of each event."""
         user, labels = owners(events.offsets), self.labels(events.columns)
         columns = {name: events.columns[name] for name in (ITEM, TIME)}
         paired = (columns[ITEM] > 0) & (labels[:, 0] > 0 if labels.shape[1] else True)
@@ -182,7 +183,11 @@ class Statistics:
         return columns | {TERMS: terms, WEIGHTS: weights, PAIRED: paired}
 
     def corrections(self, events: Packed, new: Array) -> Packed:
-        """Arrivals that mend the items' sums, where `new` events precede some that were counted."""
+        """Events to add that correct the items' sums, where `new` events arrived late.
+
+        A late event changes the terms and weights of its user's later ones. Each of those is
+        subtracted as it was counted, and added as it is now.
+        """
         user = owners(events.offsets)
         late = np.unique(user[1:][new[:-1] & ~new[1:] & (user[1:] == user[:-1])])
         own, counted = events.select(late), ~new[np.isin(user, late)]
@@ -196,13 +201,13 @@ class Statistics:
         return Packed.group(columns, np.tile(owner[differs], 2), len(events.lengths))
 
     def arrivals(self, events: Packed, news: Iterable[Array]) -> Iterable[Packed]:
-        """For each rising array of packed rows: those events, with all that their sums need."""
+        """For each sorted array of new packed rows in `news`, the input of `SharedSums.add`."""
         user, columns = owners(events.offsets), self._summed(events)
         paired = columns[PAIRED]
         positives = np.flatnonzero(paired)
         before: Array = np.cumsum(paired) - paired
         for new in news:
-            # Each run of new events brings the positives before it, which its first pair with.
+            # Include the positives just before each run of new events, which form pairs with them.
             heads = new[run_starts(new - np.arange(len(new)), user[new])]
             places = before[heads][:, None] - np.arange(1, pairs.WINDOW + 1)
             earlier = positives[places[places >= before[events.offsets[user[heads]]][:, None]]]
@@ -213,6 +218,7 @@ class Statistics:
             yield Packed(take(columns, rows) | {NEW: is_new}, rows.searchsorted(events.offsets))
 
     def sources(self, states: States, state: Array) -> tuple[Array, Array]:
+        """The user's top items and their weights, whose neighbours are looked up."""
         return strongest_items(states, state, _SOURCES, 2.0)
 
     def __call__(
@@ -243,7 +249,7 @@ class Statistics:
             of_candidates.append(own)
         if config.trends:
             late = (time - float(tables.time)) * (self.schema.clock / day_of(self.schema))
-            # Traffic from after a request is as far off as that from so long before it.
+            # The snapshot's age. A request from before it has the same distance, and a flag.
             of_requests.append(np.array([np.log1p(96 * np.abs(late)) / 2, late < 0]).T)
             of_candidates.append(at_times(tables.statistics(rows), circles))
         if listed and tables.neighbours:

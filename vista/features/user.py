@@ -22,17 +22,23 @@ KEY, STEP, SUMS = "key", "step", "sums"
 
 _STEPS = np.array([2, 8, 32, 256, 2048], np.float32)
 _DAYS = np.array([1 / 24, 1, 7, 30, 180], np.float32)
-"""Half-lives. The sums after these fade at the longest in steps, but for the quick labels."""
+"""Half-lives of the counts, in steps and in days."""
 COUNT_HALF_LIVES = _STEPS, _DAYS
 _QUICK, _LONG, _SLOW = 1, 3, 4
+"""Indices into `_STEPS`."""
 _EVENTS, _VISITS, _GAPS, _UNEVEN, _PHASES, _LABELS = 6, 10, 11, 12, 13, 17
-"""The first `_EVENTS` sums count events. Those up to `_VISITS` count a burst of them as one."""
+"""Offsets into a row of sums.
+
+A row starts with a count at each of `_STEPS` and `_DAYS`. The first `_EVENTS` count events, and the
+others visits. Then come the visits, the days between them, how irregular those are, four calendar
+phases and the labels, all at the `_SLOW` half-life; and the labels again at `_QUICK`.
+"""
 
 ITEMS, VALUES = 192, 64
 """The most items that a state holds, and the most values of all other columns together."""
 _ITEM = 1 << 32
 _FULL, _BRIEF = 21, 7
-"""Numbers that describe an item or the whole history, and a category. Labels add to both."""
+"""Features of an item or of the whole history, and of a category, not counting the labels'."""
 
 
 class States(NamedTuple):
@@ -53,10 +59,10 @@ class States(NamedTuple):
 
 @dataclass(frozen=True)
 class UserSums:
-    """Makes users' states from their events, and describes candidates from them.
+    """Builds users' states from their events, and computes candidates' features from them.
 
-    A state has a row for each key, which is `number << 32 | value` for the `number`th of `columns`,
-    from 1. A column that is full drops the value that has counted least of late.
+    A state has a row of sums for each key, which is `number << 32 | value` for the `number`th of
+    `columns`, from 1. A full column evicts the value with the lowest count at half-life `_LONG`.
     """
 
     schema: Schema
@@ -77,7 +83,7 @@ class UserSums:
 
     @cached_property
     def labels(self) -> int:
-        """Whether an event was a positive, and each task's label. A log without any has none."""
+        """How many labels are summed: "is a positive", and each task's. 0 for positives only."""
         return 0 if self.schema.positives_only else 1 + len(self.schema.tasks)
 
     @cached_property
@@ -127,13 +133,16 @@ class UserSums:
     def describe(
         self, states: States, state: Array, requests: Columns, circles: Array, items: Columns
     ) -> tuple[Array, Array]:
-        """`[requests, request_width]` and `[requests, candidates, candidate_width]`.
-
-        The first is of each request's whole history, and of its context.
+        """Features of requests and of their candidates, from their users' states.
 
         Args:
-            circles: The requests' phases.
+            state: Each request's index in `states`.
+            circles: The requests' calendar phases.
             items: `[requests, candidates]` columns.
+
+        Returns:
+            `[requests, request_width]`, about the whole history and the context, and
+            `[requests, candidates, candidate_width]`.
         """
         asked = plain(state, np.int64), plain(requests[TIME], np.int64), circles
 
@@ -154,10 +163,11 @@ class UserSums:
         return whole[:, 0], own
 
     def without(self, state: Columns, items: Columns) -> tuple[Packed, Array]:
-        """For each of these items with its features, the state as if it had never had that item.
+        """For each of these items, the state as if the user had never interacted with it.
 
-        The item's counts and labels are taken from those of its categories and of the whole
-        history. Also returns how many steps ago each was, its events, and each task's sum.
+        The item's counts and labels are subtracted from those of its categories and of the whole
+        history. Also returns, for each item, the steps since its last event, its count, and each
+        task's label sum.
         """
         names, count, rows = [ITEM, *self.item_columns], len(items[ITEM]), len(state[KEY])
         keys = np.stack([items[n] + np.int64(at << 32) for at, n in enumerate(names, 1)], 1)
@@ -181,9 +191,10 @@ class UserSums:
 
 
 def strongest_items(states: States, state: Array, count: int, quick: float) -> tuple[Array, Array]:
-    """Each state's `count` main items, padded with 0, and three weights of each, quick to slow.
+    """Each state's top `count` items, padded with 0, and three weights of each, quick to slow.
 
-    They are chosen by the slow weight plus `quick` times the quickest.
+    The weights decay at different rates. Items are ranked by the slowest plus `quick` times the
+    quickest.
     """
     items = np.zeros((len(state), count), np.int64)
     weights = np.zeros((len(state), count, 3), np.float32)
@@ -216,7 +227,7 @@ def _count(states: States, which: Array, items: Array, out: Array) -> None:
 
 @kernel
 def _decoded(code: int) -> float:
-    """A sum is kept as 16 bits of the float32 of one more: 4 of its exponent, 12 of the rest."""
+    """Decode a sum. It is stored as 1 + sum, with 4 bits of exponent and 12 of mantissa."""
     return np.int32((np.int32(code) << 11) + 0x3F800000).view(np.float32) - np.float32(1)  # type: ignore[return-value]
 
 
@@ -228,7 +239,7 @@ def _encoded(value: float) -> int:
 
 @kernel
 def _faded(sums: Array, steps: float, days: float, out: Array) -> None:
-    """A row's sums, so much later."""
+    """Write to `out` a row's sums, decayed by this many steps and days."""
     for at in range(5):
         out[at] = halved(steps / _STEPS[at])
         out[5 + at] = halved(days / _DAYS[at])
@@ -247,7 +258,7 @@ def _gap(sums: Array) -> float:
 
 @kernel
 def _lateness(sums: Array, days: float) -> float:
-    """From -1 to 1, and 0 if so many days are the usual gap."""
+    """How overdue a visit is after `days`: from -1 to 1, and 0 at the mean gap."""
     return (days - _gap(sums)) / (days + _gap(sums) + 1e-9)
 
 
@@ -276,11 +287,11 @@ def _add_events(
                     sums[slot, at] = before.sums[row, at]
                 worth[slot] = _worth(sums[slot], step[slot])
         for event in range(done, stop):
-            # An event that comes late counts as of the newest.
+            # A late event is counted at the time of the newest.
             now = max(times[event], time[0]) if used[0] else times[event]
             steps = step[0] + (now > time[0]) if used[0] else 1
             for column in range(len(room)):
-                if values[event, column] == 0:  # Unknown values are not one value.
+                if values[event, column] == 0:  # 0 stands for any unknown value.
                     continue
                 wanted = column << 32 | values[event, column] if column else 0
                 slot, end = first[column], first[column] + used[column]
@@ -320,7 +331,7 @@ def _add_events(
 
 @kernel
 def _take_out(copies: tuple, keys: Array, day: float, kept: Array, lost: Array) -> None:
-    """From each copy of a state, the item that is the first of its `keys`."""
+    """Remove one item from each copy of a state. `keys` has its key, then its categories'."""
     key, time, step, sums = copies
     size, own = len(key) // len(keys), np.zeros(sums.shape[1], np.float32)
     for copy in range(len(keys)):
@@ -338,7 +349,7 @@ def _take_out(copies: tuple, keys: Array, day: float, kept: Array, lost: Array) 
             if row == low or (row != item and key[row] in keys[copy]):
                 _faded(sums[item], float(step[row] - last_step), (time[row] - last_time) / day, own)
                 for at in range(len(own)):
-                    # The other items' visits and gaps remain, which these may have overlapped.
+                    # Visits and gaps are left as they are, since other items may share them.
                     if at < _EVENTS or at >= _PHASES:
                         sums[row, at] = _encoded(max(_decoded(sums[row, at]) - own[at], 0))
                 kept[row] = _decoded(sums[row, _SLOW]) > 0.5
@@ -351,7 +362,7 @@ def _take_out(copies: tuple, keys: Array, day: float, kept: Array, lost: Array) 
 
 @kernel
 def _worth(sums: Array, step: int) -> float:
-    """The log of a long sum, but for a term that all rows share at any later step."""
+    """The eviction priority: the log of the `_LONG` count, offset so that it needs no decay."""
     return np.log2(_decoded(sums[_LONG])) + step / np.float64(_STEPS[_LONG])
 
 
@@ -368,7 +379,7 @@ def _weakest(worth: Array, key: Array, start: int, stop: int) -> int:
 
 @kernel
 def _describe_keys(states: States, asked: tuple, keys: Array, day: float, out: Array) -> None:
-    """The first of each candidate's keys is described in full, and the others briefly."""
+    """Write `_FULL` features for each candidate's first key, and `_BRIEF` ones for the others."""
     which, times, circles = asked
     labels = (states.sums.shape[1] - _LABELS) // 2
     s, table, rows = np.zeros(states.sums.shape[1], np.float32), keys[0, 0, :0], keys[0, 0, :0]
@@ -416,7 +427,7 @@ def _describe_keys(states: States, asked: tuple, keys: Array, day: float, out: A
                     cosine = 2 * s[_PHASES + at] - s[_SLOW]
                     sine = 2 * s[_PHASES + 2 + at] - s[_SLOW]
                     o[17 + at] = (cosine * now[at] + sine * now[2 + at]) / (s[_SLOW] + 2)
-                # The more even its gaps have been, the more sharply an item falls due.
+                # The more regular the gaps, the sharper this peak at the time an item is due.
                 o[19] = uneven = (s[_UNEVEN] + 0.25) / max(s[_VISITS] - 1.4, 0.6)
                 o[20] = np.log1p(halved(abs(_lateness(s, days)) / uneven) / uneven)
 

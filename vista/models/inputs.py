@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-# What the model knows of time. Neither depends on when a summary is made.
+# The model's time inputs. None depends on when a summary is made.
 GAP = "gap"
-"""Seconds (or positions) since the last event seen; -1 when there is none."""
+"""Seconds (or positions) since the user's previous event; -1 when there is none."""
 DEPTH = "depth"
-"""For a candidate, the number of events seen."""
+"""For a candidate, the length of the user's history before it."""
 WEEK = "week"
 """How far through the week a time is, from 0 to 1."""
 VECTOR = "vector"
-"""An item's row among the given vectors, from text or from the user. Row 0 is for none."""
+"""An item's row among the pretrained vectors, from text or a file. Row 0 is for no vector."""
 TOKEN = "token"
 """An item's id and features, already embedded. Rows that have it need none of those columns."""
 EMBEDDED = "embedded"
@@ -23,7 +23,10 @@ STATISTICS = "statistics"
 
 @dataclass(frozen=True)
 class Inputs:
-    """Id columns have an embedding table of the same name."""
+    """The columns and the widths that a model is built for.
+
+    Each id column has an embedding table of the same name.
+    """
 
     item_ids: tuple[str, ...]
     labels: tuple[str, ...]
@@ -36,12 +39,13 @@ class Inputs:
     statistics: int = 0
     pairs: int = 0
     request_statistics: int = 0
+    """With `statistics` and `pairs`: how many numbers the heads get from the decayed sums."""
     positives_only: bool = False
     summary_tokens: int = 0
     cached: int = 0
     """The width of summaries that come from another model; 0 if this one makes its own."""
     strengths: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict, compare=False)
-    """Bring a label to between 0 and 1. One with no entry is there already."""
+    """For each label, a function that maps it to between 0 and 1. Without one, it is unchanged."""
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -49,7 +53,7 @@ class Inputs:
 
     @property
     def looked_up(self) -> tuple[str, ...]:
-        """The learned tables, and the given one."""
+        """The learned embedding tables, and the table of pretrained vectors if there is one."""
         return self.tables + (VECTOR,) * self.item_vectors
 
     @property

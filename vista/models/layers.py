@@ -17,7 +17,7 @@ def normalize(x: Tensor, width: int = 0) -> Tensor:
 
 
 def dropped(x: Tensor, rate: float) -> Tensor:
-    """Dropout, several times quicker on a CPU than PyTorch's own."""
+    """Dropout from one random byte for each value, which is quicker on a CPU than PyTorch's."""
     if not rate:
         return x
     words = torch.empty(x.numel() // 8 + 1, dtype=torch.int64, device=x.device)
@@ -35,7 +35,10 @@ def gathered(x: Tensor, index: Tensor) -> Tensor:
 
 
 def of_requests(x: Tensor, example: Tensor) -> Tensor:
-    """Each request's row of `x`, which has one for each example. Traced, each has its own."""
+    """Each request's row of `x`, which has a row for each example.
+
+    An exported graph has one example for each request, so there `x` is returned as it is.
+    """
     return x if torch.jit.is_tracing() else x.index_select(0, example)
 
 

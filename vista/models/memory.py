@@ -1,4 +1,4 @@
-"""What stage 2 knows of some users, and how packed rows become the dense blocks that it reads."""
+"""The inputs of stage 2. An example is one user at one point of their history."""
 
 from typing import NamedTuple
 
@@ -6,42 +6,45 @@ from torch import Tensor
 
 
 class Memory(NamedTuple):
-    """Each example's summary and last events. Row 0 of the packed tensors is padding."""
+    """What candidates attend to: each example's summary and recent events.
+
+    Row 0 of the packed tensors is padding.
+    """
 
     summary: Tensor
     """`[examples, seeds, dim]`."""
     pooled: Tensor
-    """`[examples, tokens, dim]`: the rest of the summary, which `Factors` made."""
+    """`[examples, tokens, dim]`: the summary's pooled tokens, from `Factors`."""
     items: Tensor
     events: Tensor
     labels: Tensor
-    """The packed events' items, `[events, dim]`, their tokens, and their labels."""
+    """With `items` and `events`, a row for each event: its item's token, its own, its labels."""
     recent: Tensor
-    """`[examples, slots]` packed rows: any padding, and then the events from the oldest."""
+    """`[examples, slots]`: indices of each example's packed events, oldest first, left-padded."""
 
 
 class Asked(NamedTuple):
-    """Requests, with all but their candidates."""
+    """A batch of requests to stage 2, without their candidates."""
 
     memory: Memory
     example: Tensor
-    """`[requests]`, rising: whose memory each reads."""
+    """`[requests]`, sorted: the example in `memory` that each reads."""
     context: Tensor
     """`[requests, dim]`, from `Tokens.context`."""
     vectors: Tensor | None = None
-    """What `Vista.vectors` gave for them, if a search has asked for it already."""
+    """The result of `Vista.vectors`, if retrieval has computed it already."""
 
 
 class Queries(NamedTuple):
-    """Requests to the retriever, in tiles that share an example and a run of its events."""
+    """The retriever's queries, grouped in tiles: dense blocks that attend to the same events."""
 
     example: Tensor
-    """`[tiles]`."""
+    """`[tiles]`: the example that each tile belongs to."""
     rows: Tensor
     """`[tiles, slots]`: the packed events that a tile's queries may read."""
     members: Tensor
-    """`[tiles, size]`: its queries, of which some may repeat as padding."""
+    """`[tiles, size]`: each tile's queries, padded with repeats."""
     place: Tensor
-    """`[queries]`: where each is among the flattened `members`."""
+    """`[queries]`: each query's index in the flattened `members`."""
     last: Tensor
     """`[queries]`: the last packed event that each reads; 0 for none."""

@@ -1,4 +1,4 @@
-"""Predicts which new items a user will take, as vectors to search the catalogue by."""
+"""The retriever: query vectors that find the new items a user is likely to interact with."""
 
 import torch
 import torch.nn.functional as F
@@ -17,7 +17,7 @@ _CONTEXT_GAIN, _BIAS_GAIN = 4.0, 4.0
 
 
 class _Layer(nn.Module):
-    """Each head reads whole tokens, so keys and values need no projection of their own."""
+    """An attention layer's weights. Its keys and values are the tokens, with no projection."""
 
     def __init__(self, dim: int, hidden: int, window: int) -> None:
         super().__init__()
@@ -26,19 +26,19 @@ class _Layer(nn.Module):
         self.sglu = SGLU(dim, hidden)
         fading = torch.linspace(0.25, 1.25, _HEADS)[:, None] * torch.arange(window).log1p()
         self.bias = nn.Parameter(F.pad(-fading / _BIAS_GAIN, (0, 1)))
-        """For each head, by an event's distance from the last, and then for the summary."""
-        # It starts as a mean of the user's items, so that items which go together draw together
-        # from the first step, in either order.
+        """Position bias by head: for each distance from the last event, then for the summary."""
+        # Initialize the layer as a mean of the user's items, so that the embeddings of items which
+        # co-occur move together from the first step.
         with torch.no_grad():
             self.out.weight.copy_(torch.eye(dim).repeat(1, _HEADS) / _HEADS)
             self.sglu.down.weight.mul_(0.1)
 
 
 class Retriever(nn.Module):
-    """Gives two unit vectors: for the next item, and for the user's taste over the next few.
+    """Gives two unit query vectors: for the next item, and for the next few (the user's taste).
 
-    Each comes with an estimate of the log of the mean `exp(logit)` over items. Less that, a logit
-    is the log odds of an item against a random one.
+    Each comes with a normalizer, an estimate of the log of the mean `exp(logit)` over all items. A
+    logit minus its normalizer is the log odds of the item against a random one.
     """
 
     def __init__(self, config: ModelConfig, summary_tokens: int) -> None:

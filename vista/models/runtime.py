@@ -12,7 +12,10 @@ from vista.ops.torch_private import cpu_has_bfloat16
 
 
 def compute_dtype(precision: Precision, device: torch.device | str) -> torch.dtype:
-    """The dtype for `torch.autocast`. "auto" is bfloat16 where the hardware multiplies in it."""
+    """The dtype for `torch.autocast`. "auto" is bfloat16 where the hardware multiplies in it.
+
+    There is no int8: in PyTorch, quantizing the activations costs more than the multiply saves.
+    """
     if precision == "auto":
         return torch.bfloat16 if _has_bfloat16(torch.device(device)) else torch.float32
     if precision in ("float32", "bfloat16"):
@@ -34,6 +37,8 @@ _NARROWEST_FOR_BFLOAT16 = 128
 
 @dataclass(frozen=True)
 class Compute:
+    """The device that a model runs on, and the dtype that it autocasts to."""
+
     device: torch.device
     dtype: torch.dtype
 
@@ -59,13 +64,16 @@ def threads(count: int) -> Iterator[None]:
 
 
 def tune_host_memory() -> None:
-    """Call before the first bfloat16 multiply on the CPU. `Vista` and `Summarizer` do."""
+    """Tune oneDNN's caches and glibc's allocator for batches of varying shapes.
+
+    It must run before the first bfloat16 multiply on the CPU. `Vista` and `Summarizer` call it.
+    """
     # oneDNN and PyTorch's wrapper of it each keep the kernels of the last 1,024 shapes. Jagged
-    # batches rarely repeat a shape, so that is a gigabyte which slows every step down.
+    # batches rarely repeat a shape, so those caches only take memory and slow every step down.
     for variable in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
         os.environ.setdefault(variable, "256")
 
-    # glibc returns each chunk's buffers to the kernel only to fault them in again, which takes a
-    # third of a forward pass. It keeps up to twice the largest mapping under 32 MiB that it has
-    # seen freed, so free one. The pages are never touched.
+    # glibc returns each chunk's buffers to the kernel only to fault them in again, which is slow.
+    # It keeps up to twice the largest mapping under 32 MiB that it has seen freed, so free one. The
+    # pages are never touched.
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -24,7 +24,11 @@ _exporting = threading.Lock()
 
 
 def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor], listed: bool) -> Tensor:
-    """The `VECTORS`. Given `ITEMS` too, the evidence; and given statistics, the outputs."""
+    """Run as much of stage 2 as the `given` inputs allow.
+
+    Without `ITEMS`, it returns the retriever's `VECTORS`. With `ITEMS`, it returns
+    `Vista.evidence`. With `STATISTICS` too, it returns the outputs of `Vista.forward`.
+    """
     recent, context = (
         {name.removeprefix(prefix): each for name, each in given.items() if name.startswith(prefix)}
         for prefix in (RECENT, CONTEXT)
@@ -41,9 +45,10 @@ def stage_two(model: Vista, tables: Tables, given: Mapping[str, Tensor], listed:
 
 
 class StageTwo(nn.Module):
-    """Takes the inputs of `stage_two` in the order of `names`, for one request of each user.
+    """`stage_two` as a module to export, with positional inputs in the order of `names`.
 
-    Without `EXAMPLE`, as in `vista export`, they are one user's and have no axis of users.
+    It takes one request for each user. Without `EXAMPLE`, as in `vista export`, the inputs are one
+    user's and have no batch axis.
     """
 
     def __init__(self, model: Vista, tables: Tables, names: list[str], listed: bool) -> None:
@@ -69,7 +74,10 @@ def why_not_exportable(config: ModelConfig) -> str | None:
 
 
 def to_onnx(graph: nn.Module, example: Mapping[str, Tensor]) -> bytes:
-    """The ranker if `example` has `ITEMS`, and else the retriever. It copies any table it reads."""
+    """Export the ranker if `example` has `ITEMS`, and else the retriever.
+
+    The graph gets a copy of any embedding table that it reads.
+    """
     axes = {name: {0: "recent"} for name in example if name.startswith(RECENT)}
     several = int(EXAMPLE in example)
     axes |= {name: {several: "candidates"} for name in example if name in (ITEMS, STATISTICS)}
@@ -83,9 +91,9 @@ def to_onnx(graph: nn.Module, example: Mapping[str, Tensor]) -> bytes:
 def exported(
     graph: nn.Module, example: Mapping[str, Tensor], axes: dict[str, dict[int, str]], output: str
 ) -> bytes:
-    """`axes` names those of each input whose lengths vary."""
+    """Trace `graph` on `example` into ONNX. `axes` names each input's dynamic axes."""
     out = io.BytesIO()
-    # The newer exporter takes ten seconds and more, and a server exports each model that it loads.
+    # The newer exporter is far slower, and a server exports each model that it loads.
     with _exporting, warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.export(
             graph.eval(),

@@ -1,4 +1,8 @@
-"""What the model is given, and how those columns become tokens."""
+"""What the model is given, and how those columns become tokens.
+
+Nothing in an event's token depends on when the summary is made, so a refresh can resume where the
+last one stopped.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,14 +35,14 @@ class Rows:
 
 @dataclass(frozen=True)
 class Windows:
-    """Runs of the packed history to reconstruct, each from one example's summary."""
+    """Ranges of the packed history to reconstruct, each from one example's summary."""
 
     example: Tensor
     start: Tensor
     length: Tensor
 
 
-_CYCLES = (1.0, 2.0, 7.0, 14.0)  # In a week.
+_CYCLES = (1.0, 2.0, 7.0, 14.0)  # Frequencies of the calendar's waves, in cycles a week.
 _VECTOR_NORM = 4.0
 _SCALES = 28  # Powers of two, up to about two years in seconds.
 
@@ -57,7 +61,7 @@ class Numbers(nn.Module):
         self.weight = nn.Parameter(0.05 * torch.randn(3 * len(names), dim))
 
     def calibrate(self, columns: Mapping[str, Tensor]) -> None:
-        """Standardize as in this sample."""
+        """Take each feature's mean and standard deviation from this sample."""
         for index, name in enumerate(self.names):
             values = _compress(columns[name])
             values = values[values.isfinite()]
@@ -78,7 +82,7 @@ class Numbers(nn.Module):
 
 
 class GivenVectors(nn.Module):
-    """Turns items' given vectors into a table like the learned ones."""
+    """Projects items' pretrained vectors into an embedding table like the learned ones."""
 
     center: Tensor
     spread: Tensor
@@ -105,7 +109,7 @@ class Tokens(nn.Module):
     cycles: Tensor
 
     def __init__(self, inputs: Inputs, dim: int, feature_gain: float = 1) -> None:
-        """Features' embeddings count `feature_gain` times as much as an item's own."""
+        """`feature_gain` scales the features' embeddings, relative to the item id's."""
         super().__init__()
         self.inputs, self.feature_gain = inputs, feature_gain
         # For an event's token, for its item's gain, and for a request.
@@ -153,7 +157,7 @@ class Tokens(nn.Module):
         return torch.addcmul(rest, item, gain)
 
     def context(self, columns: Mapping[str, Tensor], tables: Tables) -> Tensor:
-        """All about a candidate but its item, `[candidates, dim]`."""
+        """Embed a request's time, context and user features, `[candidates, dim]`."""
         x = gathered(self.candidate_gap, _scale(columns[GAP]))
         x = x + gathered(self.depth, _scale(columns[DEPTH]))
         if EMBEDDED in columns:
@@ -182,7 +186,7 @@ def _lookup(table: Tensor, ids: Tensor) -> Tensor:
 
 
 def _scale(values: Tensor) -> Tensor:
-    """0 for -1, 1 for 0, and then one step per doubling."""
+    """A log-scale bucket: 0 for -1, 1 for 0, and then one more for each doubling."""
     if torch.jit.is_tracing():  # ONNX has no `frexp`.
         powers = torch.tensor([2.0**each for each in range(_SCALES - 1)])
         return (values.float()[:, None] + 1 >= powers).long().sum(1)

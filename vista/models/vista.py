@@ -25,24 +25,25 @@ from vista.ops.jagged import owners
 
 _CHUNK = 1 << 15
 _FEATURE_GAIN = 0.25
-"""A feature's few values get far more updates than an item does, and would drown it."""
+"""Scales features' embeddings, which get far more updates than an item's and would dominate it."""
 _SIMILARITIES = 5
 Numbers = tuple[Tensor, Tensor]
 
 
 class Vista(nn.Module):
-    """Stage 1 compresses a history into a summary. Stage 2 scores candidates against that.
+    """The model. Stage 1 compresses a history into a summary, and stage 2 scores candidates by it.
 
-    Two heads weigh the learned parts' `evidence` with the statistics from decayed sums. The task
-    head reads the ranking network's logits, and gives the tasks' outputs. The list head also reads
-    the retriever's evidence and the pairs', and says how likely an item is to be taken next.
-    Without labels, that is the score too. Training, files and the exported graph all run `forward`.
+    Stage 2 ends in two small networks, the heads. They combine the outputs of the retriever and the
+    ranking network (the `evidence`) with statistics from decayed sums. The task head reads the
+    network's logits, and gives the tasks' outputs. The list head also reads the retriever's
+    evidence and the item pairs' statistics, and gives the log odds that an item is the user's next.
+    Without labels, that is the score too. Files, requests and the exported graph all run `forward`.
     """
 
     calibration: Tensor
     """For each task, a scale and a shift of the output."""
     trust: Tensor
-    """For each task, the head's share of the output. The rest is the network's."""
+    """For each task, the head's weight in a blend of its output with the network's logit."""
 
     def __init__(self, config: ModelConfig, inputs: Inputs, *, checkpoint: bool = False) -> None:
         """`checkpoint` recomputes stage 1's activations in the backward pass."""
@@ -82,7 +83,7 @@ class Vista(nn.Module):
         return self.heads(statistics[0], torch.cat([evidence, statistics[1]], 2), listed)
 
     def evidence(self, asked: Asked, items: Tensor, listed: bool) -> Tensor:
-        """What the learned parts say of each candidate: the retriever, and then the network."""
+        """The heads' learned inputs for each candidate: the retriever's, then the network's."""
         (memory, example, context, vectors), parts = asked, []
         if listed:
             norms = items.float().norm(dim=2, keepdim=True)
@@ -99,7 +100,7 @@ class Vista(nn.Module):
         return torch.cat([each.float() for each in parts], 2)
 
     def heads(self, requests: Tensor, candidates: Tensor, listed: bool) -> Tensor:
-        """`forward`, from its heads' inputs."""
+        """The second half of `forward`: run the heads on their inputs, and calibrate."""
         with torch.autocast(requests.device.type, enabled=False):
             outputs = likely = self.uncalibrated(requests, candidates, listed)
             if listed and self.task_head:
@@ -115,8 +116,8 @@ class Vista(nn.Module):
         logits, head = candidates[..., : len(self.inputs.labels)], self.task_head
         if head is None:
             return logits
-        # The head starts from the mean logit. From each row's own, it would keep too much of a
-        # network that knows little, such as one that has not seen the day's news.
+        # The head adds to the mean logit, and not to each row's own. A skip connection would keep
+        # too much of a weak network, such as one that has not seen the day's news.
         own = head.of_candidates.center[: logits.shape[2]] + head(requests, candidates)
         return logits + self.trust * (own - logits)
 
@@ -124,7 +125,11 @@ class Vista(nn.Module):
         return self.list_head if listed else self.task_head
 
     def logits(self, memory: Memory, example: Tensor, context: Tensor, items: Tensor) -> Tensor:
-        """The network's, `[tiles, size, tasks]`. With factors: the sum of both, then theirs."""
+        """The ranking network's logits, `[tiles, size, tasks]`.
+
+        With factors there are `2 * tasks`: the network's plus the factors', then the factors'
+        alone.
+        """
         assert self.network
         logits: Tensor = self.network(memory, example, items, context)
         if self.factors is None:
@@ -150,7 +155,7 @@ class Vista(nn.Module):
     def memory(
         self, summaries: Tensor, events: Mapping[str, Tensor], recent: Tensor, tables: Tables
     ) -> Memory:
-        """From packed `events`, among which `recent` has each example's, counting from 1."""
+        """Build stage 2's memory. `recent` indexes each example's packed `events`, from 1."""
         summaries = self.adapter(summaries) if self.adapter else summaries
         seeds, pooled = (
             summaries[:, : self.config.seed_tokens],
@@ -221,7 +226,7 @@ class Vista(nn.Module):
 
     @torch.no_grad()
     def start_at(self, columns: Mapping[str, Tensor], rates: Tensor, outputs: Tensor) -> None:
-        """Before training: take features' scales from a sample, and tasks' rates and outputs."""
+        """Initialize from a sample of the data: features' scales, and the tasks' biases."""
         self.tokens.item_numbers.calibrate(columns)
         self.tokens.context_numbers.calibrate(columns)
         if self.factors:
@@ -229,7 +234,7 @@ class Vista(nn.Module):
         if self.network:
             self.network.logits.bias.copy_(outputs * (not self.factors))
         if self.inputs.positives_only:
-            # Every event is alike in what the user did, so its token starts as its item.
+            # Without labels all events have the same action, so a token starts as its item's.
             self.tokens.gain.zero_()
             self.tokens.action.zero_()
 

@@ -1,4 +1,8 @@
-"""The two primitives that every mode of QLA is made of, and the choice of their back end."""
+"""The two primitives that every mode of QLA is made of, and the choice of their back end.
+
+They are write, `Z = φ(K)ᵀ V`, and read, `O = φ(Q) A`. The gradients of both are again writes and
+reads. The step between them, `A = ψ(M)` with `M = Z / N`, has `dZ = dA ⊙ ψ'(M) / N`.
+"""
 
 from typing import Any
 

@@ -36,7 +36,7 @@ _EXACT_BLOCKS = 4
 def with_vectors(
     model: Any, tables: Tables, catalog: Catalog | None, ids: Columns | None = None
 ) -> Tables:
-    """The tables, and the one that the model makes of the given vectors: all, or those in `ids`."""
+    """Add the table of projected pretrained item vectors: all rows, or those in `ids`."""
     if model.tokens.vectors is None:
         return tables
     assert catalog
@@ -57,9 +57,11 @@ def fetch_rows(model: Any, tables: Tables, catalog: Catalog | None, ids: Columns
 
 @dataclass(frozen=True)
 class Inference:
+    """Runs a trained model on NumPy columns: summaries, item tokens and stage 2."""
+
     model: Any
     tables: Tables | Callable[[Columns], Tables]
-    """Whole, or a function that fetches some of their rows."""
+    """The whole embedding tables, or a function that fetches the rows of some ids."""
     compute: Compute
     limits: SummarizeConfig = field(default_factory=SummarizeConfig)
 
@@ -72,7 +74,7 @@ class Inference:
         weights: Weights = "published",
         catalog: Catalog | None = None,
     ) -> "Inference":
-        """A model that reads given item vectors needs the `catalog` that holds them."""
+        """Load a stored model. One with pretrained item vectors needs their `catalog`."""
         manifest = ModelManifest.read(folder)
         kind, learned = suited(manifest, Inference), read_tables(folder, manifest, weights)
         with torch.random.fork_rng(devices=[]):  # A model is made with random weights.
@@ -98,7 +100,7 @@ class Inference:
         return model
 
     def loaded(self, folder: Location, weights: Weights) -> "Inference":
-        """With whatever else its kind of model stores."""
+        """A hook for legacy models, which load further files."""
         return self
 
     @torch.no_grad()
@@ -139,10 +141,10 @@ class Inference:
     def summaries_at(
         self, events: Packed, user: Array, cut: Array, longest: int
     ) -> Iterator[Array]:
-        """In batches, the summaries of these users' first `cut` events. Both rise.
+        """In batches, the summary of the first `cut[i]` events of `user[i]`. Both are sorted.
 
-        Where the attention allows, a user's cuts share one pass, and all but the first few and the
-        last round down to a block, as in training. Otherwise each reads its `longest` last events.
+        With causal attention, a user's cuts share one pass, and all but the first few and the last
+        round down to a block, as in training. Otherwise each reads its `longest` last events.
         """
         config, device = self.model.config, self.compute.device
         cut, causal = cut * config.summarizes, config.attention == "qla_causal"

@@ -57,7 +57,7 @@ class TaskKind(ABC):
 
     @abstractmethod
     def link(self, outputs: Array) -> Array:
-        """The scores that callers get."""
+        """The scores that callers get. They must be finite, even for padding's output of `-inf`."""
 
     @abstractmethod
     def output(self, mean: float) -> float:

@@ -66,7 +66,7 @@ def _pairwise(c: Tensor, e: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 class TwoTower(nn.Module):
-    """The user's tower (Covington et al., 2016), over the mean event. An item's is its token."""
+    """The user tower (Covington et al., 2016) on the mean event. Items are just their tokens."""
 
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()

@@ -1,6 +1,6 @@
-"""A factorization model beside the network: three pooled tokens, and a head that is linear in them.
+"""A factorization model beside the network: three pooled tokens, and a logit linear in them.
 
-It has next to no dense weights, so it learns from a few hundred users, whom a network memorizes.
+It has almost no dense weights, so it can learn from a few hundred users, where a network overfits.
 """
 
 from collections.abc import Callable
@@ -13,16 +13,17 @@ from torch import Tensor, nn
 WINDOWS = (4, 16, 64)
 """Counts of last events over which residuals are averaged, besides the whole history."""
 
-# Embeddings are held small by their penalty, and Adam would take long to grow weights this far.
+# Learning-rate multipliers. The L2 penalty keeps embeddings small, so these weights must be large.
 _BIAS_GAIN, _PRODUCT_GAIN = 1.5, 5.0
-# Events' worth of pull toward zero.
+# Pseudo-counts, which shrink the means of a short history toward zero.
 _MEAN_PRIOR, _COVARIANCE_PRIOR, _RESIDUAL_PRIOR = 2, 20, 4
 
 
 class Factors(nn.Module):
-    """An event's residual is its label less what the item alone predicts.
+    """Pools a history into three summary tokens, and gives a logit that is linear in them.
 
-    The tokens are the mean item, how items vary with residuals, and the mean residuals of late.
+    An event's residual is its label minus the prediction from the item alone. The tokens are the
+    mean item embedding, its covariance with the residuals, and the mean residuals over `WINDOWS`.
     """
 
     tokens = 3
@@ -45,7 +46,7 @@ class Factors(nn.Module):
 
     @torch.no_grad()
     def start_at(self, rates: Tensor, outputs: Tensor) -> None:
-        """Before training: take each task's rate of positives, and the output to begin from."""
+        """Initialize from each task's rate of positives, and the output to start from."""
         self.base.copy_(outputs)
         # A rare task's faint gradients could not undo the noise that embeddings start with.
         for weight in (self.item_bias, self.context_bias, self.of_taste):
@@ -97,7 +98,7 @@ class Factors(nn.Module):
 
 
 class Repooling(nn.Module):
-    """One history's pooled tokens, after each of some changes to its events."""
+    """Recomputes one history's pooled tokens as if events were added or removed, for `explain`."""
 
     def __init__(self, factors: Factors) -> None:
         super().__init__()
@@ -107,10 +108,11 @@ class Repooling(nn.Module):
     def forward(
         self, events: Tensor, pooled: Tensor, items: Tensor, labels: Tensor, changes: Tensor
     ) -> Tensor:
-        """`changes` is `[windows + 1, changes, kinds]`.
+        """The tokens after each change, `[changes, tokens, dim]`.
 
-        It says how many more events of each kind, which `items` and `labels` describe, each window
-        and the whole history would have.
+        `items` and `labels` describe some kinds of event. `changes`, `[windows + 1, changes,
+        kinds]`, says how many more events of each kind each window, and the whole history, would
+        have.
         """
         factors = self.factors
         counts = torch.cat([*(events.clamp(max=size) for size in WINDOWS), events])
@@ -120,7 +122,7 @@ class Repooling(nn.Module):
         products = pooled[1] * (events + _COVARIANCE_PRIOR)
         products = products + (late[-1] @ factors.task_gain) * total / (events + 1)
         sums = torch.cat([late, torch.cat([total, products]).repeat(len(WINDOWS) + 1, 1)], 1)
-        # The first is no change. Less that, the error of undoing `_tokens` cancels.
+        # Prepend an empty change. Subtracting its result cancels the error of inverting `_tokens`.
         changes = F.pad(changes, (0, 0, 1, 0))
         sums = sums[:, None] + changes @ factors.terms(items, labels)
         tokens = factors._tokens(list(sums.unbind()), events + changes[-1].sum(1))

@@ -1,4 +1,4 @@
-"""The ranker's last layers, which weigh all the evidence about a candidate."""
+"""The ranker's last layers, which combine the model's logits with statistics of a candidate."""
 
 import torch
 import torch.nn.functional as F
@@ -8,10 +8,9 @@ _HIDDEN, _LINEAR_GAIN = 64, 0.3
 
 
 class Standardize(nn.Module):
-    """Centres and scales numbers as in a sample, and holds them to its range.
+    """Standardizes inputs by a sample's mean and variance, and clips them to its range.
 
-    So a request unlike any in training, such as one to a very old snapshot, is taken as the
-    nearest that was.
+    Clipping keeps the head from extrapolating, as it would on a very old snapshot.
     """
 
     low: Tensor
@@ -30,16 +29,16 @@ class Standardize(nn.Module):
         self.center, self.gain = sample.mean(0), (sample.var(0, correction=0) + 0.04).rsqrt()
 
     def forward(self, x: Tensor, weight: Tensor) -> Tensor:
-        """A linear map of the standardized numbers. Scaling the weight is the lesser work."""
+        """Apply `weight` to the standardized `x`. The scaling is folded into the weight."""
         x = x if self.training else torch.minimum(torch.maximum(x, self.low), self.high)
         return F.linear(x, weight * self.gain, -(weight @ (self.gain * self.center)))
 
 
 class Head(nn.Module):
-    """A small network, and a linear term, on numbers about a request and about each candidate.
+    """An MLP plus a linear term, on a request's features and each candidate's.
 
-    It is trained on events that the rest of the model has not seen, so it learns how far each piece
-    of evidence can be trusted, and not how well that has memorized.
+    It is trained on events that the rest of the model has not seen, as in stacking. So it weighs
+    each input by how well it generalizes, and not by how well it fits the training events.
     """
 
     def __init__(self, requests: int, candidates: int, outputs: int) -> None:

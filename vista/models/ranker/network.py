@@ -32,6 +32,8 @@ def build_reader(config: ModelConfig) -> nn.Module:
 
 
 class RankingNetwork(nn.Module):
+    """Target attention (or a baseline) over the user's memory, then an MLP to the tasks' logits."""
+
     def __init__(self, config: ModelConfig, tasks: int) -> None:
         super().__init__()
         self.config, dim = config, config.dim
@@ -50,8 +52,8 @@ class RankingNetwork(nn.Module):
         read = normalize(self._read(memory, example, candidates), config.dim)
         read, direct = dropped(read, config.dropout * self.training), []
         if config.direct:
-            # Attention alone passes on so little of what tells users apart that tastes take long
-            # to learn.
+            # A direct product of user and item. Through attention alone, the differences between
+            # users are too faint to be learned quickly.
             user = of_requests(self.of_summary(memory.summary.flatten(1)), example)
             direct = [items * (self.of_read(read) + user[:, None])]
         hidden = torch.cat([read, candidates, *direct], 2)
@@ -67,7 +69,7 @@ class RankingNetwork(nn.Module):
         present = F.pad(memory.recent, (self.config.seed_tokens, 0), value=1) > 0
         if isinstance(self.reader, TargetAttention):
             return self.reader(tokens, present, example, candidates)
-        # Tiles stand in order of their examples.
+        # Tiles are sorted by example.
         examples = torch.arange(len(tokens) + 1, device=tokens.device)
         offsets = torch.searchsorted(example, examples) * candidates.shape[1]
         packed = Jagged(tokens[present], F.pad(present.sum(1).cumsum(0), (1, 0)))
@@ -93,7 +95,7 @@ class Adapter(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, summaries: Tensor) -> None:
-        """Standardize as in this sample, `[users, tokens, source_dim]`."""
+        """Take the mean and the spread from this sample, `[users, tokens, source_dim]`."""
         self.center.copy_(summaries.mean(0))
         spread = (summaries - self.center).square().mean((0, 2)).sqrt()
         self.spread.copy_(

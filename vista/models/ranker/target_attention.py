@@ -9,7 +9,7 @@ from vista.ops import QKV, Jagged, qla
 
 
 class TargetAttention(nn.Module):
-    """With softmax, as in the paper. A memory is worked on once for all its candidates."""
+    """Softmax target attention, as in the paper. A memory's keys serve all its candidates."""
 
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
@@ -17,11 +17,11 @@ class TargetAttention(nn.Module):
         self.layers = stacked(config, config.ranker_layers, linear=False)
 
     def forward(self, memory: Tensor, present: Tensor, example: Tensor, x: Tensor) -> Tensor:
-        """What the candidates `x`, `[tiles, size, dim]`, read.
+        """The attention's output for the candidates `x`, `[tiles, size, dim]`.
 
         Args:
             memory: `[examples, slots, dim]`.
-            present: `[examples, slots]`, which of those are no padding.
+            present: `[examples, slots]`, False for padding.
             example: `[tiles]`, whose memory each tile reads.
         """
         mask = torch.where(present, 0.0, -1e4)[:, None, None]
@@ -52,7 +52,7 @@ class TargetAttention(nn.Module):
 
 
 class LinearTargetAttention(nn.Module):
-    """With QLA, on packed memories and candidates."""
+    """Target attention with QLA, on packed memories and candidates."""
 
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()

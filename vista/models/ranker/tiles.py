@@ -12,13 +12,14 @@ _LARGEST_TILE = 512
 
 
 class CandidateTiles:
-    """Candidates in tiles of one example each, so that one large example does not pad the rest.
+    """Splits packed candidates into tiles: blocks of equal size that each belong to one example.
 
-    Packed rows are `[rows, heads, width]`, and blocks `[blocks, heads, rows, width]`.
+    An example with many candidates gets more tiles, and so does not pad the rest. Packed rows are
+    `[rows, heads, width]`, and blocks `[blocks, heads, rows, width]`.
     """
 
     def __init__(self, candidates: Jagged, *, bounded: bool = False) -> None:
-        """If `bounded`, it reads no count, and some tiles stay empty."""
+        """`bounded` avoids a device sync by allocating an upper bound of tiles, some empty."""
         counts, rows = candidates.lengths, len(candidates.values)
         examples, device = len(counts), counts.device
         self._size = min(max(-(-rows // max(examples, 1)), 1), _LARGEST_TILE)
@@ -48,10 +49,10 @@ class CandidateTiles:
 
 
 class Tiles(CandidateTiles):
-    """With the examples' memories, which are padded."""
+    """Tiles of candidates, with their examples' memories padded to one length."""
 
     def __init__(self, memory: Jagged, candidates: Jagged, longest: int | None = None) -> None:
-        """Given a bound on the `longest` memory, it reads no count."""
+        """`longest`, an upper bound on a memory's length, avoids a device sync."""
         super().__init__(candidates, bounded=bool(longest))
         lengths = memory.lengths
         most = longest or (int(lengths.max()) if len(lengths) else 1)

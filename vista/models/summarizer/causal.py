@@ -14,14 +14,16 @@ from vista.ops.segments import Segments
 
 
 class CausalStack(Stack):
-    """A chunk of blocks goes through every layer before the next starts, and hands it a carry.
+    """Stage 1's layers with block-causal QLA.
 
-    The seeds only read states, so they cost nothing except at a cut.
+    The history is processed in chunks of blocks. A chunk goes through every layer, and passes its
+    running state (the carry) to the next. The seeds only read states, so they are computed only at
+    the cuts where a summary is wanted.
     """
 
     def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
         super().__init__(config, checkpoint)
-        # In blocks. The first head, which may be the only one, all but never forgets.
+        # Half-lives are in blocks. The first head, which may be the only one, barely decays.
         half_lives = torch.logspace(14, 1, config.heads, base=2)
         self.log_rate = nn.Parameter((math.log(2) / half_lives).log().repeat(len(self.layers), 1))
 

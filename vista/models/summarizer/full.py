@@ -16,14 +16,17 @@ from vista.ops.segments import Segments
 
 
 class _Chunk(NamedTuple):
-    """Consecutive packed rows: the users that they touch, and those users' rows among them."""
+    """Consecutive packed rows: the users that they belong to, and each user's rows among them."""
 
     users: Tensor
     segments: Segments
 
 
 class FullStack(Stack):
-    """A layer's state needs every row, so the history is swept once per layer, chunk by chunk."""
+    """Stage 1's layers with the paper's QLA, in which every event attends to all the others.
+
+    A layer's state needs every row, so the history is swept once per layer, chunk by chunk.
+    """
 
     def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
         super().__init__(config, checkpoint)
@@ -83,7 +86,10 @@ class FullStack(Stack):
     def _sweep(
         self, x: Tensor, chunk: _Chunk, states: tuple[Tensor, ...], done: int
     ) -> tuple[Tensor, Tensor]:
-        """Take rows that passed `done` layers through all with a state, and write to the next."""
+        """Run `x` through the layers from `done` on that have a state.
+
+        Returns the new `x`, and its key-value sums for the next layer's state.
+        """
         for index in range(done, len(states)):
             layer = self.layers[index]
             (q,) = layer.project(x, layer.query)
@@ -109,7 +115,7 @@ class FullStack(Stack):
 
 
 _Groups = list[tuple[Tensor, Tensor | None]]
-"""Users gathered into rectangles, from packed rows that hold all seeds and then all events.
+"""Users in padded batches, from packed rows that hold all seeds and then all events.
 
 Each has `[users, seeds + longest]` row numbers, and a mask of its real rows: None if all are, which
 allows the fastest kernel.
@@ -117,7 +123,10 @@ allows the fastest kernel.
 
 
 class SoftmaxStack(Stack):
-    """Fused attention takes rectangles, so lengths within a factor of two are padded together."""
+    """Stage 1's layers with softmax attention.
+
+    Fused attention needs padded batches, so lengths within a factor of two are padded together.
+    """
 
     def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
         super().__init__(config, checkpoint)
@@ -158,7 +167,7 @@ class SoftmaxStack(Stack):
     def _layer(
         self, layer: Layer, x: Tensor, groups: _Groups, kept: int, asking: int | None
     ) -> Tensor:
-        """The first `kept` rows after one layer; in a group, they are a user's first `asking`."""
+        """Run one layer for the first `kept` rows, which are each user's first `asking`."""
         k, v = layer.project(x, layer.key, layer.value)
         (q,) = layer.project(x[:kept], layer.query)
         attended = torch.empty_like(q)

@@ -24,14 +24,17 @@ GPU_CHUNK = 2**26
 
 @dataclass(frozen=True)
 class StreamState:
-    """What block-causal attention remembers of a history's first `events`; flat float32."""
+    """Block-causal attention's state after a history's first `events`, as flat float32."""
 
     events: int
     values: Tensor
 
 
 class Stack(nn.Module, ABC):
-    """Takes arguments that `Summarizer` has checked, and returns seeds that it then normalizes."""
+    """The base class of stage 1's layers, with a subclass for each kind of attention.
+
+    `Summarizer` checks the arguments, and normalizes the seeds that come out.
+    """
 
     def __init__(self, config: ModelConfig, checkpoint: bool) -> None:
         super().__init__()
@@ -56,7 +59,7 @@ class Stack(nn.Module, ABC):
         return max((CPU_CHUNK if self.seeds.is_cpu else GPU_CHUNK) // self.config.dim, 1)
 
     def cast(self, x: Tensor) -> Tensor:
-        """Enter autocast's dtype once, or every residual sum would convert there and back."""
+        """Convert to autocast's dtype once, or every residual sum would convert there and back."""
         device = x.device.type
         autocast = torch.is_autocast_enabled(device)
         return x.to(torch.get_autocast_dtype(device) if autocast else self.seeds.dtype)
@@ -68,7 +71,10 @@ class Stack(nn.Module, ABC):
         return step(*args)
 
     def attend(self, layer: Layer, seeds: Tensor, states: Tensor) -> Tensor:
-        """Let `[users or 1, seeds, dim]` read `[heads, users, head_dim, head_dim]` and finish."""
+        """Run one layer for the seeds, `[users or 1, seeds, dim]`.
+
+        They attend through the history's `states`, `[heads, users, head_dim, head_dim]`.
+        """
         (q,) = layer.project(seeds, layer.query)
         q = ACTIVATIONS[self.inner](q).permute(2, 0, 1, 3)
         return layer.finish(seeds, (q @ states).permute(1, 2, 0, 3))

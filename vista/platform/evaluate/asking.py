@@ -22,7 +22,10 @@ UNKNOWN = 0.04
 _VISIT_STARTS = 4
 """So many times as likely to be asked at as the middle of a visit."""
 _WHILE_AWAY, _OUTDATED = 0.5, 0.15
-"""Shares of lists whose snapshot is from any time since the user's last event, and of any age."""
+"""Shares of lists whose snapshot is from any time since the user's last event, and of any age.
+
+From these, the head learns how far to rely on an old snapshot.
+"""
 _WITH_RECENT, _VISITORS, _VISITOR_EVENTS = 0.15, 0.1, 8
 
 

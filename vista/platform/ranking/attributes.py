@@ -23,9 +23,9 @@ from vista.store.item_filters import ItemFilters
 AGE = "age_days"
 _CACHED_FILTERS = 64
 _COMPARED, _LETTERS = 200, 16
-"""A mistyped value is compared with so many, which share most pairs of its first letters."""
+"""A mistyped value is compared with this many values, chosen by its first letters' bigrams."""
 _SCANNED = 1 << 14
-"""Those are found among so many, which begin most like it."""
+"""Those are chosen among this many, which share the longest prefix with it."""
 
 
 class Condition(NamedTuple):
@@ -43,6 +43,8 @@ Where = tuple[Condition, ...]
 
 @dataclass(frozen=True, eq=False)
 class Attribute:
+    """One column that lists can be filtered or capped by, with every item's values."""
+
     feature: Feature
     layout: Layout
     """It says how values are spelled."""
@@ -59,7 +61,7 @@ class Attribute:
 
     @cached_property
     def held(self) -> Array:
-        """The encoded values that some listable item has, rising."""
+        """The sorted encoded values that some listable item has."""
         many = self.offsets is not None
         values = self.column[
             self.listable.repeat(np.diff(self.codes[1])) if many else self.listable
@@ -79,7 +81,7 @@ class Attribute:
 
     @cached_property
     def codes(self) -> tuple[Array, Array, int]:
-        """Packed numbers from 1 for the items' values, or 0; their offsets; and the largest."""
+        """Packed codes of the items' values (0 if missing), their offsets, and the largest."""
         offsets = np.arange(len(self.listable) + 1) if self.offsets is None else self.offsets
         if self.vocabulary is None:
             codes = (self.held.searchsorted(self.column) + 1) * ~np.isnan(self.column)
@@ -126,7 +128,7 @@ class Attribute:
 
 
 class Attributes:
-    """By name. A filter that has once been asked for costs nothing again."""
+    """A catalogue's attributes by name, with a cache of the items that pass each filter."""
 
     def __init__(
         self, catalog: Catalog, layout: Layout, newest: int, filters: ItemFilters | None = None

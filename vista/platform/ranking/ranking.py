@@ -24,42 +24,46 @@ from vista.store.snapshots.index import Index
 from vista.store.snapshots.snapshot import dequantize
 
 _TOKENS = 1 << 15
-"""About so many tokens of candidates and of memories go through the model at once."""
+"""About this many tokens of candidates and of memories go through the model at once."""
 _PAIRED = 2
 
 
 @dataclass(frozen=True)
 class Requests:
+    """A batch of requests, without their candidates."""
+
     users: Users
     user: Array
-    """Each request's, rising."""
+    """Each request's index in `users`, sorted."""
     columns: Columns
     """Their times and context."""
     listed: bool = True
     """Whether they need the list head."""
     learned: bool = True
-    """Whether to ask the learned parts. They must not be asked of events that they learned from."""
+    """Whether to run the retriever and the network. False for events that they were trained on."""
     online: bool = False
-    """Whether they are few, each with a user of its own, and a caller is waiting for them."""
+    """Whether to favour latency: the requests are few, and each has a user of its own."""
     inputs: Columns = field(default_factory=dict)
-    """What stage 2 reads of them. The search fills it in, and the ranker then uses it again."""
+    """A cache of stage 2's inputs, which retrieval fills and ranking reuses."""
 
 
 @dataclass
 class Ranking:
+    """Retrieves candidates and scores them, by the same code in training and in serving."""
+
     inference: Inference
     statistics: Statistics
     catalog: Catalog
     key: str | None = None
-    """Names all that the items' tokens depend on. A node's processes share those of one key."""
+    """A cache key for the items' tokens. A node's processes share the tokens of one key."""
     index: Callable[[Array], Index | None] = Index.if_needed
-    """Takes the items' vectors."""
+    """Builds or loads the nearest-neighbour index, given the items' vectors."""
     compiled: Callable[[Columns, bool], Array] | None = None
     """Runs stage 2 for a single request, and for those that are `online`."""
 
     @cached_property
     def item_tokens(self) -> Array:
-        """Of each item row, with its features as the catalog has them."""
+        """Each item row's token, with its features as the catalog has them."""
         rows, key = len(self.catalog.popularity), self.key and f"tokens {self.key}"
         return mapped_rows(rows, self._tokens, key)
 
@@ -80,7 +84,7 @@ class Ranking:
     def candidates(
         self, tables: ItemTables, requests: Requests, excluded: Packed, wanted: Sequence[Quota]
     ) -> Array:
-        """`[requests, candidates]` item rows, padded with 0."""
+        """Each request's candidates from all sources: `[requests, candidates]`, padded with 0."""
         retrieved = [np.zeros((len(requests.user), each.count), np.int64) for each in wanted]
         if requests.learned:
             retrieved = self.search.several(self.queries(requests), excluded, wanted)
@@ -93,9 +97,10 @@ class Ranking:
         return joined(chosen, excluded)
 
     def likely_reasons(self, tables: ItemTables, states: States, items: Array) -> Array:
-        """`[items, any]` item rows of one user's state, padded with 0.
+        """The items in one user's state that may explain each of `items`.
 
-        For each item: itself, and those whose pairs with it weigh most.
+        They are the item itself, and those with the strongest pairs with it: `[items, any]` item
+        rows, padded with 0.
         """
         state = np.zeros(1, np.int64)
         found = [items[:, None] * (item_counts(states, state, items[None]).max(0).T > 0)]
@@ -110,7 +115,7 @@ class Ranking:
     def outputs(self, tables: ItemTables, requests: Requests, items: Columns) -> Array:
         """As `Vista.forward`, for `[requests, candidates]` items with their features.
 
-        Any whose features are not the catalog's bring a `TOKEN`.
+        If their features differ from the catalog's, `items` must have a `TOKEN` column.
         """
         of_requests, of_items = self._statistics(tables, requests, items)
         own = {stage_two.REQUEST_STATISTICS: of_requests, STATISTICS: of_items}
@@ -119,7 +124,7 @@ class Ranking:
     def features(
         self, tables: ItemTables, requests: Requests, items: Columns
     ) -> tuple[Array, Array]:
-        """What `Vista.heads` takes to give those outputs."""
+        """The inputs of `Vista.heads` for these candidates, to train the heads on."""
         of_requests, of_items = self._statistics(tables, requests, items)
         evidence = np.zeros((*of_items.shape[:2], self.inference.model.evidence_width), np.float32)
         if requests.learned:
@@ -129,9 +134,9 @@ class Ranking:
     def tiled(
         self, users: Users, user: Array, rows: Columns
     ) -> Iterator[tuple[Requests, Columns, Array]]:
-        """Rows that each have an item, a time and a context, as batches of requests.
+        """Group rows that share a user, a time and a context into requests, and batch those.
 
-        Each batch comes with its items, and the places among those of the rows that it covers.
+        Yields the requests, their items, and the rows' indices among the flattened items.
         """
         schema, inputs = self.catalog.schema, self.inference.model.inputs
         names = [TIME, *(feature.column for feature in schema.features_of("context"))]

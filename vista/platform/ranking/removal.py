@@ -1,4 +1,4 @@
-"""A user's row as it would be, had they never interacted with some item. No history is read."""
+"""For `explain`: a user's row as if they had never interacted with an item. No history is read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,22 +17,22 @@ from vista.store.snapshots.snapshot import dequantize
 
 @dataclass(frozen=True)
 class Removal:
-    """Its arrays have an entry for each of the `removed` item rows."""
+    """One user's snapshot row without each of the `removed` items, one at a time."""
 
     entry: Entry
     schema: Schema
     removed: Array
     counted: Array
-    """What the user's state has of each: how many steps ago, its events, and its labels' sums."""
+    """From `UserSums.without`, for each item: steps since its last event, events, label sums."""
 
     @cached_property
     def kept(self) -> Array:
-        """`[removed, recent events]`."""
+        """`[removed, recent events]`: which of the recent events remain."""
         return np.asarray(self.entry.recent[ITEM] != self.removed[:, None])
 
     @cached_property
     def counts(self) -> Array:
-        """How many events go."""
+        """How many events each removal takes away."""
         found = np.maximum(self.counted[:, 1].round(), (~self.kept).sum(1))
         return np.minimum(found, self.entry.events).astype(np.int64)
 
@@ -59,7 +59,7 @@ class Removal:
         return np.where(lengths > 0, found, self.entry.last_time)
 
     def summaries(self, repool: Callable[[Columns], Array] | None, item_tokens: Array) -> Array:
-        """`[removed, tokens, dim]`. Pooled tokens are sums, and change. The seeds' cannot."""
+        """`[removed, tokens, dim]`. Only the pooled tokens change: the seeds need the history."""
         entry = self.entry
         summary = dequantize(entry.values.reshape(len(entry.scale), -1), entry.scale)
         summaries = np.tile(summary, (len(self.removed), 1, 1))

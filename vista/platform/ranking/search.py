@@ -16,7 +16,7 @@ from vista.store.snapshots import index as indexes
 _LONGEST_SHORTLIST = 1 << 15
 _SCORES = 1 << 21
 _FEW_QUERIES = 10
-"""A matrix product first repacks the vectors, which costs about so many passes over them."""
+"""Up to this many queries are multiplied one by one: a matrix product first repacks the vectors."""
 _NO_ROWS = np.zeros(0, np.int64)
 _NONE = Packed({ITEM: _NO_ROWS}, offsets_of([0]))
 
@@ -27,9 +27,9 @@ class Subset:
 
     passes: Array
     thinned: Callable[[Array, int], Array] | None = None
-    """If set, a search gives it all the rows, best first, and it chooses so many of them."""
+    """Applies caps: given all the rows, best first, and a count, it chooses that many."""
     few: Array | None = None
-    """The rows, if they were given. It spares passes over a large catalogue."""
+    """The rows themselves, if they are known. It spares passes over a large catalogue."""
 
     @cached_property
     def size(self) -> int:
@@ -49,15 +49,17 @@ class Subset:
 
 
 class Quota(NamedTuple):
-    """So many candidates from a subset."""
+    """A request for `count` candidates from a subset."""
 
     count: int  # type: ignore[assignment]
     subset: Subset
     depth: int = 10
-    """The index is asked for so many times as many, which are then scored exactly."""
+    """The index is asked for this many times `count`, which are then scored exactly."""
 
 
 class ItemSearch:
+    """Maximum inner product search over the items' vectors, with filters and exclusions."""
+
     def __init__(self, vectors: Array, index: indexes.Index | None) -> None:
         self.vectors, self.index = vectors, index
 
@@ -113,7 +115,7 @@ class ItemSearch:
         return bool(self.index and subset.size > indexes.EXACT_UP_TO and not subset.thinned)
 
     def _shortlist_lengths(self, excluded: Packed, quota: Quota) -> Array:
-        """For each query, or 0 if it is better searched exactly."""
+        """How many rows to ask the index for, for each query. 0 if exact search is better."""
         count, subset, depth = quota
         lengths = (depth * count + excluded.lengths) * len(self.vectors) // max(subset.size, 1)
         return lengths * (lengths <= _LONGEST_SHORTLIST) * self._is_indexed(subset)
@@ -122,7 +124,7 @@ class ItemSearch:
         """The rows to score exactly."""
         if self._is_indexed(subset):
             (near,) = take_turns((shortlist[None],), count, excluded, subset.passes)
-            # Too few means that the filter goes against the user's taste.
+            # If too few pass, the filter excludes the query's neighbours, so search exactly.
             if near[len(near) // 2]:
                 return near[near > 0]
         rows, barred = subset.rows, excluded.columns_of(0)[ITEM]

@@ -18,20 +18,22 @@ from vista.store.snapshots.snapshot import SUMS, quantize, with_float_tokens
 
 @dataclass(frozen=True)
 class Users:
+    """A batch of users as stage 2 reads them: summaries, recent events and decayed sums."""
+
     values: Array
     scale: Array
-    """The summaries, as a snapshot stores them."""
+    """With `values`: the quantized summaries, as a snapshot stores them."""
     past: Columns
     stop: Array
-    """Packed events, and where each user's end."""
+    """The end of each user's events in the packed `past`."""
     recent: Array
-    """How many of those the model reads."""
+    """How many of each user's last events the model reads."""
     events: Array
     last_time: Array
     profiles: Columns
     states: States
     state: Array
-    """Each user's among `states`."""
+    """Each user's index in `states`."""
 
     @classmethod
     def of(cls, entries: Sequence[Entry], statistics: Statistics) -> "Users":
@@ -60,11 +62,11 @@ class Users:
         statistics: Statistics,
         longest: int,
     ) -> "Users":
-        """Users as they were earlier.
+        """Users as they were at earlier points of their histories.
 
         Args:
-            moments: Which user each is, how many events their snapshot had, and how many they have
-                with a request's `recent`.
+            moments: Three arrays: the user's index, the number of events in their snapshot, and
+                that number with a request's `recent` events.
             longest: As in `Inference.summaries_at`.
         """
         (user, cut, seen), events = moments, histories.events
@@ -109,7 +111,7 @@ class Users:
 
 
 def _distinct(user: Array, count: Array) -> tuple[Array, Array]:
-    """One place of each distinct pair, in rising order, and which of those each pair is."""
+    """Deduplicate pairs. Returns an index of each distinct pair, sorted, and the inverse."""
     order, which = np.lexsort((count, user)), np.empty(len(user), np.int64)
     starts = run_starts(user[order], count[order])
     which[order] = np.cumsum(starts) - 1

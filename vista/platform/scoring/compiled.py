@@ -30,7 +30,7 @@ def why_not_compiled(inference: Inference) -> str | None:
 
 
 class Compiled:
-    """Each graph is exported on first use, which takes a fraction of a second."""
+    """Runs stage 2 in ONNX Runtime. Each graph is exported on first use."""
 
     def __init__(self, inference: Inference) -> None:
         assert not callable(inference.tables)
@@ -49,7 +49,10 @@ class Compiled:
         return self._sessions[kind](self.context.looked_up(inputs))
 
     def with_tables(self, listed: bool) -> bytes:
-        """The ranker that it has run, but for one user, and with a copy of the context's tables."""
+        """The ranker's graph for `vista export`: for one user, with the context's tables inside.
+
+        The ranker must have run once, since that call's inputs are traced.
+        """
         first = self._examples[True, listed, False].items()
         # Columns are packed. The other inputs lose their axis of users.
         own = {n: v if "/" in n else v[0] for n, v in first if n not in (SLOTS, EXAMPLE)}
@@ -61,13 +64,13 @@ class Compiled:
 
 
 class ContextTables:
-    """The context and user features' tables stay mapped, and a graph is given their rows."""
+    """Looks up context and user features outside the graph, so their tables stay memory-mapped."""
 
     def __init__(self, tables: Tables, names: tuple[str, ...]) -> None:
         self.tables = {CONTEXT + name: tables[name].numpy() for name in names}
 
     def looked_up(self, inputs: Columns) -> Columns:
-        """With `EMBEDDED` in place of the ids."""
+        """The inputs, with `EMBEDDED` in place of the ids."""
         if not self.tables:
             return inputs
         rows = [_lookup(table, inputs[name]) for name, table in self.tables.items()]
@@ -76,7 +79,7 @@ class ContextTables:
 
 
 def _lookup(table: Array, ids: Array) -> Array:
-    """As the model's own, which takes several times as long for one request."""
+    """The model's embedding lookup in NumPy, which is quicker for one request."""
     ids = ids * (ids < len(table))
     if ids.ndim == 1:
         return table[ids]
@@ -86,7 +89,7 @@ def _lookup(table: Array, ids: Array) -> Array:
 
 
 def compiled_repooling(factors: Factors) -> "Session":
-    """It takes the arguments of `Repooling` by name. Its many small steps are slow in PyTorch."""
+    """Export `Repooling`, whose many small steps are slow in PyTorch. Inputs go by name."""
     shapes = {"events": (1,), "pooled": (factors.tokens, factors.dim), "items": (2, factors.dim)}
     shapes |= {"labels": (2, factors.tasks), "changes": (len(WINDOWS) + 1, 3, 2)}
     axes = {"items": {0: "kinds"}, "labels": {0: "kinds"}, "changes": {1: "changes", 2: "kinds"}}
@@ -95,6 +98,8 @@ def compiled_repooling(factors: Factors) -> "Session":
 
 
 class Session:
+    """One ONNX graph, run on one thread."""
+
     def __init__(self, graph: bytes) -> None:
         # Unless told before it is imported, ONNX Runtime reports on its use to its makers.
         os.environ["ORT_DISABLE_TELEMETRY"] = "1"

@@ -87,7 +87,7 @@ def exported(scorer: Scorer) -> tuple[bytes, dict[str, pa.Array], dict[str, Any]
 
 
 def _items(scorer: Scorer) -> dict[str, pa.Array]:
-    """A row for each item row. The first, with no id, stands for any unknown item."""
+    """The columns of items.parquet. The first row, with no id, stands for any unknown item."""
     ids = scorer.item_ids(np.arange(1, len(scorer.item_tokens)))
     columns = {
         ITEM: pa.concat_arrays([pa.nulls(1, ids.type), ids]),

@@ -26,7 +26,7 @@ class BadField(VistaError):
 
 
 class NoLists(VistaError):
-    """The model that is served cannot make them."""
+    """The model that is served cannot make this kind of list."""
 
 
 def request_of(kind: type[Body], body: object) -> Body:
@@ -43,10 +43,10 @@ def request_of(kind: type[Body], body: object) -> Body:
 
 
 def item_rows(catalog: Catalog, field: str, ids: Sequence[Any]) -> Array:
-    """0 for an unknown item."""
+    """Each id's row in the catalogue, or 0 for an unknown item."""
     vocabulary = catalog.vocabularies[ITEM]
     if ids and isinstance(vocabulary, Listed) and set(map(type, ids)) <= {str, int}:
-        # An id that is spelled just as a listed one needs no reading.
+        # An id that matches the vocabulary exactly needs no parsing.
         rows = vocabulary.encode_texts(map(str, ids), len(ids))
     else:
         rows = np.zeros(len(ids), np.int32)
@@ -66,7 +66,10 @@ def read_ids(field: str, values: Sequence[Any], indices: Sequence[int] = ()) -> 
 
 @contextmanager
 def naming(field: str, indices: Sequence[int] = ()) -> Iterator[None]:
-    """A bad value names `field`, with its index, or its entry in `indices`, in place of `{}`."""
+    """Turn a `BadValue` into a `BadField` that names `field`.
+
+    A `{}` in `field` becomes the value's index, or its entry in `indices`.
+    """
     try:
         yield
     except BadValue as error:
@@ -75,6 +78,7 @@ def naming(field: str, indices: Sequence[int] = ()) -> Iterator[None]:
 
 
 def only(prefix: str, given: Mapping[str, Any], allowed: Collection[str]) -> None:
+    """Refuse any key that is not `allowed`."""
     for key in given:
         if key not in allowed:
             takes = ", ".join(sorted(allowed)) or "nothing here"

@@ -35,10 +35,12 @@ from vista.store.versioning.workspace import Workspace
 _ITEMS, _ASKED = 4096, b"asked"
 _LISTS = {"rank": pa.int32(), ITEM: pa.string(), "score": pa.float32()}
 Lists = tuple[int, pa.Table]
-"""How many were asked for, and their lists. An empty list has no row."""
+"""The number of lists that were asked for, and their rows. An empty list has no row."""
 
 
 class Lister:
+    """Makes users' lists from one snapshot, all under the same request fields, as Arrow tables."""
+
     def __init__(
         self,
         workspace: Workspace,
@@ -67,7 +69,7 @@ class Lister:
         return len(users), self._lists(users, entries, given)
 
     def for_bucket(self, bucket: int) -> pa.Table:
-        """A list for each of its users. `counted` tells how many those are."""
+        """A list for each user of the bucket. `counted` reads their number from the table."""
         users, tables = 0, [self.schema.empty_table()]
         for rows in self.scorer.snapshot.summaries(bucket):
             # A row with nothing in it is what is left of a user whose events were taken out.
@@ -102,7 +104,7 @@ def counted(table: pa.Table) -> Lists:
 
 
 class TogetherLister:
-    """A list of what is taken with it, for each item that has events."""
+    """Makes a list for each item that has events, of the items that co-occur with it."""
 
     schema = pa.schema({"with_item_id": pa.string()} | _LISTS)
 
@@ -131,7 +133,7 @@ def filtering_scorer(workspace: Workspace, snapshot: Location, precision: Precis
 def _flattened(
     scorer: Scorer, whose: pa.Array, lists: Sequence[Columns], rules: ListRules
 ) -> tuple[Columns, list[Any]]:
-    """All their rows, and for those the columns of whose list it is, the rank and the item."""
+    """Concatenate the lists. Returns their rows, and the columns of owner, rank and item id."""
     rows, offsets = concatenate(lists), offsets_of([len(each[ITEM]) for each in lists])
     owner = owners(offsets)
     rank = np.arange(len(owner)) - offsets[owner] + rules.offset + 1

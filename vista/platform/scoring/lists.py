@@ -24,24 +24,26 @@ from vista.platform.scoring.scorer import Scorer
 from vista.store.snapshots.lookup import Entry
 
 KEY, OUTPUTS = "key", "outputs"
-"""With `ITEM`, the columns of candidates and of lists. A key is a log of odds, and orders them."""
+"""With `ITEM`, the columns of candidates and of lists. The key is the log odds to sort by."""
 
 _ROUNDS, _LATER_ROUNDS = ((CANDIDATES, 100), (384, 156), (512, 256)), (1024, 512)
 """How many candidates a round brings, and how many of the best it then considers for the list."""
 _SPARE = 4
-"""Where values are capped, a later round retrieves up to so many times the cap of each."""
+"""With caps, a later round retrieves up to this many times the cap of each value."""
 _DEPTH = 3
 """As `Quota.depth`, for the candidates that a boost adds."""
 _BATCH = 1 << 14
-"""About so many candidates in one pass of the ranker."""
+"""About this many candidates go through the ranker at once."""
 _NO_ROWS = np.zeros(0, np.int64)
 
 
 class Cap(NamedTuple):
+    """A request's `at_most` rule: no more than `most` listed items may share a value."""
+
     codes: Array
     offsets: Array
     largest: int
-    """As `Attribute.codes`."""
+    """With `codes` and `offsets`, as `Attribute.codes` gives them."""
     most: int
 
 
@@ -49,11 +51,13 @@ class Boost(NamedTuple):
     favoured: Subset
     """The items that meet its condition or, if it lowers their odds, the others."""
     log_odds: float
-    """How far it puts those ahead."""
+    """What it adds to the keys of the favoured items."""
 
 
 @dataclass(frozen=True)
 class ListRules:
+    """A request's rules for its list, with items as rows of the catalogue."""
+
     top: int
     subset: Subset
     offset: int = 0
@@ -71,12 +75,15 @@ class ListRules:
 
     @property
     def candidates(self) -> int:
-        """About how many a list takes."""
+        """About how many candidates the list needs."""
         return (CANDIDATES if self.end <= _ROUNDS[0][1] else 2 * self.end) * (1 + len(self.boosts))
 
 
 Rank = Callable[[list[int], Packed, Sequence[Quota]], Packed]
-"""For these lists and their excluded items, the wanted candidates. The first wish is for any."""
+"""Retrieves and scores candidates, given the lists' indices, their excluded items and quotas.
+
+The first quota is for any item that passes the filter, and the others are for boosts.
+"""
 
 
 def user_lists(
@@ -140,6 +147,8 @@ def make_lists(
 
 
 class _List:
+    """One list, while it grows round by round."""
+
     def __init__(self, rules: ListRules, seen: Array) -> None:
         self.rules, self.subset, self.excluded = rules, rules.subset, rules.excluded
         if rules.seen == "exclude":
@@ -169,7 +178,7 @@ class _List:
             self.subset = self._with_room() if rules.caps else self.subset
 
     def _with_room(self) -> Subset:
-        """The items that the caps still let in. A search for them spreads over their values."""
+        """The items that the caps still allow, thinned so that a search covers many values."""
         caps, passes = self.rules.caps, self.subset.passes.copy()
         for cap, room in zip(caps, _fitting(caps, self.listed[ITEM])[1], strict=True):
             _drop_full(_values(cap), room, passes)
@@ -178,11 +187,11 @@ class _List:
 
 
 def _fitting(caps: Sequence[Cap], rows: Array) -> tuple[Array, list[Array]]:
-    """Where the rows are that fit, taken in order; and each cap's room left, by code."""
+    """Apply the caps to `rows` in order. Returns the indices kept, and each cap's room by code."""
     rooms = [np.full(cap.largest + 1, cap.most, np.int32) for cap in caps]
     for room in rooms:
-        room[0] = np.iinfo(np.int32).max  # Missing values are not one value.
-    # Always as many, so that one compiled loop serves every request.
+        room[0] = np.iinfo(np.int32).max  # Missing values are not capped.
+    # Pad to a fixed number of caps, so that one compiled loop serves every request.
     every = [(_values(cap), room) for cap, room in zip(caps, rooms, strict=True)] * MOST_RULES
     _fit(
         tuple(every[:MOST_RULES]),

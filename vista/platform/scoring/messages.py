@@ -8,9 +8,9 @@ MOST_ITEMS = 10_000
 MOST_RECENT = 1_000
 LONGEST_LIST = LARGEST_OFFSET = LARGEST_BASKET = 1_000
 MOST_VALUES = 10_000
-"""In one condition."""
+"""The most values in one condition."""
 MOST_RULES = 8
-"""Boosts, or caps."""
+"""The most boosts, and the most caps, in one request."""
 
 _ID = {"type": ["string", "number"]}
 # Values are checked as they are encoded, against the workspace's own columns. A union here would
@@ -22,7 +22,7 @@ Item = Annotated[
 
 
 def _small(given: Any) -> Any:
-    """Pydantic would describe every bad entry of a large object, which takes seconds."""
+    """Refuse a large object early: Pydantic would be slow to describe every bad entry."""
     if isinstance(given, dict) and len(given) > MOST_RULES:
         raise ValueError(f"it has more than the limit of {MOST_RULES} keys")
     return given

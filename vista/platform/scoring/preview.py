@@ -46,7 +46,7 @@ class Preview(BaseModel):
 
 @dataclass(frozen=True)
 class Titles:
-    """Nothing stores them, so they are read from the item table as it is now."""
+    """Items' titles. No snapshot stores them, so they are read from the current item table."""
 
     table: pa.Table | None
     problem: str | None = None
@@ -74,7 +74,7 @@ def preview(
     titles: Titles,
     partners: Sequence[str] = (),
 ) -> Preview:
-    """`reply` is the answer to `query`, which asked for that user's list."""
+    """Build a user's preview from their list's `query` and its `reply`."""
     schema, recent = scorer.schema, query.entry.recent
     shown = np.flatnonzero(recent[ITEM])[::-1][:_EVENTS]
     past, listed = scorer.few_item_ids(recent[ITEM][shown]), reply["item_ids"]
@@ -107,10 +107,10 @@ def preview(
 
 
 def liked(scorer: Scorer, item: Any, *, stepwise: bool) -> list[dict[str, Any]]:
-    """The rows that the log would hold, had the user done all that the objective rewards.
+    """The `recent` events that say that a user did all that the objective rewards with `item`.
 
-    They are `recent` events in the log's own columns, so they get the labels that its rows get.
-    A `stepwise` log also has a row for the impression, and for each step on the way.
+    They are in the log's own columns, so they get the labels that its rows get. A `stepwise` log
+    also has a row for the impression, and for each step of the funnel.
     """
     layout = scorer.layout
     weights = dict(zip(scorer.schema.tasks, scorer.objective.weights, strict=True))

@@ -12,16 +12,19 @@ from vista.store.snapshots.lookup import Entry
 
 MOST_REASONS = 3
 _LEAST_FALL, _LEAST_SINKING = 0.05, 0.1
-"""In log odds: by how much a reason must raise the item's score, and its key in the list."""
+"""In log odds, how far removing a reason must lower the item's score, and its sort key."""
 _NEWEST, _ALIKE = 1, 2
 _ITEMS = 12
-"""So many listed items are scored together."""
+"""This many listed items are scored together."""
 
 
 def reasons(
     scorer: Scorer, entry: Entry, request: Columns, listed: Columns, objective: Objective
 ) -> list[list[str]]:
-    """For each item of a list, the strongest first. `request` is one row of time and context."""
+    """The ids of each listed item's reasons, the strongest first.
+
+    `request` is one row of time and context.
+    """
     found = np.zeros((len(listed[ITEM]), MOST_REASONS), np.int64)
     for start in range(0, len(found) * bool(entry.events), _ITEMS):
         part = slice(start, start + _ITEMS)
@@ -35,7 +38,7 @@ def reasons(
 def _best(
     scorer: Scorer, entry: Entry, request: Columns, items: Array, now: Array, objective: Objective
 ) -> Array:
-    """`[items, reasons]` item rows, padded with 0."""
+    """Rescore `items` without each likely reason. Returns `[items, reasons]`, padded with 0."""
     likely = np.hstack(
         [_of_late(scorer, entry, items, objective), scorer.likely_reasons(entry, items)]
     )
@@ -47,7 +50,7 @@ def _best(
         objective.falls(now, without),
         objective.list_keys(now) - objective.list_keys(without),
     )
-    # An item has only its own to choose from, or its reasons would depend on the rest of its page.
+    # Each item keeps to its own likely reasons, or they would depend on the rest of its page.
     counts = (
         (likely[:, :, None] == removed).any(1)
         & (falls.T >= _LEAST_FALL)

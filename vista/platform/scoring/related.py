@@ -1,4 +1,4 @@
-"""Lists about items, for no user: their substitutes, and what is taken with them."""
+"""Lists about items, for no user: similar items, and items that co-occur in baskets or visits."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -48,7 +48,7 @@ def together_rules(scorer: Scorer, request: ListRequest) -> tuple[ListRules, lis
 
 
 def together(scorer: Scorer, items: Array, rules: ListRules) -> Columns:
-    """The list of what is taken with these distinct item rows. Its keys are the strengths."""
+    """The list of items that co-occur with these distinct item rows, keyed by strength."""
     return _list_beside(items, _taken_with(scorer, *scorer.partners(items)), rules)
 
 
@@ -68,7 +68,7 @@ def _like(scorer: Scorer, row: int) -> Rank:
 
 
 def _taken_with(scorer: Scorer, partners: Array, strengths: Array) -> Rank:
-    """Where the partners run out, popular items follow with a strength of 0."""
+    """Rank the co-occurring `partners`. Popular items fill the list, with a strength of 0."""
     best = partners[np.argsort(-strengths, kind="stable")]
 
     def rank(lists: list[int], excluded: Packed, wanted: Sequence[Quota]) -> Packed:

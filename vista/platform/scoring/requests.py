@@ -31,9 +31,9 @@ class Query:
 
     entry: Entry
     columns: Columns
-    """The candidates with their time and context. For a list, one row of those two alone."""
+    """The candidates with their time and context. For a list, one row of time and context."""
     item_ids: list[Any]
-    """As the caller gave them."""
+    """The candidates' ids, as the caller gave them."""
     top_k: int | None
     objective: Objective
     rules: ListRules | None = None
@@ -46,7 +46,7 @@ class Query:
 
 
 def user_of(request: UserRequest) -> str | None:
-    """None for a visitor."""
+    """The request's user id, or None for an anonymous visitor."""
     if request.user_id is None and isinstance(request, RecommendRequest):
         return None
     return read_ids("user_id", [request.user_id])[0]
@@ -55,7 +55,7 @@ def user_of(request: UserRequest) -> str | None:
 def encode(
     scorer: Scorer, request: Request | RecommendRequest, entry: Entry | None = None
 ) -> Query:
-    """`entry` is the user's row, if it comes from elsewhere than the scorer's snapshot."""
+    """Check and encode a request. `entry` is the user's row, if it is not the snapshot's."""
     objective = objective_of(scorer, request)
     entry, context = _user_and_context(scorer, request, entry)
     warnings = _unlabelled(scorer, request.recent) if request.recent else []
@@ -104,7 +104,7 @@ def _user_and_context(
 
 
 def _unlabelled(scorer: Scorer, recent: Sequence[Mapping[str, Any]]) -> list[str]:
-    """A warning, if labels would have said more of these events."""
+    """A warning if the log has labels, and some of the `recent` events have none."""
     schema = scorer.schema
     if schema.positives_only or schema.own_history:
         return []
@@ -121,12 +121,12 @@ def _unlabelled(scorer: Scorer, recent: Sequence[Mapping[str, Any]]) -> list[str
 
 
 def _beside_labels(scorer: Scorer) -> set[str]:
-    """The other keys that a recent event may have."""
+    """The keys that a recent event may have, other than labels."""
     return {ITEM, "timestamp", *(f.name for f in scorer.schema.features_of("item", "context"))}
 
 
 def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> list[dict[str, Any]]:
-    """One response per query. Those that are alike go through the model together."""
+    """One response per query. Queries with the same `_kind_of` are batched."""
     batches: dict[Hashable, list[int]] = {}
     for at, query in enumerate(queries):
         alone = scorer.compiled and not scorer.compiles_batches
@@ -157,7 +157,7 @@ def answer(scorer: Scorer, queries: Sequence[Query], stale_seconds: float) -> li
 
 
 def _kind_of(query: Query) -> Hashable:
-    """Lists go together by their objective. Given candidates do if padding at most doubles them."""
+    """The key to batch by: a list's objective, or the number of candidates to a power of two."""
     return query.objective.weights.tobytes() if query.rules else query.candidates.bit_length()
 
 
@@ -171,7 +171,7 @@ def _ranked(scorer: Scorer, queries: Sequence[Query]) -> list[Columns]:
 
 
 def warm_lists(scorer: Scorer) -> None:
-    """Export the graphs and compile the loops of a list with caps and reasons."""
+    """Answer a few dummy requests, so that no real one waits for ONNX export or Numba."""
     first = scorer.few_item_ids(np.ones(1, int))[0]
     rows = len(scorer.catalog.popularity)
     one_value = Cap(np.ones(rows, np.int32), np.arange(rows + 1), 1, 1)
@@ -222,7 +222,7 @@ def _with_recent(
     with naming("recent[{}]"):
         labels = np.array(reading.parse_labels(others, layout))
     for at, (name, values) in enumerate(schema.constant_labels(1, len(recent)).items()):
-        # A history that a row brought lists only what the user took.
+        # In a log whose rows bring their own history, every event of it is a positive.
         columns[name] = values if schema.own_history else labels[:, at].astype(values.dtype)
     stamps = _times(scorer, "recent[{}].timestamp", [event.get("timestamp") for event in recent])
     # Events with no time come last, in the order given, just before the candidates.
@@ -241,7 +241,7 @@ def _with_recent(
     usable = np.array([each not in known and each[1] < end for each in given])
     count, state = scorer.kept_events, entry.state
     if state and entry.events > len(entry.recent[TIME]):
-        # Before the events that it keeps, a state cannot tell which it has counted.
+        # An event older than the stored recent ones may be in the sums already, so skip it.
         usable &= columns[TIME] > entry.recent[TIME].min(initial=entry.last_time)
     if not (usable.any() and (count or state)):
         return entry

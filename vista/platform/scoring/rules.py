@@ -21,11 +21,11 @@ from vista.platform.scoring.scorer import Scorer
 _TWINS = {"true": "1", "false": "0", "1": "true", "0": "false"}
 """A column of flags may hold either spelling."""
 _NAMED_VALUES = 3
-"""Of the values that no item has, a reply finds the nearest for so many."""
+"""A reply suggests the nearest value for at most this many values that no item has."""
 
 
 def list_rules(scorer: Scorer, request: ListRequest) -> tuple[ListRules, list[str]]:
-    """Also returns the reply's warnings."""
+    """The rules of a request's list, and the warnings for its reply."""
     if scorer.no_lists:
         raise NoLists(scorer.no_lists)
     reader = _Reader(attributes := scorer.attributes, scorer.schema.clock)
@@ -76,6 +76,8 @@ def known_items(scorer: Scorer, ids: Sequence[Any]) -> tuple[Array, list[str]]:
 
 @dataclass
 class _Reader:
+    """Parses a request's conditions on items, and collects warnings about them."""
+
     attributes: Attributes
     clock: bool
     absent: list[tuple[str, Attribute, str | float]] = field(default_factory=list)
@@ -150,7 +152,7 @@ class _Reader:
         return Condition(feature.name, tuple(sorted(found)))
 
     def _values(self, name: str, feature: Feature, attribute: Attribute, given: list) -> list:
-        """Numbers or texts, as the readers spell them."""
+        """Parse a condition's values as the log's own are parsed."""
         if len(given) > MOST_VALUES or any(isinstance(each, dict | None) for each in given):
             raise BadField(name, f"give a value, or a list of at most {MOST_VALUES:,}.")
         try:

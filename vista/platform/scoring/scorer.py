@@ -50,7 +50,7 @@ from vista.store.versioning.workspace import Workspace
 
 _ONE = np.zeros(1, np.int64)
 _TICK_SECONDS = 600
-"""The clock of requests that state no time moves in such steps, so that a list's pages agree."""
+"""A request's default time moves in steps of this length, so that a list's pages agree."""
 
 
 def why_no_lists(trained: ModelManifest, catalog: Catalog) -> str | None:
@@ -72,7 +72,10 @@ def open_scorer(
     device: str = "cpu",
     before: "Scorer | None" = None,
 ) -> "Scorer":
-    """`before` is a scorer with the same settings, whose model is kept if it is this one."""
+    """Load a snapshot with its model.
+
+    `before` is an earlier scorer with the same settings. Its model is reused if it is the same one.
+    """
     model = workspace.root / "models" / SnapshotManifest.read(snapshot).model_version
     kind = suited(ModelManifest.read(model), Scorer)
     return kind(model, snapshot, precision, objective, device, before)
@@ -84,7 +87,11 @@ def read_index(snapshot: Snapshot) -> Index | None:
 
 
 class Scorer:
-    """Its outputs have a column for each task, and one that orders those that are `listed`."""
+    """A snapshot and its model, loaded to score candidates and to find them.
+
+    HTTP, `vista.Ranker` and files all go through it. An `Entry` is a user's row of the snapshot.
+    Outputs are raw: a column for each task, and then the list head's, which orders lists.
+    """
 
     compiles_batches = True
     """Whether its compiled graphs take several users at once."""
@@ -119,16 +126,16 @@ class Scorer:
         self.lists, self.no_lists = trained.lists, why_no_lists(trained, self.catalog)
         self.unknown = Entry.unknown(self.snapshot)
         self.compiled: Any = before.compiled if before else None
-        """Answers requests. Files of rows and of users go through PyTorch."""
+        """Stage 2 in ONNX Runtime, for requests. Files go through PyTorch."""
         if before and not before.no_lists:
             self._repool = before._repool
         self.stamps = {"model_version": manifest.model_version, "snapshot_id": self.snapshot_id}
-        """What every reply says of its source."""
+        """The versions that every reply carries."""
         self.use_filters(None)
         self._load(model)
 
     def use_filters(self, filters: ItemFilters | None) -> None:
-        """They may change while requests are answered, each of which reads `attributes` once."""
+        """Replace the item filters. It is safe during requests, which read `attributes` once."""
         self.attributes = Attributes(self.catalog, self.layout, self.manifest.newest_time, filters)
 
     def _load(self, model: Location) -> None:
@@ -153,7 +160,7 @@ class Scorer:
 
     @property
     def _items_key(self) -> str:
-        """Names all that the items' tokens and vectors depend on."""
+        """A cache key that covers all that the items' tokens and vectors depend on."""
         return f"{self.snapshot.folder} {self.manifest.checksums} {self.inference.compute}"
 
     @property
@@ -161,23 +168,23 @@ class Scorer:
         return self.ranking.item_tokens
 
     def tokens_of(self, items: Columns) -> Array:
-        """Where requests are compiled, items with features of their own bring a `TOKEN`."""
+        """The items' tokens. If compiled, they are the catalog's unless `items` has a `TOKEN`."""
         if not self.compiled:
             return self.inference.item_tokens(items)
         return items[TOKEN] if TOKEN in items else self.item_tokens.take(items[ITEM], 0)
 
     @cached_property
     def summaries(self) -> MappedSummaries:
-        """Copied to this node on first use. A server with a key-value store never asks."""
+        """The users' rows, copied to this node on first use. A key-value store replaces them."""
         return MappedSummaries(self.snapshot)
 
     @property
     def search(self) -> ItemSearch:
-        """Built on first use, which scoring given candidates never makes."""
+        """The item search, built on first use. Scoring given candidates does not need it."""
         return self.ranking.search
 
     def item_vector(self, row: int) -> Array:
-        """Its products with the searched vectors are cosines."""
+        """An item's unit vector, to search for similar items by."""
         return np.asarray(self.search.vectors[row])
 
     @property
@@ -190,7 +197,7 @@ class Scorer:
         return self._ids.take(rows - 1)
 
     def few_item_ids(self, rows: Array) -> list[str]:
-        """For a reply. Arrow's `take` costs as much as reading a hundred ids one by one."""
+        """As `item_ids`, but quicker for the few rows of a reply."""
         ids = self._ids
         return [ids[row - 1].as_py() for row in rows.tolist()]
 
@@ -215,14 +222,15 @@ class Scorer:
         return state
 
     def outputs(self, entries: Sequence[Entry], candidates: Packed) -> Array:
-        """For each user's candidates, which have their time, item and context features."""
+        """The outputs for each user's packed candidates, with time, item and context columns."""
         users = Users.of(entries, self.statistics)
         return self._outputs(users, owners(candidates.offsets), candidates.columns)
 
     def rank(self, entries: Sequence[Entry], candidates: Sequence[Columns]) -> Sequence[Array]:
         """As `outputs`, for requests. Each one's candidates share a time and a context.
 
-        Compiled, they are padded to the longest, and either all have candidates or none has.
+        If the model is compiled, the requests are padded to the longest. Either all of them have
+        candidates, or none has.
         """
         sizes = [len(each[ITEM]) for each in candidates]
         offsets, width = offsets_of(sizes), max(sizes)
@@ -239,7 +247,7 @@ class Scorer:
         return [own[:size] for own, size in zip(outputs, sizes, strict=True)]
 
     def of_own_histories(self, histories: Histories) -> Array:
-        """For rows that each bring their history. No snapshot holds it, so here stage 1 runs."""
+        """The outputs for rows that each bring their own history, on which stage 1 runs here."""
         assert histories.rows
         user, seen = np.arange(len(histories)), histories.events.lengths
         users = Users.at(histories, (user, seen, seen), self.inference, self.statistics, 1 << 62)
@@ -263,7 +271,7 @@ class Scorer:
 
     @property
     def no_partners(self) -> str | None:
-        """Why it cannot say what goes together."""
+        """Why this model cannot list co-occurring items, if it cannot."""
         if self.tables.neighbours:
             return None
         return (
@@ -282,7 +290,7 @@ class Scorer:
         return np.argsort(-self.catalog.popularity[1:], kind="stable") + 1
 
     def likely_reasons(self, entry: Entry, items: Array) -> Array:
-        """`[items, any]`: those in the user's state that may have raised each, padded with 0."""
+        """As `Ranking.likely_reasons`, for this user."""
         if SUMS not in entry.state:
             return np.zeros((len(items), 0), np.int64)
         states = States.of(Packed(entry.state[SUMS], offsets_of([len(entry.state[SUMS][TIME])])))
@@ -323,7 +331,7 @@ class Scorer:
 def current_scorer(
     workspace: Workspace, precision: Precision, objective: Mapping[str, float] | None
 ) -> Scorer:
-    """With all that it needs copied now, before retention can remove it."""
+    """Open the current snapshot, and copy all that it needs before retention can remove it."""
     scorer = open_scorer(workspace, workspace.require("snapshots"), precision, objective)
     scorer.summaries.get(None)
     if not scorer.no_lists:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from vista.platform.scoring.list_files import Lister, Lists
 
 FEW_USERS = 1 << 14
-"""Up to so many, starting workers outlasts making everyone's lists."""
+"""Up to this many users, making the lists takes less time than starting workers."""
 
 
 @restarted_on_change
@@ -149,7 +149,7 @@ def warn_of_early_rows(count: int, progress: Progress) -> None:
 
 
 class RowFiles:
-    """Files that are read as the current snapshot's log was."""
+    """Files of rows to score, read with the layout of the current snapshot's log."""
 
     def __init__(self, rows: Sequence[str], workspace: Workspace, config: Config, use: Use) -> None:
         self.workspace, self.config = workspace, config

@@ -14,11 +14,11 @@ _LEAST_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Budget:
-    """A part of a run, from one share of the whole to another."""
+    """The time and the stretch of the progress bar that one phase of a run may use."""
 
     advance: Advance
     deadline: float = math.inf
-    """When this part must end, in seconds since 1970."""
+    """When this phase must end, in seconds since 1970."""
     began: float = 0
     start: float = 0
     stop: float = 1
@@ -41,7 +41,7 @@ class Budget:
         return partial(self.pace, note=note)
 
     def split(self, *shares: float) -> list["Budget"]:
-        """What is left from now on, in parts that end at these shares of it, and at its end."""
+        """Divide the remaining time into phases, at these cumulative shares of it."""
         now, width = time.time(), self.stop - self.start
         left = max(self.deadline - now, _LEAST_SECONDS)
         return [

@@ -1,4 +1,4 @@
-"""Settings that were left unset. Sizes and rates follow the log smoothly."""
+"""Defaults for the settings that were left unset, computed from the log's size and sparsity."""
 
 from typing import Any, TypeVar
 
@@ -17,14 +17,14 @@ from vista.store.prepared.dataset import Dataset
 Settings = TypeVar("Settings", bound=Section)
 
 _EVENTS_TO_READ, _USER_WORK = 8_400_000, 8
-"""Over all epochs, which takes one core a few minutes. A user costs as much as so many events."""
+"""The default epochs read about this many events in all, with a user counted as this many more."""
 _NEWEST = 0.2
 
 
 def repeat_share(sample: Histories) -> float:
-    """Of the events, those that repeat an earlier item of their user.
+    """The share of the events that repeat an earlier item of their user.
 
-    So that a bot or two cannot decide it, no user counts for more than the third does.
+    Users' counts are capped at the third largest, so that a bot or two cannot decide it.
     """
     user = sample.target_user
     counts = np.sort(np.bincount(user, repeats(user, sample.targets.columns[ITEM])))
@@ -33,10 +33,10 @@ def repeat_share(sample: Histories) -> float:
 
 
 def _learnable_share(sample: Histories, model: ModelConfig) -> float:
-    """Of the newest events, those that embeddings can predict: of an older item, new to its user.
+    """The share of the newest events that embeddings can predict: of a known item, new to its user.
 
-    The decayed sums see to the others, so a log of those needs few epochs. A model without the
-    user's sums has to learn repeats too.
+    The decayed sums predict repeats and new items, so a log of those needs few epochs. A model
+    without the user's sums has to learn repeats too.
     """
     item, time = (sample.targets.columns[name] for name in (ITEM, TIME))
     newest = time >= np.quantile(time, 1 - _NEWEST, method="lower")
@@ -48,6 +48,7 @@ def _learnable_share(sample: Histories, model: ModelConfig) -> float:
 def settled(
     model: ModelConfig, train: TrainConfig, dataset: Dataset, sample: Histories, progress: Progress
 ) -> tuple[ModelConfig, TrainConfig]:
+    """The settings, with every default filled in for this log."""
     data, labelled = dataset.manifest, not dataset.schema.positives_only
     # From 0 at 200 events an item to 1 at 20. Rare items are the ones that get memorized.
     sparse = float(np.clip(np.log10(200 * max(data.items, 1) / data.events), 0, 1))

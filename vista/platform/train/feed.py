@@ -1,4 +1,4 @@
-"""One worker's steps, for all of the model but its heads."""
+"""One worker's training and validation batches, for all of the model but its heads."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,27 +20,35 @@ from vista.store.models.manifests import Position, RunManifest
 from vista.store.prepared.dataset import Dataset
 
 _REPLAYED = 0.5
-"""The chance that an epoch of the refit sees an earlier event again."""
+"""The share of the already fitted events that each epoch of the refit samples again."""
 _VALIDATED, _VALIDATION_ROWS = 50_000, 4096
-"""About so many targets decide when to stop, in steps of so many."""
+"""About how many targets early stopping is judged on, and how many are in one batch."""
 
 
 @dataclass(frozen=True)
 class Step:
+    """One worker's input to one training step."""
+
     batch: Batch
-    """With ids that index `ids`."""
+    """Its ids are remapped to index `ids`, the distinct rows to fetch from each table."""
     ids: Columns
     penalty: Columns
-    """For each of `ids`, the part of its once-per-epoch L2 penalty that falls due here."""
+    """For each of `ids`, this step's part of its L2 penalty for the epoch."""
     rows: int
     windows: int
-    """These two count over all workers."""
+    """With `rows`: the step's reconstruction windows and targets, summed over all workers."""
     after: Position
     before: float
     """The share of the epoch that came before this step."""
 
 
 class Feed(Groups):
+    """The data loader: samples examples from this worker's histories, and batches them.
+
+    A target is an event to predict. An epoch has rounds, in each of which every worker loads one
+    group of buckets.
+    """
+
     def __init__(self, dataset: Dataset, run: RunManifest, world: World, inputs: Inputs) -> None:
         super().__init__(dataset, run, world)
         self.inputs, self.objective = inputs, run.statistics(dataset.schema).objective
@@ -80,7 +88,7 @@ class Feed(Groups):
         return prefetched(step, range(start.step, len(plan)))
 
     def validation(self) -> Iterator[tuple[Batch, Columns]]:
-        """Always the same batches, of the targets that come after those being learned from."""
+        """The batches for early stopping: a fixed sample of the targets after the training ones."""
         left = _VALIDATED
         for group in self.groups():
             user, ends = group.histories.target_user, group.histories.targets.offsets[1:]
@@ -121,6 +129,11 @@ class Feed(Groups):
         return self._occurrences[refit]
 
     def _penalty(self, batch: Batch, ids: Columns, occurrences: Columns) -> Columns:
+        """This step's part of each id's L2 penalty, which is spread over its targets in an epoch.
+
+        A fixed penalty for each epoch is a Gaussian prior, so it needs no retuning as the log
+        grows.
+        """
         histories, penalty = batch.histories, {}
         rows, _ = ranges(batch.examples.first, batch.examples.stop)
         user = histories.target_user[rows]
@@ -164,7 +177,8 @@ class Feed(Groups):
         )
         if not run.model.retrieves:
             return lambda examples, _: build(examples).compact(self.inputs.looked_up)
-        # An item that comes later in the log must not be learned as one that nobody wants.
+        # Sample negatives only among the training targets, or future items would be learned as
+        # unpopular.
         sampler = ItemSampler(self.occurrences(refit=refit)[ITEM], run.train.sampled_items)
         firsts = group.first_takes(self.objective)
 

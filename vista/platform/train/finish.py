@@ -21,13 +21,13 @@ from vista.store.prepared.dataset import Dataset
 
 _TUNING_LISTS, _FITTED_LISTS, _PROBED_LISTS, _PROBED_ROWS = 27_000, 18_000, 256, 0.02
 _BEFORE_REFIT = 0.35
-"""The share of the heads' steps that come before they may see the held-out events."""
+"""The share of the heads' steps before validation. The rest also use the held-out events."""
 _RECORDED, _FITTED = 0.6, 0.75
-"""Shares of the time that is left, by which the recording ends, and then the heads' training."""
+"""Shares of the remaining time by which the recording, and then the heads' training, must end."""
 _CLEAR_GAIN, _LEAST_TRUST = 0.04, 0.4
-"""A head that lowers the held-out loss by this share is trusted in full."""
+"""The relative fall in held-out loss that gives a head all the weight, and its least weight."""
 _WITH_SUMS = 2.5
-"""A request takes so many times as long in the replay as it does against empty sums."""
+"""How much longer a replayed request is assumed to take than a probe against empty sums."""
 
 
 def finish(
@@ -37,12 +37,16 @@ def finish(
     published: Vista | None,
     budget: Budget,
 ) -> dict[str, TaskMetrics]:
-    """Complete the validated model, which `inference` has, and give `published` its heads."""
+    """Train the heads, calibrate, and return the held-out metrics.
+
+    `inference` has the model from before the refit, which is the one that is validated. The
+    refitted model, `published`, gets its heads after they have also trained on the held-out events.
+    """
     model: Vista = inference.model
     budget.pace(0, "replaying events")
     held_out, tasks = HeldOut(dataset, run, inference), dataset.schema.typed_tasks
     timely = _affordable(held_out, budget) if run.train.minutes else 1
-    # With few steps, the heads have use for fewer requests.
+    # If `train.max_steps` limits the heads' steps, record fewer requests.
     steps = (run.train.max_steps or math.inf) / (_BEFORE_REFIT * USUAL_STEPS)
     share = min(timely, max(steps, _PROBED_ROWS))
     rows = held_out.rows(held_out.newest, timely)
@@ -60,7 +64,8 @@ def finish(
     jobs = [job for job in jobs if any(job[:-1])]
     for job, part in zip(jobs, fitting.evenly(len(jobs)), strict=True):
         earlier, pace = [each for each in job[:-1] if each], part.titled("training the heads")
-        # A burst in the log's last hours would widen the ranges to where the head learns little.
+        # Not on the held-out events: a burst there would widen the clipping ranges to values that
+        # the head has hardly trained on.
         standardize(model, earlier)
         train_head(model, earlier, _BEFORE_REFIT if published else 1, pace)
     trust = _trust(model, held_out, rows) if model.trust.any() else np.zeros(1)
@@ -72,8 +77,9 @@ def finish(
             pace = part.titled("refitting the heads")
             train_head(model, [each for each in job if each], 1 - _BEFORE_REFIT, pace)
         bases = _calibrate(model, held_out, rows, trust)
-        # The refit leaves the network no less confident than it was, so a scale above 1 does not
-        # carry over. It turns about the newest base rates, which a network alone has learned.
+        # The refitted network is at least as confident as the validated one, so cap the scale at 1.
+        # The shift keeps the newest base rate in place. Without heads, the refitted network has
+        # learned that rate itself.
         scale, shift = model.calibration
         middle = (bases - shift) / scale if jobs else bases
         shift.copy_(bases - scale.clamp_(max=1) * middle)
@@ -85,9 +91,9 @@ def finish(
 
 
 def _trust(model: Vista, held_out: HeldOut, rows: Rows) -> Array:
-    """For each task, the share of its head's output to keep.
+    """For each task, the head's weight in the blend with the network: see `Vista.trust`.
 
-    What a head adds to a network that was nearly as good is mostly peculiar to the tuning events.
+    A small gain over the network alone seldom carries over to later events, so it gets less weight.
     """
     without, whole = (
         np.array([column.fit().loss for column in _columns(model, held_out, rows, np.array(trust))])
@@ -104,14 +110,14 @@ def _calibrate(model: Vista, held_out: HeldOut, rows: Rows, trust: Array) -> tor
 
 
 def _columns(model: Vista, held_out: HeldOut, rows: Rows, trust: Array) -> Sequence[Accumulator]:
-    """Each task's outputs with this trust in its head, and no calibration."""
+    """Reset the calibration, set this `trust`, and accumulate each task's outputs on `rows`."""
     model.calibration.copy_(torch.tensor([[1.0], [0.0]]))
     model.trust.copy_(torch.from_numpy(trust))
     return held_out.validation(model, rows).evaluation(held_out.dataset.schema.typed_tasks).columns
 
 
 def _affordable(held_out: HeldOut, budget: Budget) -> float:
-    """The share of the usual requests that there is time to record, going by a few."""
+    """The share of the usual requests that there is time to record, estimated by timing a few."""
     lists = held_out.lists(held_out.tuning, _PROBED_LISTS)
     rows = held_out.rows(held_out.newest, _PROBED_ROWS)
     stretches = 2 - held_out.dataset.schema.positives_only

@@ -28,7 +28,10 @@ Terms = dict[str, tuple[Array, Array]]
 def compare(
     dataset: Dataset, new: Location, current: Location, config: Config, progress: Progress
 ) -> Comparison:
-    """A current model that is damaged, or cannot run any more, is the comparison's `problem`."""
+    """Judge both models on the same held-out events.
+
+    If the current model is damaged or cannot run any more, the result's `problem` says so.
+    """
     from vista.platform.cluster.workers import cluster_for, over_buckets
 
     def terms(model: Location, like: ModelManifest, weights: Weights) -> Terms:
@@ -46,7 +49,8 @@ def compare(
             theirs = ModelManifest.read(current)
             if theirs.lists and not ours.lists:
                 raise VistaError("that one makes lists, and this one makes none")
-            # The served weights if they can be judged, and else those from before their refit.
+            # Judge the current model's served weights if they have not seen these events, and else
+            # its weights from before the refit.
             since = ours.holdout.since
             unseen = ours.holdout.after is not None or (since or 0) > theirs.newest_time
             alike = (ours.holdout, ours.append) == (theirs.holdout, theirs.append)
@@ -60,7 +64,7 @@ def compare(
         advance(1, "")
         after = terms(new, ours, "validated")
     if ours.lists and theirs.lists and ours.lists.objective != theirs.lists.objective:
-        before.pop(NDCG, None)  # They list for different ends.
+        before.pop(NDCG, None)  # Their lists have different objectives.
     changes = {name: Change.of(before[name], own) for name, own in after.items() if name in before}
     changes = {name: change for name, change in changes.items() if change.difference.users}
     return Comparison(
@@ -72,7 +76,7 @@ def compare(
 
 
 def _todays_upstream(old: ModelManifest, new: ModelManifest, dataset: Dataset) -> Upstream | None:
-    """The snapshots that the old model learned from are out of date, or gone."""
+    """The source's current snapshots for the old model, whose own are out of date or gone."""
     if old.upstream is None or old.model.source is None:
         return None
     if new.upstream and new.upstream.model_version == old.upstream.model_version:

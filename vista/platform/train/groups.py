@@ -35,12 +35,12 @@ class Group:
         self.histories: Histories = dataset.read(share.buckets)
         self.held_out = held_out = run.holdout.first(self.histories)
         self.tuning = run.tuning.first(self.histories, held_out) if run.tuning else held_out
-        """For each user, where the targets end that the embeddings learn from before the refit."""
+        """For each user, the end of the targets that are trained on before the refit."""
         archive = Archive.at(run.upstream.snapshots) if run.upstream else None
         self.cached = archive.for_targets(self.histories) if archive else None
         self._bucket = bucket_of(self.histories.keys, len(dataset.manifest.buckets))
         self.own_users = share.holds(self._bucket, uniform(self.histories.keys, 2))
-        """For each user, whether it falls to this worker to count and validate them."""
+        """For each user, whether this worker is the one that counts and validates them."""
 
     def own_targets(self) -> Array:
         """For each target, whether this worker trains on it. A long history may be divided."""
@@ -50,7 +50,7 @@ class Group:
 
     @property
     def fitted(self) -> Array:
-        """The targets before `tuning`."""
+        """The indices of the targets that are trained on before the refit."""
         user = self.histories.target_user
         return np.flatnonzero(np.arange(len(user)) < self.tuning[user])
 
@@ -64,13 +64,13 @@ class Group:
         return self._first_takes
 
     def training_columns(self) -> Columns:
-        """Those targets, with their users' features."""
+        """The columns of the `fitted` targets, with their users' features."""
         histories, user, rows = self.histories, self.histories.target_user, self.fitted
         return take(histories.targets.columns, rows) | take(histories.profiles, user[rows])
 
 
 class Groups:
-    """All workers must call `groups` and `rounds` in step."""
+    """Loads a worker's groups, one at a time. All workers must iterate over them together."""
 
     def __init__(self, dataset: Dataset, run: RunManifest, world: World) -> None:
         self.dataset, self.run, self.world = dataset, run, world
@@ -88,18 +88,18 @@ class Groups:
         self._loaded = None
 
     def groups(self) -> Iterator[Group]:
-        """This worker's. All workers have as many, and together they hold each user once."""
+        """This worker's groups. All workers have as many, and together they hold each user once."""
         return map(self.own, rounds_of(self.sizes, GROUP_SIZE, self.world.size))
 
     def own(self, buckets: Array) -> Group:
         return self.group(shares_of(buckets, self.sizes, self.world.size)[self.world.rank])
 
     def sample(self) -> Group:
-        """Random users, for what is fitted in one process. It bounds that time and memory."""
+        """A bounded random sample of users, for what is fitted in one process."""
         return self.group(Share(tuple(self.dataset.sample(_SAMPLE_SIZE))))
 
     def rounds(self, start: Position) -> tuple[Position, list[Array]]:
-        """Where to go on with this many workers, and the buckets of each of that epoch's rounds."""
+        """The position to resume from on this many workers, and the buckets of each round."""
         seed, workers = [self.run.train.seed, start.epoch], self.world.size
         rounds = rounds_of(self.sizes, GROUP_SIZE, workers, seed)
         if start.workers != workers:

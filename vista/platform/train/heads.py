@@ -17,15 +17,18 @@ from vista.platform.evaluate.recording import FEATURES, LABELS, PRESENT, RANDOM,
 USUAL_STEPS = 3600
 _FEWEST_STEPS, _MOST_EPOCHS, _WARM_UP = 400, 12, 20
 _POINTWISE, _LEAST_MISSED = 3.0, 0.2
-"""That loss weighs this times the squared share of the positives that the candidates miss.
+"""The pointwise loss's weight, per squared share of positives that the candidates miss.
 
-It is there for the scores of such items, and costs the top of a list a little.
+That share has a floor. The loss gives such items a usable score, at a small cost to the top of a
+list.
 """
 _ABSENT = -1e4
 _SAMPLE = 1 << 16
 
 
 class _Schedule(NamedTuple):
+    """A head's batch size, peak learning rate and regularization."""
+
     requests: int
     rate: float
     prior: float
@@ -37,7 +40,7 @@ _MOST_DECAY = 5
 
 
 def standardize(model: Vista, recordings: Sequence[Recording]) -> None:
-    """Take the scales and the ranges of a head's inputs from these."""
+    """Fit the standardization of a head's inputs to these recordings."""
     head, device = model.head(recordings[0].listed), model.calibration.device
     every = sum(each.arrays[FEATURES][..., 0].size for each in recordings) // _SAMPLE + 1
     requests = np.concatenate([each.arrays[REQUESTS] for each in recordings])
@@ -50,15 +53,16 @@ def standardize(model: Vista, recordings: Sequence[Recording]) -> None:
 def train_head(
     model: Vista, recordings: Sequence[Recording], share: float, pace: Callable[[float], float]
 ) -> None:
-    """Take this `share` of a head's steps, at a learning rate that falls to 0.
+    """Train for this `share` of a head's steps, at a learning rate that falls to 0.
 
-    `pace` takes the share of the steps that is done, and gives more if time is short.
+    `pace` is `Budget.pace`: it takes the share of the steps done, and returns more if time is
+    short.
     """
     head, config = model.head(recordings[0].listed), recordings[0].plan.train
     size, rate, prior = _OF_LISTS if PRESENT in recordings[0].arrays else _OF_ROWS
     source = np.repeat(np.arange(len(recordings)), list(map(len, recordings)))
     row = np.concatenate([np.arange(len(each)) for each in recordings])
-    # A few hundred requests are learned by heart long before the usual fewest steps are over.
+    # On a few hundred requests, the usual minimum of steps would overfit.
     fewest = min(max(len(row) / 2, 5 * _WARM_UP), _FEWEST_STEPS)
     steps = share * np.clip(_MOST_EPOCHS * len(row) / size, fewest, USUAL_STEPS)
     steps, step = min(steps, config.max_steps or steps), 0
@@ -85,7 +89,7 @@ def train_head(
 def _loss(
     model: Vista, recordings: Sequence[Recording], rows: list[Array], weight: float
 ) -> Tensor:
-    """Of lists, the listwise loss and the pointwise one at this `weight`. Else the tasks' own."""
+    """The listwise loss plus `weight` times the pointwise one. For rows, the tasks' loss."""
 
     def batch(name: str) -> Tensor:
         parts = [each.arrays[name][own] for each, own in zip(recordings, rows, strict=True)]

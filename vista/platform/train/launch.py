@@ -51,7 +51,7 @@ def launch(
 
 
 def _train_in_driver(worker: "Worker", progress: Progress, *, sharded: bool) -> None:
-    """As a lone worker would, and then leave the caller's process as it was."""
+    """Train in this process, and then restore its logging, warnings and random state."""
     root = logging.getLogger()
     with ExitStack() as stack:
         # What torch and TorchRec warn of is their use of each other, which no user can mend.
@@ -72,7 +72,7 @@ def _train_in_driver(worker: "Worker", progress: Progress, *, sharded: bool) -> 
 
 @dataclass
 class Worker:
-    """One worker: it takes its tables, and runs the trainer."""
+    """One worker's part of a run: it builds the embedding tables, and runs the trainer."""
 
     dataset: Dataset
     folder: Location

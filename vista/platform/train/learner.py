@@ -38,6 +38,11 @@ DIVERGED = (
 
 
 class Learner(ABC):
+    """The base class of the trainers: initialization, the optimizer step, and checkpoints.
+
+    Every worker has one. A subclass supplies the data, the model, the losses and the training loop.
+    """
+
     RECORD: type[RunManifest] = RunManifest
 
     def __init__(
@@ -58,7 +63,7 @@ class Learner(ABC):
         self.checkpoints = Checkpoints(folder, self.run, self.weights)
         self.curves = self.checkpoints.curves
         self._unread: tuple[int, float, LossReading] | None = None
-        """The last step's number, rate and losses."""
+        """The last step's number, rate and losses, until they have been checked and logged."""
 
     @abstractmethod
     def train(self, destination: Location) -> None:
@@ -74,6 +79,7 @@ class Learner(ABC):
     def _losses(self, step: Any, tables: Tables) -> Losses: ...
 
     def _take_over(self, destination: Location) -> None:
+        """Claim the run's checkpoints for this command, and wait for all workers."""
         self.checkpoints.owner = destination.name
         if self.world.leads:
             # A checkpoint that was cut off may hold the space for the next.
@@ -82,11 +88,11 @@ class Learner(ABC):
 
     def _learn(self, step: Any, rate: float) -> None:
         state = self.state
-        # Seeded by step, so that a resumed run drops out what an uninterrupted one does.
+        # Seeded by step, so that a resumed run has the same dropout as an uninterrupted one.
         torch.manual_seed(int(combine(self.config.seed, state.steps, self.world.rank)[0]))
         losses = self.train_step(step, rate)
         state.steps, state.position = state.steps + 1, step.after
-        # A step late, so that the device has the next step's work while the host waits.
+        # Read the losses a step late, so that the device has work while the host waits.
         self._read_losses()
         self._unread = state.steps, rate, losses
         self.checkpoints.raise_if_failed()
@@ -169,14 +175,14 @@ class Learner(ABC):
                     self.prior.add_to(shard)
 
     def _started(self, kind: Callable[..., Any], inputs: Inputs) -> Any:
-        """A new model, the same on every worker."""
+        """A new, initialized model, the same on every worker."""
         torch.manual_seed(self.config.seed)
         model = kind(self.run.model, inputs, checkpoint=self.config.activation_checkpointing)
         model.load_state_dict(self.world.from_leader(lambda: self._calibrated(model).state_dict()))
         return model
 
     def _calibrated(self, model: Any) -> Any:
-        """With its scales and first outputs taken from a sample."""
+        """Initialize the model's input scales and output biases from a sample."""
         group, inputs, vectors = self.feed.sample(), model.inputs, self.dataset.catalog.vectors
         sample = group.training_columns()
         columns = {name: tensor(each, torch.device("cpu")) for name, each in sample.items()}

@@ -21,7 +21,7 @@ from vista.ops import Jagged
 
 
 class Losses(NamedTuple):
-    """Sums over this worker's share. `objective` is what is learned from."""
+    """The losses and their weights, summed over one worker's batch. `objective` is minimized."""
 
     objective: Tensor
     task: Tensor
@@ -32,7 +32,7 @@ class Losses(NamedTuple):
 
 
 class LossReading:
-    """A step's losses, summed over the workers, on their way from the device to the host."""
+    """An asynchronous copy to the host of a step's losses, summed over the workers."""
 
     def __init__(self, sums: Tensor, gradient_norm: Tensor) -> None:
         self.values = torch.cat([sums, gradient_norm[None]]).to("cpu", non_blocking=True)
@@ -41,7 +41,7 @@ class LossReading:
         )
 
     def means(self) -> dict[str, float | None] | None:
-        """Waits for them. None if a loss or the gradient is not finite."""
+        """Wait for the copy, and return the means. None if a loss or the gradient is not finite."""
         if self.copied:
             self.copied.synchronize()
         values = self.values.tolist()
@@ -56,7 +56,7 @@ class LossReading:
 
 
 class Forward:
-    """One batch through all of the model but its heads."""
+    """One batch's forward pass through all of the model but its heads."""
 
     def __init__(self, model: Vista, batch: Batch, tables: Tables, compute: Compute) -> None:
         self.model, self.batch, self.tables, self.compute = model, batch, tables, compute
@@ -71,9 +71,9 @@ class Forward:
             self.memory: Memory = model.memory(summaries, self.parts[EVENTS], recent, tables)
 
     def losses(self, tasks: Tasks, rows: int, windows: int, next_item_weight: float) -> Losses:
-        """`rows` and `windows` count over all workers."""
+        """The batch's losses. `rows` and `windows` are the step's totals over all workers."""
         model, batch = self.model, self.batch
-        # Through the summaries, so that a worker whose share is empty still has a gradient.
+        # A zero in the autograd graph, so that a worker with an empty batch can call `backward`.
         objective = task = weight = next_item = count = self.history[:0].sum()
         if batch.rows:
             labels, weights = self._tensor(batch.rows.labels), self._tensor(batch.rows.weights)
@@ -102,18 +102,18 @@ class Forward:
             )
 
     def next_items(self) -> tuple[Tensor, Tensor]:
-        """Each wanted item's sampled softmax loss, and the normalizers' loss."""
+        """Each target item's sampled softmax loss, and the loss of the retriever's normalizers."""
         data, (vectors, normalizers, sampled, own, odds) = self.batch.next_items, self._softmax()
         assert data
         row, total = self._tensor(data.wanted_by), odds.sum(1).clamp(min=1e-12)
-        # This has the gradient of the log of the total, at the cost of no more passes over `odds`.
+        # `slope` has the gradient of `log(total)`, which spares a backward pass through `odds`.
         slope = (vectors * (odds @ sampled)).sum(1) / total
         log_total = torch.logaddexp(own, (total.log() + slope - slope.detach())[row])
         wanted = log_total.detach() - np.log(data.pool)
         return log_total - own, F.smooth_l1_loss(normalizers[row, 0], wanted, reduction="sum")
 
     def ranks(self) -> Tensor:
-        """For each query's wanted items, about how many of the catalogue's come before them."""
+        """Each query's target items' ranks in the catalogue, estimated from the sampled items."""
         data, (*_, own, odds) = self.batch.next_items, self._softmax()
         assert data
         row, stands_for = self._tensor(data.wanted_by), self._tensor(np.exp(-data.log_chance))
@@ -121,7 +121,11 @@ class Forward:
         return torch.where(own.isfinite(), before, torch.nan)[row < len(data.row)]
 
     def _softmax(self) -> tuple[Tensor, ...]:
-        """Its rows' vectors and normalizers, the sampled keys, the wanted logits, and the odds."""
+        """The terms of the sampled softmax.
+
+        They are the query vectors, their normalizers, the sampled items' vectors, the target items'
+        logits, and the `exp` of the sampled items' corrected logits.
+        """
         data, retriever, tokens = self.batch.next_items, self.model.retriever, self.model.tokens
         assert data
         assert retriever
@@ -135,7 +139,7 @@ class Forward:
         sampled = gathered(keys, self._tensor(data.sampled))
         own = (gathered(vectors, row) * gathered(keys, self._tensor(data.wanted))).sum(1)
         with torch.no_grad():
-            # Less its chance of being sampled, an item stands for all those like it that were not.
+            # The logQ correction: subtract the log of each item's chance of being sampled.
             offsets = -self._tensor(data.log_chance)
             odds = torch.addmm(offsets, vectors, sampled.T).exp_()
             odds.view(-1).index_fill_(0, self._tensor(data.barred), 0)

@@ -22,7 +22,7 @@ from vista.store.versioning.workspace import Workspace
 _INHERITED = ("horizon", "next_item_weight", "max_history", "cuts", "embedding_l2", "unknown_rate")
 """Where they are unset, these stay as they were chosen for the parent."""
 _ABANDONED = 6 * 3600
-"""Seconds without a checkpoint after which a full run no longer keeps online ones waiting."""
+"""Seconds without a checkpoint after which a full run no longer blocks online runs."""
 
 
 def train_online(
@@ -93,7 +93,7 @@ def _continue(workspace: Workspace, config: Config, progress: Progress) -> Model
         return None
     run = run_for(workspace, plan, progress)
     progress.say(f"Continuing model {folder.name} on {new:,} new events.")
-    # Small losses would add up over the rounds, so they need not be clear to count.
+    # Small regressions would add up over the rounds, so they count even if not significant.
     strict = [*map(ne_of, dataset.schema.tasks), *[NDCG] * dataset.schema.positives_only]
     gate = partial(Comparison.objection, margins=dict.fromkeys(strict, settings.margin))
     return carry_out(workspace, dataset, run, config, progress, gate)

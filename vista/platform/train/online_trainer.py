@@ -18,7 +18,7 @@ _WARM_UP = 5
 
 
 class Continuing(Learner):
-    """Starts from a published model's weights."""
+    """A learner that starts from the weights of a published model, its parent."""
 
     @property
     def parent_folder(self) -> Location:
@@ -44,10 +44,10 @@ class Continuing(Learner):
 
 
 class OnlineTrainer(Continuing, Trainer):
-    """Carries a published model on through the events that are new to it, in one pass.
+    """Continues training a published model, with one pass over the events that are new to it.
 
-    The heads and the calibration stay the parent's: any that were fitted on the held-out events
-    would flatter the new model in the comparison on those same events.
+    It keeps the parent's heads and calibration. Fitting those on the held-out events would bias the
+    comparison of the two models, which uses the same events.
     """
 
     def _fit(self, budget: Budget) -> None:

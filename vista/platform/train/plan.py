@@ -12,14 +12,14 @@ from vista.data.examples import Examples, budgeted, dealt, steps
 from vista.platform.cluster.world import World
 
 _UNEVEN = 1.05
-"""Buckets stay whole while no worker then has more than this times the mean."""
+"""Buckets are not split if the busiest worker then has at most this times the mean load."""
 _PASSES = 4
-"""A worker's step has room for so many, however many rows they have. Fewer cannot be balanced."""
+"""A step may hold this many passes over histories, whatever their rows, for load balancing."""
 
 
 @dataclass(frozen=True)
 class Share:
-    """A worker's buckets in one round. Others may have some of the first and of the last."""
+    """A worker's buckets in one round. It may share the first and the last with other workers."""
 
     buckets: tuple[int, ...]
     start: float = 0
@@ -32,7 +32,7 @@ class Share:
         return (self.start, self.stop) == (0, 1)
 
     def holds(self, bucket: Array, place: Array) -> Array:
-        """Which of these places in its buckets, each from 0 to 1, are this worker's."""
+        """Which of these rows are this worker's, given their buckets and positions from 0 to 1."""
         started = (bucket > self.buckets[0]) | (place >= self.start)
         return started & ((bucket < self.buckets[-1]) | (place < self.stop))
 
@@ -57,7 +57,7 @@ def rounds_of(
 
 
 def shares_of(buckets: Array, sizes: Array, workers: int) -> list[Share]:
-    """A round's buckets, divided evenly. Whoever has a part of a bucket reads all of it."""
+    """Divide a round's buckets evenly. A worker with part of a bucket still reads all of it."""
     buckets = np.sort(buckets)
     sizes = np.maximum(sizes[buckets], 1)
     hands = dealt(sizes, workers)
@@ -78,10 +78,10 @@ def steps_of(
     rng: np.random.Generator,
     seed: Sequence[int],
 ) -> list[Array]:
-    """The passes of each of this worker's steps in a round. Every worker gets as many steps.
+    """Group this worker's passes over histories into steps. Every worker gets as many steps.
 
     Args:
-        budgets: The rows and the history events of one worker's step.
+        budgets: The most rows, and the most history events, of one worker's step.
         rng: This worker's own.
         seed: The same on every worker.
     """
@@ -93,9 +93,10 @@ def steps_of(
     need = np.maximum(by_rows, np.minimum(events / budgets[1], 1)).sum()
     needs, passes = zip(*world.gather((need, len(shuffled))), strict=True)
     wanted = math.ceil(sum(needs) / world.size)
-    # Fewer steps leave no worker without a pass, but a step may not outgrow the memory for it.
+    # Take fewer steps if a worker would have empty ones, but at most double a step's size.
     count = max(min(wanted, *passes), math.ceil(max(needs) / 2))
     parts = [shuffled[part] for part in dealt(examples.pass_work[shuffled], count)]
-    # Steps of equal work still differ in kind. In one order, all workers take alike ones together.
+    # Sort by history length and shuffle with the shared seed, so that all workers take similar
+    # steps at the same time.
     parts.sort(key=lambda passes: events[passes].sum())
     return [parts[at] for at in np.random.default_rng(seed).permutation(count)]

@@ -13,21 +13,21 @@ from vista.models.runtime import threads
 from vista.store.models.weights import Shard
 
 _SPARE = 16
-_BIAS_PRIOR = 10  # Events' worth of pull toward the overall mean.
+_BIAS_PRIOR = 10  # A pseudo-count, which shrinks users' and items' biases.
 _SHRINK = 0.3
-"""Of a typical item's norm. An item with far less keeps a shorter vector."""
+"""Added to a vector's norm before dividing by it, as a share of the median norm."""
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Where items' embeddings start, and what their penalty pulls them back to.
+    """The initial item embeddings, which are also the centre of their L2 penalty.
 
-    Who interacted with an item says much about it, and takes far fewer events to learn than who
-    liked it. So items start at their coordinates in the leading singular vectors of users by items.
+    Who interacted with an item takes far fewer events to learn than who liked it. So items start at
+    their coordinates in the leading singular vectors of the user-item matrix.
     """
 
     items: Tensor
-    """Rising rows of the item table. Any other's prior is zero."""
+    """Sorted rows of the item table. Any other row's prior is zero."""
     values: Tensor
 
     def of(self, items: Array) -> Array:
@@ -53,10 +53,10 @@ class Prior:
         strengths: Array | None = None,
         iterations: int = 8,
     ) -> "Prior":
-        """From events' users and items. The first `tasks` dimensions are left to the biases.
+        """Fit to events' users and items. The first `tasks` dimensions stay 0, for the biases.
 
-        Given the labels' `strengths`, each user has a second row, of residuals. Those hold the
-        structure where a feed shows items to users at random.
+        Given the labels' `strengths`, each user has a second row, of residuals. Those carry the
+        signal where a feed shows items to users at random.
         """
         pairs, pair = np.unique(user.astype(np.int64) << 32 | item, return_inverse=True)
         user = np.unique(pairs >> 32, return_inverse=True)[1]
@@ -84,7 +84,7 @@ def _singular(
 ) -> tuple[Tensor, Tensor]:
     """The items' leading singular vectors, and the values, by subspace iteration."""
     to_users, to_items = _sparse_map(user, item, entries), _sparse_map(item, user, entries)
-    # A few spare vectors speed it.
+    # A few extra vectors speed up convergence.
     x = torch.randn(item.max() + 1, rank + _SPARE, generator=torch.Generator().manual_seed(0))
     # The vectors' signs vary with the number of threads, and so would with that of workers.
     with threads(1):

@@ -37,13 +37,13 @@ from vista.store.models.manifests import RAY_TRAIN, ModelManifest, RunManifest
 _RELAY_SECONDS = 0.25
 _DEATHS = (ray.exceptions.RayActorError, health_check_error(), dist.DistError)
 _POLL = "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"
-"""Ray Train takes one report at each poll, and a checkpoint waits for the report before it."""
+"""Sets how often Ray Train polls. It takes one report a poll, and checkpoints wait for that."""
 
 
 def fit(
     train: Callable[..., None], folder: Location, destination: Location, progress: Progress
 ) -> ray.train.Result:
-    """`train` is `Worker.train`, of the run in `folder`."""
+    """Run `train`, which is `Worker.train`, on Ray Train's workers for the run in `folder`."""
     config, queue = RunManifest.read(folder).train, Queue(actor_options={"num_cpus": 0})
     share = allot("train", config.device, config.workers, without_gpus=1)
     share = leaving_a_cpu(share) if config.every else share
@@ -112,7 +112,7 @@ def _follow(
 
 
 def _in_background(work: Callable[[], Any]) -> Future[Any]:
-    """On the main thread, `fit` takes over Ctrl-C for good and makes it exit with status 0."""
+    """Run `work` on a thread. On the main one, Ray Train's `fit` would take over Ctrl-C."""
     future: Future[Any] = Future()
 
     def run() -> None:
@@ -127,7 +127,7 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
 
 @dataclass
 class _OnlyDeathsRestart(ray.train.UserCallback):
-    """Ray Train would also restart after an error that must come again, such as a diverged loss."""
+    """Restarts only after a worker's death. Other errors, such as a diverged loss, would recur."""
 
     queue: Any
 
@@ -184,7 +184,7 @@ def _held_out_metrics(model: Location) -> Mapping[str, Any]:
 
 
 def _report(saved: Saved) -> None:
-    """As a pointer: the files are in the workspace already, and a copy would double them."""
+    """Report a pointer to the files, which are in the workspace already, and not a copy."""
     with tempfile.TemporaryDirectory(dir=scratch()) as folder:
         (Path(folder) / "pointer.json").write_text(json.dumps({"uri": saved.folder.url}))
         own = ray.train.Checkpoint.from_directory(folder) if World.current().leads else None

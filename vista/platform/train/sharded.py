@@ -25,11 +25,14 @@ from vista.store.models.weights import Shard
 
 # Column-wise shards each keep their own Adagrad sums, which ties the run to its worker count.
 _PLANNED = ["table_wise", "row_wise"]
-# TorchRec needs the same number on every worker, and FBGEMM's GPU kernels are parallel over them.
+# A lookup's ids are split into this many bags. TorchRec needs the same number on every worker, and
+# FBGEMM's GPU kernels are parallel over them.
 _BAGS = 256
 
 
 class Sharded:
+    """`TrainableTables` as a TorchRec `EmbeddingCollection`, with fused row-wise Adagrad."""
+
     def __init__(
         self,
         rows: Mapping[str, int],

@@ -45,7 +45,7 @@ class TrainState:
         self.compute, self.world = compute, World.current()
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
         """A moving average of the dense weights. It is what is validated and published."""
-        # The heads learn afterwards, by themselves.
+        # The heads are trained separately, in `heads.py`.
         self.named = {n: p for n, p in model.named_parameters() if "_head." not in n}
         parameters = list(self.named.values())
         # All gradients are views of one buffer, with the losses at its end. One all-reduce then
@@ -62,7 +62,7 @@ class TrainState:
             {"params": [p for p in parameters if p not in maps], "weight_decay": 0.0},
         ]
         self.optimizer = torch.optim.AdamW(groups, lr=0.0, betas=(0.9, 0.99), fused=True)
-        # Moves nothing, and creates the state that a checkpoint is loaded into.
+        # A step at rate 0 creates the optimizer state that a checkpoint is loaded into.
         self.optimizer.step()
         for state in self.optimizer.state.values():
             state["step"].zero_()
@@ -127,14 +127,14 @@ def save_in_background(state: dict[str, Any], url: str, group: Any) -> Future[ob
 
 
 class Saved(NamedTuple):
-    """A checkpoint or a model that is whole. Only the first worker has its metrics."""
+    """A checkpoint or a model that is completely written. Only the first worker has its metrics."""
 
     folder: Location
     metrics: Mapping[str, Any]
 
 
 class Checkpoints:
-    """A run's checkpoints, and its manifest, which names those that count.
+    """Saves and restores a run's checkpoints. Only those that its manifest names are valid.
 
     Training stops only while the state is copied to the host's memory. A thread writes that copy
     and then the manifest, one checkpoint at a time.
@@ -151,7 +151,8 @@ class Checkpoints:
         self._writing: Future[None] | None = None
         # The thread's collectives must not fall between those of the steps.
         self._group = dist.new_group(backend="gloo") if dist.is_initialized() else None
-        # Of a lone process, and of S3's lack of `fsync`. A thread cannot filter for itself alone.
+        # PyTorch warns of saving from one process, and of S3's lack of `fsync`. The filter is
+        # global, since a thread cannot have its own.
         warnings.filterwarnings("ignore", category=UserWarning, module="torch.distributed")
         if run.state.checkpoint:
             try:
@@ -194,6 +195,7 @@ class Checkpoints:
         self._load(self.run.state.best_checkpoint)
 
     def record(self) -> None:
+        """Write the run's manifest, without a new checkpoint."""
         self._wait()
         self.world.gather(None)  # No worker is still reading a checkpoint that is about to go.
         self._write(self.run)

@@ -52,7 +52,7 @@ Objection = Callable[[Comparison], str | None]
 def train(
     workspace: Workspace, config: Config, progress: Progress = QUIET, *, if_better: bool = False
 ) -> ModelManifest | None:
-    """The published model. None if `if_better` held it back."""
+    """Train, and return the published model, or None if `if_better` held it back."""
     share = 1 - _COMPARING * bool(workspace.current("models"))
     deadline = time.time() + 60 * share * (config.train.minutes or math.inf)
     with reading_histories(workspace, config.summarize.lease_seconds, progress):
@@ -108,7 +108,8 @@ def carry_out(
                 manifest = ModelManifest.read(destination).model_copy(update=own)
                 manifest.write(destination)
             except (VistaError, *STORAGE_ERRORS):
-                check_run(folder, destination.name)  # Its successor clears its files away.
+                # A command that took over the run may have removed its files.
+                check_run(folder, destination.name)
                 raise
         objection = gate(comparison) if gate and comparison else None
     rejected = objection if run.parent else None
@@ -155,7 +156,8 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
     repeats = repeat_share(sample)
     if model.retrieves:
         lists = ListPlan(repeats=repeats > _REPEATS, objective=config.data.objective)
-    # With the user's sums, the heads alone predict repeats, and so get more events for more.
+    # With the user's sums, only the heads predict repeats. So the more repeats a log has, the more
+    # events are set aside for the heads.
     share = min(_LEAST_TUNING + repeats * bool(model.counted), _MOST_TUNING)
     tuning = Tuning.before(holdout, sample, share) if model.has_heads else None
     since = holdout.since if tuning is None else tuning.since
@@ -175,7 +177,10 @@ def _plan(dataset: Dataset, sample: Histories, config: Config, progress: Progres
 def _first_negative(
     schema: Schema, sample: Histories, before: int, progress: Progress
 ) -> int | None:
-    """News logs often begin with weeks of reads alone, which would teach that all is clicked."""
+    """The time of the first negative, if the log begins with a long stretch of positives only.
+
+    News logs often begin with weeks of reads alone, which would teach that everything is clicked.
+    """
     columns = sample.targets.columns
     negatives = columns[TIME][~schema.strengths(columns).any(1) & (columns[TIME] < before)]
     if any(schema.scales) or len(negatives) == 0:
@@ -197,7 +202,8 @@ def run_for(workspace: Workspace, plan: RunManifest, progress: Progress) -> Loca
 
 def _resume(last: Location, plan: RunManifest, progress: Progress) -> bool:
     if RunManifest.read(last).resumes(plan):
-        # First, and read again: its command may be alive, and about to replace the checkpoint.
+        # Take the run over before reading it again: its command may still be alive, and about to
+        # replace the checkpoint.
         take_run(last, new_version())
     run = RunManifest.read(last)
     if not run.resumes(plan):

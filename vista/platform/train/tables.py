@@ -12,16 +12,19 @@ from vista.platform.cluster.world import World
 from vista.store.models.weights import Shard
 
 EPSILON = 0.05
-"""Adagrad's. Gradients are of the summed loss, so a row's first faint ones barely move it."""
+"""Adagrad's epsilon. It is large, so that a row's first small gradients barely move it."""
 
-# Most rows of a large table are rare, and must start near the zero that their prior expects. A
-# small table starts wide, or tastes, which are products of two embeddings, start at a saddle.
+# Initial scales. Most rows of a large table are rare, and must start near the zero that their prior
+# expects. A small table starts larger, since products of two embeddings have a saddle at zero.
 _SMALL_TABLE, _SMALL_SCALE, _LARGE_SCALE = 512, 0.25, 0.01
 _CHUNK = 1 << 14
 
 
 class TrainableTables(Protocol):
-    """Every method is collective: all workers call it, with or without ids of their own."""
+    """Embedding tables with their optimizer.
+
+    Every method is collective: all workers call it, with or without ids of their own.
+    """
 
     def lookup(self, ids: Mapping[str, Tensor], learning_rate: float = 0) -> dict[str, Tensor]:
         """The rows of these distinct ids, `[ids, dim]`, detached.
@@ -57,7 +60,11 @@ def initialize(
 
 
 class Replicated:
-    """The fallback where TorchRec cannot load, and the oracle for the sharded tables."""
+    """`TrainableTables` as plain tensors, with a whole copy on each worker.
+
+    It serves small jobs and machines where TorchRec cannot load, and is the tests' reference for
+    `Sharded`.
+    """
 
     def __init__(
         self,

@@ -31,10 +31,17 @@ _LEAST_GAIN, _LEAST_RANKING_GAIN = 1e-3, 4e-3
 _REFIT_RATE, _REFIT_SHARE = 0.7, 0.4
 """The refit's first learning rate, which falls to 0, and its epochs for each that came before."""
 _FITTED, _REFITTED = 0.4, 0.6
-"""Shares of `train.minutes` by which these parts end."""
+"""Shares of `train.minutes` by which the fit and the refit end."""
 
 
 class Trainer(Learner):
+    """Trains a model from scratch on one worker, in step with the others.
+
+    It fits on the oldest events with early stopping, and refits on all events. The first worker
+    then trains the heads, calibrates, and writes two sets of weights: "validated", from before the
+    refit, and "published", which are served.
+    """
+
     feed: Feed
     note = ""
     """The last validation, for the progress bar."""

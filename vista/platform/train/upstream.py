@@ -1,4 +1,4 @@
-"""The source's snapshots that a downstream ranker learns from."""
+"""For a downstream ranker: the snapshots of `model.source`, whose summaries it trains on."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

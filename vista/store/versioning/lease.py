@@ -1,4 +1,8 @@
-"""Who may change a workspace's snapshots, and who is reading them. Both lapse unless renewed."""
+"""Who may change a workspace's snapshots, and who is reading them. Both lapse unless renewed.
+
+The lease is in the same file as the snapshots' pointer, and publishing is one conditional write of
+it. So a process that was paused and lost its lease cannot publish, even if its clock is wrong.
+"""
 
 import logging
 import os
