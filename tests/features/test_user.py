@@ -66,6 +66,62 @@ def test_counts_fade_as_their_half_lives_say(items, seed):
             assert numbers[10:14] == pytest.approx(np.log1p(by_days), abs=5e-3)
 
 
+def faded(steps, now, half_life):
+    return 0.5 ** ((now - np.array(steps)) / half_life)
+
+
+def counted_events(values, step, room):
+    """For each value that a column ends with, its events since it was last dropped."""
+    held, stored = {}, {}
+
+    def count(value, now):
+        return stored[value] * faded(step[held[value][-1]], now, 256) if value in held else 0
+
+    for event, value in enumerate(values):
+        if value not in held and len(held) == room:
+            del held[min(held, key=lambda each: (count(each, step[event]), each))]
+        # A sum is stored as one more than itself, to 13 significant bits, which decides near ties.
+        mantissa, exponent = np.frexp(count(value, step[event]) + 2)
+        stored[value] = np.ldexp(np.round(mantissa * 2**13), exponent - 13) - 1
+        held.setdefault(value, []).append(event)
+    return held
+
+
+@pytest.mark.parametrize(("categories", "room"), [(1, 32), (19, 4)])
+def test_each_full_column_drops_its_weakest_value_and_keeps_the_others_sums(categories, room):
+    features = [Feature(name=f"f{n}", kind="categorical", owner="item") for n in range(categories)]
+    features.append(Feature(name="page", kind="categorical", owner="context"))
+    schema = Schema(tasks=("a",), features=tuple(features))
+    statistics = Statistics(schema, ModelConfig(), Objective.of(schema))
+    rng, rooms = np.random.default_rng(0), {ITEM: 192} | {each.column: room for each in features}
+    events = events_of(statistics, np.zeros(1200))
+    for name, most in rooms.items():  # Skewed, so that the weakest is not just the oldest.
+        events[name] = (1 + 3 * most * rng.random(1200) ** 2).astype(np.int32)
+    step = np.unique(events[TIME], return_inverse=True)[1]
+
+    # Every value of every column is asked for, by a request each.
+    values, now = np.arange(1, 1 + 3 * 192), np.full(3 * 192, events[TIME][-1])
+    of_requests, of_items = statistics.users.describe(
+        States.of(state_of(statistics, events)),
+        0 * values,
+        {TIME: now, "feature:page": values},
+        phases(now),
+        dict.fromkeys(rooms, values[:, None]),
+    )
+    full, brief = 25, 11
+    parts = np.split(of_items[:, 0], range(full, of_items.shape[2], brief), 1)
+    for (name, most), found in zip(rooms.items(), [*parts, of_requests[:, full:]], strict=True):
+        held = counted_events(events[name], step, most)
+        assert len(set(events[name])) > 2 * most == 2 * len(held)
+        assert set(values[found.any(1)]) == set(held), name
+        for value, own in held.items():
+            counts = [faded(step[own], step[-1], life).sum() for life in (2, 32, 2048)]
+            assert found[value - 1, 6:9] == pytest.approx(np.log1p(counts), abs=5e-3)
+            liked = faded(step[own], step[-1], 2048) @ events["label:a"][own]
+            odds = (liked + 0.5) / (counts[2] - liked + 0.5)
+            assert found[value - 1, 1] == pytest.approx(np.log(odds), abs=0.02)
+
+
 @given(st.integers(0, 99), st.lists(st.integers(0, 900), max_size=4))
 def test_a_state_that_overflows_is_the_same_wherever_its_history_is_cut(seed, cuts):
     statistics = statistics_of()

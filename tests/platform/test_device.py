@@ -3,6 +3,7 @@
 from itertools import islice
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import torch
 from torch import Tensor
@@ -11,8 +12,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.local import local_trainer
 from tests.support import RICH, SMALL, prepared, rich_log
-from vista.data.tensors import tensor
+from vista.data.histories import Packed
+from vista.data.tensors import tensor, to_rows
 from vista.store.models.manifests import Position
+
+GPU = torch.device("cuda")
 
 
 class Transfers(TorchFunctionMode):
@@ -90,8 +94,36 @@ def test_a_step_blocks_on_no_copy_waits_once_and_learns_what_the_cpu_does(
     torch.testing.assert_close(simulated.weights.buffer, plain.weights.buffer, atol=1e-4, rtol=1e-3)
 
 
-def test_a_batch_goes_to_a_gpu_from_pinned_memory(monkeypatch):
-    monkeypatch.setattr(Tensor, "pin_memory", lambda host: host + 1, raising=False)
-    monkeypatch.setattr(Tensor, "to", lambda host, device, non_blocking: host, raising=False)
-    assert tensor(np.zeros(1), torch.device("cuda")).item() == 1
-    assert tensor(np.zeros(1), torch.device("cpu")).item() == 0
+class Uploads(TorchFunctionMode):
+    """Stands in for CUDA, where a copy blocks unless it is `non_blocking` from pinned memory."""
+
+    def __init__(self):
+        super().__init__()
+        self.pinned, self.blocked = [], []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, kwargs = function.__name__, kwargs or {}
+        if name == "pin_memory":
+            self.pinned.append(args[0].clone())
+            return self.pinned[-1]
+        if name == "to" and GPU in args[1:]:
+            pinned = any(args[0] is each for each in self.pinned)
+            self.blocked.append(not (pinned and kwargs.get("non_blocking")))
+            return args[0].clone()
+        return function(*args, **kwargs)
+
+
+def test_no_column_of_a_batch_blocks_on_its_way_to_a_gpu():
+    columns = {"item": np.arange(5), "gap": pa.array([0.5] * 5).to_numpy()}  # One is read-only.
+    with Uploads() as uploads:
+        rows = to_rows(Packed(columns, np.array([0, 2, 5])), GPU)
+    assert uploads.blocked == [False] * 3
+    np.testing.assert_equal({name: each.numpy() for name, each in rows.columns.items()}, columns)
+    assert rows.offsets.tolist() == [0, 2, 5]
+
+
+@pytest.mark.parametrize(("megabytes", "device"), [(1, torch.device("cpu")), (200, GPU)])
+def test_nothing_is_pinned_for_the_cpu_or_for_a_whole_table(megabytes, device):
+    with Uploads() as uploads:
+        tensor(np.zeros(megabytes << 20, np.int8), device)
+    assert uploads.pinned == []
