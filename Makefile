@@ -43,8 +43,11 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# FuxiCTR is installed apart, since its own requirements would change the pinned ones.
 benchmark: install
-	$(BIN)/python -m benchmarks
+	test -d build/fuxictr || $(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps \
+		--target build/fuxictr fuxictr==2.3.10 h5py==3.16.0
+	PYTHONPATH=build/fuxictr $(BIN)/python -m benchmarks $(DATA) $(ARGS)
 
 docs: install
 	$(BIN)/python -m scripts.settings_reference

@@ -1,64 +1,107 @@
-"""`python -m benchmarks [NAME...]`: measure speed, print the figures, and keep them as JSON."""
+"""Measure every figure in the manual, and write its tables.
+
+Each result is kept in docs/figures.json as it ends, so the command can be stopped and run again.
+"""
 
 import argparse
-import importlib
 import json
-from contextlib import nullcontext
+import os
+import re
+import signal
+import sys
+from collections.abc import Sequence
+from fnmatch import fnmatch
 from pathlib import Path
 
-from vista.platform.cluster.connect import cluster
+import psutil
 
-RESULTS = Path("build/benchmarks")
+from benchmarks.figures import begin_or_resume, check_code
+from benchmarks.pages.write import write_pages
+from benchmarks.plan import plan
+from benchmarks.quality.peers.din import fuxictr
+from benchmarks.quality.runs import LISTS, SCORES, Benchmark
+from benchmarks.runner import Run, results_of
+from vista.errors import VistaError
 
-# Each measure's module and function, and whether it needs a cluster.
-MEASURES = {
-    "prepare": ("preparing.against_duckdb", False),
-    "shuffles": ("shuffles.side_by_side", False),
-    "staging": ("preparing.staging_peak", True),
-    "s3": ("preparing.s3_requests", False),
-    "release": ("release.against_release", False),
-    "small": ("release.small_run", False),
-    "softmax": ("stage1.against_softmax", False),
-    "matmul": ("stage1.against_matmul", False),
-    "padding": ("stage1.against_padding", False),
-    "kernels": ("kernels.compiled_kernels", False),
-    "cache": ("serving.cache_against_summarizing", True),
-    "request": ("serving.requests", True),
-    "http": ("serving.over_http", True),
-    "swap": ("swap.during_a_swap", True),
-    "lists": ("retrieval.million_items", True),
-    "controls": ("controls.controls_and_stock", False),
-    "long": ("summarizing.long_histories", True),
-    "refresh": ("summarizing.incremental_refresh", True),
-    "round": ("summarizing.one_percent_round", True),
-    "judging": ("judging.share_of_a_round", False),
-    "job": ("summarizing.job_overhead", True),
-    "baselines": ("baselines.quality_against_cost", True),
-    "training": ("baselines.training_to_equal_quality", True),
-    "workers": ("workers.two_against_one", False),
-    "groups": ("groups.twenty_against_one", True),
-    "downstream": ("downstream.against_history_length", True),
-    "capacity": ("capacity.per_user", True),
-    "scale": ("scale.whole_loop", False),
-}
+_LANES = len(os.sched_getaffinity(0))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(MEASURES))
-    names = parser.parse_args().names or list(MEASURES)
-    if unknown := set(names) - MEASURES.keys():
-        parser.error(f"no such measure: {', '.join(sorted(unknown))}")
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    for name in names:
-        path, needs_cluster = MEASURES[name]
-        module, function = path.split(".")
-        with cluster() if needs_cluster else nullcontext():
-            result = getattr(importlib.import_module(f"benchmarks.{module}"), function)()
-        (RESULTS / f"{name}.json").write_text(json.dumps(result, indent=2))
-        result.pop("kernels", None)
-        brief = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.4g}"))
-        print(name, json.dumps(brief), flush=True)
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("data", type=Path, help="has a folder for each benchmark")
+    parser.add_argument(
+        "patterns",
+        nargs="*",
+        metavar="RUN",
+        help="only print these runs' results: a name such as http, or a pattern such as 'vista/*'",
+    )
+    parser.add_argument("--afresh", action="store_true", help="discard the results so far")
+    arguments = parser.parse_args()
+    runs = plan(data := arguments.data.absolute())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if arguments.patterns:
+            show([run for pattern in arguments.patterns for run in matching(runs, pattern)])
+        else:
+            check_inputs(data)
+            record(runs, arguments.afresh)
+    except VistaError as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        sys.exit("Stopped. Without --afresh, the command goes on from the results that it has.")
+
+
+def matching(runs: Sequence[Run], pattern: str) -> list[Run]:
+    if not (found := [run for run in runs if fnmatch(run.name, pattern)]):
+        names = ", ".join(run.name for run in runs)
+        raise VistaError(f"No run is named {pattern}. The runs are: {names}.")
+    return found
+
+
+def check_inputs(data: Path) -> None:
+    """Now, and not hours from now."""
+    fuxictr()
+    files = [Benchmark(data / n).file(part) for n in LISTS + SCORES for part in ("train", "test")]
+    for file in (*files, Benchmark(data / "amazon-games").file("items")):
+        if not file.exists():
+            raise VistaError(f"{file} does not exist. docs/quality.md says where the data is from.")
+
+
+def show(runs: Sequence[Run]) -> None:
+    failed = []
+    for run, result in results_of(runs, _LANES):
+        text = json.dumps(result, default=float)
+        print(run.name, re.sub(r', "without": \[.*?\]', "", text), flush=True)
+        failed += [run.name] * (result is None)
+    if failed:
+        raise VistaError(f"These runs failed: {', '.join(failed)}.")
+
+
+def record(runs: Sequence[Run], afresh: bool) -> None:
+    figures = begin_or_resume(afresh)
+    figures.write()
+    for run, result in results_of([r for r in runs if r.name not in figures.results], _LANES):
+        if result is not None:
+            check_code(figures)
+            figures.results[run.name] = json.loads(json.dumps(result, default=float))
+            figures.machines = sorted({*figures.machines, machine()})
+            figures.write()
+        outcome = "failed" if result is None else f"took {result['minutes']:.1f} minutes"
+        print(f"{len(figures.results)} of {len(runs)}: {run.name} {outcome}.", flush=True)
+    if failed := [run.name for run in runs if run.name not in figures.results]:
+        raise VistaError(f"These runs failed, and the others are kept: {', '.join(failed)}.")
+    write_pages(figures)
+    print("Wrote the tables. Now check that the words around them, and the README's, still hold.")
+
+
+def machine() -> str:
+    processor = Path("/proc/cpuinfo").read_text()
+    name = re.search(r"model name\s*: (.*)", processor)
+    vectors = "with" if "avx512f" in processor else "without"
+    return (
+        f"{_LANES} cores of {name[1] if name else 'an unnamed processor'} {vectors} AVX-512, "
+        f"and {psutil.virtual_memory().total / 2**30:.0f} GiB of memory"
+    )
 
 
 if __name__ == "__main__":

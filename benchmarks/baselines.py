@@ -1,74 +1,77 @@
-"""The default model beside our DIN, SASRec and HSTU: quality, a request's cost, and training's.
+"""The default model beside our DIN, SASRec and HSTU: quality, and a request's cost.
 
 The baselines have VISTA's embeddings, decayed sums, heads and trainer.
 """
 
-import re
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from itertools import product
+from multiprocessing import get_context
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import torch
 
 from benchmarks.cached import cached_reader
-from benchmarks.local import fit_locally, local_trainer
-from benchmarks.plot import plot
+from benchmarks.figures import Result
+from benchmarks.local import fit_locally
+from benchmarks.quality.runs import Benchmark
 from benchmarks.timing import best
-from benchmarks.workspaces import prepare_table
 from vista.data.columns import take
-from vista.data.synthetic import generate
 from vista.models.runtime import threads
 from vista.platform.analysis.compare import baseline_overrides
-from vista.platform.demo import sample_log
 from vista.platform.evaluate.files import evaluate_rows
+from vista.platform.prepare.step import prepare
 from vista.platform.scoring.fields import request_of
 from vista.platform.scoring.messages import Request
 from vista.platform.scoring.requests import answer, encode
 from vista.platform.scoring.scorer import Scorer, open_scorer
-from vista.platform.train.budget import Budget
-from vista.progress import QUIET
 from vista.store.versioning.workspace import Workspace
 
-_HISTORIES = (16, 128, 1000)
-_BASELINES = {"DIN": "din", "SASRec": "sasrec", "HSTU": "hstu"}
-_TIE = 0.002
-"""An AUC this near to another counts as equal."""
+HISTORIES = (16, 128, 1000)
+BASELINES = {"DIN": "din", "SASRec": "sasrec", "HSTU": "hstu"}
 
 
-def quality_against_cost() -> dict[str, Any]:
-    """MovieLens: AUC on each user's last fifth, and a request for the user with most events."""
-    train, test = last_fifths(sample_log(QUIET).drop_columns("title"))
-    user, items = int(np.bincount(train["user_id"]).argmax()), train["item_id"].unique()[:100]
-    body = {"user_id": user, "items": items.to_pylist()}
-    models: dict[tuple[str, int], list[str]] = {("VISTA", 0): []}
-    for name, architecture in _BASELINES.items():
-        models |= {(name, n): baseline_overrides(architecture, n) for n in _HISTORIES}
+def quality_against_cost(benchmark: Benchmark, more: Sequence[str] = ()) -> Result:
+    """Each model's AUC, and then its time for a request of the user with the most events."""
+    log = benchmark.read("train")
+    user, items = int(np.bincount(log["user_id"]).argmax()), log["item_id"].unique()[:100]
+    body, models = {"user_id": user, "items": items.to_pylist()}, {}
+    for events, (name, architecture) in product(HISTORIES[::-1], BASELINES.items()):
+        models[f"{name} {events}"] = [*baseline_overrides(architecture, events), *more]
+    models["VISTA"] = list(more)
 
-    auc, runs = {}, {}
-    with _prepared(train) as workspace, threads(1):
-        pq.write_table(test, rows := (workspace.root / "test.parquet").path)
-        for (name, events), overrides in models.items():
-            fit_locally(workspace, config := workspace.config(None, overrides))
-            key = f"{name} {events}" if events else name
-            auc[key] = evaluate_rows([rows], workspace, config)["label"].auc
-            opened = partial(open_scorer, workspace, workspace.require("snapshots"), "float32")
-            if name == "VISTA":
-                runs["VISTA compiled"] = _request(opened(), body)
-            with patch("vista.platform.scoring.scorer.why_not_compiled", lambda _: "as the rest"):
-                scorer = opened()
-            runs[key] = _request(scorer, body, cached=name in ("SASRec", "HSTU"))
+    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
+        workspaces = {name: Workspace.at(f"{folder}/{name}") for name in models}
+        with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+            aucs = pool.map(partial(_trained_auc, benchmark), workspaces.values(), models.values())
+            auc = dict(zip(models, aucs, strict=True))
+        runs = {"VISTA compiled": _request(_scorer(workspaces["VISTA"]), body)}
+        with patch("vista.platform.scoring.scorer.why_not_compiled", lambda _: "as the rest"):
+            for name, workspace in workspaces.items():
+                cached = name.startswith(("SASRec", "HSTU"))
+                runs[name] = _request(_scorer(workspace), body, cached=cached)
         ms = {name: each * 1e3 for name, each in best(runs, 20, calls=5).items()}
-    result = {"auc": auc, "ms": ms}
-    plot(result, list(_BASELINES), _HISTORIES)
-    return result
+    return {"auc": auc, "ms": ms}
+
+
+def _trained_auc(benchmark: Benchmark, workspace: Workspace, settings: Sequence[str]) -> float:
+    with threads(1):
+        prepare(
+            [str(benchmark.file("train"))], workspace, config := workspace.config(None, settings)
+        )
+        fit_locally(workspace, config)
+        auc = evaluate_rows([str(benchmark.file("test"))], workspace, config)["label"].auc
+    assert auc
+    return auc
+
+
+def _scorer(workspace: Workspace) -> Scorer:
+    return open_scorer(workspace, workspace.require("snapshots"), "float32")
 
 
 def _request(scorer: Scorer, body: dict[str, Any], *, cached: bool = False) -> Callable[[], object]:
@@ -89,53 +92,3 @@ def _request(scorer: Scorer, body: dict[str, Any], *, cached: bool = False) -> C
         torch.testing.assert_close(read(candidates.values), expected, atol=1e-3, rtol=1e-3)
     ranker.reader.forward = lambda _, candidates: read(candidates.values)
     return partial(request, replace(entry, recent=take(entry.recent, slice(-1, None))))
-
-
-def last_fifths(log: pa.Table) -> tuple[pa.Table, pa.Table]:
-    log = log.sort_by([("user_id", "ascending"), ("timestamp", "ascending")])
-    user, times = log["user_id"].to_numpy(), log["timestamp"].to_numpy()
-    first, stop = user.searchsorted(user), user.searchsorted(user, "right")
-    later = times > times[first + (stop - first - 1) * 4 // 5]
-    return log.filter(~later), log.filter(later)
-
-
-def training_to_equal_quality() -> dict[str, Any]:
-    """Generated users of 2,000 events on average, and baselines that read the last 1,000."""
-    models = {"VISTA": [], "VISTA, same loss": ["model.retriever_layers=0"]}
-    models |= {name: baseline_overrides(_BASELINES[name], 1000) for name in ("DIN", "SASRec")}
-    with _prepared(pa.concat_tables(generate(120_000, 60, 2000))) as workspace, threads(1):
-        curves = {name: _curve(workspace, overrides) for name, overrides in models.items()}
-    seconds = {}
-    for baseline in ("DIN", "SASRec"):
-        goal = max(auc for _, auc in curves[baseline]) - _TIE
-        seconds[f"to equal {baseline}"] = {
-            name: next((spent for spent, auc in curve if auc >= goal), None)
-            for name, curve in curves.items()
-        }
-    return {"seconds": seconds, "curves": curves}
-
-
-def _curve(workspace: Workspace, overrides: Sequence[str]) -> list[tuple[float, float]]:
-    """CPU seconds so far, and the held-out AUC, of the network, after each epoch."""
-    curve: list[tuple[float, float]] = []
-
-    def advance(done: float, note: str) -> None:
-        found = re.search(r"AUC ([\d.]+)", note)
-        if found and (not curve or curve[-1][1] != float(found[1])):
-            curve.append((time.process_time() - start, float(found[1])))
-
-    start = time.process_time()
-    with (
-        local_trainer(workspace, workspace.config(None, overrides)) as trainer,
-        workspace.draft("models") as model,
-    ):
-        trainer.budget = Budget(advance)
-        trainer.train(model)
-    return curve
-
-
-@contextmanager
-def _prepared(log: pa.Table) -> Iterator[Workspace]:
-    with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
-        prepare_table(workspace := Workspace.at(folder), log)
-        yield workspace

@@ -1,7 +1,6 @@
 """Compile the Triton kernels for real GPUs, with none present, and report what came out.
 
 This shows whether they use the matrix units and fit in registers. It says nothing about speed.
-Run `python -m benchmarks kernels`.
 """
 
 import itertools
@@ -71,10 +70,9 @@ def compiled_kernels() -> dict[str, Any]:
     cases = itertools.product(KERNELS, TARGETS, HEAD_DIMS, _TYPES)
     rows = [inspect_kernel(*case) for case in cases]
     return {
-        "kernels": rows,
-        "all_use_tensor_cores": all(row["tensor_core_instructions"] for row in rows),
-        "spill_bytes": sum(row["spill_bytes"] for row in rows),
-        "most_registers": max(row["registers"] for row in rows),
+        "compiled": len(rows),
+        "with_matrix_instructions": sum(bool(row["tensor_core_instructions"]) for row in rows),
+        "with_spills": sum(bool(row["spill_bytes"]) for row in rows),
     }
 
 

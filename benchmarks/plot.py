@@ -1,27 +1,27 @@
 """The plot of quality against cost in docs/performance.md."""
 
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-FILE = Path("build/benchmarks/quality-against-cost.svg")
+from benchmarks.baselines import BASELINES, HISTORIES
+from benchmarks.figures import Result
+
 _COLORS = ("#d55e00", "#009e73", "#cc79a7")
 _OURS = "#0072b2"
 
 
-def plot(result: Mapping[str, Any], baselines: Sequence[str], histories: Sequence[int]) -> Figure:
+def plot(result: Result, file: Path) -> None:
     auc, ms = result["auc"], result["ms"]
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
 
     for key, name, face in (("VISTA compiled", "as served", _OURS), ("VISTA", "in PyTorch", "w")):
         axes.plot(ms[key], auc["VISTA"], "D", color=_OURS, mfc=face, label=f"VISTA, {name}")
-    for name, color in zip(baselines, _COLORS, strict=True):
-        points = [(ms[f"{name} {n}"], auc[f"{name} {n}"]) for n in histories]
+    for name, color in zip(BASELINES, _COLORS, strict=True):
+        points = [(ms[f"{name} {n}"], auc[f"{name} {n}"]) for n in HISTORIES]
         title = f"{name}, in PyTorch" + ("" if name == "DIN" else " with a cache")
         x, y = zip(*points, strict=True)
         axes.plot(x, y, "o-", color=color, lw=1, ms=3, label=title)
@@ -31,11 +31,10 @@ def plot(result: Mapping[str, Any], baselines: Sequence[str], histories: Sequenc
     ticks = [each for each in (0.5, 1, 2, 5, 10, 20, 50) if each < 2 * max(ms.values())]
     axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
     axes.xaxis.set_minor_formatter(NullFormatter())
-    read = ", ".join(f"{events:,}" for events in histories)
+    read = ", ".join(f"{events:,}" for events in HISTORIES)
     axes.set_title(f"VISTA reads all events. Larger dots read more of them: {read}.", size=11)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     axes.legend(frameon=False, fontsize=9)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "vista"}):
-        figure.savefig(FILE, metadata={"Date": None, "Creator": None})
-    return figure
+        figure.savefig(file, metadata={"Date": None, "Creator": None})

@@ -1,4 +1,4 @@
-"""`vista run` on 50 million events of a million items, its validation, and `vista serve`."""
+"""`vista run` on 50 million events of a million items, its index, and `vista serve`."""
 
 import json
 import signal
@@ -8,36 +8,36 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from benchmarks.tastes import write_large_log
-from benchmarks.timing import bytes_in, peak_memory, wall
-from vista.models.runtime import threads
+from benchmarks.timing import bytes_in, peak_memory
+from vista.data.histories import Packed
+from vista.data.schema import ITEM, TIME
 from vista.platform.admin.status import status
 from vista.platform.cluster.connect import free_port
-from vista.platform.evaluate.replay import Replay
-from vista.platform.evaluate.validation import validate
-from vista.platform.inference import Inference
+from vista.platform.ranking.ranking import Requests
+from vista.platform.ranking.users import Users
+from vista.platform.scoring.messages import RecommendRequest
+from vista.platform.scoring.rules import list_rules
+from vista.platform.scoring.scorer import current_scorer
 from vista.store.models.manifests import ModelManifest, RunManifest
-from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Kind, Workspace
 
 EVENTS, USERS, ITEMS = 50_000_000, 500_000, 1_000_000
 _TRAINING = ["--set=train.workers=2", "--set=train.minutes=30"]
 _PUBLISHED: dict[str, Kind] = {"prepare": "data", "train": "models", "summarize": "snapshots"}
-_REQUESTS = 500
+_REQUESTS, _TOP = 500, 100
 
 
 def whole_loop() -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as name:
         write_large_log(Path(name) / "log.parquet", EVENTS, USERS, ITEMS)
-        return {step.__name__: step(Path(name)) for step in (run, validation, serve)}
+        return {step.__name__: step(Path(name)) for step in (run, index, serve)}
 
 
 def run(folder: Path) -> dict[str, Any]:
@@ -57,40 +57,28 @@ def run(folder: Path) -> dict[str, Any]:
     result = _command(folder, ["run", f"{folder}/log.parquet", *_TRAINING], watch)
     for (step, kind), seconds in zip(_PUBLISHED.items(), np.diff([*ends.values()]), strict=True):
         result[step] = {"seconds": seconds, "stored_gb": bytes_in(folder, f"ws/{kind}/**/*") / 1e9}
-    state, facts = RunManifest.read(last := workspace.require("runs")).state, status(workspace)
-    early_stopping = EventAccumulator(f"{last.path}/tensorboard").Reload()
+    facts = status(workspace)
     result["prepare"] |= {"staging_gb": max(staged) / 1e9}
-    result["train"] |= {
-        "steps": state.steps,
-        "epochs_before_the_refit": state.epochs,
-        "early_stopping_seconds": sum(
-            e.value for e in early_stopping.Scalars("validation/seconds")
-        ),
-    }
+    result["summarize"] |= {"users_gb": bytes_in(folder, "ws/snapshots/*/summaries/*") / 1e9}
+    result["train"] |= {"epochs": RunManifest.read(workspace.require("runs")).state.epochs}
     metrics = ModelManifest.read(workspace.require("models")).metrics["label"].flat()
     lists = {name: value for name, value in metrics.items() if "/" not in name}
     return result | {name: facts[name] for name in ("events", "users", "items")} | {"lists": lists}
 
 
-def validation(folder: Path) -> dict[str, Any]:
-    """Training's last validation again, on one thread as it was there.
-
-    It is timed with and without the replay up to its first snapshot, which the heads need anyway.
-    """
-    workspace, snapshots, shared = Workspace.at(folder / "ws"), Replay.snapshots, []
-
-    def timed(replay: Replay, wanted: Iterable[int]) -> Iterator[Any]:
-        every, start = snapshots(replay, wanted), time.perf_counter()
-        first = next(every)
-        shared.append(time.perf_counter() - start)
-        yield first
-        yield from every
-
-    model, dataset = workspace.require("models"), Dataset.open(workspace.require("data"))
-    with threads(1), patch.object(Replay, "snapshots", timed):
-        inference = Inference.load(model, "cpu", "float32", None, "validated", dataset.catalog)
-        seconds = wall(lambda: validate(dataset, model, inference))
-    return {"seconds": seconds - sum(shared), "with_the_replay_before_it": seconds}
+def index(folder: Path) -> dict[str, Any]:
+    """The share of the retriever's exact top 100 that the index finds, for 200 users."""
+    scorer = current_scorer(Workspace.at(folder / "ws"), "auto", None)
+    entries = [scorer.summaries.get(str(user)) for user in range(0, USERS, USERS // 200)]
+    times = {TIME: np.array([scorer.now(entry) for entry in entries])}
+    asked = Requests(Users.of(entries, scorer.statistics), np.arange(len(entries)), times)
+    queries, search = scorer.ranking.queries(asked), scorer.search
+    nothing = Packed({ITEM: np.zeros(0, np.int64)}, np.zeros(len(queries) + 1, np.int64))
+    subset, shares = list_rules(scorer, RecommendRequest())[0].subset, []
+    for query, rows in zip(queries, search.nearest(queries, _TOP, nothing, subset), strict=True):
+        scores = np.where(subset.passes, search.vectors @ query, -np.inf)
+        shares.append(np.mean(scores[rows] >= np.partition(scores, -_TOP)[-_TOP] - 1e-6))
+    return {"share_of_exact_top": float(np.mean(shares))}
 
 
 def serve(folder: Path) -> dict[str, Any]:

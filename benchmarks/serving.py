@@ -12,10 +12,9 @@ import lightgbm
 import numpy as np
 
 from benchmarks.cached import hstu_alone
-from benchmarks.local import summarize_here
 from benchmarks.timing import best, children_cpu
-from benchmarks.workspaces import ITEMS, trained_workspace, workspace_of
-from vista.platform.cluster.connect import free_port
+from benchmarks.workspaces import ITEMS, trained_workspace
+from vista.platform.cluster.connect import cluster, free_port
 from vista.platform.scoring.fields import request_of
 from vista.platform.scoring.messages import RecommendRequest, Request
 from vista.platform.scoring.requests import answer, encode
@@ -24,24 +23,24 @@ from vista.platform.serve.step import serving
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
-_HISTORIES = (100, 1000, 12_000, 1_000_000)
-_CANDIDATES, _BATCH, _CLIENTS = 100, 8, 8
+HISTORIES = (100, 1000, 12_000, 1_000_000)
+_CANDIDATES, _CLIENTS = 100, 8
 _TURNS, _TURN_REQUESTS = 20, 400
 _ITEMS = np.random.default_rng(0).integers(0, ITEMS, _CANDIDATES).tolist()
 
 
-def in_process(scorer: Scorer, user: int, batch: int = 1, *, lists: bool = False) -> object:
+def in_process(scorer: Scorer, user: int, *, lists: bool = False) -> object:
     """From the parsed body to the reply."""
     body: dict[str, Any] = {"user_id": user} if lists else {"user_id": user, "items": _ITEMS}
     kind: Any = RecommendRequest if lists else Request
-    return answer(scorer, [encode(scorer, request_of(kind, body)) for _ in range(batch)], 3600)
+    return answer(scorer, [encode(scorer, request_of(kind, body))], 3600)
 
 
 def requests() -> dict[str, Any]:
     """Trained default models, of a log with labels and of one without."""
     trees, results = _boosted_trees(), {}
     for name, labelled in {"labels": True, "positives only": False}.items():
-        with trained_workspace(_HISTORIES, labelled=labelled) as workspace:
+        with trained_workspace(HISTORIES, labelled=labelled) as workspace:
             results[name] = _request_costs(workspace, trees)
     return results
 
@@ -50,28 +49,19 @@ def _request_costs(workspace: Workspace, trees: Callable[[], object]) -> dict[st
     scorer = open_scorer(workspace, workspace.require("snapshots"), "auto")
     runs: dict[str, Callable[[], object]] = {"lightgbm": trees}
     row_bytes, cache_bytes = {}, {}
-    for user, events in enumerate(_HISTORIES):
+    for user, events in enumerate(HISTORIES):
         entry = scorer.summaries.get(str(user))
         assert entry.events == events
         row_bytes[events] = len(entry.to_bytes())
         runs[f"score {events}"] = partial(in_process, scorer, user)
-        runs[f"batch {events}"] = partial(in_process, scorer, user, _BATCH)
         runs[f"list {events}"] = partial(in_process, scorer, user, lists=True)
-    for events in _HISTORIES[1:3]:
+    for events in HISTORIES[1:3]:
         dim = scorer.config.dim
         runs[f"hstu {events}"], cache_bytes[events] = hstu_alone(dim, events, _CANDIDATES)
-    runs["summarize 12000"] = _stage_1(workspace, scorer)
-    ms = {name: each * 1e3 for name, each in best(runs, 20, calls=5).items()}
-    return {
-        "ms": ms,
-        "over_lightgbm": ms["score 1000000"] / ms["lightgbm"],
-        "long_over_short": {
-            kind: ms[f"{kind} 1000000"] / ms[f"{kind} 100"] for kind in ("score", "batch", "list")
-        },
-        "cheaper_than_summarizing": ms["summarize 12000"] / ms["score 12000"],
-        "row_bytes": row_bytes,
-        "hstu_cache_bytes": cache_bytes,
-    }
+    seconds = best(runs, 20, calls=5)
+    stage_1 = {f"summarize {n}": _stage_1(workspace, scorer, n) for n in HISTORIES}
+    ms = {name: each * 1e3 for name, each in (seconds | best(stage_1, 3)).items()}
+    return {"ms": ms, "row_bytes": row_bytes, "hstu_cache_bytes": cache_bytes}
 
 
 def _boosted_trees() -> Callable[[], object]:
@@ -84,27 +74,21 @@ def _boosted_trees() -> Callable[[], object]:
     return partial(trees.predict, features[:_CANDIDATES], num_threads=1)
 
 
-def _stage_1(workspace: Workspace, scorer: Scorer) -> Callable[[], object]:
+def _stage_1(workspace: Workspace, scorer: Scorer, length: int) -> Callable[[], object]:
     dataset = Dataset.open(workspace.require("data"))
     events = dataset.read(range(len(dataset.manifest.buckets))).events
     return partial(
-        scorer.inference.summarize, events.select(np.flatnonzero(events.lengths == 12_000))
+        scorer.inference.summarize, events.select(np.flatnonzero(events.lengths == length))
     )
-
-
-def cache_against_summarizing() -> dict[str, Any]:
-    """The production recipe: a whole request, against stage 1 alone on 12,000 events."""
-    with workspace_of([12_000], "production") as workspace:
-        summarize_here(workspace)
-        scorer = open_scorer(workspace, workspace.require("snapshots"), "auto")
-        runs = {"summarize": _stage_1(workspace, scorer)}
-        runs["cached"] = partial(in_process, scorer, 0)
-        seconds = best(runs, 6, calls=3)
-    return {"seconds": seconds, "cheaper": seconds["summarize"] / seconds["cached"]}
 
 
 def over_http() -> dict[str, Any]:
     """One replica, and an empty application beside it. CPU is that of the whole cluster."""
+    with cluster():
+        return _beside_an_empty_application()
+
+
+def _beside_an_empty_application() -> dict[str, Any]:
     from ray import serve
 
     @serve.deployment(
@@ -125,7 +109,7 @@ def over_http() -> dict[str, Any]:
     }
     cpu, times, port = dict.fromkeys(asked, 0.0), dict[str, list[float]](), free_port()
     with (
-        trained_workspace(_HISTORIES[:2], labelled=True) as workspace,
+        trained_workspace(HISTORIES[:2], labelled=True) as workspace,
         serving(workspace, workspace.config(), "127.0.0.1", port),
         ThreadPoolExecutor(_CLIENTS) as pool,
     ):

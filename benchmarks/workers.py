@@ -18,7 +18,6 @@ from benchmarks.workspaces import ITEMS
 from vista.data.synthetic import generate
 from vista.errors import VistaError
 from vista.files import Location
-from vista.platform.cluster.connect import cluster
 from vista.platform.prepare.step import prepare
 from vista.platform.train.launch import Worker
 from vista.platform.train.step import open_run
@@ -41,8 +40,7 @@ def two_against_one() -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as scratch:
         workspace, log = Workspace.at(f"{scratch}/ws"), f"{scratch}/log.parquet"
         pq.write_table(pa.concat_tables(generate(_EVENTS, _USERS, ITEMS)), log)
-        with cluster():
-            dataset = prepare([log], workspace, workspace.config(None, _SETTINGS))
+        dataset = prepare([log], workspace, workspace.config(None, _SETTINGS))
         one, two = (_rates(dataset, Path(scratch) / str(count), count) for count in (1, 2))
     return {
         "rows_per_second": {"1": one[0], "2": two[0]},

@@ -1,6 +1,4 @@
-import pickle
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +8,10 @@ import pytest
 from scipy import sparse
 
 from benchmarks.quality import runs
-from benchmarks.quality.__main__ import peers, run_jobs
 from benchmarks.quality.peers import din, trees
 from benchmarks.quality.peers.lists import Recommender, Settings, ease_weights, tune_and_list
 from benchmarks.quality.peers.log import DAY, Earlier, Log, held_out
+from benchmarks.quality.peers.reranker import Protocol, examples, rerank
 from vista.data.columns import take
 from vista.errors import VistaError
 
@@ -72,6 +70,9 @@ def test_the_validation_cut_is_like_the_test_rows(tmp_path):
     assert (held_out(events) == (events["timestamp"] >= 46 * DAY)).all()
     events = Log.read(shop(tmp_path / "amazon-beauty", False)).events
     assert (held_out(events) == (np.diff(events["user_id"], append=-1) != 0)).all()
+    events = Log.read(shop(tmp_path / "tafeng", False)).events
+    user, time = events["user_id"], events["timestamp"]
+    assert (held_out(events) == (time == [time[user == each].max() for each in user])).all()
 
 
 @pytest.mark.parametrize("name", ["online-retail", "kuairand-pure", "movielens-small"])
@@ -94,7 +95,7 @@ def test_inputs_use_no_later_row_nor_their_own_label(tmp_path, name):
 @pytest.mark.parametrize("labelled", [False, True])
 def test_lightgbm_learns_tastes(tmp_path, labelled):
     result = trees.tune_and_score(shop(tmp_path / "online-retail", labelled))
-    assert result["tasks"]["label"]["auc"] > 0.95
+    assert result["tasks"]["label"]["auc"]["value"] > 0.95
 
 
 def test_settings_do_not_depend_on_the_test_rows(tmp_path):
@@ -103,28 +104,29 @@ def test_settings_do_not_depend_on_the_test_rows(tmp_path):
         for seed in (1, 2)
     )
     assert (one["settings"], one["validation"]) == (other["settings"], other["validation"])
-    assert one["lists"] != other["lists"]
-    assert one["lists"]["recall"] > 0.8
+    assert one["ndcg"] != other["ndcg"]
+    assert one["recall"] > 0.8
 
 
-class Workers(ThreadPoolExecutor):
-    def submit(self, *call):
-        """A spawned worker could load nothing that the command's own module defines."""
-        assert b"__main__" not in pickle.dumps(call)
-        return super().submit(*call)
+def test_the_reranker_lists_what_a_user_likes(tmp_path):
+    benchmark = shop(tmp_path / "online-retail", False)
+    assert rerank(benchmark)["recall"] > 0.8
+    assert tune_and_list(benchmark, "popularity")["recall"] < 0.3
 
 
-def test_a_peer_runs_without_a_workspace(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(runs, "OUT", tmp_path / "out")
-    retail = shop(tmp_path / "online-retail", False)
-    jobs = (job for job in peers(tmp_path, ["popularity"]) if job[0] == retail)
-    with Workers(1) as pool:
-        assert run_jobs(jobs, pool, prepare=False) == 0
-    assert "online-retail, peer popularity: NDCG@10" in capsys.readouterr().out
-    assert [file.name for file in retail.place("").iterdir()] == ["peer popularity.json"]
+def test_the_rerankers_features_use_no_event_of_their_step_or_a_later_one(tmp_path):
+    log = Log.read(shop(tmp_path / "online-retail", False))
+    events, protocol = log.events, Protocol.of(log, repeats=True)
+    step = events["step"].max() - 1
+    items = np.where(events["step"] >= step, (events["item_id"] + 8) % 80, events["item_id"])
+    (x, y, _), (other_x, other_y, _) = (
+        examples(each, step, protocol) for each in (events, events | {"item_id": items})
+    )
+    np.testing.assert_array_equal(x, other_x)
+    assert (y != other_y).any()
 
 
 def test_din_says_how_to_install_fuxictr(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "model_zoo.LongCTR.DIN", None)
-    with pytest.raises(VistaError, match=r"pip install .* fuxictr=="):
+    with pytest.raises(VistaError, match="make benchmark"):
         din.tune_and_score(runs.Benchmark(tmp_path))

@@ -1,1 +1,1 @@
-"""Cut the quality benchmarks from their public downloads. See docs/benchmark-data.md."""
+"""Cut the quality benchmarks from their public downloads. See docs/quality.md."""

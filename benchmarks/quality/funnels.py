@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import torch
 
 import vista
+from benchmarks.figures import Result
 from benchmarks.local import fit_locally
-from benchmarks.quality.runs import Result
 from vista.platform.cluster.connect import one_cluster
 from vista.platform.prepare.step import prepare
 from vista.store.versioning.workspace import Workspace

@@ -1,11 +1,13 @@
 """Whether reasons are true: each is taken out of the stored history, which is summarized anew."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.quality.runs import Benchmark, Result
+from benchmarks.figures import Result
+from benchmarks.quality.runs import Benchmark
 from vista.data.columns import Array, offsets_of, take
 from vista.data.histories import Histories, Packed, with_gaps
 from vista.data.schema import ITEM, TIME
@@ -17,8 +19,8 @@ from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
 
-def true_reasons(each: Benchmark) -> Result:
-    return {"tasks": {}, "figures": judge_reasons(Workspace.at(each.trained("default")), 100)}
+def true_reasons(benchmark: Benchmark, workspace: Path) -> Result:
+    return judge_reasons(Workspace.at(workspace), 100)
 
 
 def judge_reasons(workspace: Workspace, users: int) -> dict[str, float]:

@@ -1,29 +1,32 @@
 """Whether what goes together finds an item that is hidden from a test basket."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd  # type: ignore[import-untyped]
 from scipy.sparse import csr_matrix  # type: ignore[import-untyped]
 
 import vista
-from benchmarks.quality.runs import Benchmark, Result
+from benchmarks.figures import Result
+from benchmarks.quality.metrics import estimate
+from benchmarks.quality.runs import Benchmark
 
 _TOP = 10
 
 
-def hidden_items(each: Benchmark, each_in_turn: bool) -> Result:
+def hidden_items(benchmark: Benchmark, workspace: Path) -> Result:
     """How often each system has it in its top ten. A basket is one user's items of one time.
 
-    One random item of each basket of two or more is hidden, or else each of its items in turn.
+    Each basket of two or more items hides up to ten of them, one at a time.
     """
-    train, test = (pd.read_parquet(each.folder / f"{name}.parquet") for name in ("train", "test"))
+    train, test = (benchmark.read(part).to_pandas() for part in ("train", "test"))
     item, ids = pd.factorize(train["item_id"])
     basket = train.groupby(["user_id", "timestamp"]).ngroup()
     held = csr_matrix((np.ones(len(item)), (basket, item))).sign()
     popularity, pairs = np.asarray(held.sum(0))[0], held.T.tocsr() @ held
-    ranker, rng, hits = vista.Ranker(each.trained("default")), np.random.default_rng(0), []
-    for items in test.groupby(["user_id", "timestamp"])["item_id"].unique():
-        order = rng.permutation(items) if len(items) > 1 else items[:0]
-        for hidden in order if each_in_turn else order[:1]:
+    ranker, rng, hits = vista.Ranker(workspace), np.random.default_rng(0), []
+    for number, items in enumerate(test.groupby(["user_id", "timestamp"])["item_id"].unique()):
+        for hidden in rng.permutation(items)[: 10 * (len(items) > 1)]:
             given = items[items != hidden]
             known = ids.get_indexer(given)
             known = known[known >= 0]
@@ -32,9 +35,7 @@ def hidden_items(each: Benchmark, each_in_turn: bool) -> Result:
             for scores in (counts, popularity.copy()):
                 scores[known] = -1
                 found.append(hidden in ids[np.argpartition(-scores, _TOP)[:_TOP]])
-            hits.append(found)
-    shares = np.array(hits, float)
-    figures = dict(zip(("together", "co-occurrence", "popularity"), shares.mean(0), strict=True))
-    lead = shares[:, 0] - shares[:, 1 + shares[:, 1:].mean(0).argmax()]
-    figures |= {"error of the lead": lead.std() / len(lead) ** 0.5, "hidden": len(lead)}
-    return {"tasks": {}, "figures": figures}
+            hits.append([number, *found])
+    baskets, *systems = np.array(hits).T
+    rates = (estimate(lambda rows, hit=hit: hit[rows].mean(), baskets) for hit in systems)  # type: ignore[misc]
+    return dict(zip(("vista", "co-occurrence", "popularity"), rates, strict=True))

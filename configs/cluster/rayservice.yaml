@@ -50,7 +50,7 @@ spec:
                   - secretRef:
                       name: vista
                 # Summaries are mapped from a copy in /tmp. Allow for two snapshots and their models,
-                # which a swap holds at once, and 10Gi for Ray's logs: see docs/capacity.md.
+                # which a swap holds at once, and 10Gi for Ray's logs: see docs/performance.md.
                 resources:
                   requests: {cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi}
                   limits: {cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi}

@@ -6,7 +6,6 @@ import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.stage1 import padded_reference
 from tests.ops.cases import offsets
 from vista.config.model import ModelConfig
 from vista.models.layers import normalize
@@ -178,11 +177,6 @@ def test_checkpointing_keeps_less_and_gives_the_same_gradients(attention):
     (plain, plain_kept), (lean, lean_kept) = run(False), run(True)
     torch.testing.assert_close(lean, plain)
     assert lean_kept < plain_kept / 4
-
-
-def test_benchmarks_padded_baseline_computes_the_same_summaries():
-    model, history = make("qla"), histories(LENGTHS)
-    torch.testing.assert_close(padded_reference(model, history), model(history))
 
 
 class Reader:

@@ -16,9 +16,9 @@ import pytest
 import redis
 
 import vista
-from benchmarks.release import unpack_release
 from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, is_up_to_date
+from tests.released.earlier_code import unpack_release
 from tests.released.record import INDEX_FROM, NOW
 from tests.released.record_regimes import LOGS
 from tests.support import Lines, running, started, until

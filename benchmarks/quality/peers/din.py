@@ -11,6 +11,8 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
+from benchmarks.figures import Result
+from benchmarks.quality.metrics import score_metrics
 from benchmarks.quality.peers.log import (
     CATEGORY,
     CONTEXT,
@@ -22,7 +24,7 @@ from benchmarks.quality.peers.log import (
     Log,
     held_out,
 )
-from benchmarks.quality.runs import Benchmark, Result
+from benchmarks.quality.runs import Benchmark
 from vista.data.columns import Columns, take
 from vista.errors import VistaError
 from vista.models.runtime import tune_host_memory
@@ -70,8 +72,7 @@ class Batches:
 
 def tune_and_score(benchmark: Benchmark) -> Result:
     """The first task's scores. Validation picks the penalty, and the epochs at each rate."""
-    _fuxictr()
-    torch.set_num_threads(1)
+    fuxictr()
     torch.set_flush_denormal(True)  # The penalty drives unused embeddings there, which is slow.
     tune_host_memory()
     log, amazon = Log.read(benchmark), benchmark.name.startswith("amazon")
@@ -99,11 +100,12 @@ def tune_and_score(benchmark: Benchmark) -> Result:
             model.lr_decay()
     scores = pa.table({f"score_{log.tasks[0]}": model.predict(Batches(log, log.test, length))})
     settings = {"penalty": penalty, "epochs at 1e-3 and 1e-4": epochs}
-    return {"tasks": benchmark.metrics(scores), "settings": settings, "validation": auc}
+    tasks = score_metrics(benchmark.read("test"), scores)
+    return {"tasks": tasks, "settings": settings, "validation": auc}
 
 
 def _model(log: Log, user_embedding: bool, penalty: float, folder: str, **loop: Any) -> Any:
-    din, feature_map = _fuxictr()
+    din, feature_map = fuxictr()
     sizes = {name: len(ids) for name, ids in log.ids.items()}
     columns = feature_map("benchmark", folder)
     columns.labels, columns.default_emb_dim = [LABELS], 32
@@ -134,14 +136,13 @@ def _model(log: Log, user_embedding: bool, penalty: float, folder: str, **loop: 
     return model
 
 
-def _fuxictr() -> tuple[Any, Any]:
+def fuxictr() -> tuple[Any, Any]:
+    """Its classes `DIN` and `FeatureMap`."""
     try:
-        return import_module("model_zoo.LongCTR.DIN").DIN, import_module(
-            "fuxictr.features"
-        ).FeatureMap
+        models, features = map(import_module, ("model_zoo.LongCTR.DIN", "fuxictr.features"))
     except ModuleNotFoundError as error:
         raise VistaError(
-            f"DIN needs FuxiCTR, which VISTA does not depend on ({error}). Install it apart, with "
-            "`python -m pip install --no-deps --target build/fuxictr fuxictr==2.3.10 h5py`, "
-            "and run this again with PYTHONPATH=build/fuxictr."
+            f"DIN needs FuxiCTR, which VISTA does not depend on ({error}). "
+            "`make benchmark` installs it apart, in build/fuxictr, and puts that on PYTHONPATH."
         ) from error
+    return models.DIN, features.FeatureMap

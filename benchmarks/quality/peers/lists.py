@@ -9,14 +9,13 @@ import numpy as np
 import pyarrow as pa
 from scipy import linalg, sparse  # type: ignore[import-untyped]
 
-from benchmarks.quality.lists import list_metrics
+from benchmarks.figures import Result
+from benchmarks.quality.metrics import list_metrics
 from benchmarks.quality.peers.log import DAY, ITEM, TIME, USER, Log, held_out, later_events
-from benchmarks.quality.runs import Benchmark, Result
+from benchmarks.quality.runs import REPEATS, Benchmark
 from vista.data.columns import Array, Columns, take
 from vista.platform.evaluate.lists import TOP, ndcg_and_recall
 
-REPEATS = ("lastfm-long", "online-retail", "coop-long", "tafeng")
-"""The benchmarks whose lists may hold items that the user has interacted with."""
 _EASE_ITEMS, _VALIDATION_USERS, _CHUNK = 12_500, 5000, 512
 _PENALTIES = (100, 300, 1000)
 _POPULARITY_WEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
@@ -106,14 +105,13 @@ class Recommender:
 
 def tune_and_list(benchmark: Benchmark, peer: str) -> Result:
     log, repeats = Log.read(benchmark), benchmark.name in REPEATS
-    shape = int(log.events[USER].max()) + 1, int(log.events[ITEM].max()) + 1
-    settings, ndcg = _tune(peer, _validation(log.events, shape, repeats))
+    settings, ndcg = _tune(peer, _validation(log.events, log.shape, repeats))
     users = np.intersect1d(log.test[USER], log.events[USER])
-    lists = Recommender(log.events, shape, repeats).lists(users, settings)
+    lists = Recommender(log.events, log.shape, repeats).lists(users, settings)
     ids = {USER: log.ids[USER].take(users.repeat(TOP)), ITEM: log.ids[ITEM].take(lists.ravel())}
     metrics = list_metrics(benchmark.folder, pa.table(ids))
     chosen = {name: value for name, value in asdict(settings).items() if value != np.inf}
-    return {"tasks": {}, "lists": metrics, "settings": chosen, "validation": ndcg}
+    return metrics | {"settings": chosen, "validation": ndcg}
 
 
 def _validation(
@@ -136,7 +134,7 @@ def _validation(
 
 def _tune(peer: str, ndcg: Callable[[Settings], float]) -> tuple[Settings, float]:
     """Popularity first. Then, for each penalty, the history's half-life and popularity's weight."""
-    tried = product((np.inf, 360, 90, 30, 14, 7, 3), (False, True))
+    tried = product((np.inf, 360, 90, 30, 14, 7, 3, 1, 0.2, 0.04, 0.01), (False, True))
     popular = max((Settings(popularity_days=a, distinct_users=b) for a, b in tried), key=ndcg)
     if peer == "popularity":
         return popular, ndcg(popular)

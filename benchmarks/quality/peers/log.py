@@ -11,10 +11,9 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from benchmarks.quality.runs import Benchmark
-from vista.data.columns import Array, Columns, concatenate, take
+from vista.data.columns import Array, Columns, concatenate, run_starts, take
 
 USER, ITEM, CATEGORY, CONTEXT = "user_id", "item_id", "category", "tab"
 TIME, STEP, LABELS = "timestamp", "step", "labels"
@@ -35,6 +34,11 @@ def _last_events(count: int, user: Array, time: Array) -> Array:
     return later_events(user) // count
 
 
+def _last_baskets(user: Array, time: Array) -> Array:
+    basket = np.cumsum(run_starts(user, time))
+    return basket[np.arange(len(user)) + later_events(user)] - basket
+
+
 def _last_fifth_in_time(user: Array, time: Array) -> Array:
     return np.log(np.sort(time).searchsorted(time, "right") / len(time)) // np.log(0.8)
 
@@ -47,12 +51,15 @@ def _last_fifth_of_each_user(user: Array, time: Array) -> Array:
 _CUTS: dict[str, Callable[[Array, Array], Array]] = {
     "amazon-beauty": partial(_last_events, 1),
     "amazon-games": partial(_last_days, 184),
+    "coop-long": _last_baskets,
     "ebnerd-news": partial(_last_days, 4 / 24),
+    "globo-news": partial(_last_days, 2 / 24),
     "kuairand-pure": _last_fifth_in_time,
     "lastfm-long": partial(_last_events, 100),
     "movielens-1m-next": partial(_last_events, 1),
     "movielens-small": _last_fifth_of_each_user,
     "online-retail": partial(_last_days, 14),
+    "tafeng": _last_baskets,
 }
 
 
@@ -68,7 +75,7 @@ class Log:
 
     @classmethod
     def read(cls, benchmark: Benchmark) -> "Log":
-        tables = pq.read_table(benchmark.folder / "train.parquet"), pq.read_table(benchmark.test)
+        tables = benchmark.read("train"), benchmark.read("test")
         size, names = len(tables[0]), tables[0].column_names
 
         def joined(name: str) -> pa.Array:
@@ -86,6 +93,11 @@ class Log:
         back = _CUTS[benchmark.name](events[USER], events[TIME]).astype(np.int64)
         events[STEP], test[STEP] = back.max() - back, np.full(len(test[USER]), back.max() + 1)
         return cls(events, test, ids, tasks or ("label",))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """How many users and items the log has."""
+        return int(self.events[USER].max()) + 1, int(self.events[ITEM].max()) + 1
 
     @property
     def positives_only(self) -> bool:

@@ -6,6 +6,8 @@ from itertools import product
 import numpy as np
 import pyarrow as pa
 
+from benchmarks.figures import Result
+from benchmarks.quality.metrics import score_metrics
 from benchmarks.quality.peers.log import (
     CATEGORY,
     CONTEXT,
@@ -18,7 +20,7 @@ from benchmarks.quality.peers.log import (
     Log,
     held_out,
 )
-from benchmarks.quality.runs import Benchmark, Result
+from benchmarks.quality.runs import Benchmark
 from vista.data.columns import Array, Columns, take
 
 Rows = tuple[Array, Array]
@@ -43,29 +45,29 @@ def tune_and_score(benchmark: Benchmark) -> Result:
     scores, chosen = {}, {}
     for task, y in zip(log.tasks, rows[LABELS].T, strict=True):
         scores[f"score_{task}"], chosen[task] = tuned_lightgbm(
-            (x[~held], y[~held]), (x[held], y[held]), (x, y), test, ["binary"], "binary_logloss"
+            (x[~held], y[~held]), (x[held], y[held]), (x, y), test
         )
-    return {"tasks": benchmark.metrics(pa.table(scores)), "settings": chosen}
+    return {"tasks": score_metrics(benchmark.read("test"), pa.table(scores)), "settings": chosen}
 
 
-def tuned_lightgbm(
-    fit: Rows, validation: Rows, whole: Rows, test: Array, objectives: Sequence[str], metric: str
-) -> tuple[Array, Result]:
-    """Predictions for `test` from `whole`, and the settings with the least `metric` before that."""
+def tuned_lightgbm(fit: Rows, validation: Rows, whole: Rows, test: Array) -> tuple[Array, Result]:
+    """Predictions for `test` from `whole`, with the settings that did best on `validation`."""
     import lightgbm
 
     rows = lightgbm.Dataset(*fit, params={"feature_pre_filter": False})
     later = lightgbm.Dataset(*validation, reference=rows)
-    fixed = {"learning_rate": 0.05, "metric": metric, "num_threads": 1, "verbose": -1}
+    fixed = {"learning_rate": 0.05, "objective": "binary", "num_threads": 1, "verbose": -1}
     tried = []
-    for objective, leaves, least in product(objectives, (7, 31), (50, 300)):
-        settings = {"objective": objective, "num_leaves": leaves, "min_data_in_leaf": least}
+    for leaves, least in product((7, 31), (50, 300)):
+        settings = {"num_leaves": leaves, "min_data_in_leaf": least}
         stop = lightgbm.early_stopping(30, verbose=False)
         model = lightgbm.train(settings | fixed, rows, 1000, [later], callbacks=[stop])
-        tried.append((model.best_score["valid_0"][metric], model.best_iteration, settings))
+        tried.append(
+            (model.best_score["valid_0"]["binary_logloss"], model.best_iteration, settings)
+        )
     loss, rounds, settings = min(tried, key=lambda each: each[0])
     model = lightgbm.train(settings | fixed, lightgbm.Dataset(*whole), rounds)
-    return np.asarray(model.predict(test)), settings | {"rounds": rounds, metric: loss}
+    return np.asarray(model.predict(test)), settings | {"rounds": rounds, "log_loss": loss}
 
 
 def features(log: Log, rows: Columns) -> Array:

@@ -5,20 +5,19 @@ logQ correction, and no seen item as a negative. They get the times that VISTA g
 """
 
 import copy
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.quality.lists import list_metrics, write_users
-from benchmarks.quality.runs import Benchmark, Result
+from benchmarks.figures import Result
+from benchmarks.quality.metrics import list_metrics, list_requests
+from benchmarks.quality.runs import Benchmark
 from vista.config.model import Architecture, ModelConfig
 from vista.data.columns import Array, offsets_of, owners, ranges, run_starts
 from vista.data.examples import budgeted
@@ -47,7 +46,7 @@ class Log:
 
     @classmethod
     def read(cls, benchmark: Benchmark) -> "Log":
-        table = pq.read_table(benchmark.folder / "train.parquet")
+        table = benchmark.read("train")
         table = table.sort_by([("user_id", "ascending"), ("timestamp", "ascending")])
         users, items = (
             table[name].combine_chunks().dictionary_encode() for name in ("user_id", "item_id")
@@ -121,10 +120,9 @@ def train_and_list(
     benchmark: Benchmark, architecture: Architecture, epochs: int, batch: int, dropout: float
 ) -> Result:
     """Train, keep the epoch that is best on some users' last events, and judge the test lists."""
-    torch.set_num_threads(1)
     torch.manual_seed(0)
     tune_host_memory()
-    start, log, rng = time.process_time(), Log.read(benchmark), np.random.default_rng(0)
+    log, rng = Log.read(benchmark), np.random.default_rng(0)
     config = ModelConfig(
         architecture=architecture, dim=64, heads=2, ranker_layers=2, recent=_EVENTS, dropout=dropout
     )
@@ -145,15 +143,12 @@ def train_and_list(
         hits = lists == log.item[stops[held], None]
         curve.append(float(np.mean(hits @ (1 / np.log2(np.arange(TOP) + 2)))))
         best = copy.deepcopy(model) if curve[-1] == max(curve) else best
-    seconds = time.process_time() - start
 
-    write_users(benchmark.test, file := benchmark.place(f"{architecture}-users.parquet"))
-    asking = pq.read_table(file)
+    asking = list_requests(benchmark.read("test"))
     users = pc.index_in(asking["user_id"], log.users).to_numpy()
     lists = best.lists(log, users, log.offsets[users + 1], _numbers(asking["timestamp"]))
     ids = {"user_id": log.users.take(users.repeat(TOP)), "item_id": log.items.take(lists.ravel())}
-    metrics = list_metrics(benchmark.folder, pa.table(ids))
-    return {"seconds": seconds, "tasks": {}, "lists": metrics, "validation": curve[1:]}
+    return list_metrics(benchmark.folder, pa.table(ids)) | {"validation": curve[1:]}
 
 
 def _batches(

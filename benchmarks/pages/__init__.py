@@ -1,0 +1,1 @@
+"""The manual's tables, from the results in docs/figures.json."""

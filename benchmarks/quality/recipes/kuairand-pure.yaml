@@ -1,3 +1,0 @@
-model:
-  direct: false
-  reconstruction_weight: 0.3

@@ -1,1 +1,0 @@
-# Nothing that was tried beat the defaults on validation by more than noise.
