@@ -245,17 +245,17 @@ def recommend(
     ] = None,
     offset: Annotated[int, typer.Option(help="Begin after so many items of each list.")] = 0,
     items: Annotated[
-        str | None, typer.Option(metavar="YAML", help="List only these: '[a, b, c]'.")
+        str | None, typer.Option(metavar="YAML", help=r"List only these: '\[a, b, c]'.")
     ] = None,
     exclude: Annotated[
-        str | None, typer.Option(metavar="YAML", help="Leave these out: '[a, b, c]'.")
+        str | None, typer.Option(metavar="YAML", help=r"Leave these out: '\[a, b, c]'.")
     ] = None,
     at_most: Annotated[
         str | None, typer.Option(metavar="YAML", help="Items that may share a value: '{brand: 2}'.")
     ] = None,
     boost: Annotated[
         str | None,
-        typer.Option(metavar="YAML", help="Multiply odds: '[{where: {brand: ours}, by: 1.5}]'."),
+        typer.Option(metavar="YAML", help=r"Multiply odds: '\[{where: {brand: ours}, by: 1.5}]'."),
     ] = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="Add the user's own items that raised each one most.")
