@@ -9,6 +9,8 @@ import pytest
 
 from tests.support import (
     END,
+    RICH,
+    SMALL,
     Lines,
     copy_of,
     endpoint,
@@ -30,6 +32,7 @@ from vista.platform.evaluate.step import evaluate
 from vista.platform.inference import Inference
 from vista.platform.train.step import train
 from vista.store.prepared.dataset import Dataset
+from vista.store.versioning.workspace import Workspace
 
 DAY = 86_400
 CUTS = [END - 60 * DAY, END - 35 * DAY, END - 10 * DAY]
@@ -95,8 +98,13 @@ def test_the_reader_imports_neither_torch_nor_ray(source):
 
 
 @pytest.mark.slow
-def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, source, workspace, tmp_path):
-    source, table, said = copy_of(source, tmp_path), rich_log(), Lines()
+def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, workspace, tmp_path):
+    # The shared fixture stops training before its summaries hold much of users' tastes.
+    source, table, said = Workspace.at(tmp_path / "source"), rich_log(), Lines()
+    prepared(source, table, *RICH, *SMALL)
+    train(source, source.config())
+    summarize(source, source.config())
+    backfill(source, [str(CUTS[0])], "25d", source.config())
     (source.root / "data").remove()
     own = table.filter(~(strangers := pc.field("user_id").isin(range(5, 25))))
     prepared(workspace, purchases(own, 0), "data.tasks=[bought]", f"model.source={source.root}")
