@@ -83,9 +83,11 @@ def record(runs: Sequence[Run], afresh: bool) -> None:
     for run, result in results_of([r for r in runs if r.name not in figures.results], _LANES):
         if result is not None:
             check_code(figures)
+            result["side_by_side"] = 1 if run.alone else _LANES
             figures.results[run.name] = json.loads(json.dumps(result, default=float))
             figures.machines = sorted({*figures.machines, machine()})
             figures.write()
+            write_pages(figures)
         outcome = "failed" if result is None else f"took {result['minutes']:.1f} minutes"
         print(f"{len(figures.results)} of {len(runs)}: {run.name} {outcome}.", flush=True)
     if failed := [run.name for run in runs if run.name not in figures.results]:

@@ -36,14 +36,14 @@ HISTORIES = (16, 128, 1000)
 BASELINES = {"DIN": "din", "SASRec": "sasrec", "HSTU": "hstu"}
 
 
-def quality_against_cost(benchmark: Benchmark, more: Sequence[str] = ()) -> Result:
+def quality_against_cost(benchmark: Benchmark) -> Result:
     """Each model's AUC, and then its time for a request of the user with the most events."""
     log = benchmark.read("train")
     user, items = int(np.bincount(log["user_id"]).argmax()), log["item_id"].unique()[:100]
     body, models = {"user_id": user, "items": items.to_pylist()}, {}
     for events, (name, architecture) in product(HISTORIES[::-1], BASELINES.items()):
-        models[f"{name} {events}"] = [*baseline_overrides(architecture, events), *more]
-    models["VISTA"] = list(more)
+        models[f"{name} {events}"] = baseline_overrides(architecture, events)
+    models["VISTA"] = []
 
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
         workspaces = {name: Workspace.at(f"{folder}/{name}") for name in models}

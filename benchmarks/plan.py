@@ -22,7 +22,7 @@ _ARCHITECTURES: tuple[Architecture, ...] = ("hstu", "sasrec")
 
 
 def plan(data: Path) -> list[Run]:
-    return [*_peers(data), *_vista(data), *_claims(data), *_speed(data)]
+    return [*_vista(data), *_peers(data), *_claims(data), *_speed(data)]
 
 
 def _vista(data: Path) -> Iterator[Run]:
@@ -52,9 +52,9 @@ def _peers(data: Path) -> Iterator[Run]:
 
 
 def _claims(data: Path) -> Iterator[Run]:
-    for name, variant in product(claims.LOGS[::-1], claims.VARIANTS):
-        job = partial(claims.measure, Benchmark(data / name), variant)
-        yield Run(f"claims/{name}/{variant}", job)
+    for name, variant, seed in product(claims.LOGS, claims.VARIANTS, claims.SEEDS):
+        job = partial(claims.measure, Benchmark(data / name), variant, seed)
+        yield Run(f"claims/{name}/{variant}/{seed}", job)
 
 
 def _speed(data: Path) -> Iterator[Run]:

@@ -1,6 +1,7 @@
 """`vista run` on 50 million events of a million items, its index, and `vista serve`."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -63,6 +64,7 @@ def run(folder: Path) -> dict[str, Any]:
     result["train"] |= {"epochs": RunManifest.read(workspace.require("runs")).state.epochs}
     metrics = ModelManifest.read(workspace.require("models")).metrics["label"].flat()
     lists = {name: value for name, value in metrics.items() if "/" not in name}
+    result["cores"] = len(os.sched_getaffinity(0))
     return result | {name: facts[name] for name in ("events", "users", "items")} | {"lists": lists}
 
 

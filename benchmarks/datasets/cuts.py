@@ -40,6 +40,10 @@ LASTFM_SINCE = (
 
 
 def amazon_beauty(sequences: Path, attributes: Path) -> Cut:
+    """The time is the position in the user's history, and the category the item's last attribute.
+
+    The test has each user's last item, and a uniform negative that the user never interacted with.
+    """
     with reading(sequences, "lines of a user's number and then their items' numbers"):
         lines = [line.split() for line in sequences.read_text().splitlines()]
         rows = [(int(line[0]), int(item), at) for line in lines for at, item in enumerate(line[1:])]
@@ -57,6 +61,10 @@ def amazon_beauty(sequences: Path, attributes: Path) -> Cut:
 
 
 def amazon_games(reviews: Path, metadata: Path) -> Cut:
+    """The five-core of the distinct reviews of items that have a title, split after June 2016.
+
+    Our files hold no Amazon ids and nothing after 2016, so these steps could not be confirmed.
+    """
     keys = {"reviewerID": pl.String, "asin": pl.String, "unixReviewTime": pl.Int64}
     events = read_json_lines(reviews, keys).rename(dict(zip(keys, EVENT, strict=True)))
     titles = read_json_lines(metadata, {"asin": pl.String, "title": pl.String}, "title")
@@ -80,6 +88,10 @@ def amazon_games(reviews: Path, metadata: Path) -> Cut:
 
 
 def ebnerd_news(history: Path, behaviors: Path, later_history: Path, later_behaviors: Path) -> Cut:
+    """Weeks of reads as positives, and then every article shown, with whether it was clicked.
+
+    The last four hours that are kept are the test.
+    """
     read = {
         "user_id": pl.Int64,
         "article_id_fixed": pl.Int64,
@@ -102,6 +114,10 @@ def ebnerd_news(history: Path, behaviors: Path, later_history: Path, later_behav
 
 
 def kuairand_pure(log: Path, videos: Path) -> Cut:
+    """Distinct rows from 25 April 2022 on, with the last 20% in time as the test.
+
+    The category is the video's first tag.
+    """
     kept = ["tab", "is_click", "long_view", "is_like"]
     # Read only so that rows which differ in them are not taken for duplicates.
     others = ["hourmin", "is_follow", "is_comment", "is_forward", "is_hate", "play_time_ms"]
@@ -119,6 +135,11 @@ def kuairand_pure(log: Path, videos: Path) -> Cut:
 
 
 def lastfm_long(plays: Path) -> Cut:
+    """Items are artists. The test has each one's first play among a user's last tenth, or last 100.
+
+    Our files came from a partial copy, with 98 users and gaps that the full download may fill. So
+    treat this cut as a nearby benchmark, and not as a rerun of ours.
+    """
     rows = []
     since = {f"user_{user:06}": month for user, month in LASTFM_SINCE.items()}
     layout = "lines of user, time, artist id, artist, track id and track, with tabs between"
@@ -141,6 +162,10 @@ def lastfm_long(plays: Path) -> Cut:
 
 
 def movielens_1m_next(ratings: Path, movies: Path) -> Cut:
+    """Every rating of a film with five or more is an event, and each user's last is the test.
+
+    A user's ratings in the same second are set a millisecond apart, in the published order.
+    """
     events = read_dat(
         ratings, dict.fromkeys(["user_id", "item_id", "rating", "timestamp"], pl.Int64)
     )
@@ -153,6 +178,7 @@ def movielens_1m_next(ratings: Path, movies: Path) -> Cut:
 
 
 def movielens_small(ratings: Path, movies: Path) -> Cut:
+    """A positive is a rating of 4 or more. The test is each user's last 20%, rounded down."""
     columns = {"userId": pl.Int64, "movieId": pl.Int64, "rating": pl.Float64, "timestamp": pl.Int64}
     genres = read_csv(movies, {"movieId": pl.Int64, "genres": pl.String})
     events = _join(read_csv(ratings, columns), genres, "movieId", movies).select(
@@ -167,6 +193,10 @@ def movielens_small(ratings: Path, movies: Path) -> Cut:
 
 
 def online_retail(invoices: Path) -> Cut:
+    """Distinct purchases by known customers. The test is the last 14 days, with uniform negatives.
+
+    It keeps only the customers and items that are in the training log.
+    """
     if invoices.suffix == ".xlsx":
         raise ValueError(f"{invoices}: save the workbook as CSV, and give that file.")
     columns = {"CustomerID": pl.Float64, "StockCode": pl.String, "InvoiceDate": pl.String}

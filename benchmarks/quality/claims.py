@@ -4,7 +4,6 @@ As in the paper, each test row is scored from all of its user's earlier events, 
 """
 
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,13 @@ from vista.progress import QUIET
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
-LOGS = ("kuairand-pure", "movielens-small", "lastfm-long")
+LOGS = {
+    "kuairand-pure": [],
+    "movielens-small": [],
+    "lastfm-long": ["train.epochs=3", "train.negatives=1"],
+}
+"""With the settings that keep every model's run on them to a few minutes."""
+SEEDS = (0, 1)
 BASELINE_EVENTS, SHORT_HISTORIES = 50, (50, 500)
 VARIANTS: dict[str, list[str]] = {
     "vista": [],
@@ -38,19 +43,19 @@ VARIANTS: dict[str, list[str]] = {
     "64 seed tokens": ["model.seeds=64"],
     "no reconstruction": ["model.reconstruction_weight=0"],
     **{f"{events} events": [f"train.max_history={events}"] for events in SHORT_HISTORIES},
-    **{f"random seed {seed}": [f"train.seed={seed}"] for seed in (1, 2)},
 }
 # The co-occurrence prior and the refit are additions too.
 _PLAIN = ["train.cooccurrence=0", "train.refit=false"]
 _TWO_HOURS, _HELD_OUT = 7200 * 10**6, 50
 
 
-def measure(benchmark: Benchmark, variant: str, more: Sequence[str] = ()) -> Result:
+def measure(benchmark: Benchmark, variant: str, seed: int) -> Result:
     """The first task's metrics. The unchanged model is also scored from two-hour-old summaries."""
     log, later, rows = split(benchmark)
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
         workspace, file = Workspace.at(f"{folder}/ws"), Path(folder) / "rows.parquet"
-        settings = [*benchmark.columns, *_PLAIN, *VARIANTS[variant], *more]
+        settings = [*benchmark.columns, *LOGS[benchmark.name], *_PLAIN, *VARIANTS[variant]]
+        settings.append(f"train.seed={seed}")
         prepare([log], workspace, config := workspace.config("paper", settings))
         result: Result = {"steps": fit_locally(workspace, config).steps}
         prepare([later], workspace, config)
