@@ -170,6 +170,11 @@ def over_buckets_here(work, dataset, model, config, weights="published", buckets
     return map(work(inference), range(buckets or len(dataset.manifest.buckets)))
 
 
+def train_and_summarize_here(patch):
+    patch.setattr("vista.platform.train.launch.launch", launch_here)
+    patch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
+
+
 def later_events(count, day=0, users=None, seed=0):
     """Rows like `rich_log`'s, from a day after its end."""
     table = rich_log()[seed * count : (seed + 1) * count]

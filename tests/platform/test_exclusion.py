@@ -19,7 +19,9 @@ def has(workspace, user):
     return user in events_by_user(Dataset.open(workspace.current("data")))
 
 
-def test_forget_waits_for_a_training_run_and_lets_refreshes_go_on(quick, copy, monkeypatch):
+def test_forget_waits_for_a_training_run_and_lets_refreshes_go_on(
+    quick, few_lists, copy, monkeypatch
+):
     config, said, forgetting = copy.config(None, BRIEF), Lines(), []
 
     def launch(*arguments):

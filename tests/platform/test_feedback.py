@@ -16,7 +16,7 @@ from vista.platform.train.step import open_run, train
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = pytest.mark.usefixtures("here", "few_lists")
 LOG, _ = funnel_logs(steps=3, longest_delay=86_400, impressions=6000)
 QUICK = {"train.epochs": 3, "train.batch_size": 128}
 

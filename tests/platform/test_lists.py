@@ -9,7 +9,7 @@ import pytest
 from sklearn.metrics import ndcg_score
 
 import vista
-from tests.support import END, Lines, launch_here, log, over_buckets_here, prepared, rich_log, write
+from tests.support import END, Lines, log, prepared, rich_log, train_and_summarize_here, write
 from vista.errors import VistaError
 from vista.platform.evaluate.lists import ndcg_and_recall
 from vista.platform.evaluate.step import evaluate
@@ -48,8 +48,7 @@ def shop(ray_cluster, tmp_path_factory):
     file = write(folder / "log.parquet", events | {"timestamp": END + 3600 * step + user})
     table = {"data.item_table": write(folder / "items.parquet", item_table())}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("vista.platform.train.launch.launch", launch_here)
-        patch.setattr("vista.platform.cluster.workers.over_buckets", over_buckets_here)
+        train_and_summarize_here(patch)
         vista.run(file, folder / "ws", settings=SETTINGS | table)
     return folder
 

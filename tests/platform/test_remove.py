@@ -35,7 +35,7 @@ from vista.platform.prepare.step import prepare, take_in
 from vista.platform.scoring import list_files
 from vista.platform.scoring.step import recommend
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = pytest.mark.usefixtures("here", "few_lists")
 
 
 def remove(workspace, *sources, said=None):

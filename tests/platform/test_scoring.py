@@ -11,7 +11,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.local import fit_locally
-from tests.support import SMALL, Lines, copy_of, rich_log, train_here, write
+from tests.support import RICH, SMALL, Lines, prepared, rich_log, train_here, write
 from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.evaluate.files import evaluate_rows
@@ -284,8 +284,8 @@ def test_rows_with_their_own_history_are_scored_from_it(ray_cluster, workspace, 
 
 
 @pytest.mark.parametrize("attention", ["softmax", "qla"])
-def test_bfloat16_scores_match_float32(trained, tmp_path, attention):
-    workspace = copy_of(trained, tmp_path)
+def test_bfloat16_scores_match_float32(here, few_lists, workspace, attention):
+    prepared(workspace, rich_log()[:4000], *RICH, *SMALL)
     settings = [
         f"model.ranker_attention={attention}",
         "model.ranker_layers=2",

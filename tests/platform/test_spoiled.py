@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.spoiling import AMOUNT, DAY, FAULTS, ndcg_after, spoiled
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = pytest.mark.usefixtures("here", "few_lists")
 USERS, ITEMS, GENRES, DAYS = 4000, 200, 10, 40
 
 

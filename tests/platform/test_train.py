@@ -168,6 +168,7 @@ def test_random_labels_validate_near_chance_and_stop_early(workspace):
     "attention",
     ["qla_causal", *(pytest.param(a, marks=pytest.mark.slow) for a in ("qla", "softmax"))],
 )
+@pytest.mark.usefixtures("few_lists")
 def test_a_resumed_run_ends_where_an_uninterrupted_one_does(workspace, monkeypatch, attention):
     monkeypatch.setattr("vista.platform.train.groups.GROUP_SIZE", 500)
     settings = [f"model.attention={attention}", "train.epochs=2", "train.checkpoint_every=5"]
@@ -217,6 +218,7 @@ def test_training_goes_on_while_a_checkpoint_is_written_and_it_holds_its_own_ste
     )
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch):
     prepared(workspace, log(1500, 30), *SMALL, "train.max_steps=6", "train.checkpoint_every=2")
     whole = train_here(workspace)
@@ -230,6 +232,7 @@ def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch
 
 
 @pytest.mark.parametrize("later", ["train.seed=0", "train.seed=1"], ids=["resumes", "afresh"])
+@pytest.mark.usefixtures("few_lists")
 def test_of_two_overlapping_trains_the_later_publishes_and_the_earlier_stops(
     quick, workspace, monkeypatch, later
 ):
@@ -253,6 +256,7 @@ def test_of_two_overlapping_trains_the_later_publishes_and_the_earlier_stops(
     assert RunManifest.read(workspace.current("runs")).model_version == model.name
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_a_damaged_checkpoint_is_named_with_the_way_out(quick, workspace):
     prepared(workspace, log(1500), *SMALL, "train.max_steps=4", "train.checkpoint_every=2")
     with pytest.raises(KeyboardInterrupt):
