@@ -77,9 +77,8 @@ def _boosted_trees() -> Callable[[], object]:
 def _stage_1(workspace: Workspace, scorer: Scorer, length: int) -> Callable[[], object]:
     dataset = Dataset.open(workspace.require("data"))
     events = dataset.read(range(len(dataset.manifest.buckets))).events
-    return partial(
-        scorer.inference.summarize, events.select(np.flatnonzero(events.lengths == length))
-    )
+    (user,) = np.flatnonzero(events.lengths == length)
+    return partial(scorer.inference.summarize, events.one(user))
 
 
 def over_http() -> dict[str, Any]:

@@ -55,4 +55,6 @@ def prepare_table(workspace: Workspace, log: pa.Table, labelled: bool = True) ->
     file = workspace.root / f"{uuid.uuid4().hex}.parquet"
     with file.create() as out:
         pq.write_table(log if labelled else log.drop_columns("label"), out)
-    return prepare([file.url], workspace, workspace.config())
+    # Otherwise the longest histories would be taken for bots', and left out of the items' sums.
+    config = workspace.config(None, ["data.keep_outliers=[users]"])
+    return prepare([file.url], workspace, config)
