@@ -3,13 +3,14 @@ import tests.environment  # noqa: F401
 # isort: split
 import gc
 
+import onnxruntime
 import pytest
 import torch
 from hypothesis import settings
 
 import vista
 from benchmarks.tastes import rounds_of
-from tests.graphs import remembering
+from tests.graphs import remembering, reusing
 from tests.grocery import SETTINGS, baskets, item_table
 from tests.support import RICH, SIZES, SMALL, copy_of, rich_log, train_and_summarize_here, write
 from vista.config.load import load_config
@@ -52,6 +53,7 @@ def shortcuts(quick_suite):
             patch.setattr("vista.platform.train.heads.USUAL_STEPS", 600)
             patch.setattr("os.fsync", lambda file: None)  # Only a power cut could tell.
             patch.setattr(torch.onnx, "export", remembering(torch.onnx.export))
+            patch.setattr(onnxruntime, "InferenceSession", reusing(onnxruntime.InferenceSession))
         yield
 
 
@@ -123,10 +125,18 @@ def copy(trained, tmp_path):
 
 
 @pytest.fixture
-def few_lists(monkeypatch):
-    """For tests that need a new model and not its metrics, which are most of a brief training."""
-    for module in ("train.finish", "evaluate.validation"):
-        monkeypatch.setattr(f"vista.platform.{module}.LISTS", 100)
+def few_lists(quick_suite, monkeypatch):
+    """Validate on a hundred lists in place of thousands. It changes no weight of a new model."""
+    if quick_suite:
+        monkeypatch.setattr("vista.platform.train.finish.LISTS", 100)
+        monkeypatch.setattr("vista.platform.evaluate.validation.LISTS", 100)
+
+
+@pytest.fixture
+def brief_validation(few_lists, quick_suite, monkeypatch):
+    """For tests that need a new model and not its quality. The replay is most of a brief run."""
+    if quick_suite:
+        monkeypatch.setattr("vista.platform.evaluate.replay._MOST_SNAPSHOTS", 8)
 
 
 @pytest.fixture

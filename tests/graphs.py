@@ -33,3 +33,15 @@ def remembering(export):
         out.write(graphs[key])
 
     return remembered
+
+
+def reusing(open_session):
+    """ONNX Runtime's sessions, which keep nothing between runs, by their graphs."""
+    sessions = {}
+
+    def reused(graph, *options):
+        if graph not in sessions:
+            sessions[graph] = open_session(graph, *options)
+        return sessions[graph]
+
+    return reused

@@ -7,8 +7,13 @@ import shutil
 import pytest
 
 LONGEST = [
-    "tests/platform/test_serve.py",
+    "tests/platform/test_serve.py",  # One worker makes `trained`, which the next two do not need.
     "tests/ops/test_triton.py",
+    "tests/platform/test_spoiled.py",
+    "tests/faults/test_storage.py",
+    "tests/released/test_released.py",
+    "tests/cli/test_commands.py",
+    "tests/faults/test_kills.py",
 ]
 """Files that start first, so that no worker is left alone with one at the end."""
 

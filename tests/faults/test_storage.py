@@ -34,7 +34,7 @@ SLOW = [pytest.mark.slow, pytest.mark.timeout(1800)]
     ],
 )
 def test_the_published_state_stays_whole_and_a_rerun_finishes(
-    here, few_lists, request, tmp_path, command, storage, moments
+    here, brief_validation, request, tmp_path, command, storage, moments
 ):
     fault = request.getfixturevalue(storage)
     workspace = fault.workspace
@@ -180,7 +180,7 @@ def test_a_replica_starts_beside_a_damaged_snapshot_and_a_full_refresh_mends_it(
     assert not vista.SnapshotReader(copy.root.url).lookup(users).found.any()
 
 
-def test_cleaning_up_spares_the_users_own_files(quick, few_lists, copy):
+def test_cleaning_up_spares_the_users_own_files(quick, brief_validation, copy):
     names = ["data/2024-01.csv", "data/2024/log.csv", "inbox/2020-01-01.parquet", ".env.20241201"]
     names += ["models/2024-best.pt", "runs/1/checkpoints/x", "snapshots/0.png", "rejects/0.csv"]
     ours = ["data/20200101T000000-0000abcd/staging/0", "inbox/20200101T000000-0000abcd/0"]

@@ -27,7 +27,9 @@ def vista_compare(*arguments, settings):
     return CliRunner().invoke(app, ["compare", *arguments, *options], catch_exceptions=False).stdout
 
 
-def test_models_are_compared_and_the_workspace_stays_as_it_was(quick, few_lists, trained, tmp_path):
+def test_models_are_compared_and_the_workspace_stays_as_it_was(
+    quick, brief_validation, trained, tmp_path
+):
     workspace = copy_of(trained, tmp_path)
     before = contents(workspace)
     arguments = ["-w", workspace.root.url, "--models", "vista, hstu", "--history", "20", "--json"]

@@ -32,7 +32,7 @@ from vista.store.delivery.keyvalue_writer import StoreWriter
 from vista.store.delivery.messages import Change, Changes, Release, Totals, decode, decode_tombstone
 from vista.store.versioning.lease import Claim
 
-pytestmark = pytest.mark.usefixtures("quick", "few_lists")
+pytestmark = pytest.mark.usefixtures("quick", "brief_validation")
 QUICK = ["serve.poll_seconds=0.1"]
 
 

@@ -20,7 +20,7 @@ def has(workspace, user):
 
 
 def test_forget_waits_for_a_training_run_and_lets_refreshes_go_on(
-    quick, few_lists, copy, monkeypatch
+    quick, brief_validation, copy, monkeypatch
 ):
     config, said, forgetting = copy.config(None, BRIEF), Lines(), []
 

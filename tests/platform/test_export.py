@@ -48,7 +48,7 @@ def test_exported_files_score_as_the_ranker_does(trained, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Its lists")
 @pytest.mark.parametrize("clock", [False, True])
-def test_so_do_those_of_a_log_without_labels(quick, few_lists, tmp_path, clock):
+def test_so_do_those_of_a_log_without_labels(quick, brief_validation, tmp_path, clock):
     rng, step = np.random.default_rng(0), np.arange(6000)
     item = (step % 60 * 7 + rng.integers(1, 3, (100, 60)).cumsum(0).ravel()) % 400
     times = END + 240 * step if clock else step // 60

@@ -32,7 +32,7 @@ from vista.store.snapshots import index
 from vista.store.snapshots.snapshot import SnapshotManifest
 from vista.store.versioning.workspace import Workspace
 
-pytestmark = pytest.mark.usefixtures("quick", "few_lists")
+pytestmark = pytest.mark.usefixtures("quick", "brief_validation")
 
 
 def holders(workspace, user):

@@ -44,6 +44,7 @@ def command(workspace, *words):
     return result.output
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_a_barely_trained_model_is_held_back_until_it_is_promoted(own):
     good, settings = own.require("models"), own.config().chosen()
     for _ in range(2):
@@ -67,6 +68,7 @@ def test_a_barely_trained_model_is_held_back_until_it_is_promoted(own):
 
 
 @pytest.mark.parametrize("recorded", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("few_lists")
 def test_a_plain_run_publishes_a_worse_model_and_says_how_to_go_back(own, recorded):
     good, settings = own.require("models"), own.config().chosen()
     if not recorded:
@@ -146,6 +148,7 @@ def test_a_damaged_current_model_is_replaced_only_when_that_is_asked_for(own):
     assert train(own, own.config(None, BARELY), Lines())
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_a_round_trains_when_that_is_due_and_through_the_gate(own):
     good, settings = own.require("models"), own.config().chosen()
     given = [*BARELY, f"train.every={YEARLY}"]

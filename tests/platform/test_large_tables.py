@@ -93,7 +93,7 @@ def test_a_gpus_way_of_fetching_rows_summarizes_as_whole_tables_do(trained):
     torch.testing.assert_close(fetching.summarize(events)[0], whole.summarize(events)[0])
 
 
-def test_a_swap_keeps_an_unchanged_model_and_loads_a_changed_one(copy, here, few_lists):
+def test_a_swap_keeps_an_unchanged_model_and_loads_a_changed_one(copy, here, brief_validation):
     follower = Follower(copy, copy.config())
     first = follower.scorer
     refresh(copy)

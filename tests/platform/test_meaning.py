@@ -21,7 +21,7 @@ from vista.errors import VistaError
 from vista.platform.batch_summarize.step import summarize
 from vista.platform.prepare.step import prepare
 
-pytestmark = pytest.mark.usefixtures("here", "few_lists")
+pytestmark = pytest.mark.usefixtures("here", "brief_validation")
 ROW = np.arange(2400)
 
 

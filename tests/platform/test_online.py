@@ -16,7 +16,7 @@ from vista.store.models.manifests import ModelManifest, Position, RunManifest
 from vista.store.models.weights import Shard, load_shards, write_weights
 from vista.store.prepared.dataset import Dataset
 
-pytestmark = pytest.mark.usefixtures("quick")
+pytestmark = pytest.mark.usefixtures("quick", "few_lists")
 
 
 def with_new_items(table):

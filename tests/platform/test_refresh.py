@@ -20,7 +20,7 @@ from vista.store.snapshots.snapshot import Snapshot
 from vista.store.snapshots.sums import read_tables
 from vista.store.versioning.workspace import Workspace
 
-pytestmark = pytest.mark.usefixtures("here", "few_lists")
+pytestmark = pytest.mark.usefixtures("here", "brief_validation")
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ from vista.platform.prepare.step import prepare, take_in
 from vista.platform.scoring import list_files
 from vista.platform.scoring.step import recommend
 
-pytestmark = pytest.mark.usefixtures("here", "few_lists")
+pytestmark = pytest.mark.usefixtures("here", "brief_validation")
 
 
 def remove(workspace, *sources, said=None):

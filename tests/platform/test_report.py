@@ -53,6 +53,7 @@ def fit(workspace, *overrides):
     return fit_locally(workspace, workspace.config(None, [*SMALL, "train.max_steps=2", *overrides]))
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_the_page_has_every_part_and_loads_nothing(trained, tmp_path):
     arguments = ["report", "-w", trained.root.url, "--out", str(tmp_path / "page.html")]
     CliRunner().invoke(app, arguments, catch_exceptions=False)
@@ -67,6 +68,7 @@ def test_the_page_has_every_part_and_loads_nothing(trained, tmp_path):
     assert not {"src", "href"} & page.attributes
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_rows_are_scored_as_in_validation(trained):
     rows, manifest = scored(trained), ModelManifest.read(trained.require("models"))
     everything = Bands(["all"], np.zeros(len(rows.users)))
@@ -87,6 +89,7 @@ def test_curves_come_from_the_run_that_made_the_model(trained):
     assert read_curves(trained, "another") is None
 
 
+@pytest.mark.usefixtures("brief_validation")
 def test_a_sample_and_what_is_missing_are_stated(trained, tmp_path, monkeypatch):
     monkeypatch.setattr(contents, "SAMPLE", 1)
     monkeypatch.setattr(contents, "USERS", 60)
@@ -101,7 +104,7 @@ def test_a_sample_and_what_is_missing_are_stated(trained, tmp_path, monkeypatch)
     assert "no record of the run" in page.text
 
 
-@pytest.mark.usefixtures("ray_cluster")
+@pytest.mark.usefixtures("ray_cluster", "few_lists")
 def test_ids_and_names_stay_text(workspace, tmp_path):
     task, feature = "</style><script>a</script>", "<img src=x onerror=b>"
     user = '</title></svg><iframe onload="c">&amp;'

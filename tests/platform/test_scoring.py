@@ -284,7 +284,7 @@ def test_rows_with_their_own_history_are_scored_from_it(ray_cluster, workspace, 
 
 
 @pytest.mark.parametrize("attention", ["softmax", "qla"])
-def test_bfloat16_scores_match_float32(here, few_lists, workspace, attention):
+def test_bfloat16_scores_match_float32(here, brief_validation, workspace, attention):
     prepared(workspace, rich_log()[:4000], *RICH, *SMALL)
     settings = [
         f"model.ranker_attention={attention}",

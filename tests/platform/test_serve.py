@@ -135,7 +135,7 @@ def test_a_busy_port_and_an_ipv6_host_are_named(server):
             serving(server.workspace, server.workspace.config(), host, port).__enter__()
 
 
-@pytest.mark.usefixtures("few_lists")
+@pytest.mark.usefixtures("brief_validation")
 def test_a_running_server_takes_a_new_snapshot_with_its_model_and_refuses_a_damaged_one(server):
     workspace, before = server.workspace, server.score().json()
     model = train_here(workspace, "model.dim=8", "train.max_steps=2")

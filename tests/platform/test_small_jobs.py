@@ -34,6 +34,7 @@ def process_state():
 
 
 @pytest.mark.parametrize("sharding", ["auto", "row_wise"])
+@pytest.mark.usefixtures("few_lists")
 def test_a_small_job_starts_no_worker_and_leaves_the_process_as_it_was(
     workspace, monkeypatch, sharding
 ):

@@ -49,7 +49,6 @@ def test_ten_times_the_events_open_at_most_twelve_times_the_files(tmp_path, monk
     shrink(monkeypatch, 1000)
     monkeypatch.setattr(staging, "SLICES", 16)
     monkeypatch.setattr(staging, "FAN_IN", 4)
-    monkeypatch.setattr("os.fsync", lambda file: None)
     uses = Counter()
 
     def counted(method):

@@ -74,7 +74,7 @@ def test_a_refresh_computes_only_what_is_new(quick, trained, tmp_path, monkeypat
 
 
 def test_a_new_model_recomputes_everyone_and_full_attention_carries_over(
-    quick, few_lists, trained, tmp_path
+    quick, brief_validation, trained, tmp_path
 ):
     workspace, said = copy_of(trained, tmp_path), Lines()
     train_here(workspace, "model.attention=qla", "model.recent=0", "train.max_steps=2")

@@ -114,6 +114,7 @@ def test_evaluate_repeats_the_trainers_metrics_and_the_model_has_learned(trained
     assert manifest.metrics["label"].auc > 0.68
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_the_published_weights_learned_from_the_held_out_events(trained):
     folder = trained.current("models")
     dataset = Dataset.open(trained.current("data"))
@@ -126,6 +127,7 @@ def test_the_published_weights_learned_from_the_held_out_events(trained):
     assert held_out_loss("published") < held_out_loss("validated") - 0.001
 
 
+@pytest.mark.usefixtures("few_lists")
 def test_the_logged_loss_is_the_batchs_own(workspace, monkeypatch):
     prepared(workspace, log(6000).drop_columns("label"), *SMALL, "train.max_steps=30")
     workspace.remember(workspace.config(None, ["model.retriever_layers=0"]))
@@ -168,7 +170,7 @@ def test_random_labels_validate_near_chance_and_stop_early(workspace):
     "attention",
     ["qla_causal", *(pytest.param(a, marks=pytest.mark.slow) for a in ("qla", "softmax"))],
 )
-@pytest.mark.usefixtures("few_lists")
+@pytest.mark.usefixtures("brief_validation")
 def test_a_resumed_run_ends_where_an_uninterrupted_one_does(workspace, monkeypatch, attention):
     monkeypatch.setattr("vista.platform.train.groups.GROUP_SIZE", 500)
     settings = [f"model.attention={attention}", "train.epochs=2", "train.checkpoint_every=5"]
@@ -218,7 +220,7 @@ def test_training_goes_on_while_a_checkpoint_is_written_and_it_holds_its_own_ste
     )
 
 
-@pytest.mark.usefixtures("few_lists")
+@pytest.mark.usefixtures("brief_validation")
 def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch):
     prepared(workspace, log(1500, 30), *SMALL, "train.max_steps=6", "train.checkpoint_every=2")
     whole = train_here(workspace)
@@ -232,7 +234,7 @@ def test_a_resumed_run_keeps_the_prior_that_it_began_with(workspace, monkeypatch
 
 
 @pytest.mark.parametrize("later", ["train.seed=0", "train.seed=1"], ids=["resumes", "afresh"])
-@pytest.mark.usefixtures("few_lists")
+@pytest.mark.usefixtures("brief_validation")
 def test_of_two_overlapping_trains_the_later_publishes_and_the_earlier_stops(
     quick, workspace, monkeypatch, later
 ):
@@ -256,7 +258,7 @@ def test_of_two_overlapping_trains_the_later_publishes_and_the_earlier_stops(
     assert RunManifest.read(workspace.current("runs")).model_version == model.name
 
 
-@pytest.mark.usefixtures("few_lists")
+@pytest.mark.usefixtures("brief_validation")
 def test_a_damaged_checkpoint_is_named_with_the_way_out(quick, workspace):
     prepared(workspace, log(1500), *SMALL, "train.max_steps=4", "train.checkpoint_every=2")
     with pytest.raises(KeyboardInterrupt):

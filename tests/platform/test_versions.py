@@ -17,7 +17,7 @@ from vista.store.snapshots import snapshot
 from vista.store.versioning import lease
 from vista.store.versioning.lease import Lease
 
-pytestmark = pytest.mark.usefixtures("quick", "few_lists")
+pytestmark = pytest.mark.usefixtures("quick", "brief_validation")
 
 
 def test_retention_spares_what_is_served_and_its_model_until_the_claim_lapses(copy, monkeypatch):
