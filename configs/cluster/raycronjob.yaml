@@ -24,7 +24,7 @@ spec:
           spec:
             containers:
               - name: head
-                image: vista:0.2.0
+                image: vista:0.3.0
                 envFrom:
                   - secretRef:
                       name: vista
@@ -41,7 +41,7 @@ spec:
             spec:
               containers:
                 - name: worker
-                  image: vista:0.2.0
+                  image: vista:0.3.0
                   envFrom:
                     - secretRef:
                         name: vista

@@ -28,7 +28,7 @@ spec:
         spec:
           containers:
             - name: head
-              image: vista:0.2.0
+              image: vista:0.3.0
               envFrom:
                 - secretRef:
                     name: vista
@@ -45,7 +45,7 @@ spec:
           spec:
             containers:
               - name: worker
-                image: vista:0.2.0
+                image: vista:0.3.0
                 envFrom:
                   - secretRef:
                       name: vista

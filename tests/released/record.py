@@ -22,6 +22,7 @@ import redis
 
 import vista
 from benchmarks.quality.funnels import funnel_logs
+from benchmarks.tastes import START, rounds_of
 from benchmarks.valkey import valkey_server
 from vista.data.hashing import user_key
 from vista.data.synthetic import generate
@@ -29,6 +30,7 @@ from vista.platform.admin.forget import forget
 from vista.platform.batch_summarize.step import backfill
 from vista.platform.cluster.connect import cluster
 from vista.platform.delivery.step import load
+from vista.platform.schedule import run_once
 from vista.store.delivery.messages import Changes, End, Totals, encode, tombstone_headers
 from vista.store.models.manifests import RunManifest
 from vista.store.snapshots import index
@@ -56,6 +58,7 @@ SETTINGS = {
     "train.checkpoint_every": 4,
     "summarize.stream_from": 50,
 }
+SMALL = {"model.dim": 8, "model.heads": 2, "model.hidden": 8, "train.max_steps": 8}
 NOW = 1_707_800_000
 REQUESTS = [
     {"user_id": 0, "items": [0, 1, 2, 29], "timestamp": NOW},
@@ -72,6 +75,10 @@ LISTS = [
     ["recommend", {"user_id": 3, "timestamp": NOW}],
     ["recommend", {"user_id": "nobody", "recent": [{"item_id": 6}], "timestamp": NOW}],
     ["similar", {"item_id": 2, "top_k": 5}],
+]
+CONTROLLED = [
+    ["recommend", {"user_id": 3, "where": {"in_stock": True}, "explain": True, "timestamp": NOW}],
+    ["together", {"items": [1, 11]}],
 ]
 INDEX_FROM = 20
 """So that a tiny catalogue gets an index."""
@@ -142,10 +149,9 @@ def other_logs():
 
 
 def record_others(work, out):
-    small = {"model.dim": 8, "model.heads": 2, "model.hidden": 8, "train.max_steps": 8}
     for name, log, settings in other_logs():
         with patch.object(index, "EXACT_UP_TO", INDEX_FROM):
-            vista.run(log, work / name, settings=small | settings)
+            vista.run(log, work / name, settings=SMALL | settings)
         shutil.rmtree(work / name / "runs")
         shutil.copytree(work / name, out / name, ignore=IGNORED)
         yield name
@@ -157,13 +163,49 @@ def lists_of(root):
         return [[verb, each, getattr(ranker, verb)(**each)] for verb, each in LISTS]
 
 
+def record_running(work, out):
+    """What a schedule leaves: live figures, sources that were set aside, and a held-back model.
+
+    The log also has a numeric task, a stray date, a removed file and a column for filters.
+    """
+    root, logs = work / "running", work / "running-logs"
+    logs.mkdir()
+
+    def write(name, first, stop, **changes):
+        table = rounds_of(first, stop, 200, 100, 60)
+        columns = table.to_pydict() | {"watch_time": 3.0 * (table["item_id"].to_numpy() % 7)}
+        pyarrow.csv.write_csv(pa.table(columns | changes), logs / name)
+
+    items = pa.table({"item_id": range(60), "in_stock": np.arange(60) % 3 > 0})
+    settings = SMALL | {"data.item_table": items, "data.item_filters": ["in_stock"]}
+    settings |= {"data.tasks": ["watch_time"], "train.max_steps": 100}
+    write("first.csv", 0, 10)
+    write("stray.csv", 10, 11, timestamp=[4_070_908_800, *range(START + 72_000, START + 72_199)])
+    write("removed.csv", 11, 12)
+    vista.run(logs, root, settings=settings)
+    vista.prepare(logs / "removed.csv", root, remove=True)
+    write("next.csv", 12, 13)
+    write("unusual.csv", 13, 14, item_id=range(1000, 1200))
+    (logs / "unreadable.csv").write_text("a,b\n1,2\n")
+    run_once(workspace := Workspace.at(root), workspace.config())
+    vista.train(root, if_better=True, settings={"train.max_steps": 1})
+    shutil.rmtree(root / "runs")
+    shutil.rmtree(root / "claims", ignore_errors=True)
+    shutil.copytree(root, out / "running", ignore=IGNORED)
+    ranker = vista.Ranker(root)
+    asked = [[verb, each, getattr(ranker, verb)(**each)] for verb, each in CONTROLLED]
+    return {"status": vista.status(root), "lists": asked}
+
+
 def record(work, out):
+    running = record_running(work, out)
     others = {name: lists_of(work / name) for name in record_others(work, out)}
     write_log(work / "log.csv")
     workspace = Workspace.at(work / "ws")
     vista.run(work / "log.csv", work / "ws", settings=SETTINGS)
     backfill(workspace, ["2024-01-15"], None, workspace.config())
     forget(["11"], workspace, workspace.config())
+    vista.summarize(work / "ws")  # Until a refresh, the items' sums count the forgotten user.
     stored = {"messages": messages(workspace), "store": store_keys(workspace)}
     shutil.rmtree(work / "ws/claims")
     Claim(workspace).on([workspace.current("snapshots").name])
@@ -180,6 +222,7 @@ def record(work, out):
     ranker, reader = vista.Ranker(again), vista.SnapshotReader(again)
     expected = {
         "status": vista.status(again),
+        "running": running,
         "scores": [[each, ranker.score(**each)] for each in REQUESTS],
         "lists": others | {"ws": lists_of(again)},
         "tokens": reader.lookup([0, 0], ["2024-01-20", "2024-03-01"]).tokens.tolist(),

@@ -16,6 +16,7 @@ import pytest
 import redis
 
 import vista
+from benchmarks.tastes import rounds_of
 from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, is_up_to_date
 from tests.released.earlier_code import unpack_release
@@ -39,7 +40,7 @@ RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/expected
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def release(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "release")
+    return shutil.copytree(request.param, tmp_path / request.param.name)
 
 
 @pytest.fixture
@@ -82,11 +83,13 @@ def test_it_opens_and_gives_its_recorded_scores(release, expected):
 def test_it_gives_its_recorded_lists_before_and_after_a_refresh(
     quick, release, expected, monkeypatch
 ):
+    of_0_2_0 = release.name == "0.2.0"
+
     def assert_lists(root, asked, tolerance):
         ranker = vista.Ranker(root)
         for verb, request, recorded in asked:
             reply = getattr(ranker, verb)(**request)
-            if verb == "recommend" and not ranker._scorer.schema.positives_only:
+            if of_0_2_0 and verb == "recommend" and not ranker._scorer.schema.positives_only:
                 # With labels, 0.2.0 chose a list by one key and sorted it by another.
                 assert len(reply["item_ids"]) == len(recorded["item_ids"])
                 given = {k: v for k, v in request.items() if k in Request.model_fields}
@@ -115,11 +118,43 @@ def test_its_other_workspaces_take_a_new_user_where_they_now_lie(quick, release,
     assert vista.Ranker(root).recommend(9999)["summary"]["status"] != "miss"
 
 
+@pytest.mark.parametrize("release", RELEASES[2:], indirect=True, ids=lambda folder: folder.name)
+def test_what_its_schedule_left_opens_and_goes_on(quick, release, expected):
+    root, recorded = release / "running", expected["running"]["status"]
+    facts = vista.status(root)
+    del recorded["snapshot_age_seconds"]
+    assert {key: facts[key] for key in recorded} == recorded
+    assert all(recorded[key] for key in ("set_aside", "live", "held_model", "removed_files"))
+    for verb, request, reply in expected["running"]["lists"]:
+        found = getattr(vista.Ranker(root), verb)(**request)
+        assert found["item_ids"] == reply["item_ids"]
+        assert found.get("because") == reply.get("because")
+
+    assert vista.promote(root) == recorded["held_model"]["version"]
+    later = rounds_of(14, 15, 200, 100, 60).append_column("watch_time", [np.ones(200)])
+    vista.prepare(later, root)
+    vista.summarize(root)
+    assert vista.status(root)["events"] == recorded["events"] + 200
+    assert vista.status(root)["live"] != recorded["live"]
+    listed = vista.Ranker(root).recommend(3, where={"in_stock": False}, seen="allow")["item_ids"]
+    assert [int(each) % 3 for each in listed] == [0] * 10
+
+
 @pytest.mark.slow
-def test_a_server_of_the_first_release_names_a_newer_snapshot_and_keeps_serving(quick, tmp_path):
-    root, port = shutil.copytree(RELEASES[0] / "ws", tmp_path / "ws"), free_port()
-    recorded = json.loads((RELEASES[0] / "expected.json").read_text())
-    unpack_release("0.1.0", tmp_path)
+@pytest.mark.parametrize(
+    ("version", "unknown_route", "refused"),
+    [
+        ("0.1.0", "/v1/recommend", "current.json has format 2"),
+        ("0.2.0", "/v1/together", "[^/]+/manifest.json has format 3"),
+    ],
+)
+def test_an_earlier_server_names_a_newer_snapshot_and_keeps_serving(
+    quick, tmp_path, version, unknown_route, refused
+):
+    release = Path(__file__).parent / version
+    root, port = shutil.copytree(release / "ws", tmp_path / "ws"), free_port()
+    recorded = json.loads((release / "expected.json").read_text())
+    unpack_release(version, tmp_path)
     old, output = os.environ | {"PYTHONPATH": str(tmp_path)}, tmp_path / "output"
     words = ["serve", "-w", root, "--port", port, "--set", "serve.poll_seconds=0.2"]
     with (
@@ -128,16 +163,16 @@ def test_a_server_of_the_first_release_names_a_newer_snapshot_and_keeps_serving(
         httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False) as client,
     ):
         until(lambda: "Serving" in output.read_text(), 180)
-        assert client.post("/v1/recommend").status_code == 404  # So it is the old code.
+        assert client.post(unknown_route).status_code == 404  # So it is the old code.
         served = client.get("/readyz").json()["snapshot_id"]
-        header = (RELEASES[0] / "log.csv").read_text().partition("\n")[0]
+        header = (release / "log.csv").read_text().partition("\n")[0]
         for number in range(5):  # More snapshots than retention keeps.
             file = tmp_path / f"{number}.csv"
             file.write_text(f"{header}\n0,1,{1_707_790_000 + number},1,1,0,t1|s1,1.5,0")
             vista.prepare(file, root)
             vista.summarize(root, settings={"summarize.keep": 2})
         refusal = until(lambda: client.get("/readyz").json()["load_error"])
-        assert re.search(f"{root}/snapshots/current.json has format 2.*Upgrade", refusal)
+        assert re.search(f"{root}/snapshots/{refused}.*Upgrade", refusal)
         assert_recorded(lambda **r: client.post("/v1/score", json=r).json(), recorded)
         assert client.get("/readyz").json()["snapshot_id"] == served
         server.terminate()
@@ -232,6 +267,7 @@ def test_a_newer_format_of_any_file_is_refused(quick, release):
         vista.summarize(root)
 
     files = [root / "config.yaml", *sorted(root.rglob("*.json"), key=str, reverse=True)]
+    files = [file for file in files if "ray-train" not in file.parts]  # Those are Ray's own.
     assert len(files) > 12
     for number, file in enumerate(files):
         root = shutil.copytree(release / "ws", release / str(number))
