@@ -77,7 +77,7 @@ def _boosted_trees() -> Callable[[], object]:
 def _stage_1(workspace: Workspace, scorer: Scorer, length: int) -> Callable[[], object]:
     dataset = Dataset.open(workspace.require("data"))
     events = dataset.read(range(len(dataset.manifest.buckets))).events
-    (user,) = np.flatnonzero(events.lengths == length)
+    user = np.flatnonzero(events.lengths == length)[0]
     return partial(scorer.inference.summarize, events.one(user))
 
 
