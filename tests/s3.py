@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 import pytest
 
-from benchmarks.s3 import new_bucket, s3_environment
+from tests.seaweedfs import new_bucket, s3_environment
 
 
 @pytest.fixture(scope="session")

@@ -13,8 +13,8 @@ import pytest
 import redis
 from confluent_kafka import Producer
 
-from benchmarks.valkey import valkey_server
 from tests.support import until
+from tests.valkey import valkey_server
 from vista.platform.cluster.connect import free_port
 
 

@@ -8,7 +8,6 @@ from confluent_kafka import TopicPartition
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, in_store, is_up_to_date, key_of, served
 from tests.servers import kafka_process
 from tests.support import (
@@ -21,6 +20,7 @@ from tests.support import (
     train_here,
     until,
 )
+from tests.valkey import valkey_server
 from vista.errors import VistaError
 from vista.platform.admin.forget import forget
 from vista.platform.admin.rollback import rollback

@@ -137,7 +137,7 @@ def test_a_ranker_learns_its_own_task_from_snapshots_alone(quick, workspace, tmp
 
 
 def test_it_needs_an_earlier_snapshot_and_outlives_its_sources_model(
-    quick, copy, workspace, tmp_path
+    quick, brief_validation, copy, workspace, tmp_path
 ):
     prepared(
         workspace,

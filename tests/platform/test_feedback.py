@@ -6,8 +6,8 @@ import pyarrow.compute as pc
 import pytest
 
 import vista
-from benchmarks.quality.funnels import DAYS, START, funnel_logs, groups_of, scores_of, split_up
 from tests.data.logs.shop import impressions
+from tests.funnels import DAYS, START, funnel_logs, groups_of, scores_of, split_up
 from tests.support import Lines, prepared
 from vista.errors import VistaError
 from vista.platform.analysis.report.step import report

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 import redis
 
-from benchmarks.valkey import Valkey, valkey_server
 from tests.support import END, copy_of, later_events, refresh, running, train_here, until
+from tests.valkey import Valkey, valkey_server
 from vista.platform.admin.rollback import release, rollback
 from vista.platform.admin.status import status
 from vista.platform.batch_summarize.step import summarize

@@ -10,7 +10,7 @@ import pytest
 
 import vista
 from benchmarks.local import fit_locally, summarize_here
-from benchmarks.quality.funnels import funnel_logs
+from tests.funnels import funnel_logs
 from tests.support import SMALL, copy_of, endpoint, log, prepared, until, write
 from vista.data.logs.request import parse_labels
 from vista.data.objective import Objective

@@ -7,9 +7,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import vista
-from benchmarks.programs import program
-from benchmarks.quality.funnels import funnel_logs
+from tests.funnels import funnel_logs
 from tests.platform.test_page import shown, title, with_titles
+from tests.programs import program
 from tests.support import endpoint, started, until
 from vista.platform.cluster.connect import free_port
 

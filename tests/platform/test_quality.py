@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.local import fit_locally
-from benchmarks.quality.distant import distant_settings, write_distant
+from tests.distant import distant_settings, write_distant
 from vista.platform.evaluate.files import evaluate_rows
 from vista.platform.prepare.step import prepare
 

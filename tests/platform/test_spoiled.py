@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from benchmarks.spoiling import AMOUNT, DAY, FAULTS, ndcg_after, spoiled
+from tests.spoiling import AMOUNT, DAY, FAULTS, ndcg_after, spoiled
 
 pytestmark = pytest.mark.usefixtures("here", "few_lists")
 USERS, ITEMS, GENRES, DAYS = 4000, 200, 10, 40

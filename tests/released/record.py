@@ -21,9 +21,9 @@ import pyarrow.csv
 import redis
 
 import vista
-from benchmarks.quality.funnels import funnel_logs
 from benchmarks.tastes import START, rounds_of
-from benchmarks.valkey import valkey_server
+from tests.funnels import funnel_logs
+from tests.valkey import valkey_server
 from vista.data.hashing import user_key
 from vista.data.synthetic import generate
 from vista.platform.admin.forget import forget

@@ -17,12 +17,12 @@ import redis
 
 import vista
 from benchmarks.tastes import rounds_of
-from benchmarks.valkey import valkey_server
 from tests.platform.stored import assert_equal, is_up_to_date
 from tests.released.earlier_code import unpack_release
 from tests.released.record import INDEX_FROM, NOW
 from tests.released.record_regimes import LOGS
 from tests.support import Lines, running, started, until
+from tests.valkey import valkey_server
 from vista.errors import VistaError
 from vista.platform.analysis.report.step import report
 from vista.platform.batch_summarize.step import summarize

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.programs import program
+from tests.programs import program
 from vista.files import filesystem
 
 

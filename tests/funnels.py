@@ -1,4 +1,4 @@
-"""Scores from a log with a row for each step, against those from one row for each impression."""
+"""A generated funnel, logged with a row for each step or for each impression, and its scores."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import torch
 
 import vista
-from benchmarks.figures import Result
 from benchmarks.local import fit_locally
 from vista.platform.cluster.connect import one_cluster
 from vista.platform.prepare.step import prepare
@@ -73,16 +71,3 @@ def groups_of(log: pa.Table) -> dict[str, np.ndarray]:
     liked = np.arange(USERS)[:, None] % 4 == np.arange(ITEMS) % 4
     tastes, views = {"on taste": liked, "off taste": ~liked}, {"seen": seen, "unseen": ~seen}
     return {f"{a}, {b}": tastes[a] & views[b] for a in tastes for b in views}
-
-
-def compare(folder: Path, steps: int, longest_delay: float) -> Result:
-    torch.set_num_threads(1)
-    log, control = funnel_logs(steps, longest_delay, 9000)
-    ours, theirs = scores_of(folder / "rows", split_up(log)), scores_of(folder / "one", [control])
-    figures = {}
-    for task, scores in ours.items():
-        figures[f"{task}, mean absolute difference"] = np.abs(scores - theirs[task]).mean()
-        for name, group in groups_of(log).items():
-            figures[f"{task}, {name}"] = scores[group].mean()
-            figures[f"{task}, {name}, control"] = theirs[task][group].mean()
-    return {"tasks": {}, "figures": {name: float(value) for name, value in figures.items()}}

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import redis
 
-from benchmarks.programs import program
+from tests.programs import program
 from vista.platform.cluster.connect import free_port
 
 

@@ -1,13 +1,8 @@
-"""Spoil a few rows of a log, and measure what that costs its lists.
+"""Spoil a few rows of a log, and measure what that costs its lists."""
 
-python -m benchmarks.spoiling DATA/online-retail
-"""
-
-import argparse
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +10,6 @@ import pyarrow.parquet as pq
 
 from benchmarks.local import fit_locally
 from vista.data.columns import Array, Columns, concatenate, take
-from vista.platform.cluster.connect import one_cluster
 from vista.platform.evaluate.step import evaluate
 from vista.platform.prepare.step import prepare
 from vista.progress import Progress
@@ -106,20 +100,3 @@ def ndcg_after(batches: Sequence[pa.Table], later: pa.Table, settings: Sequence[
         first, *_ = evaluate(workspace, workspace.config(), _Silent(), [file]).values()
     assert first.ndcg is not None
     return first.ndcg
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("benchmark", type=Path, help="One without labels, and with clock times.")
-    folder = parser.parse_args().benchmark
-    log, later = (pq.read_table(folder / f"{name}.parquet") for name in ("train", "test"))
-    time = log[TIME].cast(pa.timestamp("s"), safe=False).cast(pa.int64())
-    log = log.select([USER, ITEM]).append_column(TIME, time)
-    faults = [name for name in FAULTS if name != "huge values"]
-    with one_cluster():
-        for title, own, seed in (("clean", [], 0), ("throughout", faults, 0), ("late", faults, 1)):
-            print(f"{title}: {ndcg_after(spoiled(log, own, seed), later, []):.4f}", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""The programs that tests and benchmarks start."""
+"""The programs that tests start."""
 
 import os
 import shutil
