@@ -38,7 +38,9 @@ def main() -> None:
     parser.add_argument("--afresh", action="store_true", help="discard the results so far")
     arguments = parser.parse_args()
     runs = plan(data := arguments.data.absolute())
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
     try:
         if arguments.patterns:
             show([run for pattern in arguments.patterns for run in matching(runs, pattern)])

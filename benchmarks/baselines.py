@@ -43,7 +43,11 @@ def quality_against_cost(benchmark: Benchmark) -> Result:
     body, models = {"user_id": user, "items": items.to_pylist()}, {}
     for events, (name, architecture) in product(HISTORIES[::-1], BASELINES.items()):
         models[f"{name} {events}"] = baseline_overrides(architecture, events)
-    models["VISTA"] = []
+    # Only a model with a summary can have the factorization model, so also measure VISTA without.
+    models |= {
+        "VISTA": [],
+        "VISTA without factors": ["model.factors=false", "train.cooccurrence=2"],
+    }
 
     with tempfile.TemporaryDirectory(prefix="vista-benchmark-") as folder:
         workspaces = {name: Workspace.at(f"{folder}/{name}") for name in models}

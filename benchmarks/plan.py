@@ -22,7 +22,7 @@ _ARCHITECTURES: tuple[Architecture, ...] = ("hstu", "sasrec")
 
 
 def plan(data: Path) -> list[Run]:
-    return [*_vista(data), *_peers(data), *_claims(data), *_speed(data)]
+    return [*_peers(data), *_vista(data), *_networks(data), *_claims(data), *_speed(data)]
 
 
 def _vista(data: Path) -> Iterator[Run]:
@@ -39,16 +39,20 @@ def _vista(data: Path) -> Iterator[Run]:
 
 
 def _peers(data: Path) -> Iterator[Run]:
+    for each in (Benchmark(data / name) for name in LISTS):
+        yield Run(f"reranker/{each.name}", partial(reranker.rerank, each))
+        for peer in ("popularity", "own-frequency" if each.name in REPEATS else "ease"):
+            yield Run(f"{peer}/{each.name}", partial(lists.tune_and_list, each, peer))
+    for each in (Benchmark(data / name) for name in SCORES):
+        yield Run(f"lightgbm/{each.name}", partial(trees.tune_and_score, each))
+
+
+def _networks(data: Path) -> Iterator[Run]:
     for (name, settings), kind in product(SEQUENTIAL.items(), _ARCHITECTURES):
         job = partial(sequential.train_and_list, Benchmark(data / name), kind, *settings)
         yield Run(f"{kind}/{name}", job)
     for each in (Benchmark(data / name) for name in SCORES):
         yield Run(f"din/{each.name}", partial(din.tune_and_score, each))
-        yield Run(f"lightgbm/{each.name}", partial(trees.tune_and_score, each))
-    for each in (Benchmark(data / name) for name in LISTS):
-        yield Run(f"reranker/{each.name}", partial(reranker.rerank, each))
-        for peer in ("popularity", "own-frequency" if each.name in REPEATS else "ease"):
-            yield Run(f"{peer}/{each.name}", partial(lists.tune_and_list, each, peer))
 
 
 def _claims(data: Path) -> Iterator[Run]:

@@ -51,6 +51,8 @@ def results_of(runs: Sequence[Run], lanes: int) -> Iterator[tuple[Run, Result | 
                 except EOFError:
                     result = None
                 run, process = running.pop(ready)
+                if result is None:  # If it was killed, the commands that it began still run.
+                    _stop(process)
                 process.join()
                 yield run, result
     finally:
@@ -74,6 +76,6 @@ def _stop(process: BaseProcess) -> None:
     assert process.pid
     try:
         os.killpg(process.pid, signal.SIGTERM)
-    except ProcessLookupError:  # It is still starting, and has no group yet.
+    except ProcessLookupError:  # It has no group yet, or none any more.
         process.terminate()
     process.join()

@@ -25,7 +25,7 @@ _CHANGES = {
     "1 seed token": "1 seed token",
     "64 seed tokens": "64 seed tokens",
     "no reconstruction": "No reconstruction loss",
-    **{f"{events} events": f"The last {events} events" for events in SHORT_HISTORIES},
+    **{name: f"The last {name}" for name in SHORT_HISTORIES},
 }
 
 

@@ -37,8 +37,12 @@ def cost(results: Results) -> str:
     def cell(model: str, timed: str) -> str:
         return f"{auc[model]:.4f}, {number(ms[timed], 2)}"
 
-    ours = {"VISTA, as served": "VISTA compiled", "VISTA, in PyTorch": "VISTA"}
-    rows = [[title, *[""] * len(HISTORIES), cell("VISTA", key)] for title, key in ours.items()]
+    ours = {
+        "VISTA, as served": cell("VISTA", "VISTA compiled"),
+        "VISTA, in PyTorch": cell("VISTA", "VISTA"),
+        "The same with `model.factors=false`": cell(*["VISTA without factors"] * 2),
+    }
+    rows = [[title, *[""] * len(HISTORIES), figures] for title, figures in ours.items()]
     rows += [[name, *(cell(*[f"{name} {n}"] * 2) for n in HISTORIES), ""] for name in BASELINES]
     return table(["AUC, and ms", *(f"{n:,} events" for n in HISTORIES), "All events"], rows)
 

@@ -4,7 +4,12 @@ As in the paper, each test row is scored from all of its user's earlier events, 
 """
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -15,13 +20,16 @@ from benchmarks.local import fit_locally, summarize_here
 from benchmarks.quality.metrics import score_metrics
 from benchmarks.quality.peers.log import later_events
 from benchmarks.quality.runs import Benchmark
+from vista.data import examples
 from vista.data.columns import Array, contiguous, index_in, take
+from vista.data.histories import Histories
 from vista.data.schema import TIME, USER
 from vista.platform.analysis.compare import MODELS, baseline_overrides
 from vista.platform.prepare.step import prepare
 from vista.platform.ranking.users import Users
 from vista.platform.scoring.scorer import open_scorer
 from vista.platform.scoring.step import RowFiles
+from vista.platform.train import feed
 from vista.progress import QUIET
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
@@ -33,7 +41,7 @@ LOGS = {
 }
 """With the settings that keep every model's run on them to a few minutes."""
 SEEDS = (0, 1)
-BASELINE_EVENTS, SHORT_HISTORIES = 50, (50, 500)
+BASELINE_EVENTS, SHORT_HISTORIES = 50, {"50 events": 50, "500 events": 500}
 VARIANTS: dict[str, list[str]] = {
     "vista": [],
     **{name: baseline_overrides(name, BASELINE_EVENTS) for name in MODELS[1:]},
@@ -42,7 +50,7 @@ VARIANTS: dict[str, list[str]] = {
     "1 seed token": ["model.seeds=1"],
     "64 seed tokens": ["model.seeds=64"],
     "no reconstruction": ["model.reconstruction_weight=0"],
-    **{f"{events} events": [f"train.max_history={events}"] for events in SHORT_HISTORIES},
+    **{name: [] for name in SHORT_HISTORIES},
 }
 # The co-occurrence prior and the refit are additions too.
 _PLAIN = ["train.cooccurrence=0", "train.refit=false"]
@@ -57,17 +65,41 @@ def measure(benchmark: Benchmark, variant: str, seed: int) -> Result:
         settings = [*benchmark.columns, *LOGS[benchmark.name], *_PLAIN, *VARIANTS[variant]]
         settings.append(f"train.seed={seed}")
         prepare([log], workspace, config := workspace.config("paper", settings))
-        result: Result = {"steps": fit_locally(workspace, config).steps}
+        with _same_examples(longest := SHORT_HISTORIES.get(variant, 1 << 62)):
+            result: Result = {"steps": fit_locally(workspace, config).steps}
         prepare([later], workspace, config)
         summarize_here(workspace)
         pq.write_table(rows, file)
-        shortened = "max_history" in config.train.model_fields_set
-        longest = config.train.max_history if shortened else 1 << 62
         ages = {"fresh": 0, "stale": _TWO_HOURS} if variant == "vista" else {"fresh": 0}
         for name, age in ages.items():
             scores = scores_at(workspace, file, age, longest)
             result[name] = next(iter(score_metrics(rows, scores).values()))
     return result
+
+
+@contextmanager
+def _same_examples(longest: int) -> Iterator[None]:
+    """Cut every model's histories as often as the baselines' are, and read the last `longest`.
+
+    Left alone, the trainer cuts less often for attention that needs a pass for each cut, and more
+    often with a short `train.max_history`. Fresher histories would then pass for a better model.
+    """
+    runs_of = examples._target_runs
+
+    def runs(histories: Histories, held_out: Array, cuts: int, half: int, *rest: Any) -> Any:
+        return runs_of(histories, held_out, cuts, half, examples._MEAN_TARGETS, *rest[1:])
+
+    def shortened(*arguments: Any, **options: Any) -> examples.Examples:
+        whole = examples.training_examples(*arguments, **options)
+        start = np.maximum(whole.start, whole.cut - longest)
+        window = np.where(whole.window < 0, -1, np.maximum(whole.window, start))
+        return replace(whole, start=start, window=window)
+
+    with (
+        patch.object(examples, "_target_runs", runs),
+        patch.object(feed, "training_examples", shortened),
+    ):
+        yield
 
 
 def split(benchmark: Benchmark) -> tuple[pa.Table, pa.Table, pa.Table]:

@@ -80,9 +80,6 @@ def by_command(
 def _vista(*arguments: object) -> float:
     """Run a command on one core, so that runs go side by side. Returns its CPU seconds."""
     one_core = {"RAY_OVERRIDE_RESOURCES": json.dumps({"CPU": 1}), "OMP_NUM_THREADS": "1"}
-    command = subprocess.Popen(
-        [sys.executable, "-m", "vista", *map(str, arguments)],
-        env=os.environ | one_core,
-        stdout=subprocess.DEVNULL,
-    )
-    return cpu_until_done(command)
+    words = [sys.executable, "-m", "vista", *map(str, arguments)]
+    with subprocess.Popen(words, env=os.environ | one_core, stdout=subprocess.DEVNULL) as command:
+        return cpu_until_done(command)

@@ -4,6 +4,7 @@ import math
 import os
 import random
 import shutil
+import signal
 import sys
 import time
 from pathlib import Path
@@ -65,13 +66,16 @@ def test_the_published_state_stays_whole_and_a_rerun_finishes(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("command", "changes"), [("prepare", 3), ("train", 10), ("summarize", 3)])
+@pytest.mark.parametrize(("command", "changes"), [("prepare", 1), ("train", 10), ("summarize", 3)])
 def test_a_disk_that_fills_under_ray_gets_one_message(full_disk, tmp_path, command, changes):
     workspace, output = full_disk.workspace, tmp_path / "output"
     logs = [write(tmp_path / "more.parquet", later_events(10))] * (command == "prepare")
     words = [command, *logs, "-w", workspace.root, *SHORT, "--set", "summarize.lease_seconds=60"]
     with full_disk.after(math.inf), started(*words, output=output, env=joined()) as process:
         watch(process, workspace, changes)
+        process.send_signal(signal.SIGSTOP)  # Or a short command could end while the disk fills.
+        full_disk.fill()
+        process.send_signal(signal.SIGCONT)
         while process.poll() is None:
             full_disk.fill()
             time.sleep(0.01)

@@ -5,7 +5,6 @@ import shutil
 import signal
 import sys
 import time
-from contextlib import nullcontext
 
 import numpy as np
 import pyarrow as pa
@@ -225,7 +224,6 @@ def test_a_kill_at_any_moment_of_the_gate_leaves_a_whole_model_current(
         train(workspace, workspace.config(None, settings), Lines(), if_better=True)
 
     monkeypatch.setattr("vista.platform.train.launch.launch", launch)
-    monkeypatch.setattr(step, "cluster", lambda *_: nullcontext())
     for moment in itertools.count():
         (folder := tmp_path / str(moment)).mkdir()
         own = copy_of(tastes, folder)

@@ -11,7 +11,7 @@ from scipy import linalg, sparse  # type: ignore[import-untyped]
 
 from benchmarks.figures import Result
 from benchmarks.quality.metrics import list_metrics
-from benchmarks.quality.peers.log import DAY, ITEM, TIME, USER, Log, held_out, later_events
+from benchmarks.quality.peers.log import ITEM, TIME, USER, Log, day_of, held_out, later_events
 from benchmarks.quality.runs import REPEATS, Benchmark
 from vista.data.columns import Array, Columns, take
 from vista.platform.evaluate.lists import TOP, ndcg_and_recall
@@ -61,7 +61,7 @@ class Recommender:
         pairs = (events[USER] * shape[1] + events[ITEM])[::-1]
         self.last_of_pair = len(pairs) - 1 - np.unique(pairs, return_index=True)[1]
         self.later = later_events(events[USER])
-        self.days = (events[TIME].max() - events[TIME]) / DAY
+        self.days = (events[TIME].max() - events[TIME]) / day_of(events)
         self._ease: dict[float, Array] = {}
 
     def lists(self, users: Array, settings: Settings) -> Array:

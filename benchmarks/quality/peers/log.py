@@ -26,6 +26,11 @@ def later_events(user: Array) -> Array:
     return user.searchsorted(user, "right") - 1 - np.arange(len(user))
 
 
+def day_of(events: Columns) -> int:
+    """A day in the units of their times. Where those are positions, each counts as a day."""
+    return DAY if events[TIME].max() > DAY else 1
+
+
 def _last_days(days: float, user: Array, time: Array) -> Array:
     return (time.max() - time) // round(days * DAY)
 

@@ -13,7 +13,7 @@ from sklearn.utils.extmath import randomized_svd  # type: ignore[import-untyped]
 
 from benchmarks.figures import Result
 from benchmarks.quality.metrics import list_metrics
-from benchmarks.quality.peers.log import CATEGORY, DAY, ITEM, STEP, TIME, USER, Log, later_events
+from benchmarks.quality.peers.log import CATEGORY, ITEM, STEP, TIME, USER, Log, day_of, later_events
 from benchmarks.quality.runs import REPEATS, Benchmark
 from vista.data.columns import Array, Columns, run_starts, take
 from vista.platform.evaluate.lists import TOP
@@ -46,9 +46,9 @@ class Protocol:
 
     @classmethod
     def of(cls, log: Log, repeats: bool) -> "Protocol":
-        end = log.events[TIME].max()
-        one_cut, has_clock = bool(log.test[TIME].min() >= end), end > DAY
-        unit = min(DAY, (log.test[TIME].max() - end) / 4) if one_cut else DAY if has_clock else 1
+        end, day = log.events[TIME].max(), day_of(log.events)
+        one_cut = bool(log.test[TIME].min() >= end)
+        unit = min(day, (log.test[TIME].max() - end) / 4) if one_cut else day
         return cls(log.shape, repeats, one_cut, unit)
 
 
