@@ -6,6 +6,7 @@ import time
 import warnings
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -19,10 +20,11 @@ from vista.data.synthetic import generate
 from vista.errors import VistaError
 from vista.files import Location
 from vista.platform.prepare.step import prepare
+from vista.platform.train.feed import Step
 from vista.platform.train.launch import Worker
 from vista.platform.train.step import open_run
+from vista.platform.train.trainer import Trainer
 from vista.progress import QUIET
-from vista.store.models.manifests import ModelManifest
 from vista.store.prepared.dataset import Dataset
 from vista.store.versioning.workspace import Workspace
 
@@ -41,25 +43,16 @@ def two_against_one() -> dict[str, Any]:
         workspace, log = Workspace.at(f"{scratch}/ws"), f"{scratch}/log.parquet"
         pq.write_table(pa.concat_tables(generate(_EVENTS, _USERS, ITEMS)), log)
         dataset = prepare([log], workspace, workspace.config(None, _SETTINGS))
-        one, two = (_rates(dataset, Path(scratch) / str(count), count) for count in (1, 2))
-    return {
-        "rows_per_second": {"1": one[0], "2": two[0]},
-        "speedup": two[0] / one[0],
-        # Other programs disturb this far less, but it leaves out the time that messages take.
-        "speedup_in_cpu_time": two[1] / one[1],
-    }
+        one, two = (_rate(dataset, Path(scratch) / str(count), count) for count in (1, 2))
+    return {"rows_per_second": {"1": one, "2": two}}
 
 
-def _rates(dataset: Dataset, folder: Path, workers: int) -> list[float]:
-    """Rows per second, and per CPU second of each step's busiest worker."""
+def _rate(dataset: Dataset, folder: Path, workers: int) -> float:
     aside, model = Workspace.at(folder / "ws"), Location.of(folder / "model")
     run = open_run(aside, dataset, aside.config(None, _SETTINGS))
-    worker = Worker(dataset, run, model)
-    torch.multiprocessing.spawn(_train, (workers, worker, folder), workers)
-    marks = np.stack([np.load(folder / f"marks-{rank}.npy") for rank in range(workers)])
-    shares, seconds, cpu_seconds = np.diff(marks[:, _WARM_UP:], axis=1).T
-    rows = shares[:, 0].sum() * (_EVENTS - ModelManifest.read(model).metrics["label"].rows)
-    return [float(rows / seconds[:, 0].sum()), float(rows / cpu_seconds.max(1).sum())]
+    torch.multiprocessing.spawn(_train, (workers, Worker(dataset, run, model), folder), workers)
+    rows, ends = np.load(folder / "steps-0.npy")[_WARM_UP:].T
+    return float(rows[1:].sum() / (ends[-1] - ends[0]))
 
 
 def _train(rank: int, workers: int, worker: Worker, folder: Path) -> None:
@@ -67,12 +60,14 @@ def _train(rank: int, workers: int, worker: Worker, folder: Path) -> None:
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=workers)
     warnings.filterwarnings("ignore", module="torch")
-    marks = []
+    steps, learn = [], Trainer._learn
 
-    def mark(done: float, note: str) -> None:
-        marks.append((done, time.monotonic(), time.process_time()))
+    def timed(trainer: Trainer, step: Step, rate: float) -> None:
+        learn(trainer, step, rate)
+        steps.append((step.rows, time.monotonic()))  # The rows are those of all workers.
 
-    worker.train(torch.device("cpu"), 1, QUIET, mark)
-    np.save(folder / f"marks-{rank}.npy", marks)
+    with patch.object(Trainer, "_learn", timed):
+        worker.train(torch.device("cpu"), 1, QUIET, lambda done, note: None)
+    np.save(folder / f"steps-{rank}.npy", steps)
     dist.barrier()
     os._exit(0)  # Gloo's threads can abort an interpreter that is shutting down.
