@@ -48,8 +48,9 @@ def _version(
         raise typer.Exit
 
 
-_DEMO = ("train", "epochs", 3), ("train", "workers", 1), ("summarize", "actors", 1)
-"""More epochs would add a minute for little. Without the others, so small a job would skip Ray."""
+_DEMO = [("train", "epochs", 3), ("train", "minutes", 1.2)]
+"""These keep the demo under two minutes, at some cost in quality."""
+_DEMO += [("train", "workers", 1), ("summarize", "actors", 1)]  # Or so small a job would skip Ray.
 
 
 @app.command()
@@ -60,7 +61,7 @@ def demo(
     recipe: Recipe = None,
     overrides: Overrides = None,
 ) -> None:
-    """Train on sample data, serve the result, and recommend for one user over HTTP."""
+    """Train briefly on sample data, serve the result, and recommend for one user over HTTP."""
     with ExitStack() as stack:
         root = root or stack.enter_context(tempfile.TemporaryDirectory(prefix="vista-demo-"))
         workspace, config = opened(root, recipe, overrides)
