@@ -23,7 +23,7 @@ from benchmarks.quality.runs import LISTS, SCORES, Benchmark
 from benchmarks.runner import Run, results_of
 from vista.errors import VistaError
 
-_LANES = len(os.sched_getaffinity(0))
+_CORES = sorted(os.sched_getaffinity(0))
 
 
 def main() -> None:
@@ -71,7 +71,7 @@ def check_inputs(data: Path) -> None:
 
 def show(runs: Sequence[Run]) -> None:
     failed = []
-    for run, result in results_of(runs, _LANES):
+    for run, result in results_of(runs, _CORES):
         text = json.dumps(result, default=float)
         print(run.name, re.sub(r', "without": \[.*?\]', "", text), flush=True)
         failed += [run.name] * (result is None)
@@ -82,10 +82,10 @@ def show(runs: Sequence[Run]) -> None:
 def record(runs: Sequence[Run], afresh: bool) -> None:
     figures = begin_or_resume(afresh)
     figures.write()
-    for run, result in results_of([r for r in runs if r.name not in figures.results], _LANES):
+    for run, result in results_of([r for r in runs if r.name not in figures.results], _CORES):
         if result is not None:
             check_code(figures)
-            result["side_by_side"] = 1 if run.alone else _LANES
+            result["side_by_side"] = 1 if run.alone else len(_CORES)
             figures.results[run.name] = json.loads(json.dumps(result, default=float))
             figures.machines = sorted({*figures.machines, machine()})
             figures.write()
@@ -103,7 +103,7 @@ def machine() -> str:
     name = re.search(r"model name\s*: (.*)", processor)
     vectors = "with" if "avx512f" in processor else "without"
     return (
-        f"{_LANES} cores of {name[1] if name else 'an unnamed processor'} {vectors} AVX-512, "
+        f"{len(_CORES)} cores of {name[1] if name else 'an unnamed processor'} {vectors} AVX-512, "
         f"and {psutil.virtual_memory().total / 2**30:.0f} GiB of memory"
     )
 

@@ -1,5 +1,6 @@
 """The command that measures the manual's figures."""
 
+import os
 import subprocess
 import sys
 from functools import partial
@@ -75,13 +76,18 @@ def test_figures_are_resumed_only_on_the_code_that_they_are_of(tmp_path):
         begin(True)
 
 
+def cores_of_a_command():
+    code = "import os; print(os.sched_getaffinity(0))"
+    return {"cores": subprocess.check_output([sys.executable, "-c", code], text=True)}
+
+
 def test_a_failed_run_loses_no_other_and_stopping_ends_the_commands_that_runs_began(tmp_path):
     sleeper = [sys.executable, "-c", "import time; time.sleep(600)", str(tmp_path)]
     runs = [Run("endless", partial(subprocess.run, sleeper)), Run("bad", partial(int, "x"))]
-    runs += [Run("good", partial(dict, figure=1))]
-    results = results_of(runs, lanes=3)
+    runs += [Run("good", cores_of_a_command)]
+    results = results_of(runs, [core := max(os.sched_getaffinity(0))] * 3)
     found = {run.name: result for run, result in (next(results), next(results))}
-    assert (found["bad"], found["good"]["figure"]) == (None, 1)
+    assert (found["bad"], found["good"]["cores"]) == (None, f"{{{core}}}\n")
 
     def descendants():
         return psutil.Process().children(recursive=True)

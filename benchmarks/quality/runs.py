@@ -78,7 +78,7 @@ def by_command(
 
 
 def _vista(*arguments: object) -> float:
-    """Run a command on one core, so that runs go side by side. Returns its CPU seconds."""
+    """Run a command, and return its CPU seconds. Ray would not notice that it has one core."""
     one_core = {"RAY_OVERRIDE_RESOURCES": json.dumps({"CPU": 1}), "OMP_NUM_THREADS": "1"}
     words = [sys.executable, "-m", "vista", *map(str, arguments)]
     with subprocess.Popen(words, env=os.environ | one_core, stdout=subprocess.DEVNULL) as command:
