@@ -28,7 +28,7 @@ class Run:
 
 
 def results_of(runs: Sequence[Run], cores: Sequence[int]) -> Iterator[tuple[Run, Result | None]]:
-    """Runs go side by side, one on each core. One that fails prints its traceback, and gives None."""
+    """One run goes on each core. A run that fails prints its traceback, and gives None."""
     spawn, waiting, free = multiprocessing.get_context("spawn"), list(runs), list(cores)
     running: dict[Any, tuple[Run, BaseProcess, int]] = {}
 
