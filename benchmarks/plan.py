@@ -22,7 +22,8 @@ _ARCHITECTURES: tuple[Architecture, ...] = ("hstu", "sasrec")
 
 
 def plan(data: Path) -> list[Run]:
-    return [*_peers(data), *_vista(data), *_networks(data), *_claims(data), *_speed(data)]
+    """The short runs come last, so that no core waits long for another."""
+    return [*_speed(data), *_networks(data), *_vista(data), *_claims(data), *_peers(data)]
 
 
 def _vista(data: Path) -> Iterator[Run]:
@@ -56,13 +57,12 @@ def _networks(data: Path) -> Iterator[Run]:
 
 
 def _claims(data: Path) -> Iterator[Run]:
-    for name, variant, seed in product(claims.LOGS, claims.VARIANTS, claims.SEEDS):
+    for seed, name, variant in product(claims.SEEDS, claims.LOGS, claims.VARIANTS):
         job = partial(claims.measure, Benchmark(data / name), variant, seed)
         yield Run(f"claims/{name}/{variant}/{seed}", job)
 
 
 def _speed(data: Path) -> Iterator[Run]:
-    yield Run("kernels", kernels.compiled_kernels)
     jobs: dict[str, Callable[[], Result]] = {
         "request": serving.requests,
         "http": serving.over_http,
@@ -74,3 +74,4 @@ def _speed(data: Path) -> Iterator[Run]:
         "scale": scale.whole_loop,
     }
     yield from (Run(name, job, alone=True) for name, job in jobs.items())
+    yield Run("kernels", kernels.compiled_kernels)
