@@ -10,6 +10,7 @@ from hypothesis import settings
 
 import vista
 from benchmarks.tastes import rounds_of
+from tests import checkpoints
 from tests.graphs import remembering, reusing
 from tests.grocery import SETTINGS, baskets, item_table
 from tests.support import RICH, SIZES, SMALL, copy_of, rich_log, train_and_summarize_here, write
@@ -54,7 +55,16 @@ def shortcuts(quick_suite):
             patch.setattr("os.fsync", lambda file: None)  # Only a power cut could tell.
             patch.setattr(torch.onnx, "export", remembering(torch.onnx.export))
             patch.setattr(onnxruntime, "InferenceSession", reusing(onnxruntime.InferenceSession))
+            checkpoints.use(checkpoints.PICKLED, patch)
+            if not torch.cuda.is_available():  # At each step, it would format a trace for each GPU.
+                patch.setattr(torch, "manual_seed", torch.default_generator.manual_seed)
         yield
+
+
+@pytest.fixture
+def real_checkpoints(monkeypatch):
+    """For tests of saving and resuming. Ray's workers and commands always write real ones."""
+    checkpoints.use(checkpoints.REAL, monkeypatch)
 
 
 @pytest.fixture(scope="session")
@@ -137,6 +147,7 @@ def brief_validation(few_lists, quick_suite, monkeypatch):
     """For tests that need a new model and not its quality. The replay is most of a brief run."""
     if quick_suite:
         monkeypatch.setattr("vista.platform.evaluate.replay._MOST_SNAPSHOTS", 8)
+        monkeypatch.setattr("vista.platform.evaluate.validation.SAMPLE", 2000)
 
 
 @pytest.fixture

@@ -8,10 +8,13 @@ from pathlib import Path
 import pytest
 
 
+def installed(name: str) -> str | None:
+    return shutil.which(name, path=Path(sys.prefix) / "servers/bin") or shutil.which(name)
+
+
 def program(name: str) -> str:
     """The path of a program. Without it a test is skipped, or, in CI, fails."""
-    found = shutil.which(name, path=Path(sys.prefix) / "servers/bin") or shutil.which(name)
-    if not found:
+    if not (found := installed(name)):
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
         give_up(f"{name} is not installed. CONTRIBUTING.md says how to get it.")
     assert found

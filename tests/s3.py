@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 import pytest
 
+from tests.programs import installed
 from tests.seaweedfs import new_bucket, s3_environment
 
 
@@ -23,6 +24,13 @@ def s3_bucket(s3_settings, quick_suite, tmp_path_factory):
             (server,) = (each for each in psutil.Process().children() if is_seaweedfs(each))
             stack.enter_context(niced_if_it_spins(server))
         yield url
+
+
+@pytest.fixture(scope="session", autouse=True)
+def early_s3(request):
+    """SeaweedFS holds writes back for its first 15 seconds, which other tests can fill."""
+    if "PYTEST_XDIST_WORKER" in os.environ and installed("weed"):
+        request.getfixturevalue("s3_bucket")
 
 
 def is_seaweedfs(process):

@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 import uuid
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from ctypes import CDLL, c_char_p, c_size_t, c_void_p
 from dataclasses import dataclass
 from itertools import combinations
 
+import psutil
 import pytest
 import redis
 from confluent_kafka import Producer
@@ -79,17 +81,44 @@ class Kafka:
         assert self.producer.flush(30) == 0
 
 
+@contextmanager
+def mock_cluster():
+    """librdkafka's test cluster, which speaks the protocol over TCP. Yields its address.
+
+    Only its C interface can spare each new consumer group a wait of three seconds.
+    """
+    (path,) = {each.path for each in psutil.Process().memory_maps() if "librdkafka" in each.path}
+    library = CDLL(path)
+
+    def call(name, *arguments, returns=c_void_p):
+        function = getattr(library, f"rd_kafka_{name}")
+        function.restype = returns
+        result = function(*arguments)
+        return c_void_p(result) if returns is c_void_p else result
+
+    settings = call("conf_new")
+    call("conf_set", settings, b"log_level", b"0", None, c_size_t(0))
+    client = call("new", 0, settings, None, c_size_t(0))
+    cluster = call("mock_cluster_new", client, 1)
+    call("mock_group_initial_rebalance_delay_ms", cluster, 100)
+    try:
+        yield call("mock_cluster_bootstraps", cluster, returns=c_char_p).decode()
+    finally:
+        call("mock_cluster_destroy", cluster)
+        call("destroy", client)
+
+
 @pytest.fixture(scope="session")
 def kafka(tmp_path_factory):
-    """librdkafka's test cluster, which lives in a client and speaks the protocol over TCP."""
     outside = os.environ.get("VISTA_TEST_KAFKA")
-    settings = {"bootstrap.servers": outside} if outside else {"test.mock.num.brokers": 1}
     properties = tmp_path_factory.mktemp("kafka") / "client.properties"
     quick = "" if outside else "session.timeout.ms=4000\nheartbeat.interval.ms=500\n"
     properties.write_text(f"# For tests\n{quick}fetch.wait.max.ms=50\n")
-    with closing(Producer(settings | {"log_level": 0})) as producer:
-        broker = next(iter(producer.list_topics(timeout=10).brokers.values()))
-        yield Kafka(f"{broker.host}:{broker.port}", producer, [f"kafka.properties={properties}"])
+    with (
+        nullcontext(outside) if outside else mock_cluster() as servers,
+        closing(Producer({"bootstrap.servers": servers, "log_level": 0})) as producer,
+    ):
+        yield Kafka(servers, producer, [f"kafka.properties={properties}"])
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def test_every_command_has_real_flags_and_settings():
         load_config(overrides=given.get("overrides") or ())
 
 
-def test_the_python_and_sql_examples_run(quick, tmp_path, monkeypatch):
+def test_the_python_and_sql_examples_run(quick, brief_validation, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("events.parquet", log(600))
     # test_walkthroughs.py runs the others, which need files of their own.

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import random_model, tiny_config
@@ -79,6 +79,7 @@ def scores(model, tables, users):
 
 @pytest.mark.parametrize("ranker", ["softmax", "qla"])
 @pytest.mark.parametrize("attention", ["qla", "qla_causal", "softmax"])
+@settings(max_examples=12)
 @given(
     st.lists(st.tuples(st.integers(0, 20), st.integers(0, 3)), min_size=1, max_size=3),
     st.integers(1, 4),

@@ -50,7 +50,7 @@ def test_models_are_compared_and_the_workspace_stays_as_it_was(
 
 
 def test_logs_are_prepared_first_on_s3_and_only_their_columns_are_remembered(
-    quick, s3_bucket, tmp_path
+    quick, few_lists, s3_bucket, tmp_path
 ):
     table = log(1500).rename_columns({"user_id": "customer"})
     table = table.set_column(4, "label", pa.array(table["category"].to_numpy() % 2))

@@ -230,7 +230,7 @@ def test_compiled_reasons_are_pytorchs_whichever_request_comes_first(grocery, fi
     ],
     ids=lambda settings: settings[0],
 )
-def test_a_server_of_any_model_explains_its_lists(here, few_lists, workspace, settings):
+def test_a_server_of_any_model_explains_its_lists(here, brief_validation, workspace, settings):
     prepared(workspace, log(1200, 12, 40), *SMALL, "train.max_steps=3", *settings)
     fit_locally(workspace, workspace.config())
     with endpoint(workspace) as client:

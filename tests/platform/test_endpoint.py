@@ -76,7 +76,6 @@ FIELDS = {
 @pytest.mark.parametrize(
     ("route", "place"), [(route, place) for route, places in FIELDS.items() for place in places]
 )
-@settings(max_examples=40)
 @given(value=values)
 def test_any_value_of_a_known_field_gets_finite_scores_or_a_422_that_names_it(
     client, route, place, value

@@ -18,7 +18,7 @@ from vista.store.versioning.workspace import Workspace
 
 pytestmark = pytest.mark.usefixtures("here", "few_lists")
 LOG, _ = funnel_logs(steps=3, longest_delay=86_400, impressions=6000)
-QUICK = {"train.epochs": 3, "train.batch_size": 128}
+QUICK = {"train.epochs": 3, "train.batch_size": 128, "model.dim": 16}
 
 
 @pytest.mark.slow

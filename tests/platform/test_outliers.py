@@ -24,7 +24,7 @@ from vista.platform.train.step import open_run
 from vista.store.models.manifests import RunManifest
 from vista.store.versioning.workspace import Workspace
 
-pytestmark = pytest.mark.usefixtures("here", "few_lists")
+pytestmark = pytest.mark.usefixtures("here", "brief_validation")
 YEAR_2099 = 4_070_908_800
 BRIEF = "train.max_steps=40", "model.dim=16"
 

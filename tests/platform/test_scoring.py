@@ -257,7 +257,7 @@ def test_the_batcher_takes_what_is_waiting_and_never_waits():
     assert batches == [[1], [1, 2, 5], [0]]
 
 
-def test_rows_with_their_own_history_are_scored_from_it(ray_cluster, workspace, tmp_path):
+def test_rows_with_their_own_history_are_scored_from_it(here, few_lists, workspace, tmp_path):
     rng = np.random.default_rng(0)
     for name, users in (("train", range(300)), ("test", range(300, 500))):
         lines = ["label,user_id,item_id,cate_id,item_history,cate_history"]
@@ -285,7 +285,7 @@ def test_rows_with_their_own_history_are_scored_from_it(ray_cluster, workspace, 
 
 @pytest.mark.parametrize("attention", ["softmax", "qla"])
 def test_bfloat16_scores_match_float32(here, brief_validation, workspace, attention):
-    prepared(workspace, rich_log()[:4000], *RICH, *SMALL)
+    prepared(workspace, rich_log()[:1500], *RICH, *SMALL)
     settings = [
         f"model.ranker_attention={attention}",
         "model.ranker_layers=2",

@@ -75,7 +75,7 @@ def test_a_model_of_0_2_0_answers_from_its_own_pairs_if_it_has_any(tmp_path):
     assert set(answered) == {True, None}
 
 
-def test_a_model_without_pairs_says_how_to_get_them(quick, workspace, tmp_path):
+def test_a_model_without_pairs_says_how_to_get_them(quick, brief_validation, workspace, tmp_path):
     settings = {"model.neighbours": 0, "train.max_steps": 1}
     vista.run(write(tmp_path / "log.parquet", log(600)), workspace.root.url, settings=settings)
     with endpoint(workspace, "serve.page=true") as client:

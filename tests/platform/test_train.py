@@ -35,7 +35,7 @@ from vista.platform.train.step import train
 from vista.store.models.manifests import ModelManifest, RunManifest
 from vista.store.prepared.dataset import Dataset
 
-pytestmark = pytest.mark.usefixtures("ray_cluster")
+pytestmark = pytest.mark.usefixtures("ray_cluster", "real_checkpoints")
 
 
 def interrupt_after(count):

@@ -197,7 +197,7 @@ def test_its_model_makes_the_same_summaries_from_its_data(quick, release, expect
     assert (np.abs(found.tokens[0] - expected["tokens"][1]) <= 1.01 * step).all()
 
 
-def test_its_interrupted_run_resumes(quick, release, expected):
+def test_its_interrupted_run_resumes(real_checkpoints, quick, release, expected):
     workspace, said = Workspace.at(release / "ws"), Lines()
     metrics = train(workspace, workspace.config(), said).metrics
     assert re.search("Resuming the interrupted run from step [1-9]", said.text)
