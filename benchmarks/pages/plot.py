@@ -20,6 +20,8 @@ def plot(result: Result, file: Path) -> None:
 
     for key, name, face in (("VISTA compiled", "as served", _OURS), ("VISTA", "in PyTorch", "w")):
         axes.plot(ms[key], auc["VISTA"], "D", color=_OURS, mfc=face, label=f"VISTA, {name}")
+    plain = "VISTA without factors"
+    axes.plot(ms[plain], auc[plain], "s", color=_OURS, mfc="w", label=f"{plain}, in PyTorch")
     for name, color in zip(BASELINES, _COLORS, strict=True):
         points = [(ms[f"{name} {n}"], auc[f"{name} {n}"]) for n in HISTORIES]
         title = f"{name}, in PyTorch" + ("" if name == "DIN" else " with a cache")
@@ -35,6 +37,6 @@ def plot(result: Result, file: Path) -> None:
     axes.set_title(f"VISTA reads all events. Larger dots read more of them: {read}.", size=11)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(loc="upper right", fontsize=9, framealpha=1)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "vista"}):
         figure.savefig(file, metadata={"Date": None, "Creator": None})

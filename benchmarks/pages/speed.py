@@ -109,8 +109,9 @@ def largest_run(results: Results) -> str:
     found = results["scale"]["index"]["share_of_exact_top"]
 
     def step(figures: dict[str, float], what: str) -> str:
-        minutes, size = number(figures["seconds"] / 60, 2), number(figures["stored_gb"], 2)
-        return f"{minutes} minutes, and {size} GB for the {what}"
+        seconds, size = figures["seconds"], number(figures["stored_gb"], 2)
+        time = f"{seconds:.0f} s" if seconds < 120 else f"{number(seconds / 60, 2)} minutes"
+        return f"{time}, and {size} GB for the {what}"
 
     def latency(route: str) -> str:
         return "p50 {} ms, p99 {} ms".format(*(number(ms, 2) for ms in serve[route].values()))
@@ -119,6 +120,7 @@ def largest_run(results: Results) -> str:
         "`prepare`": step(prepare, "histories"),
         "Its staging files, at their peak": f"{number(prepare['staging_gb'], 2)} GB",
         "`train`": step(train, "model"),
+        "Epochs that fitted in that time, before the refit": number(train["epochs"], 2),
         "`summarize`": step(summarize, "snapshot"),
         "Peak memory of `vista run`": f"{number(run['peak_gb'], 2)} GB",
         "NDCG@10 on the last tenth of the events": _against_baselines(run["lists"]),
