@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from vista.config.load import Config
 from vista.errors import VistaError
 from vista.files import STORAGE_ERRORS
+from vista.platform.cluster.machine import return_freed_memory
 from vista.platform.scoring.messages import (
     RecommendRequest,
     Request,
@@ -69,6 +70,7 @@ class Follower:
             elif self._is_due(wanted):
                 self._claim(self.scorer.snapshot_id, snapshot)
                 self.current = self._load(snapshot, self.scorer), sequence
+                return_freed_memory()  # Or the allocator keeps what each load has freed.
                 logger.info("Serving snapshot %s.", snapshot)
                 self.load_error = None
         except Exception as error:
