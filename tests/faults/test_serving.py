@@ -34,7 +34,9 @@ def load(url, stop, codes, request=REQUEST, route="/v1/score"):
 
 
 def megabytes(processes):
-    return round(sum(each.memory_full_info().uss for each in processes) / 1e6, 1)
+    """All but the libraries' code. USS would count that whenever no other process shares it."""
+    maps = [part for each in processes for part in each.memory_maps()]
+    return round(sum(m.anonymous if ".so" in m.path else m.rss for m in maps) / 1e6, 1)
 
 
 def counted(url):
@@ -118,7 +120,7 @@ def test_ten_minutes_of_load_and_swaps_fail_no_request_and_grow_no_memory(quick,
             client.result()
     print(f"{len(codes):,} requests. MB in the replica, and in Serve: {memory}", file=sys.stderr)
     assert set(codes) == {200}
-    # The allocator keeps what the first few models' exports have freed, and then levels off.
+    # The first few models add the most, so the comparison begins after them.
     for series in zip(*memory, strict=True):
         assert 0 < max(series[-10:]) < 1.01 * max(series[15:25])
 
